@@ -1,0 +1,152 @@
+//! A request's target, read in every way that an app might read it.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+use super::Denial;
+
+pub struct Target<'a> {
+    pub path: &'a str,
+    pub query: &'a str,
+    pub(super) segments: Vec<Segment<'a>>,
+    pub(super) trailing_slash: bool,
+}
+
+pub(super) struct Segment<'a> {
+    pub raw: &'a str,
+    /// What the most forgiving app would take it for; see [`loosen`].
+    pub loose: Cow<'a, str>,
+}
+
+impl<'a> Target<'a> {
+    pub fn parse(target: &'a [u8]) -> Result<Self, Denial> {
+        let refuse = |why| Err(Denial::Ambiguous(why));
+        let Ok(target) = std::str::from_utf8(target) else {
+            return refuse("the target holds bytes that are not UTF-8; percent-encode them");
+        };
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let Some(rest) = path.strip_prefix('/') else {
+            return refuse("the target must start with /");
+        };
+        let mut segments = Vec::with_capacity(8);
+        for raw in rest.split_terminator('/') {
+            segments.push(Segment::parse(raw).map_err(Denial::Ambiguous)?);
+        }
+        Ok(Self { path, query, segments, trailing_slash: rest.ends_with('/') })
+    }
+
+    /// Whether the query tells the app to run another method, as `?_method=DELETE` does.
+    pub fn overrides_method(&self, method: &str) -> bool {
+        let pairs = self.query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()));
+        pairs.filter(|(_, value)| !value.eq_ignore_ascii_case(method)).any(|(name, _)| {
+            // PHP reads `.method` as `_method`, and drops leading spaces and a trailing `[]`.
+            let name = name.trim_start().split(['[', '\0']).next().unwrap_or_default();
+            let name = name.to_ascii_lowercase().replace(['.', '-', '$'], "_");
+            let name = name.strip_prefix('x').unwrap_or(&name);
+            matches!(
+                name,
+                "_method"
+                    | "_httpmethod"
+                    | "_http_method"
+                    | "_http_method_override"
+                    | "_method_override"
+            )
+        })
+    }
+}
+
+impl<'a> Segment<'a> {
+    fn parse(raw: &'a str) -> Result<Self, &'static str> {
+        let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
+        if !raw.is_empty() && raw.bytes().all(plain) {
+            return Ok(Self { raw, loose: raw.into() });
+        }
+        let is_escape =
+            |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
+        if !raw.split('%').skip(1).all(is_escape) {
+            return Err("the path holds a % that starts no escape");
+        }
+        if raw.contains(|c: char| c.is_ascii_control() || c == ' ' || c == '#') {
+            return Err("the path holds a space, a # or a control character; percent-encode it");
+        }
+        // Old decoders read these overlong forms as `.` and `/`.
+        if percent_decode_str(raw).any(|byte| matches!(byte, 0xc0 | 0xc1)) {
+            return Err("the path holds an overlong UTF-8 sequence");
+        }
+        let decoded = decode_fully(raw).ok_or("the path is percent-encoded too many times")?;
+        if decoded.contains(['\\', '\0']) {
+            return Err("the path holds a backslash or a NUL");
+        }
+        let is_dots = |piece| matches!(without_parameters(piece).trim(), "." | "..");
+        if decoded.split('/').any(is_dots) {
+            return Err("the path holds a . or .. segment");
+        }
+        if without_parameters(&decoded).is_empty() {
+            return Err("the path holds an empty segment");
+        }
+        let loose = decoded.split('/').map(loosen).collect::<Vec<_>>().join("/");
+        Ok(Self { raw, loose: loose.into() })
+    }
+
+    pub fn decoded(&self) -> Option<Cow<'a, str>> {
+        percent_decode_str(self.raw).decode_utf8().ok()
+    }
+
+    pub fn has_encoded_slash(&self) -> bool {
+        self.raw.contains('%') && self.loose.contains('/')
+    }
+
+    /// The segment as an id, if every app would read the same one.
+    pub fn as_id(&self) -> Option<Cow<'a, str>> {
+        if !self.raw.contains(['%', ';']) {
+            return Some(self.raw.into());
+        }
+        let id = self.decoded()?;
+        (!self.raw.contains(';') && id.trim() == id && decode_fully(self.raw)? == id).then_some(id)
+    }
+}
+
+/// Folds away what some app ignores: `;parameters`, case, and trailing dots and spaces.
+pub(super) fn loosen(decoded: &str) -> String {
+    let ignored = |c: char| c.is_whitespace() || c.is_control();
+    let text = without_parameters(decoded).trim_start_matches(ignored);
+    let text = text.trim_end_matches(|c| ignored(c) || c == '.');
+    // Both ways, since `ſ` and `ı` reach ASCII only through upper case.
+    text.to_uppercase().to_lowercase()
+}
+
+fn without_parameters(segment: &str) -> &str {
+    segment.split(';').next().unwrap_or_default()
+}
+
+/// Decodes until nothing changes, as a chain of proxies and frameworks may.
+fn decode_fully(raw: &str) -> Option<String> {
+    let mut text = raw.to_owned();
+    for _ in 0..5 {
+        let decoded = percent_decode_str(&text).decode_utf8_lossy().into_owned();
+        if decoded == text {
+            return Some(text);
+        }
+        text = decoded;
+    }
+    None
+}
+
+/// A `Host` value as routes name it: lower case, with no port and no final dot.
+pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
+    let (name, port) = match host.rsplit_once(':') {
+        Some((name, port)) if !port.ends_with(']') => (name, port),
+        _ => (host, ""),
+    };
+    let fits = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
+        None => name.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_')),
+    };
+    let name = name.trim_end_matches('.');
+    if !fits || name.is_empty() || !port.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let has_upper = name.bytes().any(|byte| byte.is_ascii_uppercase());
+    Some(if has_upper { name.to_ascii_lowercase().into() } else { name.into() })
+}

@@ -1,0 +1,188 @@
+//! Reading a call's parts. Each mistake is a 400 that names the field.
+
+use std::collections::HashMap;
+use std::str::FromStr;
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use http::request::Parts;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::{Problem, Result};
+use crate::access::{Denial, Principal};
+use crate::directory::RecordId;
+use crate::manage::{Actor, ManageError, Manager};
+use crate::store::Paging;
+use crate::textual::Invalid;
+
+/// What the proxy knows of a request that it hands to a router.
+#[derive(Clone)]
+pub struct Visit {
+    pub manager: Manager,
+    pub actor: std::result::Result<Actor, Denial>,
+    /// Whether the browser says that it comes from our own origin.
+    pub same_origin: bool,
+    /// For whoami: the name of a board token's board, from the cache.
+    pub board_name: Option<String>,
+}
+
+impl<S: Sync> FromRequestParts<S> for Visit {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        Ok(parts.extensions.get().cloned().ok_or(Denial::NoCredential)?)
+    }
+}
+
+/// A visit by someone who passed checks 2 to 6.
+pub struct Call {
+    pub manager: Manager,
+    pub actor: Actor,
+}
+
+impl Call {
+    pub fn principal(&self) -> Result<&Principal> {
+        Ok(self.actor.principal().ok_or(Denial::NoCredential)?)
+    }
+
+    /// Token management is for people.
+    pub fn person(&self) -> Result<&crate::directory::UserId> {
+        match self.principal()? {
+            Principal::Person { account, .. } => Ok(&account.user.id),
+            _ => Err(ManageError::for_people_only().into()),
+        }
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Call {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let Visit { manager, actor, .. } = Visit::from_request_parts(parts, state).await?;
+        Ok(Self { manager, actor: actor? })
+    }
+}
+
+/// The ids in a path, by name.
+pub struct Ids(HashMap<String, String>);
+
+impl Ids {
+    pub fn maybe<T: FromStr<Err = Invalid>>(&self, name: &str) -> Result<Option<T>> {
+        let parsed = self.0.get(name).map(|text| text.parse()).transpose();
+        parsed.map_err(|error| Problem::bad_request(format!("{name}: {error}")))
+    }
+
+    pub fn get<T: FromStr<Err = Invalid>>(&self, name: &str) -> Result<T> {
+        Ok(self.maybe(name)?.ok_or(Denial::NoRoute)?)
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Ids {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let ids = Path::from_request_parts(parts, state).await;
+        ids.map(|Path(ids)| Self(ids))
+            .map_err(|_| Problem::bad_request("An id in the path is not UTF-8"))
+    }
+}
+
+pub struct Query<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|error| Problem::bad_request(error.body_text()))
+    }
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PageQuery {
+    /// The `nextCursor` of the page before.
+    cursor: Option<String>,
+    /// From 1 to 1000; 100 unless given.
+    limit: Option<u64>,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Paging {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let Query(PageQuery { cursor, limit }) = Query::from_request_parts(parts, state).await?;
+        let cursor = cursor.filter(|cursor| !cursor.is_empty()).map(|cursor| {
+            let ours =
+                cursor.parse::<RecordId>().ok().filter(|_| uuid::Uuid::try_parse(&cursor).is_ok());
+            ours.ok_or_else(|| {
+                Problem::bad_request("cursor: expected the nextCursor of an earlier page")
+            })
+        });
+        match limit.unwrap_or(100) {
+            0 => Err(Problem::bad_request("limit: must be at least 1")),
+            limit => Ok(Self { cursor: cursor.transpose()?, limit: limit.min(1000) as u16 }),
+        }
+    }
+}
+
+/// A body that is read only once the caller is known to be allowed here, so that a stranger gets
+/// a 403 whatever they send.
+pub struct JsonBody(Bytes);
+
+impl JsonBody {
+    /// An empty body reads as `{}`. Its content type is not looked at: `curl -d` sends another.
+    pub fn read<T: DeserializeOwned>(&self) -> Result<T> {
+        let text = self.0.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.0).trim_ascii();
+        let text = if text.is_empty() { b"{}" } else { text };
+        // serde would also read a struct from an array.
+        if !text.starts_with(b"{") {
+            return Err(Problem::bad_request("The body must be a JSON object"));
+        }
+        let mut json = serde_json::Deserializer::from_slice(text);
+        let value = serde_path_to_error::deserialize(&mut json).map_err(|error| {
+            let (field, cause) = (error.path().to_string(), error.inner().to_string());
+            let cause: String = cause
+                .rsplit_once(" at line ")
+                .map_or(&*cause, |(cause, _)| cause)
+                .chars()
+                .take(300)
+                .collect();
+            let field: String = field.chars().take(100).collect();
+            Problem::bad_request(match (error.inner().is_data(), &*field) {
+                (true, ".") => cause,
+                (true, _) => format!("{field}: {cause}"),
+                (false, "." | "?") => format!("The body is not valid JSON: {cause}"),
+                (false, _) => format!("The body is not valid JSON at {field}: {cause}"),
+            })
+        })?;
+        json.end().map(|()| value).map_err(|_| {
+            Problem::bad_request("The body is not valid JSON: text follows the object")
+        })
+    }
+}
+
+impl From<serde_json::Value> for JsonBody {
+    fn from(value: serde_json::Value) -> Self {
+        Self(value.to_string().into())
+    }
+}
+
+impl<S: Send + Sync> FromRequest<S> for JsonBody {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        Bytes::from_request(request, state)
+            .await
+            .map(Self)
+            .map_err(|error| Problem::bad_request(error.body_text()))
+    }
+}
+
+/// For a field whose `null` means something else than leaving it out.
+pub fn present<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> std::result::Result<Option<T>, D::Error> {
+    T::deserialize(input).map(Some)
+}

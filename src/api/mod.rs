@@ -1,0 +1,39 @@
+//! Tollgate's own HTTP endpoints: axum routers, served in process. By the time a handler runs,
+//! the proxy has made checks 2 to 6 and read the body.
+
+mod embed;
+mod extract;
+mod openapi;
+mod operator;
+mod problem;
+mod records;
+mod service_tokens;
+mod tokens;
+mod whoami;
+
+use axum::Router;
+pub use extract::Visit;
+pub use problem::Problem;
+pub use records::{AuditRecord, List, TokenRecord};
+use utoipa_axum::router::OpenApiRouter;
+
+pub struct Api {
+    pub main: Router,
+    pub operator: Router,
+}
+
+impl Api {
+    pub fn new() -> Self {
+        let (main, operator) = (Router::from(main_routes()), operator::routes().into());
+        Self {
+            main: main.route("/_tollgate/openapi.json", axum::routing::get(openapi::serve)),
+            operator,
+        }
+    }
+}
+
+fn main_routes() -> OpenApiRouter {
+    whoami::routes().merge(tokens::routes()).merge(service_tokens::routes()).merge(embed::routes())
+}
+
+type Result<T> = std::result::Result<T, Problem>;

@@ -1,0 +1,147 @@
+//! Tokens and audit events as JSON, for the APIs and the command line alike.
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::directory::{BoardId, RecordId};
+use crate::limit::Limit;
+use crate::manage::Minted;
+use crate::store::{Action, AuditEvent, Granted, Page};
+use crate::time::Timestamp;
+use crate::token::{Addresses, AuthorKind, Kind, Scopes, State, Token};
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct List<T> {
+    /// Newest first.
+    pub data: Vec<T>,
+    /// Null on the last page.
+    pub next_cursor: Option<RecordId>,
+}
+
+impl<T: From<U>, U> From<Page<U>> for List<T> {
+    fn from(page: Page<U>) -> Self {
+        Self { data: page.items.into_iter().map(T::from).collect(), next_cursor: page.next }
+    }
+}
+
+/// The owner's id, under the name that its kind has.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[expect(clippy::enum_variant_names, reason = "these are the JSON keys")]
+pub enum OwnerId {
+    UserId(String),
+    BoardId(String),
+    OrganizationId(String),
+}
+
+impl OwnerId {
+    fn new(kind: Kind, id: String) -> Self {
+        match kind {
+            Kind::Personal | Kind::Service => Self::UserId(id),
+            Kind::Board => Self::BoardId(id),
+            Kind::Enterprise => Self::OrganizationId(id),
+        }
+    }
+
+    pub fn as_str(&self) -> &str {
+        let (Self::UserId(id) | Self::BoardId(id) | Self::OrganizationId(id)) = self;
+        id
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct TokenRecord {
+    pub id: RecordId,
+    pub kind: Kind,
+    pub name: String,
+    pub hint: String,
+    pub scopes: Scopes,
+    pub state: State,
+    pub created_at: Timestamp,
+    /// A user's id, a service token's user, or `operator`.
+    pub created_by: String,
+    pub expires_at: Option<Timestamp>,
+    pub last_used_at: Option<Timestamp>,
+    pub allowed_addresses: Addresses,
+    #[serde(flatten)]
+    pub owner: OwnerId,
+    /// For an enterprise token only: its chosen boards, or null for all.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub board_ids: Option<Option<Vec<BoardId>>>,
+    /// Only if the token has a limit of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Limit>,
+    /// The secret. Only in the answer that made it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+impl From<Token> for TokenRecord {
+    fn from(token: Token) -> Self {
+        let kind = token.owner.kind();
+        Self {
+            state: token.state(Timestamp::now()),
+            owner: OwnerId::new(kind, token.owner.id().into()),
+            board_ids: (kind == Kind::Enterprise)
+                .then(|| token.owner.chosen_boards().map(Into::into)),
+            id: token.id,
+            kind,
+            name: token.name,
+            hint: token.hint,
+            scopes: token.scopes,
+            created_at: token.created_at,
+            created_by: token.created_by.id,
+            expires_at: token.expires_at,
+            last_used_at: token.last_used_at,
+            allowed_addresses: token.addresses,
+            rate_limit: token.limit,
+            token: None,
+        }
+    }
+}
+
+impl From<Minted> for TokenRecord {
+    fn from(Minted { token, secret }: Minted) -> Self {
+        Self { token: Some(secret.expose().into()), ..token.into() }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct AuditRecord {
+    pub id: RecordId,
+    pub action: Action,
+    /// A user's id, a service token's user, or `operator`.
+    pub actor: String,
+    pub actor_type: AuthorKind,
+    pub actor_name: String,
+    pub at: Timestamp,
+    pub token_id: RecordId,
+    pub kind: Kind,
+    #[serde(flatten)]
+    pub owner: OwnerId,
+    #[serde(flatten)]
+    pub granted: Granted,
+}
+
+impl From<AuditEvent> for AuditRecord {
+    fn from(
+        AuditEvent { id, at, action, actor, token_id, kind, owner_id, granted }: AuditEvent,
+    ) -> Self {
+        let owner = OwnerId::new(kind, owner_id);
+        Self {
+            id,
+            action,
+            actor: actor.id,
+            actor_type: actor.kind,
+            actor_name: actor.name,
+            at,
+            token_id,
+            kind,
+            owner,
+            granted,
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A running gateway: wiring its parts, and starting and stopping them in the right order.
+
+mod chores;
+mod reload;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
+
+use crate::config::Server;
+use crate::gate::Gate;
+use crate::limit::SharedLimits;
+use crate::manage::{KeyError, Manager, prepare_store};
+use crate::observe::METRICS;
+use crate::proxy::{Door, Gateway, Workers, bind};
+use crate::store::StoreError;
+use crate::token::Secret;
+
+pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// The ports and signals, claimed before anything slow or lasting is done.
+pub struct Station {
+    main: TcpListener,
+    admin: TcpListener,
+    stop: Stop,
+    hangup: Signal,
+}
+
+struct Stop([Signal; 2]);
+
+impl Stop {
+    async fn asked(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+impl Station {
+    pub fn claim(server: &Server) -> Result<Self, Failure> {
+        let listen = |key: &str, address| {
+            bind(address)
+                .map_err(|error| format!("cannot listen on {address} (server.{key}): {error}"))
+        };
+        Ok(Self {
+            stop: Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]),
+            hangup: signal(SignalKind::hangup())?,
+            main: listen("listen", server.listen)?,
+            admin: listen("admin_listen", server.admin_listen)?,
+        })
+    }
+
+    /// The main listener's address, and the admin listener's.
+    pub fn addresses(&self) -> std::io::Result<(SocketAddr, SocketAddr)> {
+        Ok((self.main.local_addr()?, self.admin.local_addr()?))
+    }
+
+    /// Serves until told to stop. `config_file` is watched for changes.
+    pub async fn serve(
+        self,
+        manager: Manager,
+        admin_key: Option<Secret>,
+        config_file: PathBuf,
+    ) -> Result<(), Failure> {
+        let (address, admin_address) = self.addresses()?;
+        let Self { main, admin, mut stop, hangup } = self;
+        // Each stream takes two descriptors, and the usual soft limit is 1024.
+        let _ = rlimit::increase_nofile_limit(u64::MAX);
+        let shared = manager
+            .config
+            .redis_url
+            .as_ref()
+            .map(|url| SharedLimits::new(url.expose()))
+            .transpose()?
+            .map(Arc::new);
+        match &shared {
+            Some(shared) => shared.start().await,
+            None => METRICS.redis_up.set(-1),
+        }
+        let workers = Workers::start(manager.config.server.threads)?;
+        let gate =
+            Gate::new(&manager.config, manager.store.clone(), Arc::clone(&manager.keyring), shared);
+        let (store, gateway) =
+            (manager.store.clone(), Gateway::new(manager, gate, admin_key).await);
+        tracing::info!(%address, %admin_address, store = %store.location(), "listening");
+
+        let proxying = async {
+            let stopping = async {
+                stop.asked().await;
+                tracing::info!("shutting down");
+                gateway.begin_stopping();
+                sleep(gateway.manager().config.server.drain_delay).await;
+            };
+            tokio::select! {
+                never = workers.accept(&main, Door::Main, &gateway) => match never {},
+                () = stopping => {}
+            }
+            let drained = timeout(
+                gateway.manager().config.server.drain_timeout,
+                workers.drain(main, Door::Main, &gateway),
+            );
+            let finished = tokio::select! {
+                drained = drained => drained.is_ok(),
+                () = stop.asked() => false,
+            };
+            if !finished {
+                tracing::warn!("closing the requests that are still under way");
+            }
+        };
+        let probes = Workers::here();
+        tokio::select! {
+            () = proxying => {}
+            error = follow_store(&gateway) => return Err(error.into()),
+            never = probes.accept(&admin, Door::Admin, &gateway) => match never {},
+            never = reload::watch(&gateway, &config_file, hangup, address) => match never {},
+        }
+        let auth = &gateway.gate.auth;
+        if auth.lease.confirmed_at().is_some() {
+            auth.lease.give_up().await;
+            chores::flush_last_uses(&gateway).await;
+        }
+        let _ = timeout(Duration::from_secs(2), probes.drain(admin, Door::Admin, &gateway)).await;
+        Ok(())
+    }
+}
+
+/// Waits for a store that is not up yet, then follows it. Ends only if it can never be used.
+async fn follow_store(gateway: &Gateway) -> KeyError {
+    let Manager { store, keyring, .. } = gateway.manager();
+    let mut last_cause = String::new();
+    while let Err(error) = prepare_store(&store, &keyring).await {
+        if !matches!(
+            error,
+            KeyError::Store(
+                StoreError::Unreachable { .. } | StoreError::Failed(_) | StoreError::Timeout
+            )
+        ) {
+            return error;
+        }
+        if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {
+            tracing::warn!(%error, "waiting for the store");
+        }
+        sleep(Duration::from_millis(250)).await;
+    }
+    let never: Infallible = tokio::select! {
+        never = gateway.gate.auth.lease.follow() => never,
+        never = chores::run(gateway) => never,
+    };
+    match never {}
+}

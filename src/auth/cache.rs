@@ -1,0 +1,159 @@
+//! A bounded cache of records, with one load per key however many requests wait.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::fast::RandomState;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use moka::policy::EvictionPolicy;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::stamps::{Slot, Stamp, Stamps};
+use crate::access::Denial;
+use crate::observe::CacheCounters;
+use crate::store::StoreError;
+
+const MOST_MISSING: u64 = 10_000;
+/// Past this many loads at once the store is not keeping up, and more would only pile up.
+const MOST_LOADS: usize = 4096;
+
+pub struct Cached<V> {
+    value: V,
+    stamp: Stamp,
+    weight: u32,
+}
+
+impl<V> Deref for Cached<V> {
+    type Target = V;
+
+    fn deref(&self) -> &V {
+        &self.value
+    }
+}
+
+pub struct Loaded<V> {
+    pub value: Option<V>,
+    pub rests_on: Vec<Slot>,
+    pub weight: usize,
+}
+
+/// What a load found and when it began, or nothing if the store failed.
+type Flight<V> = Shared<BoxFuture<'static, Option<(Option<Arc<Cached<V>>>, Stamp)>>>;
+
+pub struct Cache<K, V> {
+    found: moka::sync::Cache<K, Arc<Cached<V>>, RandomState>,
+    /// Kept apart, so that made-up keys cannot push real ones out.
+    missing: moka::sync::Cache<K, Stamp>,
+    flights: Mutex<HashMap<K, Flight<V>>>,
+    stamps: Arc<Stamps>,
+    runtime: Handle,
+    counters: CacheCounters,
+}
+
+impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V> {
+    pub fn new(name: &str, size: u64, stamps: Arc<Stamps>, runtime: Handle) -> Self {
+        Self {
+            found: moka::sync::Cache::builder()
+                .max_capacity(size)
+                .weigher(|_, entry: &Arc<Cached<V>>| entry.weight)
+                .eviction_policy(EvictionPolicy::lru())
+                .build_with_hasher(RandomState::default()),
+            missing: moka::sync::Cache::builder()
+                .max_capacity(MOST_MISSING)
+                .eviction_policy(EvictionPolicy::lru())
+                .time_to_idle(Duration::from_secs(600))
+                .build(),
+            flights: Mutex::default(),
+            counters: CacheCounters::new(name),
+            stamps,
+            runtime,
+        }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.found.run_pending_tasks();
+        self.found.entry_count()
+    }
+
+    pub fn warm<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Arc<Cached<V>>>
+    where
+        K: Borrow<Q>,
+    {
+        let entry = self.found.get(key).filter(|entry| self.stamps.is_current(&entry.stamp))?;
+        self.counters.hits.inc();
+        Some(entry)
+    }
+
+    /// For a key that [`Self::warm`] did not have.
+    pub async fn load<F>(
+        self: &Arc<Self>,
+        key: &K,
+        fetch: impl Fn() -> F,
+    ) -> Result<Option<Arc<Cached<V>>>, Denial>
+    where
+        F: Future<Output = Result<Loaded<V>, StoreError>> + Send + 'static,
+    {
+        if self.missing.get(key).is_some_and(|stamp| self.stamps.is_current(&stamp)) {
+            self.counters.hits.inc();
+            return Ok(None);
+        }
+        let (entry, stamp) = self.flight(key, &fetch)?.await.ok_or(Denial::StoreUnavailable)?;
+        if self.stamps.is_current(&stamp) {
+            return Ok(entry);
+        }
+        // That load may have begun before a change. The next begins after this request did.
+        Ok(self.flight(key, &fetch)?.await.ok_or(Denial::StoreUnavailable)?.0)
+    }
+
+    fn flight<F>(self: &Arc<Self>, key: &K, fetch: impl Fn() -> F) -> Result<Flight<V>, Denial>
+    where
+        F: Future<Output = Result<Loaded<V>, StoreError>> + Send + 'static,
+    {
+        let mut flights = self.flights.lock();
+        if let Some(flight) = flights.get(key) {
+            return Ok(flight.clone());
+        }
+        // A load may have landed since this request looked.
+        if let Some(entry) = self.warm(key) {
+            let stamp = entry.stamp;
+            return Ok(std::future::ready(Some((Some(entry), stamp))).boxed().shared());
+        }
+        if flights.len() >= MOST_LOADS {
+            return Err(Denial::StoreUnavailable);
+        }
+        self.counters.misses.inc();
+        let (cache, own_key, before, fetching) =
+            (Arc::clone(self), key.clone(), self.stamps.now(), fetch());
+        // A task of its own: the request that began it may leave while others wait.
+        let task = self.runtime.spawn(async move {
+            let loaded =
+                fetching.await.inspect_err(|error| tracing::debug!(%error, "a look-up failed"));
+            let kept = loaded.ok().map(|loaded| cache.keep(&own_key, loaded, before));
+            cache.flights.lock().remove(&own_key);
+            kept
+        });
+        let flight = task.map(|kept| kept.ok().flatten()).boxed().shared();
+        flights.insert(key.clone(), flight.clone());
+        Ok(flight)
+    }
+
+    fn keep(&self, key: &K, loaded: Loaded<V>, before: Stamp) -> (Option<Arc<Cached<V>>>, Stamp) {
+        let stamp = before.resting_on(&loaded.rests_on);
+        let weight = u32::try_from(loaded.weight).unwrap_or(u32::MAX);
+        let entry = loaded.value.map(|value| Arc::new(Cached { value, stamp, weight }));
+        match &entry {
+            Some(entry) => self.found.insert(key.clone(), Arc::clone(entry)),
+            None => {
+                self.found.invalidate(key);
+                self.missing.insert(key.clone(), stamp);
+            }
+        }
+        (entry, stamp)
+    }
+}

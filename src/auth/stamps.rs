@@ -1,0 +1,86 @@
+//! Which cached entries are outdated.
+//!
+//! Each record hashes to a slot, and a change stamps that slot with a new generation. An entry is
+//! current while none of the slots it rests on is newer than the generation taken *before* it was
+//! loaded. So a change needs no search of the cache, reaches everything built from the record,
+//! and cannot be undone by a slow load that finishes later. A shared slot costs one extra load.
+
+use std::hash::BuildHasher;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use foldhash::fast::FixedState;
+use tokio::sync::watch;
+
+use crate::store::Touched;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Slot(u16);
+
+impl Slot {
+    /// Every entry rests on this one.
+    const EVERYTHING: Self = Self(0);
+    pub const SIGNING_KEYS: Self = Self(1);
+
+    pub fn of(record: &Touched) -> Self {
+        match record {
+            Touched::Everything => Self::EVERYTHING,
+            record => Self((FixedState::default().hash_one(record) as u16).max(2)),
+        }
+    }
+}
+
+/// When an entry was loaded, and from which records.
+#[derive(Debug, Clone, Copy)]
+pub struct Stamp {
+    generation: u64,
+    rests_on: [Slot; 4],
+}
+
+impl Stamp {
+    pub fn resting_on(mut self, slots: &[Slot]) -> Self {
+        match self.rests_on.get_mut(..slots.len()) {
+            Some(places) => places.copy_from_slice(slots),
+            // Never current: an entry that cannot name all its records must not be trusted.
+            None => self.generation = 0,
+        }
+        self
+    }
+}
+
+pub struct Stamps {
+    generation: AtomicU64,
+    slots: Box<[AtomicU64]>,
+    changed: watch::Sender<()>,
+}
+
+impl Stamps {
+    pub fn new() -> Self {
+        let slots = (0..=u16::MAX).map(|_| AtomicU64::new(1)).collect();
+        Self { generation: AtomicU64::new(1), slots, changed: watch::Sender::new(()) }
+    }
+
+    /// To be taken before the query.
+    pub fn now(&self) -> Stamp {
+        Stamp { generation: self.generation.load(SeqCst), rests_on: [Slot::EVERYTHING; 4] }
+    }
+
+    pub fn is_current(&self, stamp: &Stamp) -> bool {
+        let untouched =
+            |slot: &Slot| self.slots[usize::from(slot.0)].load(SeqCst) <= stamp.generation;
+        stamp.generation == self.generation.load(SeqCst)
+            || (untouched(&Slot::EVERYTHING) && stamp.rests_on.iter().all(untouched))
+    }
+
+    pub fn outdate(&self, slots: impl IntoIterator<Item = Slot>) {
+        let generation = self.generation.fetch_add(1, SeqCst) + 1;
+        for slot in slots {
+            self.slots[usize::from(slot.0)].fetch_max(generation, SeqCst);
+        }
+        self.changed.send_replace(());
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+}

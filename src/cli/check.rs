@@ -1,0 +1,75 @@
+//! `tollgate check`.
+
+use serde_json::json;
+
+use super::output::{table, tell};
+use super::{Context, Result};
+use crate::access::{Exposure, Needs, Route};
+use crate::config::Config;
+use crate::token::Scope;
+
+pub fn run(context: &Context) -> Result<()> {
+    let config = context.config()?;
+    config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
+    let routes = config.router.routes();
+    let as_json = |route: &Route| {
+        let tools = route
+            .mcp
+            .iter()
+            .flat_map(|mcp| &mcp.tools)
+            .map(|(name, tool)| (name.clone(), json!(tool.scopes)));
+        json!({
+            "path": route.path, "host": route.host, "kind": route.kind(), "access": route.exposure,
+            "read": route.read, "write": route.write, "methods": route.methods,
+            "tools": serde_json::Map::from_iter(tools), "upstream": config.upstreams[route.upstream].name,
+        })
+    };
+    let report = json!({ "routes": Vec::from_iter(routes.iter().map(as_json)), "scopes": config.rules.catalog, "warnings": config.warnings });
+    let header = ["ROUTE", "KIND", "READ", "WRITE", "OTHER", "UPSTREAM"];
+    Ok(context
+        .output
+        .either(&report, || table(header, routes.iter().flat_map(|route| rows(&config, route))))?)
+}
+
+fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
+    let needs = |needs: Option<&Needs>| match needs {
+        _ if route.exposure == Exposure::Public => "anyone".into(),
+        None => "-".into(),
+        Some(scopes) if scopes.is_empty() => "any principal".into(),
+        Some(scopes) => scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" + "),
+    };
+    let kind = match route.exposure {
+        Exposure::Public => "public".into(),
+        _ if route.mcp.is_some() => "MCP".into(),
+        Exposure::Optional => format!("{}, optional", route.kind()),
+        Exposure::Protected => route.kind().to_string(),
+    };
+    let methods = route.methods.iter().chain(route.mcp.iter().flat_map(|mcp| &mcp.methods));
+    let methods = methods
+        .map(|(method, scopes)| format!("{method}: {}", needs(Some(scopes))))
+        .collect::<Vec<_>>()
+        .join(", ");
+    let upstream = config.upstreams[route.upstream].name.clone();
+    let own = [
+        route.label(),
+        kind,
+        needs(route.read.as_ref()),
+        needs(route.write.as_ref()),
+        methods,
+        upstream,
+    ];
+    let tools = route.mcp.iter().flat_map(|mcp| &mcp.tools).map(|(name, tool)| {
+        let (scopes, none) = (needs(Some(&tool.scopes)), "-".to_owned());
+        let (read, write) =
+            if config.rules.only_reads(&tool.scopes) { (scopes, none) } else { (none, scopes) };
+        [
+            format!("  tool {name}"),
+            tool.kind().to_string(),
+            read,
+            write,
+            String::new(),
+            String::new(),
+        ]
+    });
+    [own].into_iter().chain(tools).collect()
+}

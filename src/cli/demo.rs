@@ -1,0 +1,127 @@
+//! `tollgate demo`: a sample app behind a gateway, on a store that is thrown away.
+
+use std::net::TcpListener;
+use std::path::Path;
+
+use serde_json::json;
+
+use super::{Context, Result, login_link, sample_app};
+use crate::access::Wanted;
+use crate::app::Station;
+use crate::config::Config;
+use crate::directory::Listing;
+use crate::input::Document;
+use crate::manage::{Actor, ApplyOptions, Manager, Mint, prepare_store};
+use crate::observe::start_logging;
+use crate::store::{Holder, Location, Store};
+use crate::token::{Keyring, Secret};
+
+const CONFIG: &str = include_str!("../../config/demo.toml");
+const DIRECTORY: &str = include_str!("../../config/demo-directory.toml");
+
+pub async fn run(context: &Context) -> Result<()> {
+    let folder = tempfile::Builder::new().prefix("tollgate-demo-").tempdir()?;
+    let app = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+    let mut text = CONFIG.replace("127.0.0.1:3000", &app.local_addr()?.to_string());
+    for usual in ["127.0.0.1:8080", "127.0.0.1:9090"]
+        .into_iter()
+        .filter(|usual| TcpListener::bind(usual).is_err())
+    {
+        text = text.replace(usual, "127.0.0.1:0");
+    }
+    tokio::spawn(axum::serve(app, sample_app::router()).into_future());
+    let config_file = folder.path().join("tollgate.toml");
+    std::fs::write(&config_file, text)?;
+    let config = Config::load(&config_file)?;
+    let station = Station::claim(&config.server)?;
+    let (address, admin) = station.addresses()?;
+    let manager = throwaway(config.bound_to(address), folder.path()).await?;
+    let admin_key = Secret::session();
+    introduce(
+        context,
+        &manager,
+        &format!("http://{address}"),
+        &format!("http://{admin}"),
+        &admin_key,
+    )
+    .await?;
+    start_logging(tracing::Level::WARN);
+    station.serve(manager, Some(admin_key), config_file).await
+}
+
+/// The environment may name a real store and its key; the demo touches neither.
+async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
+    config.store.location = Location::Sqlite(folder.join("tollgate.db"));
+    let store = Store::new(config.store.location.clone(), config.store.max_connections);
+    let manager = Manager {
+        keyring: Keyring::new(&Secret::session(), &[])?.into(),
+        store,
+        config: config.into(),
+    };
+    prepare_store(&manager.store, &manager.keyring).await?;
+    let listing: Listing =
+        Document::new("the demo's directory".into(), DIRECTORY.into()).toml_or_json()?;
+    manager.apply(listing, ApplyOptions::default()).await?;
+    Ok(manager)
+}
+
+async fn introduce(
+    context: &Context,
+    manager: &Manager,
+    url: &str,
+    admin_url: &str,
+    admin_key: &Secret,
+) -> Result<()> {
+    let mint = async |holder, name: &str, preset: &str, limit| {
+        manager
+            .mint(
+                &Actor::Operator,
+                Mint { limit, ..Mint::new(holder, name.into(), Wanted::Preset(preset.into())) },
+            )
+            .await
+    };
+    let (owner, b1) = ("owner-1".parse()?, Holder::Board("b1".parse()?));
+    let link = login_link(manager, &owner).await?;
+    let personal = mint(Holder::User(owner), "Laptop scripts", "read_write", None).await?;
+    let board = mint(b1.clone(), "Wall display", "read_only", None).await?;
+    let slow = mint(b1, "Hourly report", "read_only", Some("1/1h".parse()?)).await?;
+
+    let curl = |flags: &str, secret: &Secret, url: String| {
+        format!("curl -i {flags}-H 'Authorization: Bearer {}' {url}", secret.expose())
+    };
+    let meetings = |board: &str| format!("{url}/api/v1/boards/{board}/meetings");
+    let steps = [
+        (
+            200,
+            "a board token reads its board, and the app is told who is calling",
+            curl("", &board.secret, meetings("b1")),
+        ),
+        (403, "it is read-only", curl("-X POST ", &board.secret, meetings("b1"))),
+        (404, "another board does not exist for it", curl("", &board.secret, meetings("b2"))),
+        (
+            200,
+            "a personal token says whose it is",
+            curl("", &personal.secret, format!("{url}/api/v1/whoami")),
+        ),
+        (200, "this token has one request an hour", curl("", &slow.secret, meetings("b1"))),
+        (429, "so its second is refused", curl("", &slow.secret, meetings("b1"))),
+        (
+            204,
+            "revoke the first token",
+            curl("-X DELETE ", admin_key, format!("{admin_url}/v1/tokens/{}", board.token.id)),
+        ),
+        (401, "and its very next request fails", curl("", &board.secret, meetings("b1"))),
+    ];
+    let report = json!({
+        "url": url, "adminUrl": admin_url, "consoleUrl": link,
+        "steps": steps.each_ref().map(|(status, shows, command)| json!({ "status": status, "shows": shows, "command": command })),
+    });
+    let lines = steps
+        .map(|(status, shows, command)| format!("# {status}: {shows}\n{command}\n"))
+        .join("\n");
+    let text = format!(
+        "Tollgate is at {url}, in front of a sample boards app. In another terminal, try:\n\n{lines}\n\
+         Manage tokens in the console (the link works once):\n{link}\n\nCtrl-C stops the demo and deletes its store."
+    );
+    Ok(context.output.either(&report, || text)?)
+}

@@ -1,0 +1,38 @@
+//! `tollgate health`: a probe for an image that has no shell and no curl.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use super::{Context, Result};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Ask whether it is ready for traffic, not only alive
+    #[arg(long)]
+    ready: bool,
+    /// The admin listener, if not the configuration's
+    #[arg(long, value_name = "IP:PORT")]
+    address: Option<SocketAddr>,
+}
+
+pub async fn run(context: &Context, Arguments { ready, address }: Arguments) -> Result<()> {
+    let mut address = match address {
+        Some(address) => address,
+        None => context.config()?.server.admin_listen,
+    };
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let url = format!("http://{address}/{}", if ready { "readyz" } else { "healthz" });
+    let client = reqwest::Client::builder()
+        .no_proxy()
+        .tls_certs_only([])
+        .timeout(Duration::from_secs(2))
+        .build()?;
+    let status =
+        client.get(&url).send().await.map_err(|_| format!("{url} does not answer"))?.status();
+    if !status.is_success() {
+        return Err(format!("{url} answers {status}").into());
+    }
+    Ok(context.output.either(&serde_json::json!({ "ok": true }), || "ok".into())?)
+}

@@ -1,0 +1,210 @@
+//! The command line. Results go to stdout and all else to stderr. It exits with 0 on success, 1 on
+//! a refusal or failure, and 2 on wrong usage.
+
+mod apply;
+mod check;
+mod demo;
+mod explain;
+mod health;
+mod init;
+mod output;
+mod sample_app;
+mod token;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use output::Output;
+use serde_json::json;
+
+use crate::app::{Failure, Station};
+use crate::config::{Config, admin_key};
+use crate::directory::UserId;
+use crate::manage::{Manager, find_keys, prepare_store};
+use crate::observe::{flush_log, start_logging};
+use crate::store::Store;
+use crate::token::redact;
+
+type Result<T = ExitCode> = std::result::Result<T, Failure>;
+
+/// A reverse-proxy auth gateway: scoped, revocable API tokens for an app that you do not change.
+#[derive(Parser)]
+#[command(name = "tollgate", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(
+        short,
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "TOLLGATE_CONFIG",
+        hide_env_values = true,
+        default_value = "tollgate.toml"
+    )]
+    config: PathBuf,
+    /// Print the result as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a sample app behind a gateway, and print things to try
+    Demo,
+    /// Write a first configuration
+    Init(init::Arguments),
+    /// Validate the configuration and print its routes
+    Check,
+    /// Run the gateway
+    Serve,
+    /// Load users, organizations and boards from a TOML or JSON file
+    Apply(apply::Arguments),
+    /// Create, list, revoke and rotate tokens
+    #[command(subcommand)]
+    Token(token::Command),
+    /// List what was done to tokens, newest first
+    Audit(token::Whose),
+    /// Show each check that a request would meet, and the verdict
+    Explain(explain::Arguments),
+    /// Print a single-use link that signs a user in to the console
+    LoginLink {
+        /// The user's id
+        #[arg(long, value_name = "ID")]
+        user: UserId,
+    },
+    /// Ask a running gateway whether it is well, as a container's health check does
+    Health(health::Arguments),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+/// What every command is run with.
+struct Context {
+    config_file: PathBuf,
+    output: Output,
+    /// Closed at the end, however the command went.
+    opened: std::sync::OnceLock<Store>,
+}
+
+impl Context {
+    fn config(&self) -> Result<Config> {
+        Ok(Config::load(&self.config_file)?)
+    }
+
+    /// Does not wait for Postgres to answer.
+    async fn wire(&self, config: Config) -> Result<Manager> {
+        let store = self.opened.get_or_init(|| {
+            Store::new(config.store.location.clone(), config.store.max_connections)
+        });
+        Ok(Manager {
+            keyring: find_keys(store).await?.into(),
+            store: store.clone(),
+            config: config.into(),
+        })
+    }
+
+    async fn manager(&self) -> Result<Manager> {
+        let manager = self.wire(self.config()?).await?;
+        prepare_store(&manager.store, &manager.keyring).await?;
+        Ok(manager)
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        // clap repeats what was typed, which could be a token.
+        Err(error) if error.use_stderr() && redact(&error.to_string()) != error.to_string() => {
+            output::tell(redact(&error.to_string()));
+            return ExitCode::from(2);
+        }
+        Err(error) => error.exit(),
+    };
+    // One provider, Pingora's, for every TLS connection of the process.
+    pingora::tls::install_default_crypto_provider();
+    let context = Context {
+        config_file: arguments.config,
+        output: Output { json: arguments.json },
+        opened: Default::default(),
+    };
+    let outcome = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .map_err(Failure::from)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(async {
+                let outcome = dispatch(&context, arguments.command).await;
+                if let Some(store) = context.opened.get() {
+                    store.close().await;
+                }
+                outcome
+            });
+            // A name look-up that hangs must not keep the process alive.
+            runtime.shutdown_background();
+            outcome
+        });
+    flush_log();
+    outcome.unwrap_or_else(|error| match error.downcast::<clap::Error>() {
+        Ok(usage) => usage.exit(),
+        // Whoever was reading, `head` perhaps, has what they wanted.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::FAILURE
+        }
+        Err(error) => {
+            output::tell(format_args!("error: {error}"));
+            ExitCode::FAILURE
+        }
+    })
+}
+
+async fn dispatch(context: &Context, command: Command) -> Result {
+    match command {
+        Command::Demo => demo::run(context).await?,
+        Command::Init(arguments) => init::run(context, &arguments)?,
+        Command::Check => check::run(context)?,
+        Command::Serve => serve(context).await?,
+        Command::Apply(arguments) => apply::run(context, arguments).await?,
+        Command::Token(command) => token::run(context, command).await?,
+        Command::Audit(whose) => token::audit(context, whose).await?,
+        Command::Explain(arguments) => return explain::run(context, arguments).await,
+        Command::LoginLink { user } => {
+            let link = login_link(&context.manager().await?, &user).await?;
+            context.output.either(&json!({ "url": link }), || link.clone())?;
+        }
+        Command::Health(arguments) => health::run(context, arguments).await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "tollgate", &mut script);
+            Output::print(String::from_utf8_lossy(&script))?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn serve(context: &Context) -> Result<()> {
+    let (config, admin_key) = (context.config()?, admin_key()?);
+    let station = Station::claim(&config.server)?;
+    let manager = context.wire(config.bound_to(station.addresses()?.0)).await?;
+    start_logging(tracing::Level::INFO);
+    manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    station.serve(manager, admin_key, context.config_file.clone()).await
+}
+
+async fn login_link(manager: &Manager, user: &UserId) -> Result<String> {
+    let page = manager.config.link("/_tollgate/console/login")?;
+    Ok(format!("{page}?token={}", manager.login_link(user).await?.expose()))
+}
+
+/// Flags that clap accepts one by one, but that do not go together.
+fn wrong_usage(message: &str) -> Failure {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).into()
+}

@@ -1,0 +1,59 @@
+//! Printing: aligned tables for people, JSON for scripts.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
+
+pub struct Output {
+    pub json: bool,
+}
+
+impl Output {
+    pub fn print(text: impl Display) -> io::Result<()> {
+        let mut stdout = io::BufWriter::new(io::stdout().lock());
+        writeln!(stdout, "{text}").and_then(|()| stdout.flush())
+    }
+
+    pub fn either(&self, value: &impl Serialize, text: impl FnOnce() -> String) -> io::Result<()> {
+        Self::print(if self.json { serde_json::to_string_pretty(value)? } else { text() })
+    }
+}
+
+/// For all that is not a result.
+pub fn tell(text: impl Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [header.map(String::from)]
+        .into_iter()
+        .chain(rows.into_iter().map(|row| row.map(printable)))
+        .collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell}{}", " ".repeat(width + 2 - cell.width())));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A name is anyone's text, and must neither steer the terminal nor reorder its line.
+pub fn printable(text: String) -> String {
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(steers) {
+        return text;
+    }
+    text.chars()
+        .map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}

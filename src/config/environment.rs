@@ -1,0 +1,51 @@
+//! Secrets from the environment. Each variable has a `_FILE` form.
+
+use std::env::{VarError, var, var_os};
+use std::path::Path;
+
+use crate::input::read_text;
+use crate::textual::{Invalid, invalid};
+use crate::token::Secret;
+
+/// An empty variable counts as unset, which is how Compose and Helm leave one out.
+pub(super) fn variable(name: &str) -> Result<Option<Secret>, Invalid> {
+    let text = match var(name) {
+        Ok(text) => Some(text.trim().to_owned()).filter(|text| !text.is_empty()),
+        Err(VarError::NotPresent) => None,
+        Err(VarError::NotUnicode(_)) => return Err(invalid!("{name} is not UTF-8 text")),
+    };
+    match (text, var_os(format!("{name}_FILE")).filter(|path| !path.is_empty())) {
+        (Some(_), Some(_)) => Err(invalid!("both {name} and {name}_FILE are set; keep one")),
+        (text, None) => Ok(text.map(Secret::from)),
+        (None, Some(path)) => {
+            read_key(Path::new(&path)).map(Some).map_err(|error| invalid!("{name}_FILE: {error}"))
+        }
+    }
+}
+
+pub fn read_key(path: &Path) -> Result<Secret, Invalid> {
+    Ok(read_text(path, 1)?.trim().to_owned().into())
+}
+
+/// The current master key, if one is set, and the earlier ones.
+pub fn master_keys() -> Result<(Option<Secret>, Vec<Secret>), Invalid> {
+    let long_enough = |name: &str, key: Secret| match key.expose().len() {
+        32.. => Ok(key),
+        _ => Err(invalid!("{name}: a key must be at least 32 bytes; try `openssl rand -hex 32`")),
+    };
+    let (current, previous) = ("TOLLGATE_MASTER_KEY", "TOLLGATE_PREVIOUS_MASTER_KEYS");
+    let list = variable(previous)?;
+    let earlier = list.iter().flat_map(|list| list.expose().split([',', '\n'])).map(str::trim);
+    let earlier = earlier
+        .filter(|key| !key.is_empty())
+        .map(|key| long_enough(previous, key.to_owned().into()));
+    let key = variable(current)?.map(|key| long_enough(current, key)).transpose()?;
+    Ok((key, earlier.collect::<Result<_, _>>()?))
+}
+
+pub fn admin_key() -> Result<Option<Secret>, Invalid> {
+    match variable("TOLLGATE_ADMIN_KEY")? {
+        Some(key) if key.expose().is_empty() => Err(invalid!("TOLLGATE_ADMIN_KEY_FILE is empty")),
+        key => Ok(key),
+    }
+}

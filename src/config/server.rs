@@ -1,0 +1,89 @@
+//! `[server]`: the listeners.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{Origin, Source, TlsFiles};
+use crate::textual::{Invalid, invalid};
+use crate::time::Span;
+use crate::token::Addresses;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Table {
+    listen: Option<Spanned<String>>,
+    admin_listen: Option<Spanned<String>>,
+    public_url: Option<Origin>,
+    trusted_proxies: Addresses,
+    threads: Option<NonZeroU16>,
+    access_log: Option<bool>,
+    h2c: bool,
+    drain_delay: Option<Span>,
+    drain_timeout: Option<Span>,
+    header_timeout: Option<Span>,
+    tls: Option<Spanned<TlsFiles>>,
+}
+
+pub struct Server {
+    pub listen: SocketAddr,
+    pub admin_listen: SocketAddr,
+    /// Missing only when it is not set and the listener is not on loopback.
+    pub public_url: Option<Origin>,
+    public_url_is_set: bool,
+    pub trusted_proxies: Addresses,
+    pub threads: usize,
+    pub access_log: bool,
+    pub h2c: bool,
+    pub drain_delay: Duration,
+    pub drain_timeout: Duration,
+    pub header_timeout: Duration,
+    pub tls: Option<TlsFiles>,
+}
+
+impl Table {
+    pub(super) fn check(self, source: &Source) -> Result<Server, Invalid> {
+        let address = |given: Option<Spanned<String>>, port| match given {
+            Some(text) => source.at(text, |text| listener(&text)),
+            None => Ok((Ipv4Addr::LOCALHOST, port).into()),
+        };
+        let seconds =
+            |given: Option<Span>, default| given.map_or(Duration::from_secs(default), |s| s.0);
+        // The standard library counts the CPUs that the cgroup allows.
+        let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
+        let mut server = Server {
+            listen: address(self.listen, 8080)?,
+            admin_listen: address(self.admin_listen, 9090)?,
+            public_url_is_set: self.public_url.is_some(),
+            public_url: self.public_url,
+            trusted_proxies: self.trusted_proxies,
+            threads: self.threads.map_or_else(cpus, |threads| threads.get().min(1024).into()),
+            access_log: self.access_log.unwrap_or(true),
+            h2c: self.h2c,
+            drain_delay: seconds(self.drain_delay, 0),
+            drain_timeout: seconds(self.drain_timeout, 30),
+            header_timeout: seconds(self.header_timeout, 10).max(Duration::from_millis(100)),
+            tls: self.tls.map(|tls| source.at(tls, |tls| tls.check(source))).transpose()?,
+        };
+        server.bound_to(server.listen);
+        Ok(server)
+    }
+}
+
+impl Server {
+    pub(super) fn bound_to(&mut self, listener: SocketAddr) {
+        if !self.public_url_is_set && listener.ip().is_loopback() {
+            let scheme = if self.tls.is_some() { "https" } else { "http" };
+            self.public_url = format!("{scheme}://{listener}").parse().ok();
+        }
+    }
+}
+
+fn listener(text: &str) -> Result<SocketAddr, Invalid> {
+    text.trim().replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
+        invalid!("{text:?} is not an address and port, such as \"127.0.0.1:8080\" or \"[::]:8080\"")
+    })
+}

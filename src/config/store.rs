@@ -1,0 +1,69 @@
+//! `[store]`: where the records are, and how long a cache of them is trusted.
+
+use std::num::{NonZeroU16, NonZeroU32};
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::{Source, environment};
+use crate::store::Location;
+use crate::textual::{Invalid, invalid};
+use crate::time::Span;
+use crate::token::Secret;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Table {
+    url: Option<Spanned<Secret>>,
+    lease: Option<Spanned<Span>>,
+    serve_stale: Option<Spanned<String>>,
+    poll_interval: Option<Span>,
+    max_connections: Option<NonZeroU16>,
+    cache_size: Option<NonZeroU32>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct StoreSettings {
+    pub location: Location,
+    pub lease: Duration,
+    /// Zero when off.
+    pub serve_stale: Duration,
+    pub poll_interval: Duration,
+    pub max_connections: usize,
+    pub cache_size: u64,
+}
+
+impl Table {
+    pub(super) fn check(self, source: &Source) -> Result<StoreSettings, Invalid> {
+        let locate = |url: &str| Location::parse(url, &source.folder);
+        let location = match (environment::variable("TOLLGATE_DATABASE_URL")?, self.url) {
+            (Some(url), _) => {
+                locate(url.expose()).map_err(|error| invalid!("TOLLGATE_DATABASE_URL: {error}"))?
+            }
+            (None, Some(url)) => source.at(url, |url| locate(url.expose()))?,
+            (None, None) => locate("sqlite://tollgate.db")?,
+        };
+        let lease = self.lease.map(|lease| {
+            source.at(lease, |Span(lease)| match lease.as_millis() {
+                200..=3_600_000 => Ok(lease),
+                _ => Err(invalid!("store.lease must be from 200ms to 1h")),
+            })
+        });
+        let serve_stale = self.serve_stale.map(|text| {
+            source.at(text, |text| match text.trim().eq_ignore_ascii_case("off") {
+                true => Ok(Duration::ZERO),
+                false => text.parse().map(|Span(length)| length),
+            })
+        });
+        let poll_interval = self.poll_interval.map_or(Duration::from_secs(1), |span| span.0);
+        Ok(StoreSettings {
+            location,
+            lease: lease.transpose()?.unwrap_or(Duration::from_secs(10)),
+            serve_stale: serve_stale.transpose()?.unwrap_or_default(),
+            poll_interval: poll_interval.max(Duration::from_millis(10)),
+            max_connections: self.max_connections.map_or(8, |most| most.get().into()),
+            cache_size: self.cache_size.map_or(200_000, |most| most.get().into()),
+        })
+    }
+}

@@ -1,0 +1,56 @@
+//! The value of a mapped header, such as `Bearer {user_id}`.
+
+use std::str::FromStr;
+
+use crate::textual::{Invalid, invalid, words};
+
+words! {
+    /// Something that the app can be told about a request that passed.
+    Fact {
+        AuthType = "auth_type",
+        TokenId = "token_id",
+        UserId = "user_id",
+        Email = "email",
+        UserName = "user_name",
+        Scopes = "scopes",
+        BoardId = "board_id",
+        OrganizationId = "organization_id",
+        Boards = "boards",
+        ExternalUserId = "external_user_id",
+        ExternalProfile = "external_profile",
+    }
+}
+
+/// Not `Debug`: its text is often the app's own key.
+pub struct Template(pub Vec<Piece>);
+
+pub enum Piece {
+    Text(String),
+    Fact(Fact),
+}
+
+impl FromStr for Template {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.trim().contains(|c: char| c.is_control()) {
+            return Err(invalid!("a header's value cannot hold a line break or control character"));
+        }
+        let is_name = |name: &str| {
+            !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'_')
+        };
+        let mut chunks = text.trim().split('{');
+        let mut pieces = vec![Piece::Text(chunks.next().unwrap_or_default().into())];
+        for chunk in chunks {
+            match chunk.split_once('}').filter(|(name, _)| is_name(name)) {
+                Some((name, after)) => {
+                    let fact =
+                        name.parse().map_err(|error| invalid!("unknown placeholder: {error}"))?;
+                    pieces.extend([Piece::Fact(fact), Piece::Text(after.into())]);
+                }
+                None => pieces.push(Piece::Text(format!("{{{chunk}"))),
+            }
+        }
+        Ok(Self(pieces))
+    }
+}

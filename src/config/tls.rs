@@ -1,0 +1,71 @@
+//! Certificates and trust, for rustls.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use serde::Deserialize;
+
+use crate::input::read_text;
+use crate::textual::{Invalid, invalid};
+
+/// `[server.tls]`.
+#[derive(Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsFiles {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+    #[serde(skip)]
+    pub loaded: Option<Arc<ServerConfig>>,
+}
+
+impl TlsFiles {
+    pub(super) fn check(self, source: &super::Source) -> Result<Self, Invalid> {
+        let (cert_file, key_file) = (source.file(&self.cert_file), source.file(&self.key_file));
+        let chain = certificates(&cert_file)?;
+        let key = PrivateKeyDer::from_pem_slice(read_text(&key_file, 1)?.as_bytes())
+            .map_err(|_| invalid!("{} holds no unencrypted PEM private key", key_file.display()))?;
+        let mut server = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| {
+                invalid!("the certificate and key cannot be used together: {error}")
+            })?;
+        server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+        Ok(Self { cert_file, key_file, loaded: Some(server.into()) })
+    }
+}
+
+/// Trusts the authorities in `ca_file` alone, or else the system's.
+pub(super) fn client(ca_file: Option<&Path>) -> Result<Arc<ClientConfig>, Invalid> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match ca_file {
+        Some(path) => certificates(path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    if roots.is_empty() {
+        return Err(invalid!(
+            "found no certificate authority to trust; install the system's, or set ca_file"
+        ));
+    }
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| invalid!("cannot set up TLS: {error}"))?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth().into())
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+    let pem = read_text(path, 4)?;
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    chain
+        .ok()
+        .filter(|chain| !chain.is_empty())
+        .ok_or_else(|| invalid!("{} holds no PEM certificate", path.display()))
+}
+
+#[allow(deprecated, reason = "Pingora is built on ring, and one provider serves the whole process")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}

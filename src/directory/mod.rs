@@ -1,0 +1,111 @@
+//! Who exists and where they belong: the app's users, organizations and boards.
+
+mod ids;
+mod listing;
+
+use std::collections::BTreeMap;
+
+pub use ids::{BoardId, OrganizationId, RecordId, Role, UserId};
+pub use listing::{BoardEntry, Listing, OrganizationEntry};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::textual::words;
+
+words! {
+    #[derive(Default)]
+    Status {
+        #[default]
+        Active = "active",
+        Suspended = "suspended",
+        Inactive = "inactive",
+    }
+}
+
+words! {
+    /// Matters for embedding only.
+    #[derive(Default)]
+    Visibility {
+        #[default]
+        Private = "private",
+        Public = "public",
+    }
+}
+
+words! {
+    #[derive(Default)]
+    Billing {
+        #[default]
+        Active = "active",
+        ReadOnly = "read_only",
+        Restricted = "restricted",
+    }
+}
+
+words! {
+    /// What one can be a member of.
+    Group {
+        Organization = "organization",
+        Board = "board",
+    }
+}
+
+pub type Members = BTreeMap<UserId, Role>;
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct User {
+    pub id: UserId,
+    pub email: Option<String>,
+    pub name: Option<String>,
+    #[serde(default)]
+    pub status: Status,
+    /// Counts on account routes.
+    #[serde(default)]
+    pub role: Role,
+}
+
+impl User {
+    /// What a user is taken for until the directory lists them.
+    pub fn unlisted(id: UserId, email: Option<String>) -> Self {
+        Self { id, email, name: None, status: Status::Active, role: Role::default() }
+    }
+}
+
+/// A user with all their roles.
+#[derive(Debug, Clone)]
+pub struct Account {
+    pub user: User,
+    /// Stays behind, inactive, so that a JWT cannot bring the user back as a newcomer.
+    pub deleted: bool,
+    pub organizations: BTreeMap<OrganizationId, Role>,
+    pub boards: BTreeMap<BoardId, Role>,
+}
+
+impl From<User> for Account {
+    fn from(user: User) -> Self {
+        Self { user, deleted: false, organizations: BTreeMap::new(), boards: BTreeMap::new() }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Organization {
+    pub id: OrganizationId,
+    pub name: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Board {
+    pub id: BoardId,
+    pub name: Option<String>,
+    pub organization: Option<OrganizationId>,
+    pub visibility: Visibility,
+    pub billing: Billing,
+}
+
+impl Board {
+    pub fn unlisted(id: BoardId) -> Self {
+        let (visibility, billing) = Default::default();
+        Self { id, name: None, organization: None, visibility, billing }
+    }
+}

@@ -1,0 +1,246 @@
+//! Reading one MCP message, and saying what it asks for. The body is the truth.
+
+use std::fmt;
+
+use base64::Engine;
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+use crate::access::{Ask, Denial, Mcp, Place, Rules};
+use crate::directory::BoardId;
+
+const MOST_DEPTH: usize = 64;
+
+/// The parts of a JSON-RPC message that a decision rests on.
+#[derive(Debug, Default)]
+pub struct McpMessage {
+    /// A reply has none.
+    method: Option<String>,
+    is_notification: bool,
+    name: Option<String>,
+    /// Each argument's name, with its value if that could be an id.
+    arguments: Vec<(String, Option<String>)>,
+}
+
+impl McpMessage {
+    pub const MOST_BYTES: usize = 4 << 20;
+
+    pub fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, Denial> {
+        check_encoding(headers)?;
+        let mut json = serde_json::Deserializer::from_slice(body);
+        let strict =
+            Strict { depth: 0 }.deserialize(&mut json).and_then(|value| json.end().map(|()| value));
+        let Ok(Value::Object(envelope)) = strict else {
+            return Err(Denial::Ambiguous(
+                "an MCP message is one JSON object: no batch, no repeated key, at most 64 levels",
+            ));
+        };
+        let nothing = Map::new();
+        let object = |value: Option<_>| value.and_then(Value::as_object).unwrap_or(&nothing);
+        let params = object(field(&envelope, "params")?);
+        let is_reply = envelope.contains_key("result") || envelope.contains_key("error");
+        let method = match (field(&envelope, "method")?, is_reply) {
+            (Some(Value::String(method)), false) => Some(method.clone()),
+            (None, true) => None,
+            _ => {
+                return Err(Denial::Ambiguous(
+                    "an MCP message has a method, or else a result or an error",
+                ));
+            }
+        };
+        let name_key = match method.as_deref().and_then(|method| method.split_once('/')) {
+            Some(("resources", _)) => "uri",
+            Some(("tasks", _)) => "taskId",
+            _ => "name",
+        };
+        let as_id = |value: &Value| {
+            serde::Deserialize::deserialize(value).ok().map(|id: BoardId| id.to_string())
+        };
+        let arguments = object(field(params, "arguments")?)
+            .iter()
+            .map(|(name, value)| (name.clone(), as_id(value)));
+        let message = Self {
+            is_notification: field(&envelope, "id")?.is_none(),
+            name: field(params, name_key)?.and_then(Value::as_str).map(Into::into),
+            arguments: arguments.collect(),
+            method,
+        };
+        check_mirror(headers, "mcp-method", message.method.as_deref())?;
+        check_mirror(headers, "mcp-name", message.name.as_deref())?;
+        Ok(message)
+    }
+
+    pub fn lists_tools(&self) -> bool {
+        self.method.as_deref() == Some("tools/list")
+    }
+
+    fn argument(&self, name: Option<&str>) -> Result<Option<&str>, Denial> {
+        let Some(name) = name else { return Ok(None) };
+        let mut alike = self.arguments.iter().filter(|(given, _)| fold(given) == fold(name));
+        match (alike.next(), alike.next()) {
+            (Some((given, Some(id))), None) if given == name => Ok(Some(id)),
+            _ => Err(Denial::Ambiguous(
+                "the tool's board or organization argument must be given once, as an id",
+            )),
+        }
+    }
+}
+
+/// Nothing for what any principal may send.
+pub(super) fn ask<'a>(
+    rules: &Rules,
+    mcp: &'a Mcp,
+    http_method: &str,
+    message: Option<&'a McpMessage>,
+) -> Result<Option<Ask<'a>>, Denial> {
+    let ask = |place, needs: Option<&'a Vec<_>>| {
+        let writes = !needs.is_some_and(|needs| rules.only_reads(needs));
+        Ok(Some(Ask { place, needs: needs.map(Vec::as_slice), writes, removes_board: false }))
+    };
+    let Some(message) = message else {
+        // The stream of server messages, and the end of a session.
+        return if matches!(http_method, "GET" | "DELETE") {
+            Ok(None)
+        } else {
+            Err(Denial::NoRule)
+        };
+    };
+    match message.method.as_deref() {
+        Some("tools/call") => {
+            let tool = message.name.as_ref().and_then(|name| mcp.tools.get(name));
+            let tool = tool.ok_or(Denial::NeverReaches("the tool is not listed on this route"))?;
+            let board = message.argument(tool.board_argument.as_deref())?;
+            let organization = message.argument(tool.organization_argument.as_deref())?;
+            ask(Place::new(board, organization), Some(&tool.scopes))
+        }
+        None | Some("initialize" | "server/discover" | "ping") => Ok(None),
+        Some(method) if message.is_notification && method.starts_with("notifications/") => Ok(None),
+        Some("tools/list") if !mcp.methods.contains_key("tools/list") => Ok(None),
+        Some(method) => ask(Place::Account, mcp.methods.get(method)),
+    }
+}
+
+/// Some JSON decoders match keys whatever their case, or their `_` and `-`.
+fn fold(key: &str) -> String {
+    key.to_uppercase().to_lowercase().replace(['_', '-'], "")
+}
+
+fn field<'a>(object: &'a Map<String, Value>, name: &str) -> Result<Option<&'a Value>, Denial> {
+    let folded = fold(name);
+    match object.keys().any(|key| key != name && fold(key) == folded) {
+        true => Err(Denial::Ambiguous("an MCP message spells one of its keys in another case")),
+        false => Ok(object.get(name)),
+    }
+}
+
+/// The server must decode the same text that we do.
+fn check_encoding(headers: &HeaderMap) -> Result<(), Denial> {
+    let foreign_charset = headers.get_all(CONTENT_TYPE).iter().any(|value| {
+        let value = String::from_utf8_lossy(value.as_bytes())
+            .to_ascii_lowercase()
+            .replace([' ', '\t', '"'], "");
+        value.split(';').any(|part| {
+            part.starts_with("charset") && !matches!(part, "charset=utf-8" | "charset=utf8")
+        })
+    });
+    match foreign_charset
+        || headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity")
+    {
+        true => Err(Denial::Ambiguous("an MCP message is UTF-8, and not compressed")),
+        false => Ok(()),
+    }
+}
+
+fn check_mirror(headers: &HeaderMap, header: &str, truth: Option<&str>) -> Result<(), Denial> {
+    let agrees = |value: &[u8]| {
+        let wrapped = value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
+        let value = wrapped.map_or(Some(value.to_vec()), |text| {
+            base64::prelude::BASE64_STANDARD.decode(text).ok()
+        });
+        truth.is_some_and(|truth| value.as_deref() == Some(truth.as_bytes()))
+    };
+    let spellings =
+        headers.iter().filter(|(name, _)| name.as_str().replace(['_', '.'], "-") == header);
+    match spellings.into_iter().all(|(_, value)| agrees(value.as_bytes())) {
+        true => Ok(()),
+        false => {
+            Err(Denial::Ambiguous("the Mcp-Method or Mcp-Name header disagrees with the body"))
+        }
+    }
+}
+
+/// Reads JSON, refusing repeated keys and deep nesting. It keeps only the levels that matter, so
+/// a large message costs little memory.
+#[derive(Clone, Copy)]
+struct Strict {
+    depth: usize,
+}
+
+impl Strict {
+    fn deeper<E: Error>(self) -> Result<Self, E> {
+        if self.depth < MOST_DEPTH {
+            Ok(Self { depth: self.depth + 1 })
+        } else {
+            Err(E::custom("too deep"))
+        }
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Strict {
+    type Value = Value;
+
+    fn deserialize<D: serde::Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
+        input.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Strict {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    /// Past 2^53 a JavaScript server would read a neighbouring id.
+    fn visit_u64<E>(self, value: u64) -> Result<Value, E> {
+        Ok(if value < 1 << 53 { value.into() } else { (value as f64).into() })
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<Value, E> {
+        Ok(value.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        while items.next_element_seed(self.deeper()?)?.is_some() {}
+        Ok(Value::Array(Vec::new()))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
+        let (inner, mut object) = (self.deeper()?, Map::new());
+        while let Some(key) = entries.next_key::<String>()? {
+            if object.insert(key, entries.next_value_seed(inner)?).is_some() {
+                return Err(A::Error::custom("a repeated key"));
+            }
+        }
+        // The envelope, its params and their arguments.
+        Ok(Value::Object(if self.depth < 3 { object } else { Map::new() }))
+    }
+}

@@ -1,0 +1,120 @@
+//! A TOML or JSON file, with errors that give the file, the line and the likely fix.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, Deserializer};
+
+use super::read_text;
+use crate::textual::{Invalid, invalid, suggestion};
+
+pub struct Document {
+    name: String,
+    text: String,
+    /// The `${VAR}`s filled in, as (reference, value), so that no message repeats a secret.
+    filled: Vec<(String, String)>,
+}
+
+impl Document {
+    pub fn read(path: &Path, most_mib: u64) -> Result<Self, Invalid> {
+        Ok(Self::new(path.display().to_string(), read_text(path, most_mib)?))
+    }
+
+    pub fn new(name: String, text: String) -> Self {
+        Self { name, text, filled: Vec::new() }
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.text.trim().is_empty()
+    }
+
+    /// Reads JSON when the text opens like it, and TOML otherwise.
+    pub fn toml_or_json<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        if !self.text.trim_start().starts_with('{') && !self.name.ends_with(".json") {
+            return toml::from_str(&self.text).map_err(|error| self.toml_error(&error));
+        }
+        serde_json::from_str(&self.text).map_err(|error| {
+            let message = error.to_string();
+            let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+            invalid!("{}:{}: {}", self.name, error.line(), with_fix(cause))
+        })
+    }
+
+    /// Reads TOML whose strings may hold `${VAR}`.
+    pub fn toml_with_variables<T: DeserializeOwned>(&mut self) -> Result<T, Invalid> {
+        let text = self.text.clone();
+        let mut table = DeTable::parse(&text).map_err(|error| self.toml_error(&error))?;
+        table.get_mut().iter_mut().try_for_each(|(_, value)| self.fill(value))?;
+        T::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(&error))
+    }
+
+    pub fn line(&self, span: &Range<usize>) -> usize {
+        self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1
+    }
+
+    /// The line itself is never quoted: it may hold a password.
+    pub fn error(&self, span: &Range<usize>, message: impl Display) -> Invalid {
+        let mut message = message.to_string();
+        for (reference, value) in self.filled.iter().filter(|(_, value)| value.len() > 3) {
+            message = message.replace(value, reference);
+        }
+        invalid!("{}:{}: {message}", self.name, self.line(span))
+    }
+
+    fn toml_error(&self, error: &toml::de::Error) -> Invalid {
+        let span = error.span().unwrap_or(0..0);
+        let line = self.text.lines().nth(self.line(&span) - 1).unwrap_or_default();
+        let hint = if line.contains(['“', '”', '‘', '’']) {
+            " (the line holds curly quotes: use straight ones)"
+        } else if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) {
+            " (the line holds an invisible or non-breaking space: use a plain one)"
+        } else {
+            ""
+        };
+        self.error(&span, with_fix(error.message().trim()) + hint)
+    }
+
+    fn fill(&mut self, value: &mut Spanned<DeValue<'_>>) -> Result<(), Invalid> {
+        let span = value.span();
+        match value.get_mut() {
+            DeValue::String(text) if text.contains("${") => {
+                *text = self.expand(text).map_err(|error| self.error(&span, error))?.into();
+                Ok(())
+            }
+            DeValue::Array(items) => items.iter_mut().try_for_each(|item| self.fill(item)),
+            DeValue::Table(table) => table.iter_mut().try_for_each(|(_, item)| self.fill(item)),
+            _ => Ok(()),
+        }
+    }
+
+    fn expand(&mut self, mut rest: &str) -> Result<String, Invalid> {
+        let mut expanded = String::new();
+        while let Some((before, after)) = rest.split_once("${") {
+            let (name, after) = after
+                .split_once('}')
+                .ok_or_else(|| invalid!("a `${{` is never closed: write ${{NAME}}"))?;
+            let value = std::env::var(name)
+                .map_err(|_| invalid!("the environment variable {name} is not set"))?;
+            let value = value.trim_end_matches(['\r', '\n']);
+            expanded.extend([before, value]);
+            self.filled.push((format!("${{{name}}}"), value.to_owned()));
+            rest = after;
+        }
+        Ok(expanded + rest)
+    }
+}
+
+/// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.
+fn with_fix(message: &str) -> String {
+    let Some(rest) = message.strip_prefix("unknown field ") else {
+        return message.replace("missing field", "missing key");
+    };
+    let mut quoted = rest.split('`').skip(1).step_by(2);
+    let typed = quoted.next().unwrap_or_default();
+    let known: Vec<&str> = quoted.collect();
+    let fix = suggestion(typed, known.iter().copied());
+    format!("unknown key {typed:?}{fix}; the keys here are {}", known.join(", "))
+}

@@ -1,0 +1,38 @@
+//! Bytes to text, however an editor saved them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::textual::{Invalid, invalid};
+
+pub fn read_text(path: &Path, most_mib: u64) -> Result<String, Invalid> {
+    let name = path.display();
+    let limit = most_mib << 20;
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+        .map_err(|error| invalid!("cannot read {name}: {error}"))?;
+    if bytes.len() as u64 > limit {
+        return Err(invalid!("{name} is larger than the limit of {most_mib} MiB"));
+    }
+    decode(&bytes).map_err(|error| invalid!("{name}: {error}"))
+}
+
+/// Takes UTF-8 and UTF-16, with or without a byte-order mark, and any kind of line end.
+pub fn decode(bytes: &[u8]) -> Result<String, Invalid> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    // A legacy code page cannot be told from another, and a wrong guess would change an id.
+    if damaged || text.contains('\0') {
+        let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).unwrap_or(0) + 1;
+        return Err(invalid!("line {line} is not {} text; save it as UTF-8", encoding.name()));
+    }
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}

@@ -1,0 +1,7 @@
+//! Reading the files that people write, and pointing at their mistakes.
+
+mod document;
+mod encoding;
+
+pub use document::Document;
+pub use encoding::{decode, read_text};

@@ -1,0 +1,137 @@
+//! Who is managing, and whose tokens they may manage.
+
+use std::net::IpAddr;
+
+use super::{ManageError, Manager, Result};
+use crate::access::{Authority, Denial, Principal, admit};
+use crate::store::{Db, Holder, Lookup};
+use crate::time::Timestamp;
+use crate::token::{Author, AuthorKind, Kind, Scope, Token};
+
+#[derive(Clone)]
+pub enum Actor {
+    /// The command line or the admin listener.
+    Operator,
+    Caller {
+        principal: Box<Principal>,
+        client: Option<IpAddr>,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    List,
+    Mint,
+    Revoke,
+}
+
+impl Actor {
+    pub fn principal(&self) -> Option<&Principal> {
+        match self {
+            Self::Operator => None,
+            Self::Caller { principal, .. } => Some(principal),
+        }
+    }
+
+    /// The service token that is acting, if one is.
+    pub(super) fn delegate(&self) -> Option<&Token> {
+        self.principal()?.token()
+    }
+
+    pub(super) fn author(&self) -> Author {
+        match (self.delegate(), self.principal().and_then(Principal::account)) {
+            (Some(token), _) => Author {
+                kind: AuthorKind::Service,
+                id: token.owner.id().into(),
+                name: token.name.clone(),
+            },
+            (None, Some(account)) => {
+                let (user, id) = (&account.user, account.user.id.to_string());
+                let name = user.name.as_ref().or(user.email.as_ref()).unwrap_or(&id).clone();
+                Author { kind: AuthorKind::User, id, name }
+            }
+            (None, None) => Author::operator(),
+        }
+    }
+}
+
+impl Manager {
+    /// Reads the actor again inside a write, since they may have lost access while they waited.
+    pub(super) async fn refresh(&self, db: &mut Db, actor: &Actor) -> Result<Actor> {
+        let Actor::Caller { principal, client } = actor else { return Ok(Actor::Operator) };
+        let fresh = match &**principal {
+            Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
+            Principal::Person { account, expires_at, sign_in } => {
+                let account = db.person(&account.user.id, account.user.email.as_deref()).await?;
+                Some(Principal::Person {
+                    account,
+                    expires_at: *expires_at,
+                    sign_in: sign_in.clone(),
+                })
+            }
+            Principal::Embed(_) => Some((**principal).clone()),
+        };
+        let fresh = fresh.ok_or(Denial::BadCredential("it is not known"))?;
+        admit(&self.config.rules, &fresh, *client, Timestamp::now())?;
+        Ok(Actor::Caller { principal: fresh.into(), client: *client })
+    }
+
+    /// For refusing a stranger before looking at what they sent.
+    pub async fn permit(&self, actor: &Actor, holder: &Holder, intent: Intent) -> Result<()> {
+        self.authority(&mut self.store.read().await?, actor, holder, intent).await.map(drop)
+    }
+
+    /// What the actor holds where `holder`'s tokens are kept, if they may act on those at all.
+    pub async fn authority<'a>(
+        &self,
+        db: &mut Db,
+        actor: &'a Actor,
+        holder: &Holder,
+        intent: Intent,
+    ) -> Result<Authority<'a>> {
+        let not_found = |what: &str| ManageError::NotFound(format!("{what} not found"));
+        let authority = match (actor.principal(), holder) {
+            (None, _) => Authority::Operator,
+            (Some(Principal::Person { account, .. }), holder) => match holder {
+                Holder::User(id) if *id != account.user.id => return Err(not_found("User")),
+                Holder::User(_) | Holder::Services => Authority::on_account(account),
+                Holder::Board(id) => {
+                    let board = db.board(id).await?;
+                    board
+                        .and_then(|board| Authority::on_board(account, &board))
+                        .ok_or(not_found("Board"))?
+                }
+                Holder::Organization(id) => {
+                    Authority::in_organization(account, id).ok_or(not_found("Organization"))?
+                }
+            },
+            (Some(Principal::Token { token, .. }), Holder::Services)
+                if token.owner.kind() == Kind::Service =>
+            {
+                Authority::Delegate(token)
+            }
+            _ => return Err(ManageError::for_people_only()),
+        };
+        let any_of: &[&'static str] = match (holder, intent) {
+            (Holder::User(_), _) | (Holder::Board(_), Intent::List) => return Ok(authority),
+            (Holder::Board(_), _) => &[Scope::MANAGE_BOARD_TOKENS],
+            (Holder::Organization(_), Intent::List) => {
+                &[Scope::VIEW_ENTERPRISE_TOKENS, Scope::MANAGE_ENTERPRISE_TOKENS]
+            }
+            (Holder::Organization(_), _) => &[Scope::MANAGE_ENTERPRISE_TOKENS],
+            (Holder::Services, Intent::List) => &[Scope::READ_SERVICE_TOKENS],
+            (Holder::Services, Intent::Mint) => &[Scope::WRITE_SERVICE_TOKENS],
+            (Holder::Services, Intent::Revoke) => &[Scope::DELETE_SERVICE_TOKENS],
+        };
+        if any_of.iter().any(|scope| authority.holds(&self.config.rules, scope)) {
+            return Ok(authority);
+        }
+        Err(Denial::RoleLacks(Scope::known(any_of[0])).into())
+    }
+}
+
+impl ManageError {
+    pub fn for_people_only() -> Self {
+        Self::Forbidden("Tokens are managed by people: use a JWT or sign in to the console".into())
+    }
+}

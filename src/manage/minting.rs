@@ -1,0 +1,276 @@
+//! Making tokens.
+
+use std::time::Duration;
+
+use super::{Actor, Field, Intent, ManageError, Manager, Result};
+use crate::access::{Membership, Principal, Wanted};
+use crate::directory::{Board, BoardId, Organization, RecordId, User, UserId};
+use crate::limit::Limit;
+use crate::store::{Action, AuditEvent, Holder, Purpose, Write};
+use crate::textual::check_text;
+use crate::time::{DAY, Timestamp};
+use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
+
+const MOST_ADDRESSES: usize = 100;
+/// They all go into one header of each request.
+const MOST_CHOSEN_BOARDS: usize = 200;
+
+#[derive(Clone)]
+pub struct Mint {
+    pub holder: Holder,
+    pub name: String,
+    pub wanted: Wanted,
+    pub expiry: Expiry,
+    pub addresses: Addresses,
+    /// An enterprise token's chosen boards.
+    pub boards: Option<Vec<BoardId>>,
+    /// Only the operator's interfaces can set it.
+    pub limit: Option<Limit>,
+    /// Names a form, which then mints once however often it is sent.
+    pub once: Option<Digest>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Expiry {
+    After(Duration),
+    At(Timestamp),
+    Never,
+}
+
+impl Default for Expiry {
+    fn default() -> Self {
+        Self::After(DAY * 90)
+    }
+}
+
+impl Expiry {
+    /// What people choose from.
+    pub const DAYS: [u32; 5] = [7, 30, 90, 180, 365];
+}
+
+pub struct Minted {
+    pub token: Token,
+    pub secret: Secret,
+}
+
+impl Mint {
+    pub fn new(holder: Holder, name: String, wanted: Wanted) -> Self {
+        let (expiry, addresses) = Default::default();
+        Self { holder, name, wanted, expiry, addresses, boards: None, limit: None, once: None }
+    }
+
+    /// Checks what needs no store, and gives the time of expiry.
+    fn check(&self, now: Timestamp) -> Result<Option<Timestamp>> {
+        let longest = if self.holder.kind() == Kind::Service { 255 } else { 80 };
+        check_text("a name", &self.name, longest).map_err(|error| Field::Name.invalid(error))?;
+        if self.name.trim().is_empty() {
+            return Err(Field::Name.invalid("a name must not be empty"));
+        }
+        if self.addresses.0.len() > MOST_ADDRESSES {
+            return Err(Field::Addresses.invalid(format!("a token takes at most {MOST_ADDRESSES}")));
+        }
+        match (&self.boards, &self.holder) {
+            (None, _) => {}
+            (Some(boards), Holder::Organization(_))
+                if (1..=MOST_CHOSEN_BOARDS).contains(&boards.len()) => {}
+            (Some(_), Holder::Organization(_)) => {
+                return Err(Field::Boards
+                    .invalid(format!("choose 1 to {MOST_CHOSEN_BOARDS} boards, or all of them")));
+            }
+            (Some(_), _) => {
+                return Err(Field::Boards.invalid("only an enterprise token has chosen boards"));
+            }
+        }
+        let expires_at = match self.expiry {
+            Expiry::After(length) => Some(now.plus(length)),
+            Expiry::At(time) => Some(time),
+            Expiry::Never => None,
+        };
+        match expires_at {
+            Some(time) if time <= now => Err(Field::Expiry.invalid("it must be in the future")),
+            _ => Ok(expires_at),
+        }
+    }
+}
+
+impl Manager {
+    pub async fn mint(&self, actor: &Actor, mint: Mint) -> Result<Minted> {
+        let minted = self.mint_many(actor, mint, 1).await?.pop();
+        minted.ok_or(ManageError::Conflict("no token was made".into()))
+    }
+
+    /// `count` tokens that are alike but for their secrets, in one transaction.
+    pub async fn mint_many(&self, actor: &Actor, mint: Mint, count: usize) -> Result<Vec<Minted>> {
+        let mut write = self.store.write().await?;
+        let actor = self.refresh(&mut write, actor).await?;
+        let authority = self.authority(&mut write, &actor, &mint.holder, Intent::Mint).await?;
+        let now = Timestamp::now();
+        let expires_at = mint.check(now)?;
+        let field =
+            if matches!(mint.wanted, Wanted::Preset(_)) { Field::Preset } else { Field::Scopes };
+        let scopes = authority
+            .grant(&self.config.rules, mint.holder.kind(), &mint.wanted)
+            .map_err(|error| field.refused(error))?;
+        spend_form(&mut write, &actor, mint.once, now).await?;
+        let id = RecordId::generate();
+        let mut model = Token {
+            owner: self.owner(&mut write, &actor, mint.holder, mint.boards).await?,
+            name: mint.name,
+            hint: String::new(),
+            scopes,
+            addresses: mint.addresses,
+            limit: mint.limit,
+            budget: id.clone(),
+            id,
+            parent: None,
+            successor: None,
+            version: 1,
+            created_at: now,
+            created_by: actor.author(),
+            modified: None,
+            expires_at,
+            revoked_at: None,
+            last_used_at: None,
+        };
+        if let Some(parent) = actor.delegate() {
+            confine(&mut model, parent)?;
+        }
+        let tokens = (0..count).map(|_| {
+            let id = RecordId::generate();
+            Token { budget: id.clone(), id, ..model.clone() }
+        });
+        let minted = self.issue(&mut write, tokens.collect()).await?;
+        let events = minted
+            .iter()
+            .map(|minted| AuditEvent::new(Action::Created, &minted.token, &model.created_by, now));
+        write.record(&Vec::from_iter(events)).await?;
+        write.commit().await?;
+        Ok(minted)
+    }
+
+    /// Gives each token a secret, and stores it.
+    pub(super) async fn issue(&self, write: &mut Write, tokens: Vec<Token>) -> Result<Vec<Minted>> {
+        let with_secret = |token: Token| {
+            let secret = self.keyring.mint(&self.config.prefix, token.owner.kind());
+            ((Token { hint: secret.hint(), ..token }, self.keyring.digest(secret.expose())), secret)
+        };
+        let (rows, secrets): (Vec<_>, Vec<_>) = tokens.into_iter().map(with_secret).unzip();
+        write.insert_tokens(&rows, &self.keyring.fingerprint()).await?;
+        Ok(rows
+            .into_iter()
+            .zip(secrets)
+            .map(|((token, _), secret)| Minted { token, secret })
+            .collect())
+    }
+
+    /// Makes sure that the owner is listed.
+    async fn owner(
+        &self,
+        write: &mut Write,
+        actor: &Actor,
+        holder: Holder,
+        boards: Option<Vec<BoardId>>,
+    ) -> Result<Owner> {
+        let may_list = |kind: &str, id: &str| match self.config.rules.membership {
+            Membership::Upstream => Ok(()),
+            Membership::Gateway => Err(ManageError::NotFound(format!(
+                "the {kind} {id:?} is not in the directory; list it with `tollgate apply FILE` or PUT /v1/{kind}s/{{id}} on the admin listener"
+            ))),
+        };
+        Ok(match holder {
+            Holder::User(id) => {
+                match (write.account(&id).await?, actor.principal().and_then(Principal::account)) {
+                    (Some(account), _) if account.deleted => {
+                        let message = format!(
+                            "the user {:?} was deleted; list them again with `tollgate apply FILE`",
+                            id.as_str()
+                        );
+                        return Err(ManageError::NotFound(message));
+                    }
+                    (Some(_), _) => {}
+                    (None, Some(own)) => write.put_users(&[&own.user]).await?,
+                    (None, None) => {
+                        may_list("user", id.as_str())?;
+                        write.put_users(&[&User::unlisted(id.clone(), None)]).await?;
+                    }
+                }
+                Owner::User(id)
+            }
+            Holder::Board(id) => {
+                if write.board(&id).await?.is_none() {
+                    may_list("board", id.as_str())?;
+                    write.put_boards(&[&Board::unlisted(id.clone())]).await?;
+                }
+                Owner::Board(id)
+            }
+            Holder::Organization(id) => {
+                if write.organization(&id).await?.is_none() {
+                    may_list("organization", id.as_str())?;
+                    write
+                        .put_organizations(&[&Organization { id: id.clone(), name: None }])
+                        .await?;
+                }
+                let boards = boards
+                    .map(|boards| Vec::from_iter(std::collections::BTreeSet::from_iter(boards)));
+                let listed = write.boards(&Vec::from_iter(boards.iter().flatten())).await?;
+                let belongs = |chosen: &&BoardId| {
+                    listed.iter().any(|b| b.id == **chosen && b.organization.as_ref() == Some(&id))
+                };
+                if let Some(stranger) = boards.iter().flatten().find(|chosen| !belongs(chosen)) {
+                    return Err(Field::Boards.invalid(format!(
+                        "{:?} is not a board of this organization",
+                        stranger.as_str()
+                    )));
+                }
+                Owner::Organization { id, boards }
+            }
+            Holder::Services => {
+                let inherited = actor
+                    .delegate()
+                    .is_some_and(|t| matches!(t.owner, Owner::Service { everywhere: true, .. }));
+                Owner::Service {
+                    user: UserId::for_service(),
+                    everywhere: inherited || matches!(actor, Actor::Operator),
+                }
+            }
+        })
+    }
+}
+
+/// What a service token mints is no wider than itself in expiry and addresses.
+fn confine(child: &mut Token, parent: &Token) -> Result<()> {
+    if child.addresses.is_empty() {
+        child.addresses = parent.addresses.clone();
+    }
+    if !parent.addresses.covers(&child.addresses) {
+        return Err(ManageError::Forbidden(
+            "allowedAddresses must lie within this token's own".into(),
+        ));
+    }
+    if let Some(end) = parent.expires_at.filter(|end| child.expires_at.is_none_or(|own| own > *end))
+    {
+        return Err(ManageError::Forbidden(format!(
+            "expiry must not be later than this token's own, {end}"
+        )));
+    }
+    child.parent = Some(parent.id.clone());
+    Ok(())
+}
+
+async fn spend_form(
+    write: &mut Write,
+    actor: &Actor,
+    form: Option<Digest>,
+    now: Timestamp,
+) -> Result<()> {
+    let Some((form, user)) = form.zip(actor.principal().and_then(Principal::user_id)) else {
+        return Ok(());
+    };
+    if write.ticket(Purpose::Form, &[form]).await?.is_some() {
+        return Err(ManageError::Conflict(
+            "This form has already made its token. The secret is shown only once.".into(),
+        ));
+    }
+    // Kept for longer than the console accepts a form.
+    Ok(write.insert_ticket(Purpose::Form, form, user, now.plus(DAY * 2)).await?)
+}

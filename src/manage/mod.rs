@@ -1,0 +1,86 @@
+//! Minting, rotating, revoking and changing the directory: one implementation for the command
+//! line, both APIs and the console. Each call is one transaction.
+
+mod actor;
+mod directory;
+mod keys;
+mod minting;
+mod sessions;
+mod sign_in;
+mod tokens;
+
+use std::sync::Arc;
+
+pub use actor::{Actor, Intent};
+pub use directory::{ApplyOptions, Deletion, Tally};
+pub use keys::{KeyError, find_keys, prepare_store};
+pub use minting::{Expiry, Mint, Minted};
+pub use sessions::NewSession;
+
+use crate::access::{Denial, GrantError};
+use crate::config::Config;
+use crate::store::{Store, StoreError};
+use crate::token::Keyring;
+
+#[derive(Clone)]
+pub struct Manager {
+    pub config: Arc<Config>,
+    pub store: Store,
+    pub keyring: Arc<Keyring>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManageError {
+    #[error("{}: {message}", field.name())]
+    Invalid { field: Field, message: String },
+    /// The directory would not make sense.
+    #[error("{0}")]
+    Inconsistent(String),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Conflict(String),
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// The part of a request that is wrong. Each interface has its own name for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Field {
+    Name,
+    Preset,
+    Scopes,
+    Expiry,
+    Addresses,
+    Boards,
+}
+
+impl Field {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Name => "name",
+            Self::Preset => "preset",
+            Self::Scopes => "scopes",
+            Self::Expiry => "expiry",
+            Self::Addresses => "allowedAddresses",
+            Self::Boards => "boardIds",
+        }
+    }
+
+    fn invalid(self, message: impl ToString) -> ManageError {
+        ManageError::Invalid { field: self, message: message.to_string() }
+    }
+
+    fn refused(self, error: GrantError) -> ManageError {
+        match error {
+            GrantError::Invalid(message) => self.invalid(message),
+            GrantError::Forbidden(message) => ManageError::Forbidden(message),
+        }
+    }
+}
+
+pub type Result<T, E = ManageError> = std::result::Result<T, E>;

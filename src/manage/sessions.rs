@@ -1,0 +1,73 @@
+//! Opening and closing embed sessions.
+
+use std::time::Duration;
+
+use super::{Actor, ManageError, Manager, Result};
+use crate::access::{Denial, Principal, may_embed};
+use crate::directory::{BoardId, RecordId, UserId};
+use crate::time::Timestamp;
+use crate::token::{EmbedSession, Maker, Profile, Secret};
+
+pub struct NewSession {
+    pub board: BoardId,
+    pub external_user: UserId,
+    pub profile: Profile,
+    pub seconds: i64,
+}
+
+impl Manager {
+    pub async fn open_session(
+        &self,
+        actor: &Actor,
+        new: &NewSession,
+    ) -> Result<(EmbedSession, Secret)> {
+        let mut write = self.store.write().await?;
+        let actor = self.refresh(&mut write, actor).await?;
+        let (principal, maker) = maker(&actor)?;
+        let board = write
+            .board(&new.board)
+            .await?
+            .ok_or(ManageError::NotFound("Board not found".into()))?;
+        may_embed(&self.config.rules, principal, &board)?;
+        let now = Timestamp::now();
+        let length = Duration::from_secs(new.seconds.unsigned_abs());
+        let session = EmbedSession {
+            id: RecordId::generate(),
+            board: board.id,
+            maker,
+            external_user: new.external_user.clone(),
+            profile: serde_json::to_string(&new.profile).unwrap_or_default(),
+            created_at: now,
+            expires_at: if new.seconds < 0 { now.minus(length) } else { now.plus(length) },
+            revoked_at: None,
+        };
+        let secret = Secret::session();
+        write.insert_session(&session, self.keyring.digest(secret.expose())).await?;
+        write.commit().await?;
+        Ok((session, secret))
+    }
+
+    /// For the session's creator: the token that made it, or the person behind that token or JWT.
+    pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
+        let mut write = self.store.write().await?;
+        let actor = self.refresh(&mut write, actor).await?;
+        let (_, caller) = maker(&actor)?;
+        let is_theirs = match (write.session(id).await?.map(|session| session.maker), caller) {
+            (Some(Maker::Token(token)), Maker::Person(user)) => {
+                let owner = write.token(&token).await?.map(|token| token.owner);
+                owner == Some(crate::token::Owner::User(user))
+            }
+            (made_by, caller) => made_by == Some(caller),
+        };
+        if !is_theirs {
+            return Err(ManageError::NotFound("Session not found".into()));
+        }
+        write.revoke_session(id, Timestamp::now()).await?;
+        Ok(write.commit_everywhere().await?)
+    }
+}
+
+fn maker(actor: &Actor) -> Result<(&Principal, Maker)> {
+    let maker = actor.principal().and_then(|principal| Some((principal, principal.as_maker()?)));
+    Ok(maker.ok_or(Denial::NeverReaches("this credential cannot open embed sessions"))?)
+}

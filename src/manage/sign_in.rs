@@ -1,0 +1,81 @@
+//! Signing in to the console by a single-use link.
+
+use std::time::Duration;
+
+use super::{ManageError, Manager, Result};
+use crate::directory::{RecordId, Status, UserId};
+use crate::store::Purpose;
+use crate::time::Timestamp;
+use crate::token::Secret;
+
+impl Manager {
+    pub const LINK_LASTS: Duration = Duration::from_secs(600);
+    pub const SIGN_IN_LASTS: Duration = Duration::from_secs(3600);
+
+    pub async fn login_link(&self, user: &UserId) -> Result<Secret> {
+        let mut write = self.store.write().await?;
+        let name = user.as_str();
+        match write.users(&[user]).await?.pop().map(|user| user.status) {
+            Some(Status::Active) => {}
+            Some(status) => {
+                return Err(ManageError::Forbidden(format!("the user {name:?} is {status}")));
+            }
+            None => {
+                return Err(ManageError::NotFound(format!(
+                    "the user {name:?} is not in the directory; list them with `tollgate apply FILE`"
+                )));
+            }
+        }
+        let secret = Secret::session();
+        let expires_at = Timestamp::now().plus(Self::LINK_LASTS);
+        write
+            .insert_ticket(Purpose::Link, self.keyring.digest(secret.expose()), user, expires_at)
+            .await?;
+        write.commit().await?;
+        Ok(secret)
+    }
+
+    /// Whom a link would sign in, without spending it.
+    pub async fn link_holder(&self, link: &str) -> Result<Option<UserId>> {
+        let ticket = self
+            .store
+            .read()
+            .await?
+            .ticket(Purpose::Link, &self.keyring.session_digests(link))
+            .await?;
+        Ok(ticket.filter(|ticket| ticket.expires_at > Timestamp::now()).map(|ticket| ticket.user))
+    }
+
+    /// Spends a link, and gives the browser's secret.
+    pub async fn sign_in(&self, link: &str) -> Result<Option<Secret>> {
+        // Anyone can ask, so a made-up link must not take the writers' lock.
+        if self.link_holder(link).await?.is_none() {
+            return Ok(None);
+        }
+        let mut write = self.store.write().await?;
+        let Some(ticket) = write.ticket(Purpose::Link, &self.keyring.session_digests(link)).await?
+        else {
+            return Ok(None);
+        };
+        write.delete_ticket(&ticket.id).await?;
+        let secret = Secret::session();
+        let expires_at = Timestamp::now().plus(Self::SIGN_IN_LASTS);
+        write
+            .insert_ticket(
+                Purpose::Browser,
+                self.keyring.digest(secret.expose()),
+                &ticket.user,
+                expires_at,
+            )
+            .await?;
+        write.commit().await?;
+        Ok(Some(secret))
+    }
+
+    pub async fn sign_out(&self, sign_in: &RecordId) -> Result<()> {
+        let mut write = self.store.write().await?;
+        write.delete_ticket(sign_in).await?;
+        write.touch(crate::store::Touched::Credential(sign_in.clone()));
+        Ok(write.commit_everywhere().await?)
+    }
+}

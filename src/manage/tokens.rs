@@ -1,0 +1,180 @@
+//! Listing, rotating and revoking tokens.
+//!
+//! `holder` is the collection that a call came through. Only the operator may leave it out.
+
+use std::time::Duration;
+
+use super::{Actor, Field, Intent, ManageError, Manager, Minted, Result};
+use crate::access::{Authority, Wanted};
+use crate::directory::RecordId;
+use crate::store::{Action, AuditEvent, Db, Holder, Page, Paging, TokenFilter, Write};
+use crate::time::Timestamp;
+use crate::token::{Author, Owner, State, Token};
+
+impl Manager {
+    pub async fn tokens(
+        &self,
+        actor: &Actor,
+        mut filter: TokenFilter,
+        paging: &Paging,
+    ) -> Result<Page<Token>> {
+        let mut db = self.store.read().await?;
+        self.authority_over(&mut db, actor, filter.holder.as_ref(), Intent::List).await?;
+        filter.parent = actor.delegate().map(|parent| parent.id.clone());
+        Ok(db.tokens(&filter, paging).await?)
+    }
+
+    pub async fn token(
+        &self,
+        actor: &Actor,
+        holder: &Holder,
+        id: &RecordId,
+        intent: Intent,
+    ) -> Result<Token> {
+        let mut db = self.store.read().await?;
+        self.authority(&mut db, actor, holder, intent).await?;
+        find(&mut db, actor, Some(holder), id).await
+    }
+
+    pub async fn audit(
+        &self,
+        actor: &Actor,
+        holder: Option<&Holder>,
+        paging: &Paging,
+    ) -> Result<Page<AuditEvent>> {
+        let mut db = self.store.read().await?;
+        self.authority_over(&mut db, actor, holder, Intent::List).await?;
+        Ok(db.audit(holder, paging).await?)
+    }
+
+    /// Gives the token as it now stands. Revoking it again changes nothing.
+    pub async fn revoke(
+        &self,
+        actor: &Actor,
+        holder: Option<&Holder>,
+        id: &RecordId,
+    ) -> Result<Token> {
+        let mut write = self.store.write().await?;
+        let actor = self.refresh(&mut write, actor).await?;
+        self.authority_over(&mut write, &actor, holder, Intent::Revoke).await?;
+        let before = find(&mut write, &actor, holder, id).await?;
+        let (author, now) = (actor.author(), Timestamp::now());
+        let revoked = write.revoke_tokens(vec![id.clone()], &author, now).await?;
+        record_revoked(&mut write, &revoked, &author, now).await?;
+        write.commit_everywhere().await?;
+        Ok(revoked.into_iter().find(|token| token.id == *id).unwrap_or(before))
+    }
+
+    pub async fn rotate(
+        &self,
+        actor: &Actor,
+        holder: Option<&Holder>,
+        id: &RecordId,
+        overlap: Duration,
+    ) -> Result<Minted> {
+        let mut write = self.store.write().await?;
+        let actor = self.refresh(&mut write, actor).await?;
+        let authority = self.authority_over(&mut write, &actor, holder, Intent::Mint).await?;
+        let old = find(&mut write, &actor, holder, id).await?;
+        let (author, now) = (actor.author(), Timestamp::now());
+        self.check_rotation(authority, &old, now)?;
+
+        let mut expires_at = old.expires_at.map(|end| now.plus(end.since(old.created_at)));
+        if let Some(parent) = &old.parent {
+            let parent_end = write.token(parent).await?.and_then(|parent| parent.expires_at);
+            expires_at = [expires_at, parent_end].into_iter().flatten().min();
+        }
+        let new = Token {
+            id: RecordId::generate(),
+            version: 1,
+            created_at: now,
+            created_by: author.clone(),
+            modified: None,
+            expires_at,
+            last_used_at: None,
+            ..old.clone()
+        };
+        let minted = self.issue(&mut write, vec![new]).await?.pop();
+        let minted = minted.ok_or(ManageError::Conflict("no token was made".into()))?;
+        let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
+        event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));
+        write.record(&[event]).await?;
+
+        if overlap.is_zero() {
+            write.succeed(id, &minted.token, old.expires_at).await?;
+            let mut ended = write.revoke_tokens(vec![id.clone()], &author, now).await?;
+            // The rotation's own event covers the old token.
+            ended.retain(|token| token.id != *id);
+            record_revoked(&mut write, &ended, &author, now).await?;
+        } else {
+            let end = now.plus(overlap).min(old.expires_at.unwrap_or(Timestamp::MAX));
+            write.succeed(id, &minted.token, Some(end)).await?;
+            write.hand_over(id, &minted.token.id).await?;
+        }
+        write.commit_everywhere().await?;
+        Ok(minted)
+    }
+
+    /// Whoever rotates gets the new secret, so they must be able to mint the same token.
+    fn check_rotation(&self, authority: Authority<'_>, old: &Token, now: Timestamp) -> Result<()> {
+        if old.successor.is_some() {
+            return Err(ManageError::Conflict("This token has already been rotated".into()));
+        }
+        if old.state(now) != State::Active {
+            return Err(ManageError::Conflict(format!(
+                "Only an active token can be rotated; this one is {}",
+                old.state(now)
+            )));
+        }
+        let rules = &self.config.rules;
+        match (authority, &old.owner) {
+            (Authority::Operator, _) => Ok(()),
+            (_, Owner::Service { everywhere: true, .. }) => Err(ManageError::Forbidden(
+                "Only the operator can rotate a token that reaches everywhere".into(),
+            )),
+            // Roles apply to a personal token at each use, whatever it names.
+            (_, Owner::User(_)) => Ok(()),
+            (_, owner) => {
+                let wanted = Wanted::Scopes(old.scopes.iter().flat_map(str::parse).collect());
+                authority
+                    .grant(rules, owner.kind(), &wanted)
+                    .map(drop)
+                    .map_err(|error| Field::Scopes.refused(error))
+            }
+        }
+    }
+
+    async fn authority_over<'a>(
+        &self,
+        db: &mut Db,
+        actor: &'a Actor,
+        holder: Option<&Holder>,
+        intent: Intent,
+    ) -> Result<Authority<'a>> {
+        match (holder, actor) {
+            (Some(holder), _) => self.authority(db, actor, holder, intent).await,
+            (None, Actor::Operator) => Ok(Authority::Operator),
+            (None, _) => Err(ManageError::for_people_only()),
+        }
+    }
+}
+
+/// A token of another collection is not found, and a service token sees only what it minted.
+async fn find(db: &mut Db, actor: &Actor, holder: Option<&Holder>, id: &RecordId) -> Result<Token> {
+    let visible = |token: &Token| {
+        holder.is_none_or(|holder| *holder == Holder::of(&token.owner))
+            && actor.delegate().is_none_or(|parent| token.parent.as_ref() == Some(&parent.id))
+    };
+    db.token(id).await?.filter(visible).ok_or(ManageError::NotFound("Token not found".into()))
+}
+
+pub(super) async fn record_revoked(
+    write: &mut Write,
+    tokens: &[Token],
+    by: &Author,
+    now: Timestamp,
+) -> Result<()> {
+    let events: Vec<_> =
+        tokens.iter().map(|token| AuditEvent::new(Action::Revoked, token, by, now)).collect();
+    Ok(write.record(&events).await?)
+}

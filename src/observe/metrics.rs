@@ -1,0 +1,157 @@
+//! Prometheus metrics. No label grows with tokens or raw paths.
+
+use std::sync::{LazyLock, OnceLock};
+
+use prometheus::core::Collector;
+use prometheus::{
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    TextEncoder,
+};
+
+use crate::textual::words;
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
+
+pub struct Metrics {
+    registry: Registry,
+    requests: IntCounterVec,
+    cache_lookups: IntCounterVec,
+    pub duration: Histogram,
+    pub cache_entries: IntGauge,
+    pub store_queries: IntCounter,
+    pub store_errors: IntCounter,
+    pub lease_age: Gauge,
+    pub lease_held: IntGauge,
+    pub redis_up: IntGauge,
+    pub redis_fallbacks: IntCounter,
+    pub reloads: IntCounter,
+    pub reload_failed: IntGauge,
+    pub log_dropped: IntCounter,
+}
+
+words! {
+    /// How a request ended.
+    Outcome {
+        Forwarded = "forwarded",
+        Answered = "answered",
+        BadRequest = "bad_request",
+        Unauthenticated = "unauthenticated",
+        Forbidden = "forbidden",
+        NotFound = "not_found",
+        RateLimited = "rate_limited",
+        StoreUnavailable = "store_unavailable",
+        UpstreamError = "upstream_error",
+        ClientGone = "client_gone",
+        /// Cut short because its access was taken away.
+        Ended = "ended",
+    }
+}
+
+/// One route's counters, looked up once and not per request.
+pub struct RouteCounters {
+    pub label: String,
+    by_outcome: [OnceLock<IntCounter>; Outcome::Ended as usize + 1],
+}
+
+impl RouteCounters {
+    pub fn new(label: String) -> Self {
+        Self { label, by_outcome: Default::default() }
+    }
+
+    pub fn count(&self, outcome: Outcome) {
+        let labels = [self.label.as_str(), outcome.as_str()];
+        self.by_outcome[outcome as usize]
+            .get_or_init(|| METRICS.requests.with_label_values(&labels))
+            .inc();
+    }
+}
+
+pub struct CacheCounters {
+    pub hits: IntCounter,
+    pub misses: IntCounter,
+}
+
+impl CacheCounters {
+    pub fn new(cache: &str) -> Self {
+        let counter = |result| METRICS.cache_lookups.with_label_values(&[cache, result]);
+        Self { hits: counter("hit"), misses: counter("miss") }
+    }
+}
+
+impl Metrics {
+    fn new() -> Self {
+        #[expect(
+            clippy::expect_used,
+            reason = "the names are constants, and every test registers them"
+        )]
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            made: prometheus::Result<C>,
+        ) -> C {
+            let metric = made.expect("a valid metric");
+            registry.register(Box::new(metric.clone())).expect("a metric of its own name");
+            metric
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("tollgate");
+        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
+        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
+        let counters =
+            |name, help, labels| add(&registry, IntCounterVec::new(opts(name, help), labels));
+        let duration = HistogramOpts::from(opts(
+            "request_duration_seconds",
+            "From a request's head to its end",
+        ))
+        .buckets(vec![
+            0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
+        ]);
+        let lease_age =
+            opts("lease_age_seconds", "Time since every change was last known to be applied");
+        Self {
+            requests: counters(
+                "requests_total",
+                "Requests by route pattern and outcome",
+                &["route", "outcome"],
+            ),
+            cache_lookups: counters(
+                "cache_lookups_total",
+                "Cache hits and misses",
+                &["cache", "result"],
+            ),
+            duration: add(&registry, Histogram::with_opts(duration)),
+            cache_entries: gauge("cache_entries", "Credentials in the cache"),
+            store_queries: counter("store_queries_total", "Statements sent to the store"),
+            store_errors: counter("store_errors_total", "Store calls that failed or timed out"),
+            lease_age: add(&registry, Gauge::with_opts(lease_age)),
+            lease_held: gauge(
+                "lease_held",
+                "1 while the cache is trusted, 0 once the lease has lapsed",
+            ),
+            redis_up: gauge(
+                "redis_up",
+                "1 while limits are shared, 0 while Redis is down, -1 without Redis",
+            ),
+            redis_fallbacks: counter(
+                "redis_fallbacks_total",
+                "Requests limited locally because Redis could not say",
+            ),
+            reloads: counter(
+                "config_reloads_total",
+                "Configurations taken into use after the first",
+            ),
+            reload_failed: gauge(
+                "config_reload_failed",
+                "1 while the file on disk is one that was refused",
+            ),
+            log_dropped: counter(
+                "log_lines_dropped_total",
+                "Log lines dropped because the reader was too slow",
+            ),
+            registry,
+        }
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,255 @@
+//! Answers that Tollgate writes itself, and the headers that it adds to every answer.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use super::forward::ESCAPED;
+use bytes::{Bytes, BytesMut};
+use http::header::{
+    CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, EXPECT, RETRY_AFTER,
+    WWW_AUTHENTICATE,
+};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
+use percent_encoding::utf8_percent_encode;
+use pingora::http::ResponseHeader;
+use pingora::protocols::http::ServerSession;
+
+use super::cors;
+use super::exchange::{Exchange, Failure};
+use super::timer::Timer;
+use crate::api::Problem;
+use crate::config::LimitHeaders;
+use crate::limit::Standing;
+use crate::observe::Outcome;
+
+/// For sending one of our own answers, and for receiving a body that we read whole.
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// An unread body up to this size is read and dropped, which keeps the connection.
+const MOST_DISCARDED: u64 = 64 << 10;
+
+impl Exchange<'_> {
+    pub async fn answer(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        response: Response<Bytes>,
+    ) -> Result<Outcome, Failure> {
+        let (parts, body) = response.into_parts();
+        let write = async {
+            let mut head = ResponseHeader::from(parts);
+            if head.status != StatusCode::NO_CONTENT && !self.is_grpc() {
+                head.insert_header(CONTENT_LENGTH, body.len())?;
+            }
+            let short = self.content_length().is_some_and(|length| length <= MOST_DISCARDED);
+            session.set_close_on_response_before_downstream_finish(
+                !short || self.head.headers.contains_key(EXPECT),
+            );
+            let bodiless = body.is_empty() || self.head.method == http::Method::HEAD;
+            self.send_head(session, head.into(), bodiless).await?;
+            if bodiless { Ok(()) } else { session.write_response_body(body, true).await }
+        };
+        match timer.within(WRITE_TIMEOUT, write).await {
+            Some(Ok(())) => Ok(Outcome::Answered),
+            _ => Err(Failure::ClientGone),
+        }
+    }
+
+    /// Gives whether the client got a whole answer. Once one has `begun`, only gRPC has a way.
+    pub async fn refuse(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        problem: &Problem,
+        begun: bool,
+    ) -> bool {
+        if begun {
+            return self.is_grpc()
+                && session.write_response_trailers(grpc_status(problem)).await.is_ok();
+        }
+        let mut response = Response::new(Bytes::new());
+        let content_type = if self.is_grpc() {
+            *response.headers_mut() = grpc_status(problem);
+            "application/grpc"
+        } else {
+            *response.status_mut() = problem.status;
+            *response.body_mut() = problem.body(self.request_id()).into();
+            "application/json"
+        };
+        let headers = response.headers_mut();
+        headers.reserve(12);
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        headers.extend(problem.challenge.clone().map(|challenge| (WWW_AUTHENTICATE, challenge)));
+        headers.extend(problem.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+        headers.extend(problem.allow.clone().map(|methods| (http::header::ALLOW, methods)));
+        self.answer(session, timer, response).await.is_ok()
+    }
+
+    /// Every final answer's head leaves through here, the app's and our own.
+    pub async fn send_head(
+        &self,
+        session: &mut ServerSession,
+        mut head: Box<ResponseHeader>,
+        end: bool,
+    ) -> pingora::Result<()> {
+        let config = self.config();
+        head.set_version(Version::HTTP_11);
+        head.insert_header("X-Request-Id", &self.id)?;
+        if let Some(standing) = self.findings.standing() {
+            add_limit_headers(&mut head, config.limit_headers, standing)?;
+        }
+        if let Some(rules) = &config.cors {
+            cors::decorate(rules, self.head, &mut head)?;
+        }
+        let embedded = config
+            .embed
+            .as_ref()
+            .filter(|_| self.findings.principal().is_some_and(|p| p.session().is_some()));
+        if let Some(ancestors) = embedded.and_then(|embed| embed.frame_ancestors.as_ref()) {
+            let sources = if ancestors.is_empty() { "'none'".into() } else { ancestors.join(" ") };
+            head.append_header(CONTENT_SECURITY_POLICY, format!("frame-ancestors {sources}"))?;
+        }
+        if self.connection.gateway.is_stopping() {
+            session.set_keepalive(None);
+        }
+        match session {
+            ServerSession::H2(stream) => stream.write_response_header(head, end),
+            session => session.write_response_header(head).await,
+        }
+    }
+
+    /// Tells a client that is waiting for leave to send its body that it may.
+    pub async fn invite_body(&self, session: &mut ServerSession) -> Result<(), Failure> {
+        let expects = self
+            .head
+            .headers
+            .get(EXPECT)
+            .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+        if !self.has_body || !expects || self.head.version != Version::HTTP_11 {
+            return Ok(());
+        }
+        // Pingora would take an answer before the body's end as a reason to close.
+        session.set_close_on_response_before_downstream_finish(false);
+        let sent = session.write_continue_response().await;
+        session.set_close_on_response_before_downstream_finish(true);
+        sent.map_err(|_| Failure::ClientGone)
+    }
+
+    /// Reads a body whole, and stops as soon as it is known to be longer than `most`.
+    pub async fn read_body(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        most: usize,
+    ) -> Result<Bytes, Failure> {
+        let too_large = || {
+            Problem::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("The body is larger than the limit of {} MiB", most >> 20),
+            )
+        };
+        if self.content_length().is_some_and(|length| length > most as u64) {
+            return Err(too_large().into());
+        }
+        let read = async {
+            self.invite_body(session).await?;
+            let mut body = BytesMut::new();
+            while self.has_body
+                && let Some(chunk) =
+                    session.read_request_body().await.map_err(|error| body_failure(&error))?
+            {
+                body.extend_from_slice(&chunk);
+                if body.len() > most {
+                    return Err(too_large().into());
+                }
+            }
+            Ok(body.freeze())
+        };
+        timer
+            .within(WRITE_TIMEOUT, read)
+            .await
+            .unwrap_or_else(|| Err(Problem::body_too_slow().into()))
+    }
+
+    /// Pingora has checked that repeated lengths agree.
+    pub fn content_length(&self) -> Option<u64> {
+        self.head.headers.get(CONTENT_LENGTH)?.to_str().ok()?.split(',').next()?.trim().parse().ok()
+    }
+
+    pub fn is_grpc(&self) -> bool {
+        let rest =
+            || self.head.headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
+        self.head.version == Version::HTTP_2 && rest().is_some_and(|rest| !rest.starts_with(b"-"))
+    }
+}
+
+/// A client that breaks off is gone; one that frames its body wrongly is told so.
+pub fn body_failure(error: &pingora::Error) -> Failure {
+    match error.etype() {
+        pingora::ErrorType::Custom(_) => {
+            Problem::bad_request("The request's chunked body is malformed").into()
+        }
+        _ => Failure::ClientGone,
+    }
+}
+
+fn add_limit_headers(
+    head: &mut ResponseHeader,
+    style: LimitHeaders,
+    standing: Standing,
+) -> pingora::Result<()> {
+    let Standing { quota, remaining, reset, retry_after } = standing;
+    // One allocation for all the values.
+    let mut text = BytesMut::with_capacity(96);
+    let mut add = |name: &'static str, text: &mut BytesMut| {
+        head.insert_header(name, pingora::http::header_value_from_raw(text.split()))
+    };
+    match style {
+        LimitHeaders::Off => {}
+        LimitHeaders::XRateLimit => {
+            for (name, number) in [
+                ("X-RateLimit-Limit", quota.count),
+                ("X-RateLimit-Remaining", remaining),
+                ("X-RateLimit-Reset", reset),
+            ] {
+                text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+                add(name, &mut text)?;
+            }
+        }
+        LimitHeaders::Ietf => {
+            let _ = write!(
+                text,
+                "\"default\";q={};w={}",
+                quota.count,
+                quota.period.as_millis().div_ceil(1000)
+            );
+            add("RateLimit-Policy", &mut text)?;
+            // The draft has `t` agree with `Retry-After`.
+            let _ = write!(text, "\"default\";r={remaining};t={}", retry_after.unwrap_or(reset));
+            add("RateLimit", &mut text)?;
+        }
+    }
+    Ok(())
+}
+
+/// A gRPC client reads no JSON and no HTTP status.
+fn grpc_status(problem: &Problem) -> HeaderMap {
+    let code: u16 = match problem.status.as_u16() {
+        400 => 3,
+        408 | 504 => 4,
+        404 => 5,
+        403 => 7,
+        413 | 429 | 431 => 8,
+        401 => 16,
+        _ => 14,
+    };
+    let message =
+        utf8_percent_encode(&format!("{}: {}", problem.code, problem.message), ESCAPED).to_string();
+    let mut fields = HeaderMap::new();
+    fields.insert("grpc-status", code.into());
+    fields.extend(
+        HeaderValue::try_from(message)
+            .map(|message| (http::HeaderName::from_static("grpc-message"), message)),
+    );
+    fields
+}

@@ -1,0 +1,148 @@
+//! Hands a request for one of Tollgate's own paths to its axum router, after checks 2 to 6.
+
+use axum::Router;
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use http_body_util::BodyExt;
+use pingora::protocols::http::ServerSession;
+use tower::ServiceExt;
+
+use super::exchange::{Exchange, Failure};
+use super::timer::Timer;
+use crate::access::{Denial, Principal};
+use crate::api::{Problem, Visit};
+use crate::auth::{Credential, Form};
+use crate::config::Endpoint;
+use crate::gate::{OWN_PREFIX, Own, Reading, comes_from_us};
+use crate::manage::Actor;
+use crate::observe::Outcome;
+use crate::token::Owner;
+
+const MOST_BODY_BYTES: usize = 1 << 20;
+
+impl Exchange<'_> {
+    pub async fn serve_own(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        reading: &Reading<'_>,
+        own: Own<'_>,
+    ) -> Result<Outcome, Failure> {
+        let gateway = &self.connection.gateway;
+        let nobody = Err(Denial::NoCredential);
+        let actor = match own {
+            Own::Reserved("/jwks.json") if matches!(reading.method, "GET" | "HEAD") => {
+                let keys = gateway.signer.as_ref().ok_or(Denial::NoRoute)?.published();
+                return self
+                    .answer(session, timer, plain(StatusCode::OK, "application/json", keys))
+                    .await;
+            }
+            Own::Reserved("/openapi.json") => nobody,
+            Own::Reserved(path)
+                if path.starts_with("/console/assets/") || path == "/console/login" =>
+            {
+                nobody
+            }
+            // The console turns a refusal into a page.
+            Own::Reserved(path) if path == "/console" || path.starts_with("/console/") => {
+                self.actor(reading, own).await
+            }
+            _ => Ok(self.actor(reading, own).await.map_err(|denial| {
+                match (own, Problem::from(denial)) {
+                    (Own::Endpoint(Endpoint::EmbedSessions, _), problem)
+                        if problem.status == StatusCode::UNAUTHORIZED =>
+                    {
+                        problem.saying("Invalid or missing API key")
+                    }
+                    (_, problem) => problem,
+                }
+            })?),
+        };
+        let path = match own {
+            Own::Endpoint(endpoint, rest) => [endpoint.default_path(), rest].concat(),
+            Own::Reserved(rest) => [OWN_PREFIX, rest].concat(),
+        };
+        let board_name = match (
+            own,
+            self.findings.principal().and_then(Principal::token).map(|token| &token.owner),
+        ) {
+            (Own::Endpoint(Endpoint::Whoami, _), Some(Owner::Board(id))) => {
+                gateway.gate.auth.board(id.as_str()).await?.and_then(|board| board.name.clone())
+            }
+            _ => None,
+        };
+        let same_origin = comes_from_us(self.config(), reading);
+        let visit =
+            Visit { manager: self.settings.manager.clone(), actor, same_origin, board_name };
+        self.dispatch(session, timer, &gateway.api.main, &path, visit).await
+    }
+
+    async fn actor(&self, reading: &Reading<'_>, own: Own<'_>) -> Result<Actor, Denial> {
+        let (gate, config) = (&self.connection.gateway.gate, self.config());
+        let in_query = form_urlencoded::parse(reading.target.query.as_bytes())
+            .find(|(name, _)| name == "token");
+        let credential =
+            match own {
+                Own::Endpoint(Endpoint::Embed, _) => in_query
+                    .as_ref()
+                    .map(|(_, secret)| Credential { form: Form::Embed, secret, by_cookie: false }),
+                _ => gate.credential(config, reading, self.occasion).await?,
+            };
+        gate.identify(
+            config,
+            credential.ok_or(Denial::NoCredential)?,
+            self.occasion,
+            &self.findings,
+        )
+        .await?;
+        let principal = self.findings.principal().ok_or(Denial::NoCredential)?;
+        Ok(Actor::Caller { principal: principal.clone().into(), client: self.occasion.client })
+    }
+
+    /// `path` is where the router knows the endpoint, wherever the configuration has put it.
+    pub async fn dispatch(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        router: &Router,
+        path: &str,
+        visit: Visit,
+    ) -> Result<Outcome, Failure> {
+        let body = self.read_body(session, timer, MOST_BODY_BYTES).await?;
+        let mut request =
+            http::Request::from_parts(self.head.as_owned_parts(), axum::body::Body::from(body));
+        let target = format!("{path}?{}", self.head.uri.query().unwrap_or_default());
+        *request.uri_mut() =
+            target.parse().map_err(|_| Problem::bad_request("The target is not a valid URI"))?;
+        request.extensions_mut().insert(visit);
+        let task = self.connection.gateway.control.spawn(router.clone().oneshot(request));
+        let Ok(Ok(response)) = task.await else { return Err(Denial::StoreUnavailable.into()) };
+        let (mut parts, body) = response.into_parts();
+        if let Some(problem) = Problem::of(&mut parts) {
+            return Err(problem.into());
+        }
+        let body = body.collect().await.map(|whole| whole.to_bytes()).unwrap_or_default();
+        parts
+            .headers
+            .entry(http::header::CACHE_CONTROL)
+            .or_insert(http::HeaderValue::from_static("no-store"));
+        parts.headers.insert(
+            http::header::X_CONTENT_TYPE_OPTIONS,
+            http::HeaderValue::from_static("nosniff"),
+        );
+        self.answer(session, timer, Response::from_parts(parts, body)).await
+    }
+}
+
+pub fn plain(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<Bytes>,
+) -> Response<Bytes> {
+    let mut response = Response::new(body.into());
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(http::header::CONTENT_TYPE, http::HeaderValue::from_static(content_type));
+    response
+}

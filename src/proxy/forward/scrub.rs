@@ -1,0 +1,146 @@
+//! What a client's request may not bring to the app.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use http::header::CONNECTION;
+use http::{HeaderMap, HeaderName};
+use percent_encoding::percent_decode;
+
+use crate::auth::COOKIE_PREFIX;
+use crate::token::Prefix;
+
+/// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
+pub fn canonical(name: &str) -> Cow<'_, str> {
+    match name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+        true => name.into(),
+        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
+    }
+}
+
+pub fn is_hop_by_hop(name: &str) -> bool {
+    matches!(
+        name,
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+pub fn named_in_connection(headers: &HeaderMap) -> Vec<HeaderName> {
+    let names = headers
+        .get_all(CONNECTION)
+        .iter()
+        .flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+    let names =
+        names.map(<[u8]>::trim_ascii).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    names.filter_map(|name| HeaderName::from_bytes(name).ok()).take(64).collect()
+}
+
+/// Headers by which some framework lets a client name another method or target.
+pub fn redirects_the_app(name: &str) -> bool {
+    matches!(
+        name,
+        "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-method"
+            | "x-forwarded-method" | "x-original-url" | "x-original-uri" | "x-original-path"
+            | "x-rewrite-url" | "x-rewrite-uri" | "x-override-url" | "x-forwarded-uri"
+            | "x-forwarded-url" | "x-forwarded-path" | "x-envoy-original-path" | "x-replaced-path"
+            | "x-invoke-path" | "x-matched-path" | "x-middleware-subrequest" | "x-middleware-rewrite"
+            | "x-waws-unencoded-url" | "unencoded-url" | "request-uri" | "script-name" | "path-info"
+            // CGI turns this one into `HTTP_PROXY`.
+            | "proxy"
+    )
+}
+
+/// Headers in which a proxy states the client's address, host or scheme.
+pub fn describes_the_client(name: &str) -> bool {
+    name.starts_with("x-forwarded")
+        || matches!(
+            name,
+            "forwarded"
+                | "forwarded-for"
+                | "x-real-ip"
+                | "x-client-ip"
+                | "client-ip"
+                | "true-client-ip"
+                | "x-true-client-ip"
+                | "x-cluster-client-ip"
+                | "x-originating-ip"
+                | "x-remote-ip"
+                | "x-remote-addr"
+                | "remote-addr"
+                | "x-proxyuser-ip"
+                | "proxy-client-ip"
+                | "wl-proxy-client-ip"
+                | "cf-connecting-ip"
+                | "cf-connecting-ipv6"
+                | "cf-pseudo-ipv4"
+                | "cf-visitor"
+                | "fastly-client-ip"
+                | "fastly-ssl"
+                | "fly-client-ip"
+                | "x-appengine-user-ip"
+                | "x-azure-clientip"
+                | "x-azure-socketip"
+                | "x-envoy-external-address"
+                | "x-vercel-forwarded-for"
+                | "cloudfront-viewer-address"
+                | "cloudfront-forwarded-proto"
+                | "x-original-forwarded-for"
+                | "x-original-for"
+                | "x-original-host"
+                | "x-original-proto"
+                | "x-host"
+                | "x-http-host-override"
+                | "x-scheme"
+                | "x-url-scheme"
+                | "front-end-https"
+                | "x-arr-ssl"
+                | "x-script-name"
+        )
+}
+
+/// Tollgate's own secrets, as far as they can be told: any token, and this request's session.
+#[derive(Clone, Copy)]
+pub struct Secrets<'a> {
+    pub prefix: &'a Prefix,
+    pub embed: Option<&'a str>,
+}
+
+impl Secrets<'_> {
+    pub fn are_in(self, text: &[u8]) -> bool {
+        let plainly = |text: &[u8]| {
+            self.prefix.is_in(text)
+                || self.embed.is_some_and(|secret| {
+                    text.windows(secret.len().max(1)).any(|part| part == secret.as_bytes())
+                })
+        };
+        text.len() >= 32
+            && (plainly(text)
+                || (text.contains(&b'%') && plainly(&Cow::from(percent_decode(text)))))
+    }
+
+    /// Also looks inside `Basic`, where clients put a token as the password.
+    pub fn are_in_authorization(self, value: &[u8]) -> bool {
+        let basic = value.get(..6).filter(|scheme| scheme.eq_ignore_ascii_case(b"basic "));
+        let decoded = basic
+            .and_then(|_| base64::prelude::BASE64_STANDARD.decode(value[6..].trim_ascii()).ok());
+        let last_word = value
+            .rsplit(u8::is_ascii_whitespace)
+            .next()
+            .and_then(|word| std::str::from_utf8(word).ok());
+        self.are_in(value)
+            || decoded.is_some_and(|pair| self.are_in(&pair))
+            || last_word.is_some_and(|word| self.prefix.starts(word))
+    }
+
+    pub fn are_in_cookie(self, crumb: &[u8]) -> bool {
+        crumb.starts_with(COOKIE_PREFIX.as_bytes()) || self.are_in(crumb)
+    }
+}

@@ -1,0 +1,161 @@
+//! One address of an upstream, with each worker's idle connections to it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use h2::client::SendRequest;
+use parking_lot::Mutex;
+use rustls::ClientConfig;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use super::{AppError, Link, Protocol};
+use crate::config::{Address, Upstream};
+use crate::proxy::wire::Wire;
+
+const DEAD_FOR: Duration = Duration::from_secs(5);
+const MOST_IDLE: usize = 512;
+const LONGEST_IDLE: Duration = Duration::from_secs(50);
+
+pub struct Dialer {
+    timeout: Duration,
+    /// For HTTP/1.1, and for HTTP/2.
+    tls: Option<[TlsConnector; 2]>,
+}
+
+impl Dialer {
+    pub fn new(upstream: &Upstream) -> Self {
+        let offering = |base: &ClientConfig, protocol: &str| {
+            let mut config = base.clone();
+            config.alpn_protocols = vec![protocol.into()];
+            TlsConnector::from(Arc::new(config))
+        };
+        let tls =
+            upstream.tls.as_deref().map(|base| [offering(base, "http/1.1"), offering(base, "h2")]);
+        Self { timeout: upstream.connect_timeout, tls }
+    }
+}
+
+pub struct Server {
+    pub address: Address,
+    pub socket: SocketAddr,
+    dialer: Arc<Dialer>,
+    born: Instant,
+    /// Milliseconds after `born`.
+    dead_until: AtomicU64,
+    idle: Box<[Mutex<Idle>]>,
+}
+
+/// Aligned to a cache line, so that two workers' lists do not share one.
+#[derive(Default)]
+#[repr(align(64))]
+struct Idle {
+    /// The most recently used comes last.
+    http1: Vec<(Instant, Wire)>,
+    http2: Option<SendRequest<Bytes>>,
+}
+
+impl Server {
+    pub fn new(address: Address, socket: SocketAddr, dialer: Arc<Dialer>, workers: usize) -> Self {
+        let idle = (0..workers).map(|_| Mutex::default()).collect();
+        Self { address, socket, dialer, born: Instant::now(), dead_until: AtomicU64::new(0), idle }
+    }
+
+    pub fn is_dead(&self, now: Instant) -> bool {
+        let until = self.dead_until.load(Relaxed);
+        until > 0 && now < self.born + Duration::from_millis(until)
+    }
+
+    pub fn idle_link(
+        self: &Arc<Self>,
+        worker: usize,
+        protocol: Protocol,
+        most_idle: Duration,
+        now: Instant,
+    ) -> Option<Link> {
+        let mut idle = self.idle[worker].lock();
+        if protocol == Protocol::Http2 {
+            // An HTTP/2 server says goodbye before it closes, so idleness is no risk.
+            let sender = idle
+                .http2
+                .clone()
+                .filter(|_| !most_idle.is_zero())?
+                .ready()
+                .now_or_never()?
+                .ok()?;
+            return Some(Link::http2(Arc::clone(self), sender, true));
+        }
+        let fresh = |(since, _): &mut (Instant, Wire)| now.duration_since(*since) < most_idle;
+        let (_, wire) =
+            std::iter::from_fn(|| idle.http1.pop_if(fresh)).find(|(_, wire)| wire.is_quiet())?;
+        Some(Link::http1(Arc::clone(self), wire, true))
+    }
+
+    pub fn keep(&self, worker: usize, wire: Wire, since: Instant) {
+        let mut idle = self.idle[worker].lock();
+        if idle.http1.len() >= MOST_IDLE {
+            idle.http1.remove(0);
+        }
+        idle.http1.push((since, wire));
+    }
+
+    /// Drops connections that the app has closed, or that have been idle for long.
+    pub fn sweep(&self) {
+        for idle in &self.idle {
+            idle.lock()
+                .http1
+                .retain(|(since, wire)| since.elapsed() < LONGEST_IDLE && wire.is_quiet());
+        }
+    }
+
+    pub async fn connect(
+        self: &Arc<Self>,
+        worker: usize,
+        protocol: Protocol,
+    ) -> Result<Link, AppError> {
+        let link = tokio::time::timeout(self.dialer.timeout, self.open(worker, protocol)).await;
+        let link = link.unwrap_or(Err(AppError::ConnectTimeout));
+        let dead_until =
+            if link.is_ok() { 0 } else { (self.born.elapsed() + DEAD_FOR).as_millis() as u64 };
+        self.dead_until.store(dead_until, Relaxed);
+        link
+    }
+
+    async fn open(self: &Arc<Self>, worker: usize, protocol: Protocol) -> Result<Link, AppError> {
+        let wire = self.dial(protocol).await.map_err(AppError::Connect)?;
+        if protocol == Protocol::Http1 {
+            return Ok(Link::http1(Arc::clone(self), wire.without_waiting(), false));
+        }
+        // The connection's window is many streams' worth, so one slow client stalls no other.
+        let mut options = h2::client::Builder::new();
+        options
+            .enable_push(false)
+            .initial_window_size(256 << 10)
+            .initial_connection_window_size(1 << 30);
+        let (sender, connection) = options.handshake(wire).await?;
+        tokio::spawn(connection);
+        self.idle[worker].lock().http2 = Some(sender.clone());
+        Ok(Link::http2(Arc::clone(self), sender.ready().await?, false))
+    }
+
+    async fn dial(&self, protocol: Protocol) -> io::Result<Wire> {
+        let socket = TcpStream::connect(self.socket).await?;
+        socket.set_nodelay(true)?;
+        // Finds a server that vanished without a word, which HTTP/2 would otherwise keep using.
+        let probes = socket2::TcpKeepalive::new()
+            .with_time(Duration::from_secs(30))
+            .with_interval(Duration::from_secs(5));
+        socket2::SockRef::from(&socket).set_tcp_keepalive(&probes)?;
+        let Some(tls) = self.dialer.tls.as_ref().filter(|_| self.address.tls) else {
+            return Ok(Wire::new(socket));
+        };
+        let name = self.address.host.clone().try_into().map_err(io::Error::other)?;
+        tls[usize::from(protocol == Protocol::Http2)].connect(name, socket).await.map(Wire::new)
+    }
+}

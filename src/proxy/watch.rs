@@ -1,0 +1,95 @@
+//! Watches a request that lasts: ends it when its access is taken away, or when nothing moves.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::sleep_until;
+
+use super::exchange::Exchange;
+use crate::access::Denial;
+use crate::gate::{Findings, McpMessage, Occasion};
+
+/// The wall clock can be set forward, and expiry goes by it.
+const LONGEST_UNCHECKED: Duration = Duration::from_secs(30);
+
+/// What a relay is waiting for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Awaiting {
+    Client,
+    App,
+}
+
+/// When a relay last moved, and how long it may now stand still.
+pub struct Pace {
+    state: Mutex<(Instant, Duration, Awaiting)>,
+    shortened: Notify,
+}
+
+impl Pace {
+    pub fn new(since: Instant, limit: Duration) -> Self {
+        Self { state: Mutex::new((since, limit, Awaiting::App)), shortened: Notify::new() }
+    }
+
+    pub fn moved(&self, awaiting: Awaiting) {
+        let mut state = self.state.lock();
+        *state = (Instant::now(), state.1, awaiting);
+    }
+
+    pub fn allow(&self, limit: Duration) {
+        if std::mem::replace(&mut self.state.lock().1, limit) > limit {
+            self.shortened.notify_one();
+        }
+    }
+
+    pub async fn stalled(&self) -> Awaiting {
+        loop {
+            let (since, limit, awaiting) = *self.state.lock();
+            if since.elapsed() >= limit {
+                return awaiting;
+            }
+            let _ =
+                tokio::time::timeout_at((since + limit).into(), self.shortened.notified()).await;
+        }
+    }
+}
+
+impl Exchange<'_> {
+    /// Judges the request again after each change, at its expiry and when the lease would lapse.
+    pub async fn access_lost(&self, message: Option<&McpMessage>) -> Denial {
+        let mut changes = self.connection.gateway.gate.auth.changes();
+        loop {
+            // Marked as seen first, so a change during the check is not missed.
+            changes.mark_unchanged();
+            let holds_until = match self.judge_again(message).await {
+                Ok(holds_until) => holds_until,
+                Err(denial) => return denial,
+            };
+            tokio::select! {
+                _ = changes.changed() => {}
+                () = sleep_until(holds_until.into()) => {}
+            }
+            // A burst of changes costs each stream one look, not one look each.
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// Checks the request under the present configuration and records, without spending its rate
+    /// limit. Gives the time until which only a change could alter the verdict.
+    pub async fn judge_again(&self, message: Option<&McpMessage>) -> Result<Instant, Denial> {
+        let gateway = &self.connection.gateway;
+        let (gate, settings) = (&gateway.gate, gateway.settings.load_full());
+        let (config, findings) = (settings.config(), Findings::default());
+        let occasion = Occasion::second_look(self.occasion.client);
+        let reading = self.read(config).map_err(|_| Denial::NoRoute)?;
+        let unchecked_until = occasion.arrived + LONGEST_UNCHECKED;
+        let Some(credential) = gate.credential(config, &reading, occasion).await? else {
+            return Ok(unchecked_until);
+        };
+        let admitted = gate.identify(config, credential, occasion, &findings).await?;
+        let pass = gate.authorize(config, admitted, &reading, message, &findings).await?;
+        let expiry = occasion.arrived
+            + pass.principal().expires_at().since(occasion.now).min(LONGEST_UNCHECKED);
+        Ok(expiry.min(gate.auth.lease.lapses_at().unwrap_or(occasion.arrived)))
+    }
+}

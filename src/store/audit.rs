@@ -1,0 +1,117 @@
+//! The audit log. Its rows point at nothing, so they outlive tokens and actors.
+
+use serde::{Deserialize, Serialize};
+
+use super::sql::{Row, Value, json, sql};
+use super::{Db, Holder, Page, Paging, Result, Write};
+use crate::directory::{BoardId, RecordId};
+use crate::limit::Limit;
+use crate::textual::words;
+use crate::time::Timestamp;
+use crate::token::{Addresses, Author, Kind, Token};
+
+words! {
+    Action {
+        Created = "token.created",
+        Rotated = "token.rotated",
+        Revoked = "token.revoked",
+    }
+}
+
+#[derive(Debug)]
+pub struct AuditEvent {
+    pub id: RecordId,
+    pub at: Timestamp,
+    pub action: Action,
+    pub actor: Author,
+    pub token_id: RecordId,
+    pub kind: Kind,
+    pub owner_id: String,
+    pub granted: Granted,
+}
+
+/// The token as it was at the time.
+#[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Granted {
+    pub name: String,
+    pub scopes: Vec<String>,
+    pub expires_at: Option<Timestamp>,
+    pub allowed_addresses: Addresses,
+    /// An enterprise token's chosen boards.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub board_ids: Option<Vec<BoardId>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Limit>,
+    /// The token that a rotation made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub new_token_id: Option<RecordId>,
+}
+
+impl AuditEvent {
+    pub fn new(action: Action, token: &Token, actor: &Author, at: Timestamp) -> Self {
+        Self {
+            id: RecordId::generate(),
+            at,
+            action,
+            actor: actor.clone(),
+            token_id: token.id.clone(),
+            kind: token.owner.kind(),
+            owner_id: token.owner.id().into(),
+            granted: Granted {
+                name: token.name.clone(),
+                scopes: token.scopes.iter().map(Into::into).collect(),
+                expires_at: token.expires_at,
+                allowed_addresses: token.addresses.clone(),
+                board_ids: token.owner.chosen_boards().map(Into::into),
+                rate_limit: token.limit.clone(),
+                new_token_id: None,
+            },
+        }
+    }
+
+    fn read(row: &Row) -> Result<Self> {
+        Ok(Self {
+            id: row.parse("id")?,
+            at: row.time("at")?,
+            action: row.parse("action")?,
+            actor: row.json("actor")?,
+            token_id: row.parse("token_id")?,
+            kind: row.parse("kind")?,
+            owner_id: row.get("owner_id")?,
+            granted: row.json("granted")?,
+        })
+    }
+
+    fn row(&self) -> [Value; 8] {
+        let Self { id, at, action, actor, token_id, kind, owner_id, granted } = self;
+        [
+            id.into(),
+            (*at).into(),
+            action.into(),
+            json(actor).into(),
+            token_id.into(),
+            kind.into(),
+            owner_id.into(),
+            json(granted).into(),
+        ]
+    }
+}
+
+impl Db {
+    pub async fn audit(
+        &mut self,
+        holder: Option<&Holder>,
+        paging: &Paging,
+    ) -> Result<Page<AuditEvent>> {
+        let select = Holder::narrow(holder, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
+        self.page(select, paging, AuditEvent::read).await
+    }
+}
+
+impl Write {
+    pub async fn record(&mut self, events: &[AuditEvent]) -> Result<()> {
+        let insert = "INSERT INTO tollgate_audit (id, at, action, actor, token_id, kind, owner_id, granted) VALUES ";
+        self.run_batches(events, |batch| sql!(insert).rows(batch.iter().map(AuditEvent::row))).await
+    }
+}

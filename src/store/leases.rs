@@ -1,0 +1,104 @@
+//! The gateways' rows, and a writer's wait for them. No two machines' clocks are compared.
+
+use std::time::{Duration, Instant};
+
+use super::sql::{Row, Sql, sql};
+use super::{Cursor, Db, Result, Store};
+use crate::time::millis;
+
+/// SQLite has one writer, so a long `apply` would starve renewals. There a gateway keeps no row:
+/// it trusts each read of the log for this long, and a writer waits this long.
+pub const SQLITE_TRUST: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct GatewayRow {
+    pub id: i64,
+    pub lease: Duration,
+    /// Changes at each renewal.
+    pub beat: i64,
+}
+
+fn gateway(row: &Row) -> Result<GatewayRow> {
+    let lease = Duration::from_millis(row.get::<i64>("lease_ms")?.unsigned_abs());
+    Ok(GatewayRow { id: row.get("id")?, lease, beat: row.get("beat")? })
+}
+
+/// After a restore, a revision of the same number is not the one that the gateway applied.
+fn applied(sql: Sql, cursor: Cursor) -> Sql {
+    sql.then(
+        "COALESCE((SELECT revision FROM tollgate_changes WHERE revision = ? AND nonce = ?), -1)",
+    )
+    .bind(cursor.revision)
+    .bind(cursor.nonce)
+}
+
+impl Db {
+    /// Commits the gateway's row, and gives the few rows that follow it, for it to watch.
+    pub async fn renew(&mut self, own: GatewayRow, cursor: Cursor) -> Result<Vec<GatewayRow>> {
+        let insert =
+            "INSERT INTO tollgate_gateways (id, lease_ms, beat, applied) VALUES (?, ?, ?, ";
+        let renewal = applied(sql!(insert, own.id, millis(own.lease), own.beat), cursor).then(
+            ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat, applied = excluded.applied;
+             SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8",
+        );
+        self.each(renewal.bind(own.id).bind(own.id), gateway).await
+    }
+
+    /// Losing this in a crash only makes a writer wait longer, so it does not wait for the disk.
+    pub async fn acknowledge(&mut self, id: i64, cursor: Cursor) -> Result<()> {
+        let update = sql!(
+            "BEGIN; SET LOCAL synchronous_commit = off; UPDATE tollgate_gateways SET applied = "
+        );
+        self.run(applied(update, cursor).then(" WHERE id = ?; COMMIT").bind(id)).await
+    }
+
+    /// Removes a row that was seen unchanged for a whole lease, if it is still unchanged.
+    pub async fn reap(&mut self, row: GatewayRow) -> Result<()> {
+        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ? AND beat = ?", row.id, row.beat))
+            .await
+    }
+
+    pub async fn resign(&mut self, id: i64) -> Result<()> {
+        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ?", id)).await
+    }
+
+    async fn gateways_behind(&mut self, revision: i64) -> Result<Vec<GatewayRow>> {
+        self.each(
+            sql!("SELECT id, lease_ms, beat FROM tollgate_gateways WHERE applied < ?", revision),
+            gateway,
+        )
+        .await
+    }
+}
+
+impl Store {
+    /// Waits until each gateway has applied `revision`, or can no longer be trusting an older one.
+    /// Called after the commit: a gateway whose row comes later reads the log later still.
+    pub(super) async fn settle(&self, revision: i64) -> Result<()> {
+        if !self.is_postgres() {
+            tokio::time::sleep(SQLITE_TRUST).await;
+            return Ok(());
+        }
+        let mut waiting = self.read().await?.gateways_behind(revision).await?;
+        let listed = Instant::now();
+        while let Some(shortest) = waiting.iter().map(|row| row.lease).min() {
+            let left = shortest.saturating_sub(listed.elapsed());
+            if left.is_zero() {
+                for row in waiting.extract_if(.., |row| row.lease == shortest).collect::<Vec<_>>() {
+                    // The promise is kept by now; this only spares the next writer the wait.
+                    let _ = self.urgent(Duration::from_millis(200)).reap(row).await;
+                }
+                continue;
+            }
+            tokio::time::sleep((listed.elapsed() / 4).min(Duration::from_millis(25)).min(left))
+                .await;
+            let poll = async { self.read().await?.gateways_behind(revision).await };
+            // With the store gone, waiting out the leases keeps the promise all the same.
+            let deadline = (listed + shortest).into();
+            if let Ok(Ok(behind)) = tokio::time::timeout_at(deadline, poll).await {
+                waiting.retain(|row| behind.iter().any(|other| other.id == row.id));
+            }
+        }
+        Ok(())
+    }
+}

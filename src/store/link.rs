@@ -1,0 +1,179 @@
+//! One connection to either engine, and a loan of one.
+
+use std::path::Path;
+use std::time::Duration;
+
+use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
+use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::location::postgres_options;
+use super::sql::{BATCH, Row, Sql, Value};
+use super::{Location, Result, Store, StoreError};
+use crate::observe::METRICS;
+
+/// How long a writer waits for another, such as a large `apply`.
+pub(super) const WRITE_PATIENCE: Duration = Duration::from_secs(60);
+
+pub(super) enum Link {
+    Postgres(PgConnection),
+    Sqlite(SqliteConnection),
+}
+
+macro_rules! bound {
+    ($text:expr, $sql:expr) => {
+        $sql.values.iter().fold(sqlx::query(AssertSqlSafe($text)), |query, value| match value {
+            Value::Integer(number) => query.bind(*number),
+            Value::Text(text) => query.bind(text.as_deref()),
+            Value::Digest(digest) => query.bind(&digest.0[..]),
+        })
+    };
+}
+
+impl Link {
+    pub async fn open(location: &Location) -> sqlx::Result<Self> {
+        match location {
+            Location::Postgres(url) => PgConnection::connect_with(&postgres_options(url.expose())?)
+                .await
+                .map(Self::Postgres),
+            Location::Sqlite(path) => Self::open_file(path).await,
+        }
+    }
+
+    async fn open_file(path: &Path) -> sqlx::Result<Self> {
+        // A revocation that was acknowledged must outlast a power cut, hence `Full`.
+        let options = SqliteConnectOptions::new()
+            .filename(path)
+            .synchronous(SqliteSynchronous::Full)
+            .statement_cache_capacity(32)
+            .busy_timeout(WRITE_PATIENCE);
+        SqliteConnection::connect_with(&options).await.map(Self::Sqlite)
+    }
+
+    async fn run(&mut self, sql: &Sql, in_transaction: bool) -> sqlx::Result<Vec<Row>> {
+        let rows = match self {
+            Self::Sqlite(link) => {
+                let rows = bound!(sql.text.as_str(), sql).fetch_all(link).await?;
+                return Ok(rows.into_iter().map(Row::Sqlite).collect());
+            }
+            Self::Postgres(link) if sql.is_literal() => {
+                sqlx::raw_sql(AssertSqlSafe(sql.for_postgres())).fetch_all(link).await?
+            }
+            Self::Postgres(link) if in_transaction => {
+                bound!(sql.for_postgres(), sql).fetch_all(link).await?
+            }
+            // Parsing and running are two round trips, and only a transaction keeps a pooler
+            // from sending them to two servers.
+            Self::Postgres(link) => {
+                sqlx::raw_sql("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '5s'")
+                    .execute(&mut *link)
+                    .await?;
+                let rows = bound!(sql.for_postgres(), sql).fetch_all(&mut *link).await?;
+                sqlx::raw_sql("COMMIT").execute(link).await?;
+                rows
+            }
+        };
+        Ok(rows.into_iter().map(Row::Postgres).collect())
+    }
+}
+
+/// A connection on loan from the store. The queries are its methods, a module for each subject.
+pub struct Db {
+    pub(super) store: Store,
+    /// Taken out while a statement runs, so one that fails or is cancelled closes the connection.
+    link: Option<Link>,
+    pub(super) in_transaction: bool,
+    pub(super) patience: Duration,
+    _turn: Option<OwnedSemaphorePermit>,
+}
+
+impl Db {
+    pub(super) fn new(
+        store: Store,
+        patience: Duration,
+        turn: Option<OwnedSemaphorePermit>,
+    ) -> Self {
+        Self { store, link: None, in_transaction: false, patience, _turn: turn }
+    }
+
+    pub(super) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {
+        METRICS.store_queries.inc();
+        let rows = tokio::time::timeout(self.patience, Box::pin(self.attempt(&sql))).await;
+        rows.unwrap_or(Err(StoreError::Timeout)).inspect_err(|_| {
+            METRICS.store_errors.inc();
+            // Whatever broke or stalled this connection has probably done so to the idle ones.
+            self.store.close_idle();
+        })
+    }
+
+    pub(super) async fn run(&mut self, sql: Sql) -> Result<()> {
+        self.all(sql).await.map(drop)
+    }
+
+    pub(super) async fn each<T>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.all(sql).await?.iter().map(read).collect()
+    }
+
+    /// Runs `statement` for each batch of `items`, and reads the rows of them all.
+    pub(super) async fn batches<I, T>(
+        &mut self,
+        items: &[I],
+        statement: impl Fn(&[I]) -> Sql,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        for batch in items.chunks(BATCH) {
+            found.extend(self.each(statement(batch), &read).await?);
+        }
+        Ok(found)
+    }
+
+    pub(super) async fn run_batches<I>(
+        &mut self,
+        items: &[I],
+        statement: impl Fn(&[I]) -> Sql,
+    ) -> Result<()> {
+        self.batches(items, statement, |_| Ok(())).await.map(drop)
+    }
+
+    async fn attempt(&mut self, sql: &Sql) -> Result<Vec<Row>> {
+        if self.link.is_none() && self.in_transaction {
+            return Err(sqlx::Error::BeginFailed.into());
+        }
+        if let Some(mut link) = self.link.take().or_else(|| self.store.take_idle()) {
+            let rows = link.run(sql, self.in_transaction).await;
+            // An idle connection may have died in a restart. Outside a transaction every
+            // statement of ours is safe to repeat.
+            if rows.is_ok() || self.in_transaction {
+                return rows.inspect(|_| self.link = Some(link)).map_err(Into::into);
+            }
+            self.store.close_idle();
+        }
+        let mut link = self.store.connect().await?;
+        Ok(link.run(sql, false).await.inspect(|_| self.link = Some(link))?)
+    }
+}
+
+impl Drop for Db {
+    /// Rolls back what was not committed. If that fails, closing the connection does it.
+    fn drop(&mut self) {
+        let Some(mut link) = self.link.take() else { return };
+        let store = self.store.clone();
+        if !self.in_transaction {
+            return store.give_back(link);
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        runtime.spawn(async move {
+            let rollback = Sql::default().then("ROLLBACK");
+            if let Ok(Ok(_)) =
+                tokio::time::timeout(Duration::from_secs(5), link.run(&rollback, true)).await
+            {
+                store.give_back(link);
+            }
+        });
+    }
+}

@@ -1,0 +1,117 @@
+//! Brings a store up to this release's format, safely when several processes start at once.
+
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use super::sql::sql;
+use super::{Db, Location, Result, Store, StoreError};
+use crate::time::Timestamp;
+
+/// A store's format is the number of these that it has had. A released one is never edited.
+const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_format_1.sql")];
+
+impl Store {
+    pub async fn migrate(&self) -> Result<()> {
+        if let Location::Sqlite(path) = self.location() {
+            create_private(path).map_err(|error| self.refused(error))?;
+        }
+        let format = self.read().await?.format().await;
+        if format.map_err(|error| self.explain(error))? == MIGRATIONS.len() {
+            return Ok(());
+        }
+        self.upgrade().await.map_err(|error| self.explain(error))
+    }
+
+    async fn upgrade(&self) -> Result<()> {
+        let mut db = self.writer().await?;
+        if self.is_postgres() {
+            db.run(sql!("BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(8390043843661231205)")).await?;
+        } else {
+            db.turn_on_wal().await?;
+            db.run(sql!("BEGIN IMMEDIATE")).await?;
+        }
+        db.in_transaction = true;
+        db.run(sql!("CREATE TABLE IF NOT EXISTS tollgate_formats (format BIGINT PRIMARY KEY, at BIGINT NOT NULL)")).await?;
+        // Asked again under the lock: another process may have got here first.
+        let done = db.format().await?;
+        for (format, migration) in (1_i64..).zip(MIGRATIONS).skip(done) {
+            db.run(sql!(migration)).await?;
+            db.run(sql!(
+                "INSERT INTO tollgate_formats (format, at) VALUES (?, ?)",
+                format,
+                Timestamp::now()
+            ))
+            .await?;
+        }
+        db.commit().await
+    }
+
+    /// A file that is no database, or a role that may not create tables, will stay so.
+    fn explain(&self, error: StoreError) -> StoreError {
+        match error {
+            StoreError::Failed(sqlx::Error::Database(cause))
+                if !self.is_postgres()
+                    || cause.code().is_some_and(|code| code.starts_with("42")) =>
+            {
+                self.refused(cause.message())
+            }
+            StoreError::Timeout => StoreError::Unreachable {
+                place: self.location().to_string(),
+                cause: "it did not answer in time".into(),
+            },
+            other => other,
+        }
+    }
+
+    fn refused(&self, cause: impl ToString) -> StoreError {
+        StoreError::Refused { place: self.location().to_string(), cause: cause.to_string() }
+    }
+}
+
+impl Db {
+    async fn format(&mut self) -> Result<usize> {
+        let exists = match self.store.is_postgres() {
+            true => sql!("SELECT 1 WHERE to_regclass('tollgate_formats') IS NOT NULL"),
+            false => sql!("SELECT 1 FROM sqlite_master WHERE name = 'tollgate_formats'"),
+        };
+        if self.all(exists).await?.is_empty() {
+            return Ok(0);
+        }
+        let formats =
+            self.each(sql!("SELECT format FROM tollgate_formats"), |row| row.get("format")).await?;
+        let (found, known) = (formats.into_iter().max().unwrap_or(0_i64), MIGRATIONS.len() as i64);
+        if found > known {
+            Err(StoreError::Newer { found, known })
+        } else {
+            Ok(found.max(0) as usize)
+        }
+    }
+
+    /// SQLite does not wait for the lock that this one change needs, so we do.
+    async fn turn_on_wal(&mut self) -> Result<()> {
+        for _ in 0..200 {
+            if self.run(sql!("PRAGMA journal_mode = WAL")).await.is_ok() {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(rand::random_range(5..30))).await;
+        }
+        self.run(sql!("PRAGMA journal_mode = WAL")).await
+    }
+
+    pub(super) async fn commit(&mut self) -> Result<()> {
+        self.run(sql!("COMMIT")).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+}
+
+/// The directory holds names and emails, so other users of the machine may not read it.
+fn create_private(path: &Path) -> std::io::Result<()> {
+    // Closing a second handle to a file drops the locks that SQLite holds on it in this process.
+    if path.exists() {
+        return Ok(());
+    }
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path).map(drop)
+}

@@ -1,0 +1,55 @@
+//! All SQL. Postgres and SQLite behave the same, and each query is written once.
+
+mod audit;
+mod changes;
+mod directory;
+mod leases;
+mod link;
+mod location;
+mod members;
+mod migrate;
+mod page;
+mod pool;
+mod principals;
+mod sessions;
+mod sql;
+mod tickets;
+mod tokens;
+mod upkeep;
+
+pub use audit::{Action, AuditEvent, Granted};
+pub use changes::{Cursor, Touched, Write};
+pub use leases::{GatewayRow, SQLITE_TRUST};
+pub use link::Db;
+pub use location::Location;
+pub use members::Seat;
+pub use page::{Page, Paging};
+pub use pool::Store;
+pub use principals::Lookup;
+pub use tickets::Purpose;
+pub use tokens::{Holder, TokenFilter};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the store failed: {0}")]
+    Failed(#[from] sqlx::Error),
+    #[error("cannot reach the store at {place}: {cause}")]
+    Unreachable { place: String, cause: String },
+    /// The store answered, and waiting will not change its answer.
+    #[error("cannot open the store at {place}: {cause}")]
+    Refused { place: String, cause: String },
+    #[error("the store did not answer in time")]
+    Timeout,
+    #[error("the store holds a value that this release cannot read: {0}")]
+    Unreadable(String),
+    #[error(
+        "the store has format {found}, from a newer release; this one reads up to {known}. Upgrade Tollgate"
+    )]
+    Newer { found: i64, known: i64 },
+    #[error(
+        "the change is stored, but it is not confirmed on every gateway; repeat the call ({0})"
+    )]
+    Unconfirmed(Box<StoreError>),
+}
+
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;

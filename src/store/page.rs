@@ -1,0 +1,35 @@
+//! Lists, newest first, paged by the last id seen so that a late page costs what the first does.
+
+use super::sql::{Row, Sql};
+use super::{Db, Result};
+use crate::directory::RecordId;
+
+#[derive(Debug, Clone)]
+pub struct Paging {
+    pub cursor: Option<RecordId>,
+    pub limit: u16,
+}
+
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next: Option<RecordId>,
+}
+
+impl Db {
+    /// `select` ends in a WHERE clause, over a table with the alias `t`.
+    pub(super) async fn page<T>(
+        &mut self,
+        select: Sql,
+        paging: &Paging,
+        read: fn(&Row) -> Result<T>,
+    ) -> Result<Page<T>> {
+        let select = select.when(" AND t.id < ?", paging.cursor.as_ref());
+        let mut rows = self
+            .all(select.then(" ORDER BY t.id DESC LIMIT ?").bind(i64::from(paging.limit) + 1))
+            .await?;
+        let more = rows.len() > paging.limit.into();
+        rows.truncate(paging.limit.into());
+        let next = rows.last().filter(|_| more).map(|row| row.parse("id")).transpose()?;
+        Ok(Page { items: rows.iter().map(read).collect::<Result<_>>()?, next })
+    }
+}

@@ -1,0 +1,107 @@
+//! Loading a credential together with every record that a decision about it needs.
+
+use super::directory::{USER_COLUMNS, user};
+use super::sql::{Row, sql};
+use super::tokens::token;
+use super::{Db, Purpose, Result};
+use crate::access::{Embedded, Principal};
+use crate::directory::{Account, Group, RecordId, Status, User, UserId};
+use crate::time::Timestamp;
+use crate::token::{Digest, Maker, Owner};
+
+const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
+const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
+
+pub enum Lookup<'a> {
+    Digest(Digest),
+    Id(&'a RecordId),
+}
+
+/// Reads rows that each hold the user and at most one of their memberships.
+fn account(rows: &[Row]) -> Result<Option<Account>> {
+    let Some(first) = rows.first() else { return Ok(None) };
+    if first.get::<Option<&str>>("user_id")?.is_none() {
+        return Ok(None);
+    }
+    let mut account = Account { deleted: first.flag("deleted")?, ..user(first)?.into() };
+    for row in rows {
+        match row.maybe("group_kind")? {
+            Some(Group::Board) => {
+                account.boards.insert(row.parse("group_id")?, row.parse("member_role")?)
+            }
+            Some(Group::Organization) => {
+                account.organizations.insert(row.parse("group_id")?, row.parse("member_role")?)
+            }
+            None => None,
+        };
+    }
+    Ok(Some(account))
+}
+
+impl Db {
+    pub async fn account(&mut self, id: &UserId) -> Result<Option<Account>> {
+        let select = sql!("SELECT ")
+            .then(USER_COLUMNS)
+            .then(MEMBER_COLUMNS)
+            .then("FROM tollgate_users u")
+            .then(JOIN_MEMBERS);
+        account(&self.all(select.then("WHERE u.id = ?").bind(id)).await?)
+    }
+
+    /// The directory's word on a person, or else a newcomer with what their JWT says.
+    pub async fn person(&mut self, id: &UserId, email: Option<&str>) -> Result<Account> {
+        let mut account =
+            self.account(id).await?.unwrap_or_else(|| User::unlisted(id.clone(), None).into());
+        account.user.email = account.user.email.or(email.map(Into::into));
+        Ok(account)
+    }
+
+    /// One query, whatever the kind of token.
+    pub async fn token_principal(&mut self, lookup: Lookup<'_>) -> Result<Option<Principal>> {
+        let select = sql!("SELECT t.*, ")
+            .then(USER_COLUMNS)
+            .then(MEMBER_COLUMNS)
+            .then("FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id")
+            .then(JOIN_MEMBERS);
+        let rows = match lookup {
+            Lookup::Digest(digest) => {
+                self.all(select.then("WHERE t.digest = ?").bind(digest)).await?
+            }
+            Lookup::Id(id) => self.all(select.then("WHERE t.id = ?").bind(id)).await?,
+        };
+        let Some(token) = rows.first().map(token).transpose()? else { return Ok(None) };
+        let account = match (&token.owner, account(&rows)?) {
+            (Owner::User(id), None) => {
+                Some(User { status: Status::Inactive, ..User::unlisted(id.clone(), None) }.into())
+            }
+            (_, account) => account,
+        };
+        Ok(Some(Principal::Token { token, account }))
+    }
+
+    pub async fn embed_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
+        let Some(session) = self.session_by_digest(digests).await? else { return Ok(None) };
+        let maker = match &session.maker {
+            Maker::Token(id) => self.token_principal(Lookup::Id(id)).await?,
+            // The expiry of the JWT that made a session does not count.
+            Maker::Person(id) => {
+                let account = self.person(id, None).await?;
+                Some(Principal::Person { account, expires_at: Timestamp::MAX, sign_in: None })
+            }
+        };
+        let board = self.board(&session.board).await?;
+        Ok(maker
+            .zip(board)
+            .map(|(maker, board)| Principal::Embed(Embedded { session, board, maker }.into())))
+    }
+
+    pub async fn signed_in_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
+        let Some(sign_in) = self.ticket(Purpose::Browser, digests).await? else { return Ok(None) };
+        let account = self.person(&sign_in.user, None).await?;
+        Ok(Some(Principal::Person {
+            account,
+            expires_at: sign_in.expires_at,
+            sign_in: Some(sign_in.id),
+        }))
+    }
+}

@@ -1,0 +1,87 @@
+//! Embed sessions.
+
+use super::sql::{Row, sql};
+use super::{Db, Result, Touched, Write};
+use crate::directory::{BoardId, RecordId, UserId};
+use crate::time::Timestamp;
+use crate::token::{Digest, EmbedSession, Maker};
+
+const REVOKE: &str =
+    "UPDATE tollgate_embed_sessions SET revoked_at = ? WHERE revoked_at IS NULL AND ";
+
+fn session(row: &Row) -> Result<EmbedSession> {
+    Ok(EmbedSession {
+        id: row.parse("id")?,
+        board: row.parse("board_id")?,
+        maker: match row.maybe("maker_token_id")? {
+            Some(token) => Maker::Token(token),
+            None => Maker::Person(row.parse("maker_user_id")?),
+        },
+        external_user: row.parse("external_user_id")?,
+        profile: row.get("profile")?,
+        created_at: row.time("created_at")?,
+        expires_at: row.time("expires_at")?,
+        revoked_at: row.maybe_time("revoked_at")?,
+    })
+}
+
+impl Db {
+    pub async fn session(&mut self, id: &RecordId) -> Result<Option<EmbedSession>> {
+        Ok(self
+            .each(sql!("SELECT * FROM tollgate_embed_sessions WHERE id = ?", id), session)
+            .await?
+            .pop())
+    }
+
+    pub(super) async fn session_by_digest(
+        &mut self,
+        digests: &[Digest],
+    ) -> Result<Option<EmbedSession>> {
+        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE digest IN ")
+            .list(digests.iter().copied());
+        Ok(self.each(select, session).await?.pop())
+    }
+}
+
+impl Write {
+    pub async fn insert_session(&mut self, session: &EmbedSession, digest: Digest) -> Result<()> {
+        let (user, token) = match &session.maker {
+            Maker::Person(user) => (Some(user), None),
+            Maker::Token(token) => (None, Some(token)),
+        };
+        let EmbedSession { id, board, external_user, profile, created_at, expires_at, .. } =
+            session;
+        let insert = "INSERT INTO tollgate_embed_sessions (id, digest, board_id, maker_user_id, maker_token_id,
+            external_user_id, profile, created_at, expires_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        self.run(sql!(
+            insert,
+            id,
+            digest,
+            board,
+            user,
+            token,
+            external_user,
+            profile,
+            *created_at,
+            *expires_at
+        ))
+        .await
+    }
+
+    pub async fn revoke_session(&mut self, id: &RecordId, now: Timestamp) -> Result<()> {
+        self.touch(Touched::Credential(id.clone()));
+        self.run(sql!(REVOKE, now).then("id = ?").bind(id)).await
+    }
+
+    /// For users and boards that are being deleted, which also evicts their sessions.
+    pub async fn revoke_sessions_of(
+        &mut self,
+        users: &[UserId],
+        boards: &[BoardId],
+        now: Timestamp,
+    ) -> Result<()> {
+        self.run_batches(users, |batch| sql!(REVOKE, now).then("maker_user_id IN ").list(batch))
+            .await?;
+        self.run_batches(boards, |batch| sql!(REVOKE, now).then("board_id IN ").list(batch)).await
+    }
+}

@@ -1,0 +1,181 @@
+//! Statements and rows, the same for both engines.
+
+use std::fmt::{Display, Write};
+use std::str::FromStr;
+
+use serde::de::DeserializeOwned;
+use sqlx::postgres::PgRow;
+use sqlx::sqlite::SqliteRow;
+use sqlx::{Decode, Postgres, Row as _, Sqlite, Type};
+
+use super::{Result, StoreError};
+use crate::time::Timestamp;
+use crate::token::Digest;
+
+/// Rows in one statement. Far below either engine's limit on parameters.
+pub(super) const BATCH: usize = 1000;
+
+/// A statement with a `?` for each value. Its text can only be put together from constants, so
+/// no input becomes SQL.
+#[derive(Clone, Default)]
+pub(super) struct Sql {
+    pub text: String,
+    pub values: Vec<Value>,
+}
+
+#[derive(Clone)]
+pub(super) enum Value {
+    Integer(Option<i64>),
+    Text(Option<String>),
+    Digest(Digest),
+}
+
+/// `sql!("… ? …", value)`.
+macro_rules! sql {
+    ($text:expr $(, $value:expr)* $(,)?) => {
+        $crate::store::sql::Sql::default().then($text)$(.bind($value))*
+    };
+}
+pub(super) use sql;
+
+impl Sql {
+    pub fn then(mut self, text: &'static str) -> Self {
+        self.text.push_str(text);
+        self
+    }
+
+    pub fn bind(mut self, value: impl Into<Value>) -> Self {
+        self.values.push(value.into());
+        self
+    }
+
+    /// Adds a clause with one `?`, if there is a value for it.
+    pub fn when(self, clause: &'static str, value: Option<impl Into<Value>>) -> Self {
+        match value {
+            Some(value) => self.then(clause).bind(value),
+            None => self,
+        }
+    }
+
+    /// Adds `(?, ?, …)`.
+    pub fn list(mut self, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
+        let before = self.values.len();
+        self.values.extend(values.into_iter().map(Into::into));
+        let marks = vec!["?"; self.values.len() - before].join(",");
+        self.text.extend(["(", &marks, ")"]);
+        self
+    }
+
+    /// Adds `(?, ?), (?, ?), …`.
+    pub fn rows<const N: usize>(self, rows: impl IntoIterator<Item = [Value; N]>) -> Self {
+        let rows = rows.into_iter().enumerate();
+        rows.fold(self, |sql, (index, row)| sql.then(if index == 0 { "" } else { "," }).list(row))
+    }
+
+    /// Whether it holds no text value. Numbers and digests are safe to write into the statement,
+    /// which spares the hot queries all but one round trip.
+    pub fn is_literal(&self) -> bool {
+        !self.values.iter().any(|value| matches!(value, Value::Text(_)))
+    }
+
+    pub fn for_postgres(&self) -> String {
+        let literal = self.is_literal();
+        let mut pieces = self.text.split('?');
+        let mut text = String::from(pieces.next().unwrap_or_default());
+        for (index, (value, piece)) in self.values.iter().zip(pieces).enumerate() {
+            let _ = match value {
+                Value::Integer(Some(number)) if literal => write!(text, "({number})::bigint"),
+                Value::Integer(None) if literal => write!(text, "NULL"),
+                Value::Digest(Digest(bytes)) if literal => {
+                    let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+                    write!(text, "decode('{hex}', 'hex')")
+                }
+                _ => write!(text, "${}", index + 1),
+            };
+            text.push_str(piece);
+        }
+        text
+    }
+}
+
+macro_rules! values {
+    ($($type:ty => |$value:ident| $made:expr,)+) => {$(
+        impl From<$type> for Value {
+            fn from($value: $type) -> Self {
+                $made
+            }
+        }
+    )+};
+}
+
+values! {
+    i64 => |number| Self::Integer(Some(number)),
+    bool => |flag| Self::Integer(Some(flag.into())),
+    Timestamp => |time| Some(time).into(),
+    Option<Timestamp> => |time| Self::Integer(time.map(Timestamp::millis)),
+    Digest => |digest| Self::Digest(digest),
+    String => |text| Self::Text(Some(text)),
+}
+
+impl<T: Display + ?Sized> From<&T> for Value {
+    fn from(text: &T) -> Self {
+        Some(text).into()
+    }
+}
+
+impl<T: Display + ?Sized> From<Option<&T>> for Value {
+    fn from(text: Option<&T>) -> Self {
+        Self::Text(text.map(T::to_string))
+    }
+}
+
+pub(super) fn json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).unwrap_or_default()
+}
+
+pub(super) enum Row {
+    Postgres(PgRow),
+    Sqlite(SqliteRow),
+}
+
+impl Row {
+    pub fn get<'r, T>(&'r self, column: &str) -> Result<T>
+    where
+        T: Decode<'r, Postgres> + Type<Postgres> + Decode<'r, Sqlite> + Type<Sqlite>,
+    {
+        Ok(match self {
+            Self::Postgres(row) => row.try_get(column)?,
+            Self::Sqlite(row) => row.try_get(column)?,
+        })
+    }
+
+    pub fn flag(&self, column: &str) -> Result<bool> {
+        Ok(self.get::<i64>(column)? != 0)
+    }
+
+    pub fn time(&self, column: &str) -> Result<Timestamp> {
+        self.get(column).map(Timestamp::from_millis)
+    }
+
+    pub fn maybe_time(&self, column: &str) -> Result<Option<Timestamp>> {
+        Ok(self.get::<Option<i64>>(column)?.map(Timestamp::from_millis))
+    }
+
+    pub fn parse<T: FromStr<Err: Display>>(&self, column: &str) -> Result<T> {
+        self.get::<&str>(column)?.parse().map_err(|error| unreadable(column, error))
+    }
+
+    pub fn maybe<T: FromStr<Err: Display>>(&self, column: &str) -> Result<Option<T>> {
+        self.get::<Option<&str>>(column)?.map(|_| self.parse(column)).transpose()
+    }
+
+    /// SQL's NULL reads as JSON's.
+    pub fn json<T: DeserializeOwned>(&self, column: &str) -> Result<T> {
+        let text = self.get::<Option<&str>>(column)?.unwrap_or("null");
+        serde_json::from_str(text).map_err(|error| unreadable(column, error))
+    }
+}
+
+fn unreadable(column: &str, error: impl Display) -> StoreError {
+    StoreError::Unreadable(format!("{column}: {error}"))
+}

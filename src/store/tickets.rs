@@ -1,0 +1,61 @@
+//! The console's short-lived secrets.
+
+use super::sql::{Row, sql};
+use super::{Db, Result, Write};
+use crate::directory::{RecordId, UserId};
+use crate::textual::words;
+use crate::time::Timestamp;
+use crate::token::{Digest, SignIn};
+
+words! {
+    Purpose {
+        /// A sign-in link that has not been followed.
+        Link = "link",
+        /// A signed-in browser.
+        Browser = "browser",
+        /// A form that has minted once, and must not again.
+        Form = "form",
+    }
+}
+
+fn ticket(row: &Row) -> Result<(Purpose, SignIn)> {
+    let sign_in = SignIn {
+        id: row.parse("id")?,
+        user: row.parse("user_id")?,
+        expires_at: row.time("expires_at")?,
+    };
+    Ok((row.parse("purpose")?, sign_in))
+}
+
+impl Db {
+    /// Gives an expired one too.
+    pub async fn ticket(&mut self, purpose: Purpose, digests: &[Digest]) -> Result<Option<SignIn>> {
+        let select =
+            sql!("SELECT * FROM tollgate_tickets WHERE digest IN ").list(digests.iter().copied());
+        let found = self.each(select, ticket).await?.pop();
+        Ok(found.filter(|(issued_for, _)| *issued_for == purpose).map(|(_, ticket)| ticket))
+    }
+}
+
+impl Write {
+    pub async fn insert_ticket(
+        &mut self,
+        purpose: Purpose,
+        digest: Digest,
+        user: &UserId,
+        expires_at: Timestamp,
+    ) -> Result<()> {
+        let insert = "INSERT INTO tollgate_tickets (id, digest, purpose, user_id, expires_at) VALUES (?, ?, ?, ?, ?)";
+        self.run(sql!(insert, &RecordId::generate(), digest, &purpose, user, expires_at)).await
+    }
+
+    pub async fn delete_ticket(&mut self, id: &RecordId) -> Result<()> {
+        self.run(sql!("DELETE FROM tollgate_tickets WHERE id = ?", id)).await
+    }
+
+    /// For users whose records are changing, which also evicts their sign-ins.
+    pub async fn sign_out(&mut self, users: &[&UserId]) -> Result<()> {
+        let delete = "DELETE FROM tollgate_tickets WHERE purpose <> 'form' AND user_id IN ";
+        self.run_batches(users, |batch| sql!(delete).list(batch)).await
+    }
+}

@@ -1,0 +1,237 @@
+//! The tokens table.
+
+use super::sql::{Row, Sql, Value, json, sql};
+use super::{Db, Page, Paging, Result, Touched, Write};
+use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
+use crate::time::Timestamp;
+use crate::token::{Author, Digest, Kind, Owner, Token};
+
+/// A collection of tokens, by whose they are.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Holder {
+    User(UserId),
+    Board(BoardId),
+    Organization(OrganizationId),
+    Services,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct TokenFilter {
+    pub holder: Option<Holder>,
+    pub parent: Option<RecordId>,
+    pub unrevoked: bool,
+    /// Only tokens that still work, and were neither made nor used since then.
+    pub unused_since: Option<Timestamp>,
+    /// Part of a name or a hint.
+    pub search: Option<String>,
+}
+
+impl Holder {
+    pub fn of(owner: &Owner) -> Self {
+        match owner {
+            Owner::User(id) => Self::User(id.clone()),
+            Owner::Board(id) => Self::Board(id.clone()),
+            Owner::Organization { id, .. } => Self::Organization(id.clone()),
+            Owner::Service { .. } => Self::Services,
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::User(_) => Kind::Personal,
+            Self::Board(_) => Kind::Board,
+            Self::Organization(_) => Kind::Enterprise,
+            Self::Services => Kind::Service,
+        }
+    }
+
+    /// Narrows a query on tokens or audit events.
+    pub(super) fn narrow(holder: Option<&Self>, sql: Sql) -> Sql {
+        let (holder, id) = match holder {
+            None => return sql,
+            // Spelled out, or the partial index would not be used.
+            Some(Self::Services) => return sql.then(" AND t.kind = 'service'"),
+            Some(holder @ Self::User(id)) => (holder, id.as_str()),
+            Some(holder @ Self::Board(id)) => (holder, id.as_str()),
+            Some(holder @ Self::Organization(id)) => (holder, id.as_str()),
+        };
+        sql.then(" AND t.kind = ? AND t.owner_id = ?").bind(&holder.kind()).bind(id)
+    }
+}
+
+pub(super) fn token(row: &Row) -> Result<Token> {
+    let owner = match row.parse("kind")? {
+        Kind::Personal => Owner::User(row.parse("owner_id")?),
+        Kind::Board => Owner::Board(row.parse("owner_id")?),
+        Kind::Enterprise => {
+            Owner::Organization { id: row.parse("owner_id")?, boards: row.json("boards")? }
+        }
+        Kind::Service => {
+            Owner::Service { user: row.parse("owner_id")?, everywhere: row.flag("everywhere")? }
+        }
+    };
+    Ok(Token {
+        id: row.parse("id")?,
+        owner,
+        name: row.get("name")?,
+        hint: row.get("hint")?,
+        scopes: row.get::<&str>("scopes")?.split_ascii_whitespace().collect(),
+        addresses: row.parse("addresses")?,
+        limit: row.maybe("rate_limit")?,
+        budget: row.parse("budget_id")?,
+        parent: row.maybe("parent_id")?,
+        successor: row.maybe("successor_id")?,
+        version: row.get("version")?,
+        created_at: row.time("created_at")?,
+        created_by: row.json("created_by")?,
+        modified: row.maybe_time("modified_at")?.zip(row.json("modified_by")?).map(Box::new),
+        expires_at: row.maybe_time("expires_at")?,
+        revoked_at: row.maybe_time("revoked_at")?,
+        last_used_at: row.maybe_time("last_used_at")?,
+    })
+}
+
+impl Db {
+    pub async fn token(&mut self, id: &RecordId) -> Result<Option<Token>> {
+        Ok(self.each(sql!("SELECT * FROM tollgate_tokens WHERE id = ?", id), token).await?.pop())
+    }
+
+    pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
+        let mut select = Holder::narrow(
+            filter.holder.as_ref(),
+            sql!("SELECT * FROM tollgate_tokens t WHERE 1 = 1"),
+        )
+        .when(" AND parent_id = ?", filter.parent.as_ref())
+        .when(" AND COALESCE(last_used_at, created_at) <= ?", filter.unused_since)
+        .when(
+            " AND (expires_at IS NULL OR expires_at > ?)",
+            filter.unused_since.map(|_| Timestamp::now()),
+        );
+        if filter.unrevoked || filter.unused_since.is_some() {
+            select = select.then(" AND revoked_at IS NULL");
+        }
+        if let Some(search) = &filter.search {
+            let escaped = search
+                .to_lowercase()
+                .replace('\0', "")
+                .replace('!', "!!")
+                .replace('%', "!%")
+                .replace('_', "!_");
+            select = select
+                .then(" AND search_name || ' ' || LOWER(hint) LIKE ? ESCAPE '!'")
+                .bind(format!("%{escaped}%"));
+        }
+        self.page(select, paging, token).await
+    }
+}
+
+impl Write {
+    pub async fn insert_tokens(
+        &mut self,
+        tokens: &[(Token, Digest)],
+        key_fingerprint: &str,
+    ) -> Result<()> {
+        let row = |(token, digest): &(Token, Digest)| -> [Value; 19] {
+            [
+                (&token.id).into(),
+                (*digest).into(),
+                key_fingerprint.into(),
+                (&token.owner.kind()).into(),
+                token.owner.id().into(),
+                Value::Text(token.owner.chosen_boards().map(|boards| json(&boards))),
+                matches!(token.owner, Owner::Service { everywhere: true, .. }).into(),
+                (&token.name).into(),
+                token.name.to_lowercase().into(),
+                (&token.hint).into(),
+                token.scopes.as_str().into(),
+                (&token.addresses).into(),
+                token.limit.as_ref().into(),
+                (&token.budget).into(),
+                token.parent.as_ref().into(),
+                token.version.into(),
+                token.created_at.into(),
+                json(&token.created_by).into(),
+                token.expires_at.into(),
+            ]
+        };
+        let insert = "INSERT INTO tollgate_tokens (id, digest, key_fingerprint, kind, owner_id, boards,
+            everywhere, name, search_name, hint, scopes, addresses, rate_limit, budget_id, parent_id,
+            version, created_at, created_by, expires_at) VALUES ";
+        self.run_batches(tokens, |batch| sql!(insert).rows(batch.iter().map(row))).await
+    }
+
+    /// Revokes the tokens and all that they minted, and gives those that were not revoked before.
+    pub async fn revoke_tokens(
+        &mut self,
+        ids: Vec<RecordId>,
+        by: &Author,
+        now: Timestamp,
+    ) -> Result<Vec<Token>> {
+        let mut revoked = self.revoke_where(" AND id IN ", &ids, by, now).await?;
+        let mut parents = ids;
+        while !parents.is_empty() {
+            let children = self.revoke_where(" AND parent_id IN ", &parents, by, now).await?;
+            parents = children.iter().map(|child| child.id.clone()).collect();
+            revoked.extend(children);
+        }
+        Ok(revoked)
+    }
+
+    /// Revokes every token of this kind that one of `owners` owns.
+    pub async fn revoke_owned(
+        &mut self,
+        kind: Kind,
+        owners: &[&str],
+        by: &Author,
+        now: Timestamp,
+    ) -> Result<Vec<Token>> {
+        let owned = |batch: &[&str]| {
+            sql!("SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND kind = ? AND owner_id IN ", &kind).list(batch)
+        };
+        let ids = self.batches(owners, owned, |row| row.parse("id")).await?;
+        self.revoke_tokens(ids, by, now).await
+    }
+
+    async fn revoke_where(
+        &mut self,
+        among: &'static str,
+        ids: &[RecordId],
+        by: &Author,
+        now: Timestamp,
+    ) -> Result<Vec<Token>> {
+        let update = "UPDATE tollgate_tokens SET revoked_at = ?, modified_at = ?, modified_by = ?,
+            version = version + 1 WHERE revoked_at IS NULL";
+        let revoke = |batch: &[RecordId]| {
+            sql!(update, now, now, json(by)).then(among).list(batch).then(" RETURNING *")
+        };
+        let revoked = self.batches(ids, revoke, token).await?;
+        revoked.iter().for_each(|token| self.touch(Touched::Credential(token.id.clone())));
+        Ok(revoked)
+    }
+
+    /// Marks `old` as rotated to `new`, and moves its end to `expires_at`.
+    pub async fn succeed(
+        &mut self,
+        old: &RecordId,
+        new: &Token,
+        expires_at: Option<Timestamp>,
+    ) -> Result<()> {
+        self.touch(Touched::Credential(old.clone()));
+        let update = "UPDATE tollgate_tokens SET successor_id = ?, expires_at = ?, modified_at = ?,
+            modified_by = ?, version = version + 1 WHERE id = ?";
+        self.run(sql!(update, &new.id, expires_at, new.created_at, json(&new.created_by), old))
+            .await
+    }
+
+    /// Passes the tokens and embed sessions that `old` made to `new`.
+    pub async fn hand_over(&mut self, old: &RecordId, new: &RecordId) -> Result<()> {
+        self.run(sql!("UPDATE tollgate_tokens SET parent_id = ? WHERE parent_id = ?", new, old))
+            .await?;
+        self.run(sql!(
+            "UPDATE tollgate_embed_sessions SET maker_token_id = ? WHERE maker_token_id = ?",
+            new,
+            old
+        ))
+        .await
+    }
+}

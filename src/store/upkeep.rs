@@ -1,0 +1,72 @@
+//! Bookkeeping that outdates no cache: master keys, last use and pruning.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::sql::sql;
+use super::{Db, Result, Write};
+use crate::directory::RecordId;
+use crate::time::{DAY, Timestamp};
+
+/// A gateway that was away for longer starts with an empty cache.
+const KEEP_CHANGES: Duration = Duration::from_secs(3600);
+const KEEP_EXPIRED_SESSIONS: Duration = DAY.saturating_mul(30);
+
+impl Db {
+    pub async fn key_fingerprints(&mut self) -> Result<Vec<String>> {
+        self.each(sql!("SELECT fingerprint FROM tollgate_keys"), |row| row.get("fingerprint")).await
+    }
+
+    pub async fn has_working_tokens_under(
+        &mut self,
+        fingerprint: &str,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let select =
+            "SELECT 1 FROM tollgate_tokens WHERE key_fingerprint = ? AND revoked_at IS NULL
+            AND (expires_at IS NULL OR expires_at > ?) LIMIT 1";
+        Ok(!self.all(sql!(select, fingerprint, now)).await?.is_empty())
+    }
+
+    /// Gives the ids to try again. It skips a row that another process holds, so that two gateways
+    /// with the same tokens cannot deadlock with each other or with a revocation.
+    pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
+        let lock = if self.store.is_postgres() { " FOR UPDATE OF free SKIP LOCKED" } else { "" };
+        let update = |batch: &[(RecordId, Timestamp)]| {
+            sql!("WITH used (id, at) AS (VALUES ")
+                .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
+                .then("), held AS (SELECT used.id AS token_id, used.at FROM used JOIN tollgate_tokens free ON free.id = used.id")
+                .then(lock)
+                .then(
+                    ") UPDATE tollgate_tokens
+                       SET last_used_at = CASE WHEN last_used_at > held.at THEN last_used_at ELSE held.at END
+                       FROM held WHERE id = held.token_id RETURNING id",
+                )
+        };
+        let written: HashSet<String> =
+            self.batches(uses, update, |row| row.get("id")).await?.into_iter().collect();
+        let skipped: Vec<&RecordId> =
+            uses.iter().map(|(id, _)| id).filter(|id| !written.contains(id.as_str())).collect();
+        // A token that a restore took away is not worth another try.
+        let existing =
+            |batch: &[&RecordId]| sql!("SELECT id FROM tollgate_tokens WHERE id IN ").list(batch);
+        self.batches(&skipped, existing, |row| row.parse("id")).await
+    }
+
+    pub async fn prune(&mut self, now: Timestamp) -> Result<()> {
+        let changes = "DELETE FROM tollgate_changes WHERE at < ? AND revision < (SELECT revision FROM tollgate_state)";
+        self.run(sql!(changes, now.minus(KEEP_CHANGES))).await?;
+        self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now)).await?;
+        // Bounded, so that a backlog is worked off over several rounds.
+        let sessions = "DELETE FROM tollgate_embed_sessions WHERE id IN
+            (SELECT id FROM tollgate_embed_sessions WHERE expires_at < ? LIMIT 50000)";
+        self.run(sql!(sessions, now.minus(KEEP_EXPIRED_SESSIONS))).await
+    }
+}
+
+impl Write {
+    pub async fn add_key(&mut self, fingerprint: &str) -> Result<()> {
+        let insert = "INSERT INTO tollgate_keys (fingerprint, added_at) VALUES (?, ?) ON CONFLICT DO NOTHING";
+        self.run(sql!(insert, fingerprint, Timestamp::now())).await
+    }
+}

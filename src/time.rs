@@ -1,0 +1,104 @@
+//! Wall-clock instants and lengths of time, as users write them.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::textual::{Invalid, invalid, textual};
+
+pub const DAY: Duration = Duration::from_secs(86_400);
+
+/// Milliseconds since 1970, never past the year 9999.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(i64);
+
+impl Timestamp {
+    /// 9999-12-30, the last midnight that exists in every time zone.
+    pub const MAX: Self = Self(253_402_128_000_000);
+
+    pub fn now() -> Self {
+        Self(0).plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+    }
+
+    pub fn from_millis(millis: i64) -> Self {
+        Self(millis.clamp(0, Self::MAX.0))
+    }
+
+    pub fn millis(self) -> i64 {
+        self.0
+    }
+
+    pub fn plus(self, length: Duration) -> Self {
+        Self::from_millis(self.0.saturating_add(millis(length)))
+    }
+
+    pub fn minus(self, length: Duration) -> Self {
+        Self::from_millis(self.0.saturating_sub(millis(length)))
+    }
+
+    /// Zero when `earlier` is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
+    }
+}
+
+pub fn millis(length: Duration) -> i64 {
+    i64::try_from(length.as_millis()).unwrap_or(i64::MAX)
+}
+
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let instant = jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX);
+        write!(f, "{instant:.3}")
+    }
+}
+
+impl FromStr for Timestamp {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.trim().parse::<jiff::Timestamp>() {
+            Ok(instant) => Ok(Self::from_millis(instant.as_millisecond())),
+            // The usual way to say "never" lies a day past the last instant that jiff holds.
+            Err(_) if text.trim().starts_with("9999-12-31T") => Ok(Self::MAX),
+            Err(_) => Err(invalid!(
+                "expected a date and time with its offset, such as 2030-09-12T00:00:00Z"
+            )),
+        }
+    }
+}
+
+textual!(Timestamp);
+
+/// A length of time such as `500ms`, `10s` or `90d`, up to a hundred years.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Span(pub Duration);
+
+impl FromStr for Span {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        if text.ends_with('M') {
+            return Err(invalid!("{text:?} could mean minutes or months: write m, or days"));
+        }
+        match humantime::parse_duration(&text.to_ascii_lowercase()) {
+            Ok(length) if length <= DAY * 36_525 => Ok(Self(length)),
+            Ok(_) => Err(invalid!("{text:?} is more than 100 years")),
+            Err(_) => Err(invalid!("{text:?} is not a length of time such as 10s, 5m, 1h or 90d")),
+        }
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let total = self.0.as_millis();
+        let (size, unit) = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")]
+            .into_iter()
+            .find(|(size, _)| total >= *size && total.is_multiple_of(*size))
+            .unwrap_or((1, "ms"));
+        write!(f, "{}{unit}", total / size)
+    }
+}
+
+textual!(Span);

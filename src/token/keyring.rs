@@ -1,0 +1,95 @@
+//! The master keys, and the digests made with them.
+
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use subtle::ConstantTimeEq;
+
+use super::secret::{base62, tagged_part};
+use super::{Kind, Prefix, Secret};
+use crate::textual::{Invalid, invalid};
+
+/// The HMAC-SHA-256 of a secret.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Digest(pub [u8; 32]);
+
+/// The current master key, and earlier ones whose tokens still work.
+pub struct Keyring {
+    current: Key,
+    earlier: Vec<Key>,
+}
+
+/// Keyed once, so that each digest costs two compressions and not four.
+struct Key(Hmac<Sha256>);
+
+impl Key {
+    fn new(text: &Secret) -> Result<Self, Invalid> {
+        let bytes = text.expose().as_bytes();
+        Hmac::new_from_slice(bytes).ok().filter(|_| bytes.len() >= 32).map(Self).ok_or_else(|| {
+            invalid!("a master key must be at least 32 bytes; try `openssl rand -hex 32`")
+        })
+    }
+
+    fn digest(&self, secret: &[u8]) -> Digest {
+        Digest(self.0.clone().chain_update(secret).finalize().into_bytes().into())
+    }
+
+    /// No credential holds a NUL, so these never equal the digest of one.
+    fn derive(&self, purpose: &str, input: &str) -> [u8; 32] {
+        self.digest(format!("\0{purpose}\0{input}").as_bytes()).0
+    }
+
+    fn tag(&self, tagged: &str) -> u32 {
+        let [a, b, c, d, ..] = self.derive("tag", tagged);
+        u32::from_be_bytes([a, b, c, d])
+    }
+
+    fn fingerprint(&self) -> String {
+        self.derive("fingerprint", "")[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+impl Keyring {
+    pub fn new(current: &Secret, earlier: &[Secret]) -> Result<Self, Invalid> {
+        let earlier = earlier.iter().map(Key::new).collect::<Result<_, _>>()?;
+        Ok(Self { current: Key::new(current)?, earlier })
+    }
+
+    pub fn mint(&self, prefix: &Prefix, kind: Kind) -> Secret {
+        Secret::token(prefix, kind, |tagged| self.current.tag(tagged))
+    }
+
+    /// The digest under the current key: what a new record stores, and what caches go by.
+    pub fn digest(&self, secret: &str) -> Digest {
+        self.current.digest(secret.as_bytes())
+    }
+
+    /// The digest that the store would hold for this token, if one of our keys made it.
+    pub fn token_digest(&self, token: &str) -> Option<Digest> {
+        let (tagged, tag) = tagged_part(token)?;
+        let key = self.keys().find(|key| base62(key.tag(tagged))[..].ct_eq(tag).into())?;
+        Some(key.digest(token.as_bytes()))
+    }
+
+    /// A session's secret has no tag to name its key, so each key is a candidate.
+    pub fn session_digests(&self, secret: &str) -> Vec<Digest> {
+        self.keys().map(|key| key.digest(secret.as_bytes())).collect()
+    }
+
+    /// Key material for another purpose, from the current key first and then the earlier ones.
+    pub fn derive(&self, purpose: &str, input: &str) -> impl Iterator<Item = [u8; 32]> {
+        self.keys().map(move |key| key.derive(purpose, input))
+    }
+
+    /// Names the current key without revealing it.
+    pub fn fingerprint(&self) -> String {
+        self.current.fingerprint()
+    }
+
+    pub fn knows(&self, fingerprint: &str) -> bool {
+        self.keys().any(|key| key.fingerprint() == fingerprint)
+    }
+
+    fn keys(&self) -> impl Iterator<Item = &Key> {
+        std::iter::once(&self.current).chain(&self.earlier)
+    }
+}

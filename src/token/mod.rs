@@ -1,0 +1,15 @@
+//! Credentials as records, and the secrets that stand for them.
+
+mod addresses;
+mod keyring;
+mod record;
+mod scope;
+mod secret;
+mod session;
+
+pub use addresses::{Addresses, Network};
+pub use keyring::{Digest, Keyring};
+pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
+pub use scope::{Scope, ScopePattern, Scopes};
+pub use secret::{Prefix, Secret, looks_like_session, redact};
+pub use session::{EmbedSession, Maker, Profile, SignIn};

@@ -1,0 +1,152 @@
+//! What the store knows of a token.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Addresses, Scopes};
+use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
+use crate::limit::Limit;
+use crate::textual::words;
+use crate::time::Timestamp;
+
+words! {
+    Kind {
+        Personal = "pat",
+        Board = "bat",
+        Enterprise = "eat",
+        Service = "service",
+    }
+}
+
+impl Kind {
+    pub fn infix(self) -> &'static str {
+        if self == Self::Service { "svc" } else { self.as_str() }
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Personal => "a personal token",
+            Self::Board => "a board token",
+            Self::Enterprise => "an enterprise token",
+            Self::Service => "a service token",
+        }
+    }
+}
+
+words! {
+    State {
+        Active = "active",
+        Expired = "expired",
+        Revoked = "revoked",
+    }
+}
+
+/// Whose a token is, which also sets its kind and its reach.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Owner {
+    User(UserId),
+    Board(BoardId),
+    /// Without `boards` it reaches all of them, later ones too.
+    Organization {
+        id: OrganizationId,
+        boards: Option<Vec<BoardId>>,
+    },
+    /// Only the operator's service tokens, and what they mint, reach `everywhere`.
+    Service {
+        user: UserId,
+        everywhere: bool,
+    },
+}
+
+impl Owner {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::User(_) => Kind::Personal,
+            Self::Board(_) => Kind::Board,
+            Self::Organization { .. } => Kind::Enterprise,
+            Self::Service { .. } => Kind::Service,
+        }
+    }
+
+    pub fn id(&self) -> &str {
+        match self {
+            Self::User(id) | Self::Service { user: id, .. } => id.as_str(),
+            Self::Board(id) => id.as_str(),
+            Self::Organization { id, .. } => id.as_str(),
+        }
+    }
+
+    pub fn chosen_boards(&self) -> Option<&[BoardId]> {
+        match self {
+            Self::Organization { boards, .. } => boards.as_deref(),
+            _ => None,
+        }
+    }
+}
+
+words! {
+    AuthorKind {
+        Operator = "operator",
+        User = "user",
+        Service = "service",
+    }
+}
+
+/// Who did something, copied at the time so that it outlives their account.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Author {
+    pub kind: AuthorKind,
+    pub id: String,
+    pub name: String,
+}
+
+impl Author {
+    pub fn operator() -> Self {
+        Self { kind: AuthorKind::Operator, id: "operator".into(), name: "operator".into() }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Token {
+    pub id: RecordId,
+    pub owner: Owner,
+    pub name: String,
+    pub hint: String,
+    pub scopes: Scopes,
+    pub addresses: Addresses,
+    /// Its own limit, in place of the default.
+    pub limit: Option<Limit>,
+    /// The id of the first token in its line of rotations, so that rotating refills nothing.
+    pub budget: RecordId,
+    /// The service token that minted it.
+    pub parent: Option<RecordId>,
+    /// The token that it was rotated to.
+    pub successor: Option<RecordId>,
+    pub version: i64,
+    pub created_at: Timestamp,
+    pub created_by: Author,
+    /// When and by whom it was last rotated or revoked.
+    pub modified: Option<Box<(Timestamp, Author)>>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked_at: Option<Timestamp>,
+    pub last_used_at: Option<Timestamp>,
+}
+
+impl Token {
+    pub fn state(&self, now: Timestamp) -> State {
+        State::of(self.revoked_at, self.expires_at, now)
+    }
+}
+
+impl State {
+    pub(super) fn of(
+        revoked: Option<Timestamp>,
+        expiry: Option<Timestamp>,
+        now: Timestamp,
+    ) -> Self {
+        match (revoked, expiry) {
+            (Some(_), _) => Self::Revoked,
+            (None, Some(expiry)) if expiry <= now => Self::Expired,
+            _ => Self::Active,
+        }
+    }
+}

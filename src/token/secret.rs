@@ -1,0 +1,155 @@
+//! What secrets look like.
+//!
+//! A token is `<prefix>_<kind>_`, 32 random characters (190 bits), a 6-character tag and a
+//! 6-character CRC32, all in base 62. The checksum is for secret scanners. The tag comes from the
+//! master key, so a gateway refuses a made-up token without asking the store.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use rand::distr::{Alphanumeric, SampleString};
+use secrecy::{ExposeSecret, SecretString};
+
+use super::Kind;
+use crate::textual::{Invalid, invalid, textual};
+
+const RANDOM: usize = 32;
+const CODE: usize = 6;
+
+/// A credential's text. It prints as `***`; only its digest reaches a cache or the store.
+#[derive(Clone)]
+pub struct Secret(SecretString);
+
+impl Secret {
+    pub(super) fn token(prefix: &Prefix, kind: Kind, tag: impl Fn(&str) -> u32) -> Self {
+        let mut text = format!("{prefix}_{}_{}", kind.infix(), Self::session().expose());
+        text.extend(base62(tag(&text)).map(char::from));
+        text.extend(base62(crc32fast::hash(text.as_bytes())).map(char::from));
+        text.into()
+    }
+
+    /// The secret of an embed session or a console sign-in.
+    pub fn session() -> Self {
+        Alphanumeric.sample_string(&mut rand::rng(), RANDOM).into()
+    }
+
+    pub fn expose(&self) -> &str {
+        self.0.expose_secret()
+    }
+
+    /// Enough to recognise a token by: its prefix, its kind and the end of its checksum.
+    pub fn hint(&self) -> String {
+        let (head, body) = self.expose().rsplit_once('_').unwrap_or_default();
+        format!("{head}_...{}", body.get(RANDOM + 2 * CODE - 4..).unwrap_or_default())
+    }
+}
+
+impl From<String> for Secret {
+    fn from(text: String) -> Self {
+        Self(text.into())
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("***")
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        subtle::ConstantTimeEq::ct_eq(self.expose().as_bytes(), other.expose().as_bytes()).into()
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Secret {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        String::deserialize(input).map(Self::from)
+    }
+}
+
+/// Splits a token whose checksum is right into what its tag covers, and the tag.
+pub(super) fn tagged_part(token: &str) -> Option<(&str, &[u8])> {
+    let (summed, checksum) = token.split_at_checked(token.len().checked_sub(CODE)?)?;
+    let (tagged, tag) = summed.split_at_checked(summed.len().checked_sub(CODE)?)?;
+    (base62(crc32fast::hash(summed.as_bytes())) == checksum.as_bytes())
+        .then_some((tagged, tag.as_bytes()))
+}
+
+pub(super) fn base62(mut number: u32) -> [u8; CODE] {
+    const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+    let mut code = [0; CODE];
+    for digit in code.iter_mut().rev() {
+        *digit = DIGITS[(number % 62) as usize];
+        number /= 62;
+    }
+    code
+}
+
+pub fn looks_like_session(text: &str) -> bool {
+    text.len() == RANDOM && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+}
+
+/// Hides what could be a secret: any long run of letters and digits in both cases.
+pub fn redact(text: &str) -> Cow<'_, str> {
+    let suspect = |run: &&str| {
+        run.len() >= 20
+            && run.bytes().any(|byte| byte.is_ascii_uppercase())
+            && run.bytes().any(|byte| byte.is_ascii_lowercase())
+    };
+    let runs = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(suspect);
+    // Past a few, replacing each in turn would cost the square of the length.
+    runs.enumerate().take(9).fold(text.into(), |text, (count, run)| match count {
+        8 => "***".into(),
+        _ => text.replace(run, "***").into(),
+    })
+}
+
+/// What a deployment's tokens start with.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Prefix(String);
+
+impl Prefix {
+    /// Whether `text` presents itself as one of our tokens, rightly or not.
+    pub fn starts(&self, text: &str) -> bool {
+        text.strip_prefix(&*self.0).is_some_and(|rest| rest.starts_with('_'))
+    }
+
+    /// Whether one of our tokens stands anywhere in `text`.
+    pub fn is_in(&self, text: &[u8]) -> bool {
+        let at = |underscore: usize| {
+            let (before, after) = text.split_at(underscore);
+            matches!(after.get(..5), Some(b"_pat_" | b"_bat_" | b"_eat_" | b"_svc_"))
+                && before.ends_with(self.0.as_bytes())
+                && after.get(5..5 + RANDOM).is_some_and(|r| r.iter().all(u8::is_ascii_alphanumeric))
+        };
+        text.len() > RANDOM && text.contains(&b'_') && (0..text.len() - RANDOM).any(at)
+    }
+}
+
+impl Default for Prefix {
+    fn default() -> Self {
+        Self("tg".into())
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        if !(1..=16).contains(&text.len()) || !text.bytes().all(|b| b.is_ascii_alphanumeric()) {
+            return Err(invalid!("a prefix is 1 to 16 ASCII letters or digits, such as \"tg\""));
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl fmt::Display for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+textual!(Prefix);
