@@ -1,0 +1,2 @@
+files["src"] = { std = "lua51", read_globals = { "redis", "cmsgpack", "KEYS", "ARGV" } }
+files["benches"] = { std = "luajit", globals = { "wrk", "init", "request", "response", "done" } }

@@ -1,0 +1,36 @@
+# `make demo` and `make test` set up whatever they need.
+
+PYTHON := target/tools/python/bin
+NODE := target/tools/node/node_modules/.bin
+
+# Most tests wait on a process or a lease, so more of them run at once than there are cores.
+export RUST_TEST_THREADS ?= 4
+
+.PHONY: demo test lint bench soak fuzz
+
+demo:
+	@scripts/setup.sh build
+	@cargo run --locked -- demo
+
+test:
+	@scripts/setup.sh build test
+	cargo test --locked
+
+lint:
+	@scripts/setup.sh build test lint
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	shellcheck .ci/run scripts/*.sh
+	luacheck --quiet src benches
+	$(PYTHON)/ruff check --no-cache .
+	$(PYTHON)/ruff format --no-cache --check .
+	$(PYTHON)/mypy
+
+# `make bench ONLY=compare` runs one part; docs/performance.md names them.
+bench:
+	@scripts/setup.sh build test bench
+	cargo bench --locked --bench measure -- $(ONLY)
+
+soak:
+	@scripts/setup.sh build test
+	cargo bench --locked --bench measure -- soak

@@ -1,0 +1,90 @@
+#!/bin/sh
+# Installs what is missing for each purpose named: build, test, lint, bench.
+# System packages are installed on Debian and Ubuntu, and named elsewhere.
+set -eu
+cd "$(dirname "$0")/.."
+PATH=$PATH:/usr/sbin:/sbin
+missing=""
+
+# need PROGRAM PACKAGE
+need() {
+    command -v "$1" >/dev/null 2>&1 || missing="$missing $2"
+}
+
+has_postgres() {
+    for initdb in /usr/lib/postgresql/*/bin/initdb; do
+        [ -x "$initdb" ] && return
+    done
+    command -v initdb >/dev/null 2>&1
+}
+
+install_packages() {
+    [ -n "$missing" ] || return 0
+    if ! command -v apt-get >/dev/null 2>&1; then
+        echo "Please install these first (by their Debian names):$missing" >&2
+        exit 1
+    fi
+    echo "Installing with apt-get:$missing" >&2
+    [ "$(id -u)" = 0 ] && as_root="" || as_root=sudo
+    $as_root apt-get update -qq
+    # shellcheck disable=SC2086 # one word for each package
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >&2
+}
+
+# The programs that tests drive the gateway with, and their linters, go under target/tools.
+install_peers() {
+    tools=target/tools
+    if ! cmp -s tests/peers/requirements.txt $tools/python/requirements.txt; then
+        echo "Installing Python packages into $tools/python" >&2
+        python3 -m venv --clear $tools/python
+        $tools/python/bin/pip install --quiet -r tests/peers/requirements.txt
+        cp tests/peers/requirements.txt $tools/python/
+    fi
+    if ! cmp -s tests/peers/package-lock.json $tools/node/installed.json; then
+        echo "Installing Node packages into $tools/node" >&2
+        mkdir -p $tools/node
+        cp tests/peers/package.json tests/peers/package-lock.json $tools/node/
+        (cd $tools/node && npm ci --silent --no-audit --no-fund)
+        cp tests/peers/package-lock.json $tools/node/installed.json
+    fi
+}
+
+if ! command -v cargo >/dev/null 2>&1; then
+    echo "Please install Rust 1.95 or later first, with rustup." >&2
+    exit 1
+fi
+
+for purpose in "$@"; do
+    case $purpose in
+    build)
+        need cc build-essential
+        need cmake cmake
+        ;;
+    test)
+        has_postgres || missing="$missing postgresql"
+        python3 -c "import ensurepip" 2>/dev/null || missing="$missing python3-venv"
+        need redis-server redis-server
+        need pgbouncer pgbouncer
+        need chromium chromium
+        need npm npm
+        need curl curl
+        need openssl openssl
+        ;;
+    lint)
+        need shellcheck shellcheck
+        need luacheck lua-check
+        ;;
+    bench)
+        need wrk wrk
+        need nginx nginx-light
+        need haproxy haproxy
+        need taskset util-linux
+        ;;
+    *)
+        echo "unknown purpose: $purpose" >&2
+        exit 2
+        ;;
+    esac
+done
+install_packages
+case " $* " in *" test "*) install_peers ;; esac

@@ -1,0 +1,152 @@
+//! Rate limits, on one gateway and shared through Redis.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::rig::{Engine, Flow, Gateway, Redis, Relay, Rig, Token, eventually, in_parallel};
+
+fn admitted(gateways: &[Gateway], token: &str, requests: usize) -> usize {
+    let statuses = in_parallel(requests, |index| {
+        gateways[index % gateways.len()].call("GET /boards/b1", token).status
+    });
+    assert!(statuses.iter().all(|status| matches!(status, 200 | 429)), "{statuses:?}");
+    statuses.iter().filter(|status| **status == 200).count()
+}
+
+fn shared(redis_url: &str) -> Rig {
+    Rig::with(Engine::Postgres, &format!("rate_limit.redis_url = {redis_url:?}"))
+}
+
+#[test]
+fn parallel_requests_are_counted_exactly_and_per_token() {
+    let rig = Rig::sqlite(r#"rate_limit.default = "50/1h""#);
+    let gateways = [rig.serve()];
+    assert_eq!(admitted(&gateways, &rig.board_token("b1"), 200), 50);
+    assert_eq!(admitted(&gateways, &rig.board_token("b1"), 200), 50);
+    assert_eq!(admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit off"), 60), 60);
+    assert_eq!(
+        admitted(
+            &gateways,
+            &rig.mint("--kind bat --board b1 --rate-limit 9/1h --rate-limit 7/1d"),
+            60
+        ),
+        7
+    );
+    assert_eq!(rig.app.hits(), 167);
+}
+
+#[test]
+fn three_gateways_share_one_budget() {
+    let redis = Redis::start();
+    let rig = shared(&redis.url);
+    let gateways = [(); 3].map(|()| rig.serve());
+    assert_eq!(admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 50/1h"), 300), 50);
+    assert_eq!(
+        admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 9/1h,7/1d"), 60),
+        7
+    );
+}
+
+#[test]
+fn headers_tell_how_the_budget_stands() {
+    let redis = Redis::start();
+    for rig in [Rig::new(Engine::Sqlite), shared(&redis.url)] {
+        let (gateway, token) = (rig.serve(), rig.mint("--kind bat --board b1 --rate-limit 60/1m"));
+        let reply = gateway
+            .request("GET /boards/b1")
+            .bearer(&token)
+            .header("X-Answer-With", "X-RateLimit-Limit: 5")
+            .send();
+        assert_eq!(
+            ["limit", "remaining", "reset"].map(|name| reply.all(&format!("x-ratelimit-{name}"))),
+            [["60"], ["59"], ["1"]]
+        );
+        assert_eq!(
+            gateway.call("GET /boards/b2", &token).is(404).header("x-ratelimit-limit"),
+            Some("60")
+        );
+
+        let slow = rig.mint("--kind bat --board b1 --rate-limit 1/1500ms");
+        let mut calls = std::iter::repeat_with(|| gateway.call("GET /boards/b1", &slow));
+        let refused = calls.find(|reply| reply.status == 429).unwrap();
+        let wait: u64 = refused.header("retry-after").unwrap().parse().unwrap();
+        assert!(wait > 0 && refused.header("x-ratelimit-remaining") == Some("0"));
+        std::thread::sleep(Duration::from_secs(wait));
+        gateway.call("GET /boards/b1", &slow).is(200);
+    }
+}
+
+#[test]
+fn headers_come_in_the_ietf_form_or_not_at_all() {
+    let rig = Rig::sqlite(r#"rate_limit = { default = "60/1m", headers = "ietf" }"#);
+    let reply = rig.serve().call("GET /boards/b1", &rig.board_token("b1"));
+    assert_eq!(reply.header("ratelimit-policy"), Some(r#""default";q=60;w=60"#));
+    assert_eq!(
+        (reply.header("ratelimit"), reply.header("x-ratelimit-limit")),
+        (Some(r#""default";r=59;t=1"#), None)
+    );
+
+    rig.configure(r#"rate_limit = { default = "1/1h", headers = "off" }"#);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    assert!(
+        !gateway
+            .call("GET /boards/b1", &token)
+            .headers
+            .iter()
+            .any(|(name, _)| name.contains("ratelimit"))
+    );
+    assert!(gateway.call("GET /boards/b1", &token).is(429).header("retry-after").is_some());
+}
+
+#[test]
+fn nothing_refills_a_budget_but_time() {
+    let rig = Rig::sqlite("rate_limit.default = \"3/1h\"\nstore.cache_size = 1");
+    let gateways = [rig.serve()];
+    let (gateway, token) = (&gateways[0], rig.personal_token("member"));
+    assert_eq!(admitted(&gateways, &token, 5), 3);
+    rig.apply(r#"users = [{ id = "member", name = "Evicted" }]"#);
+    gateway.call("GET /boards/b1", &rig.board_token("b1")).is(200);
+    assert_eq!(gateway.metric("tollgate_cache_entries"), 1.0);
+    gateway.reload();
+    gateway.call("GET /boards/b1", &token).is(429);
+    let rotated = Token::of(&rig.run(&format!("token rotate {} --json", token.id)).json());
+    gateway.call("GET /boards/b1", &rotated).is(429);
+    rig.configure("rate_limit.default = \"5/1d\"\nstore.cache_size = 1");
+    gateway.reload();
+    assert_eq!(admitted(&gateways, &rotated, 5), 2);
+}
+
+#[test]
+fn without_redis_each_gateway_limits_alone_and_says_so() {
+    let redis = Redis::start();
+    let link = Relay::to(&redis.url);
+    link.set(Flow::Cut);
+    let rig = shared(&link.url);
+    let mut gateways = [rig.serve(), rig.serve()];
+    let token = || rig.mint("--kind bat --board b1 --rate-limit 4/1h");
+    let all_share = |gateways: &[Gateway]| {
+        eventually("Redis is back", || {
+            gateways.iter().all(|gateway| gateway.metric("tollgate_redis_up") == 1.0)
+        })
+    };
+    assert_eq!(admitted(&gateways, &token(), 20), 8);
+    gateways[0].logs("Redis is down or slow");
+    assert!(
+        gateways[0].metric("tollgate_redis_up") == 0.0
+            && gateways[0].metric("tollgate_redis_fallbacks_total") > 0.0
+    );
+
+    link.set(Flow::Open);
+    all_share(&gateways);
+    let spent = token();
+    assert_eq!(admitted(&gateways[..1], &spent, 4), 4);
+    assert_eq!(admitted(&gateways[1..], &spent, 4), 0);
+
+    redis.process.signal(Signal::SIGSTOP);
+    assert_eq!(admitted(&gateways[..1], &spent, 4), 0);
+    assert_eq!(admitted(&gateways, &token(), 20), 8);
+    redis.process.signal(Signal::SIGCONT);
+    all_share(&gateways);
+    assert_eq!(admitted(&gateways, &token(), 20), 4);
+}

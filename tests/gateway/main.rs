@@ -1,0 +1,46 @@
+//! Every test runs the real `tollgate` binary. They are one program, to link only once.
+#![expect(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "this is how a test fails"
+)]
+
+/// Makes a test for each engine from each function that takes one.
+macro_rules! on_both_engines {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn sqlite() {
+                super::$test(crate::rig::Engine::Sqlite);
+            }
+
+            #[test]
+            fn postgres() {
+                super::$test(crate::rig::Engine::Postgres);
+            }
+        }
+    )+};
+}
+
+mod cache;
+mod commands;
+mod configuration;
+mod decision;
+mod directory;
+mod embedding;
+mod identity;
+mod jwts;
+mod limits;
+mod live;
+mod management;
+mod matrix;
+mod model;
+mod operations;
+mod revocation;
+mod rig;
+mod secrets;
+mod service_tokens;
+mod store;
+mod targets;
+mod tls;

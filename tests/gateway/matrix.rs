@@ -1,0 +1,115 @@
+//! Each kind of credential against each kind of route and each management endpoint.
+
+use serde_json::{Value, json};
+
+use crate::rig::{Engine, Rig, jwt};
+
+on_both_engines!(every_credential_meets_every_endpoint);
+
+/// All belong to `owner`, who is also an account admin here, and are as wide as they can be.
+const TABLE: &str = "
+                                                       none  pat  bat  eat  chosen  svc  operator  jwt  embed
+GET /public/x                                           200  200  200  200  200     200  200       200  200
+GET /mixed/x                                            200  200  403  403  403     200  200       200  403
+GET /me                                                 401  200  403  403  403     200  200       200  403
+GET /boards/b1                                          401  200  200  200  404     404  200       200  200
+GET /boards/b2                                          401  200  404  200  200     404  200       200  404
+GET /boards/b3                                          401  404  404  404  404     404  200       404  404
+GET /boards/missing                                     401  404  404  404  404     404  200       404  404
+GET /boards/unpaid                                      401  403  404  403  404     404  403       403  404
+POST /boards/b1/documents                               401  200  200  200  404     404  200       200  403
+DELETE /boards/b1                                       401  200  403  200  404     404  200       200  403
+GET /orgs/o1                                            401  200  403  200  200     404  200       200  403
+GET /orgs/o2                                            401  404  403  404  404     404  200       404  403
+DELETE /orgs/o1                                         401  200  403  403  403     404  403       200  403
+GET /orgs/o1/boards/b1                                  401  200  200  200  404     404  200       200  200
+GET /orgs/o2/boards/b1                                  401  404  404  404  404     404  404       404  404
+GET /nowhere                                            401  404  404  404  404     404  404       404  404
+GET /api/v1/whoami                                      401  200  200  200  200     200  200       200  200
+GET /_tollgate/openapi.json                             200  200  200  200  200     200  200       200  200
+GET /_tollgate/nothing                                  401  404  404  404  404     404  404       404  404
+GET /_tollgate/v1/tokens                                401  403  403  403  403     403  403       200  403
+POST /_tollgate/v1/tokens                               401  403  403  403  403     403  403       201  403
+POST /_tollgate/v1/tokens/ID/rotate                     401  403  403  403  403     403  403       201  403
+DELETE /_tollgate/v1/tokens/ID                          401  403  403  403  403     403  403       204  403
+GET /_tollgate/v1/boards/b1/tokens                      401  403  403  403  403     403  403       200  403
+POST /_tollgate/v1/boards/b1/tokens                     401  403  403  403  403     403  403       201  403
+POST /_tollgate/v1/boards/b1/tokens/ID/rotate           401  403  403  403  403     403  403       201  403
+DELETE /_tollgate/v1/boards/b1/tokens/ID                401  403  403  403  403     403  403       204  403
+GET /_tollgate/v1/organizations/o1/tokens               401  403  403  403  403     403  403       200  403
+POST /_tollgate/v1/organizations/o1/tokens              401  403  403  403  403     403  403       201  403
+POST /_tollgate/v1/organizations/o1/tokens/ID/rotate    401  403  403  403  403     403  403       201  403
+DELETE /_tollgate/v1/organizations/o1/tokens/ID         401  403  403  403  403     403  403       204  403
+GET /_tollgate/v1/organizations/o1/audit                401  403  403  403  403     403  403       200  403
+GET /v1/api-tokens                                      401  403  403  403  403     403  403       200  403
+POST /v1/api-tokens                                     401  403  403  403  403     403  403       201  403
+GET /v1/api-tokens/ID                                   401  403  403  403  403     403  403       200  403
+DELETE /v1/api-tokens/ID                                401  403  403  403  403     403  403       204  403
+POST /api/embed/sessions                                401  201  403  201  403     403  403       201  403
+DELETE /api/embed/sessions/ID                           401  404  404  404  404     404  404       204  403
+";
+
+fn every_credential_meets_every_endpoint(engine: Engine) {
+    let rig = Rig::new(engine);
+    rig.apply(r#"users = [{ id = "owner", role = "admin" }]"#);
+    let (gateway, person) = (rig.serve(), jwt("owner"));
+    let mint = |collection: &str, boards: Value| {
+        gateway
+            .mint(
+                &format!("/_tollgate/v1{collection}/tokens"),
+                &person,
+                json!({ "name": "x", "preset": "full_access", "boardIds": boards }),
+            )
+            .secret
+    };
+    let service = json!({ "name": "x", "expiry": "2099-01-01T00:00:00Z", "permissions": ["profile:read", "boards:read", "enterprise.view", "embed:write"] });
+    let credentials = [
+        String::new(),
+        mint("", Value::Null),
+        mint("/boards/b1", Value::Null),
+        mint("/organizations/o1", Value::Null),
+        mint("/organizations/o1", json!(["b2"])),
+        gateway.mint("/v1/api-tokens", &person, service.clone()).secret,
+        rig.mint("--kind service --preset full_access").secret,
+        person.clone(),
+        gateway.embed(&person, "b1").secret,
+    ];
+    let mut rows = TABLE.trim().lines().map(|row| Vec::from_iter(row.split_whitespace()));
+    let (names, mut last_id) = (rows.next().unwrap(), String::new());
+    for row in rows {
+        let body = match row[1] {
+            "/v1/api-tokens" => service.clone(),
+            "/api/embed/sessions" => {
+                json!({ "boardId": "b1", "userId": "u", "email": "u@example.com" })
+            }
+            path if path.ends_with("/tokens") => json!({ "name": "x", "preset": "read" }),
+            _ => json!({}),
+        };
+        let request =
+            gateway.request(&format!("{} {}", row[0], row[1].replace("ID", &last_id))).json(&body);
+        for ((credential, name), status) in credentials.iter().zip(&names).zip(&row[2..]) {
+            let reply = if credential.is_empty() {
+                request.send()
+            } else {
+                request.clone().bearer(credential).send()
+            };
+            assert_eq!(
+                reply.status.to_string(),
+                *status,
+                "{name} on {} {}: {}",
+                row[0],
+                row[1],
+                reply.text()
+            );
+            if reply.status == 201 {
+                last_id = reply
+                    .json()
+                    .pointer("/session/id")
+                    .unwrap_or(&reply.json()["id"])
+                    .as_str()
+                    .unwrap()
+                    .into();
+            }
+        }
+    }
+}

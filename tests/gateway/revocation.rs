@@ -1,0 +1,213 @@
+//! When a call that takes access away returns, no gateway admits a request on the old state.
+
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use crate::rig::{Engine, Flow, Gateway, Postgres, Relay, Rig, eventually, jwt, pgbouncer, soak};
+
+on_both_engines!(every_gateway_sees_each_change_at_once, a_pruned_log_empties_the_cache);
+
+const SHORT_LEASE: &str = r#"store.lease = "1s""#;
+
+#[track_caller]
+fn all_answer(gateways: &[Gateway], line: &str, bearer: &str, status: u16) {
+    gateways.iter().for_each(|gateway| drop(gateway.call(line, bearer).is(status)));
+}
+
+fn every_gateway_sees_each_change_at_once(engine: Engine) {
+    let rig = Rig::new(engine);
+    let gateways = [rig.serve(), rig.serve()];
+    let (board, member, person) =
+        (rig.board_token("b1"), rig.personal_token("member"), jwt("member"));
+    all_answer(&gateways, "GET /boards/b1", &board, 200);
+    rig.revoke(&board);
+    all_answer(&gateways, "GET /boards/b1", &board, 401);
+    rig.revoke(&board);
+
+    let both = |line, status| {
+        [&*member, &person]
+            .into_iter()
+            .for_each(|bearer| all_answer(&gateways, line, bearer, status))
+    };
+    for _ in 0..3 {
+        both("PUT /boards/b1", 200);
+        gateways[0].put("/v1/organizations/o1/members/member", json!({ "role": "viewer" }));
+        both("PUT /boards/b1", 403);
+        gateways[1].delete("/v1/organizations/o1/members/member");
+        both("GET /boards/b1", 404);
+        gateways[0].put("/v1/organizations/o1/members/member", json!({ "role": "member" }));
+        gateways[0].put("/v1/users/member", json!({ "status": "suspended" }));
+        both("GET /me", 403);
+        gateways[1].put("/v1/users/member", json!({}));
+        gateways[1].put("/v1/boards/b1", json!({ "organization": "o1", "billing": "restricted" }));
+        both("GET /boards/b1", 403);
+        gateways[0].put("/v1/boards/b1", json!({ "organization": "o1" }));
+    }
+    both("GET /boards/later", 404);
+    rig.apply(r#"boards = [{ id = "later", organization = "o1" }]"#);
+    both("GET /boards/later", 200);
+}
+
+fn a_pruned_log_empties_the_cache(engine: Engine) {
+    let rig = Rig::new(engine);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    // As after a restore: the same revision number, with another history behind it.
+    rig.sql("BEGIN; UPDATE tollgate_tokens SET revoked_at = 1; UPDATE tollgate_changes SET nonce = nonce + 1; COMMIT");
+    rig.apply("");
+    eventually("the cache is dropped", || gateway.call("GET /boards/b1", &token).status == 401);
+}
+
+#[test]
+fn a_gateway_that_is_cut_off_refuses_and_then_recovers() {
+    let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
+    let link = Relay::to(&rig.store_url);
+    let gateway = rig.serve_through(&link.url);
+    for fault in [Flow::Cut, Flow::Stalled] {
+        let (token, other) = (rig.board_token("b1"), rig.board_token("b1"));
+        gateway.call("GET /boards/b1", &token).is(200);
+        let mut stream = gateway.request("GET /boards/b1").bearer(&other).stream();
+        let mut public = gateway.request("GET /public/x").stream();
+        link.set(fault);
+        rig.revoke(&token);
+        gateway.call("GET /boards/b1", &token).refused(503, "STORE_UNAVAILABLE");
+        gateway.call("GET /boards/b1", "tg_made_up").is(503);
+        stream.is_cut();
+        rig.app.nudge();
+        public.chunk().unwrap();
+        assert_eq!(
+            ["/healthz", "/readyz", "/readyz?store"].map(|path| gateway.probe(path).status),
+            [200, 200, 503]
+        );
+        assert_eq!(gateway.metric("tollgate_lease_held"), 0.0);
+        link.set(Flow::Open);
+        eventually("it recovers", || {
+            let status = gateway.call("GET /boards/b1", &token).status;
+            assert_ne!(status, 200);
+            status == 401
+        });
+        gateway.call("GET /boards/b1", &other).is(200);
+    }
+}
+
+#[test]
+fn connections_that_stay_silent_for_ever_are_replaced() {
+    let rig = Rig::with(Engine::Postgres, "store = { lease = \"2s\", max_connections = 1 }");
+    let link = Relay::to(&rig.store_url);
+    let (gateway, token, cold) =
+        (rig.serve_through(&link.url), rig.board_token("b1"), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    link.set(Flow::Forgotten(Instant::now()));
+    rig.revoke(&token);
+    assert_ne!(gateway.call("GET /boards/b1", &token).status, 200);
+    eventually("it recovers", || gateway.call("GET /boards/b1", &cold).status == 200);
+    gateway.call("GET /boards/b1", &token).is(401);
+}
+
+#[test]
+fn a_frozen_gateway_admits_nothing_when_it_thaws() {
+    let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    gateway.process.signal(Signal::SIGSTOP);
+    rig.revoke(&token);
+    let mut waiting = gateway.request("GET /boards/b1").bearer(&token).open();
+    gateway.process.signal(Signal::SIGCONT);
+    assert!(matches!(waiting.reply().unwrap().status, 401 | 503));
+}
+
+#[test]
+fn a_repeated_call_waits_for_the_change_of_one_that_died() {
+    let rig = Rig::with(Engine::Postgres, r#"store.lease = "3s""#);
+    let link = Relay::to(&rig.store_url);
+    let (gateway, token) = (rig.serve_through(&link.url), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    link.set(Flow::Stalled);
+    let first = crate::rig::Process::start(rig.command(&format!("token revoke {}", token.id)));
+    eventually("it is stored", || rig.listed("")[0]["state"] == "revoked");
+    drop(first);
+    rig.revoke(&token);
+    gateway.call("GET /boards/b1", &token).is(503);
+}
+
+#[test]
+fn rows_of_stopped_and_crashed_gateways_go_away() {
+    let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
+    let rows = || rig.sql("SELECT id::text FROM tollgate_gateways").len();
+    let (mut clean, crashed, _survivor) = (rig.serve(), rig.serve(), rig.serve());
+    assert_eq!((rows(), clean.process.stop(), rows()), (3, Some(0), 2));
+    drop(crashed);
+    eventually("the survivor clears the row", || rows() == 1);
+}
+
+#[test]
+fn serve_stale_serves_cached_tokens_for_its_length() {
+    let rig = Rig::with(Engine::Postgres, r#"store = { lease = "500ms", serve_stale = "4s" }"#);
+    let link = Relay::to(&rig.store_url);
+    let (gateway, warm, cold) =
+        (rig.serve_through(&link.url), rig.board_token("b1"), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &warm).is(200);
+    link.set(Flow::Cut);
+    eventually("the lease lapses", || gateway.probe("/readyz?store").status == 503);
+    gateway.call("GET /boards/b1", &warm).is(200);
+    gateway.call("GET /boards/b1", &cold).is(503);
+    eventually("staleness runs out", || gateway.call("GET /boards/b1", &warm).status == 503);
+}
+
+#[test]
+fn a_gateway_waits_for_its_database_and_outlives_a_restart() {
+    let postgres = Postgres::start("-c fsync=off");
+    let rig = Rig::on(postgres.url.clone(), SHORT_LEASE);
+    let token = rig.board_token("b1");
+    postgres.control("stop -m fast");
+    let mut gateway = Gateway::start(rig.command("serve"));
+    gateway.logs("cannot reach the store");
+    assert_eq!(["/healthz", "/readyz"].map(|path| gateway.probe(path).status), [200, 503]);
+    gateway.call("GET /boards/b1", &token).is(503);
+    gateway.operator("GET /v1/tokens").send().is(503);
+    gateway.request("GET /public/x").send().is(200);
+    postgres.control("restart");
+    let gateway = gateway.ready();
+    gateway.call("GET /boards/b1", &token).is(200);
+    postgres.control("restart -m immediate");
+    gateway.delete(&format!("/v1/tokens/{}", token.id));
+    eventually("it recovers", || gateway.call("GET /boards/b1", &token).status == 401);
+}
+
+#[test]
+fn it_works_behind_pgbouncer_in_transaction_mode() {
+    let (url, _pooler, _folder) = pgbouncer(&Postgres::new_database());
+    let rig = Rig::on(url, r#"store.poll_interval = "50ms""#);
+    let gateways = [rig.serve(), rig.serve()];
+    crate::rig::in_parallel(6, |index| {
+        for _ in 0..4 {
+            let token = gateways[index % 2].mint(
+                "/_tollgate/v1/tokens",
+                &jwt("member"),
+                json!({ "name": "x", "preset": "read" }),
+            );
+            all_answer(&gateways, "GET /boards/b1", &token, 200);
+            gateways[0].delete(&format!("/v1/tokens/{}", token.id));
+            all_answer(&gateways, "GET /boards/b1", &token, 401);
+        }
+    });
+    assert_eq!(gateways[0].metric("tollgate_store_errors_total"), 0.0);
+}
+
+#[test]
+fn a_short_soak_admits_nothing_late_and_loses_nothing() {
+    let report = soak::run(&soak::Plan {
+        tokens: 42,
+        lease: Duration::from_secs(1),
+        pause: Duration::from_millis(20),
+        rounds: 1,
+    });
+    assert!(report.admitted > 0 && report.after_revocation > 0 && report.faults == 6, "{report:?}");
+    assert!(report.requests > report.admitted && report.well.len() + report.frozen.len() == 37);
+    assert_eq!(
+        (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
+        (0, 0, 0)
+    );
+}

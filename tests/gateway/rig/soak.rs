@@ -1,0 +1,213 @@
+//! Three gateways under load, while tokens are revoked and things break. It checks one promise:
+//! no request that began after a revocation had returned is admitted.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{OnceLock, RwLock};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use super::{Connection, Flow, Gateway, Postgres, Relay, Request, Rig, Token};
+
+pub struct Plan {
+    pub tokens: usize,
+    pub lease: Duration,
+    /// Between revocations.
+    pub pause: Duration,
+    /// How often each kind of fault strikes.
+    pub rounds: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Fault {
+    Freeze,
+    Stall,
+    Kill,
+    KillWriter,
+    RestartPostgres,
+    CrashPostgres,
+}
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub requests: usize,
+    pub admitted: usize,
+    /// Requests that began after their token's revocation had returned, whatever their answer.
+    pub after_revocation: usize,
+    pub admitted_after_revocation: usize,
+    pub mintings_lost: usize,
+    pub revocations_lost: usize,
+    pub faults: usize,
+    /// How long each revocation took, sorted: with all nodes well, and with one frozen.
+    pub well: Vec<Duration>,
+    pub frozen: Vec<Duration>,
+}
+
+struct Fleet {
+    rig: Rig,
+    postgres: Postgres,
+    links: [Relay; 3],
+    gateways: [RwLock<Gateway>; 3],
+    /// Each token, with when its revocation returned.
+    tokens: Vec<(OnceLock<Token>, OnceLock<Instant>)>,
+    /// The one that is about to be revoked.
+    current: AtomicUsize,
+    done: AtomicBool,
+}
+
+pub fn run(plan: &Plan) -> Report {
+    let postgres = Postgres::start("");
+    let rig = Rig::on(
+        postgres.url.clone(),
+        &format!(
+            "store.lease = \"{}ms\"\nserver.access_log = false\nserver.threads = 1",
+            plan.lease.as_millis()
+        ),
+    );
+    let links = [(); 3].map(|()| Relay::to(&postgres.url));
+    let gateways = links.each_ref().map(|link| RwLock::new(rig.serve_through(&link.url)));
+    let tokens = (0..plan.tokens).map(|_| Default::default()).collect();
+    let fleet = &Fleet {
+        rig,
+        postgres,
+        links,
+        gateways,
+        tokens,
+        current: AtomicUsize::new(0),
+        done: AtomicBool::new(false),
+    };
+    let mut report = Report::default();
+    let seen = scope(|scope| {
+        let clients: Vec<_> =
+            (0..6).map(|client| scope.spawn(move || fleet.load(client % 3))).collect();
+        let revoking = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            fleet.revoke_all(plan, &mut report)
+        }));
+        fleet.done.store(true, SeqCst);
+        revoking.unwrap();
+        Vec::from_iter(clients.into_iter().flat_map(|client| client.join().unwrap()))
+    });
+    for (index, began, admitted) in seen {
+        let late = fleet.tokens[index].1.get().is_some_and(|returned| began > *returned);
+        report.requests += 1;
+        report.admitted += usize::from(admitted);
+        report.after_revocation += usize::from(late);
+        report.admitted_after_revocation += usize::from(late && admitted);
+    }
+    let stored = fleet.rig.listed("");
+    for (token, _) in &fleet.tokens {
+        match stored.iter().find(|record| record["id"] == token.get().unwrap().id) {
+            None => report.mintings_lost += 1,
+            Some(record) => report.revocations_lost += usize::from(record["state"] != "revoked"),
+        }
+    }
+    report.well.sort();
+    report.frozen.sort();
+    report
+}
+
+impl Fleet {
+    /// Keeps asking one gateway with the tokens around the one being revoked.
+    fn load(&self, gateway: usize) -> Vec<(usize, Instant, bool)> {
+        let (mut seen, mut connection) = (Vec::new(), None);
+        while !self.done.load(SeqCst) {
+            let index = self.current.load(SeqCst).saturating_sub(rand::random_range(0..3));
+            let address = self.gateways[gateway].read().unwrap().address;
+            connection = connection.or_else(|| Connection::to(address).ok());
+            if let Some((token, open)) = self.tokens[index].0.get().zip(connection.as_mut()) {
+                let began = Instant::now();
+                match open.ask(&Request::new(address, "GET /boards/b1").bearer(token)) {
+                    Ok(reply) => seen.push((index, began, reply.status == 200)),
+                    Err(_) => connection = None,
+                }
+            }
+            sleep(Duration::from_millis(1));
+        }
+        seen
+    }
+
+    fn revoke_all(&self, plan: &Plan, report: &mut Report) {
+        use Fault::*;
+        let faults =
+            [Freeze, Stall, Kill, KillWriter, RestartPostgres, CrashPostgres].repeat(plan.rounds);
+        let every = plan.tokens / (faults.len() + 1);
+        for (index, (slot, returned)) in self.tokens.iter().enumerate() {
+            let (writer, victim) = (index % 3, (index + 1) % 3);
+            let body = json!({ "kind": "bat", "boardId": "b1", "name": "soak" });
+            let token = slot.get_or_init(|| {
+                Token::of(&self.insist(writer, "POST /v1/tokens", Some(&body)).json())
+            });
+            self.current.store(index, SeqCst);
+            sleep(plan.pause);
+            let fault = (index % every == 0)
+                .then(|| faults.get((index / every).checked_sub(1)?).copied())
+                .flatten();
+            match fault {
+                Some(Freeze) => self.signal(victim, Signal::SIGSTOP),
+                Some(Stall) => self.links[victim].set(Flow::Stalled),
+                Some(Kill) => self.replace(victim),
+                Some(RestartPostgres) => self.postgres.control("restart -m fast"),
+                _ => {}
+            }
+            let began = Instant::now();
+            self.insist(writer, &format!("DELETE /v1/tokens/{}", token.id), None);
+            let took = returned.get_or_init(Instant::now).duration_since(began);
+            match fault {
+                None => report.well.push(took),
+                Some(Freeze) => {
+                    report.frozen.push(took);
+                    self.signal(victim, Signal::SIGCONT);
+                }
+                Some(Stall) => {
+                    sleep(plan.lease / 4);
+                    self.links[victim].set(Flow::Open);
+                }
+                Some(KillWriter) => self.replace(writer),
+                Some(CrashPostgres) => self.postgres.control("restart -m immediate"),
+                Some(Kill | RestartPostgres) => {}
+            }
+            if fault.is_some() {
+                report.faults += 1;
+                self.recover(plan);
+            }
+        }
+    }
+
+    /// Repeats a call until it is acknowledged, as a careful client would.
+    fn insist(&self, gateway: usize, line: &str, body: Option<&serde_json::Value>) -> super::Reply {
+        let request = self.gateways[gateway].read().unwrap().operator(line);
+        let (request, mut reply) = (body.map_or(request.clone(), |body| request.json(body)), None);
+        super::eventually(line, || {
+            reply = request.try_send().ok().filter(|reply| reply.status < 300);
+            reply.is_some()
+        });
+        reply.unwrap()
+    }
+
+    fn signal(&self, gateway: usize, signal: Signal) {
+        self.gateways[gateway].read().unwrap().process.signal(signal);
+    }
+
+    fn replace(&self, gateway: usize) {
+        self.signal(gateway, Signal::SIGKILL);
+        let fresh = self.rig.serve_through(&self.links[gateway].url);
+        *self.gateways[gateway].write().unwrap() = fresh;
+    }
+
+    /// Waits until all nodes are well again: three rows, each listening and holding its lease.
+    fn recover(&self, plan: &Plan) {
+        let count =
+            |what: &str| self.rig.sql(&format!("SELECT count(*)::text FROM {what}")) == ["3"];
+        super::eventually("the fleet is well", || {
+            self.gateways
+                .iter()
+                .all(|gateway| gateway.read().unwrap().probe("/readyz?store").status == 200)
+                && count("tollgate_gateways")
+                && count("pg_stat_activity WHERE query LIKE 'LISTEN%'")
+        });
+        sleep(plan.pause);
+    }
+}

@@ -1,0 +1,133 @@
+//! Opening a store: migrations, keys, TLS, and what a store may hold.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::rig::{Engine, Gateway, MASTER_KEY, Postgres, Rig, free_port, in_parallel};
+
+on_both_engines!(
+    several_commands_can_create_one_store_at_once,
+    the_master_key_can_change,
+    a_newer_store_is_refused_untouched
+);
+
+fn several_commands_can_create_one_store_at_once(engine: Engine) {
+    let mut rig = Rig::empty(Rig::store_for(engine), r#"access.membership = "upstream""#);
+    if engine == Engine::Sqlite {
+        rig.env.clear();
+    }
+    let tokens = in_parallel(8, |_| rig.board_token("b1"));
+    let gateway = rig.serve();
+    tokens.iter().for_each(|token| drop(gateway.call("GET /boards/b1", token).is(200)));
+}
+
+fn the_master_key_can_change(engine: Engine) {
+    let mut rig = Rig::new(engine);
+    let old = rig.board_token("b1");
+    let session = rig.serve().embed(&crate::rig::jwt("owner"), "b1");
+    rig.env = vec![("TOLLGATE_MASTER_KEY", "the next master key, of 32 bytes or more".into())];
+    rig.run("token list").fails(1, "the master key does not match the store");
+    rig.run("serve").fails(1, "the master key does not match the store");
+
+    rig.env.push(("TOLLGATE_PREVIOUS_MASTER_KEYS", format!("{}, {MASTER_KEY}", "x".repeat(32))));
+    let (new, gateway) = (rig.board_token("b1"), rig.serve());
+    [&old, &session, &new]
+        .into_iter()
+        .for_each(|token| drop(gateway.call("GET /boards/b1", token).is(200)));
+    drop(gateway);
+
+    rig.env.pop();
+    let mut gateway = rig.serve();
+    gateway.call("GET /boards/b1", &new).is(200);
+    gateway.call("GET /boards/b1", &old).is(401);
+    gateway.logs("a master key that this gateway lacks");
+}
+
+fn a_newer_store_is_refused_untouched(engine: Engine) {
+    let rig = Rig::new(engine);
+    rig.sql("INSERT INTO tollgate_formats VALUES (99, 0)");
+    let before = crate::secrets::dump(&rig);
+    for command in
+        ["serve", "token create --kind bat --board b1 --name x", "apply change.toml --prune"]
+    {
+        rig.run(command).fails(1, "from a newer release");
+    }
+    assert!(crate::secrets::dump(&rig) == before);
+}
+
+#[test]
+fn sqlite_makes_a_private_key_file_once() {
+    let mut rig = Rig::empty(Rig::store_for(Engine::Sqlite), "");
+    rig.env.clear();
+    rig.run("token list").ok();
+    for file in ["tollgate.db.key", "tollgate.db"] {
+        assert_eq!(rig.path(file).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    }
+    std::fs::rename(rig.path("tollgate.db.key"), rig.path("moved.key")).unwrap();
+    rig.run("token list").fails(1, "tollgate.db.key is missing");
+    assert!(!rig.path("tollgate.db.key").exists());
+    rig.env.push(("TOLLGATE_MASTER_KEY_FILE", "moved.key".into()));
+    rig.run("token list").ok();
+}
+
+#[test]
+fn wrong_keys_and_stores_are_said_plainly() {
+    let unreachable = format!("postgres://user:hunter2secret@127.0.0.1:{}/db", free_port());
+    let mut rig = Rig::empty(unreachable, "");
+    let ran = rig.run("token list");
+    ran.fails(1, "cannot reach the store at postgres://127.0.0.1:");
+    let mut gateway = Gateway::start(rig.command("serve"));
+    gateway.logs("waiting for the store");
+    assert_eq!(gateway.process.stop(), Some(0));
+    assert!(!(ran.stderr + &gateway.process.log()).contains("hunter2secret"));
+
+    rig.write(
+        "junk.db",
+        "this is not a database, though it is long enough to be taken for one".repeat(9),
+    );
+    for (env, message) in [
+        (vec![], "Postgres needs TOLLGATE_MASTER_KEY"),
+        (vec![("TOLLGATE_MASTER_KEY", "short")], "at least 32 bytes"),
+        (
+            vec![("TOLLGATE_MASTER_KEY_FILE", "absent")],
+            "TOLLGATE_MASTER_KEY_FILE: cannot read absent",
+        ),
+        (vec![("TOLLGATE_MASTER_KEY", MASTER_KEY), ("TOLLGATE_MASTER_KEY_FILE", "x")], "keep one"),
+        (
+            vec![("TOLLGATE_DATABASE_URL", "mysql://x")],
+            "TOLLGATE_DATABASE_URL: the store's url must look like",
+        ),
+        (
+            vec![("TOLLGATE_DATABASE_URL", "sqlite://no/such/folder.db")],
+            "cannot open the store at no/such/folder.db",
+        ),
+        (
+            vec![("TOLLGATE_DATABASE_URL", "sqlite://junk.db"), ("TOLLGATE_PORT", "tcp://ignored")],
+            "not a database",
+        ),
+    ] {
+        rig.env = env.into_iter().map(|(name, value)| (name, value.into())).collect();
+        rig.run("serve").fails(1, message);
+    }
+}
+
+#[test]
+fn postgres_over_tls_is_verified() {
+    let (postgres, authority) = (Postgres::start("-c fsync=off"), crate::tls::Authority::new());
+    let (certificate, key) = authority.issue();
+    postgres.require_tls(&certificate, &key);
+    let url =
+        |query: &str| format!("postgres://postgres@localhost:{}/postgres?{query}", postgres.port());
+    let mut rig = Rig::empty(
+        url("sslmode=verify-full&sslrootcert=ca.pem"),
+        r#"access.membership = "upstream""#,
+    );
+    rig.write("ca.pem", authority.pem());
+    let (token, gateway) = (rig.board_token("b1"), rig.serve());
+    gateway.call("GET /boards/b1", &token).is(200);
+    rig.revoke(&token);
+    gateway.call("GET /boards/b1", &token).is(401);
+    rig.write("ca.pem", crate::tls::Authority::new().pem());
+    rig.run("token list").fails(1, "certificate");
+    rig.env.push(("TOLLGATE_DATABASE_URL", url("sslmode=disable")));
+    rig.run("serve").fails(1, "cannot open the store");
+}
