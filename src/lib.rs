@@ -13,6 +13,8 @@ mod config;
 mod directory;
 mod gate;
 mod input;
+#[doc(hidden)]
+pub mod internals;
 mod limit;
 mod manage;
 mod observe;

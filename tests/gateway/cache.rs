@@ -1,6 +1,6 @@
 //! What does and does not reach the store.
 
-use crate::rig::{Connection, Engine, Flow, Relay, Rig, eventually, in_parallel, jwt};
+use crate::rig::{Connection, Engine, Flow, Relay, Rig, eventually, in_parallel, jwt, made_up_token};
 
 on_both_engines!(a_warm_request_of_any_kind_makes_no_query);
 
@@ -85,8 +85,7 @@ fn made_up_credentials_cost_little_and_push_nothing_out() {
         connection.ask(&gateway.request("GET /boards/b1").bearer(bearer)).unwrap().is(401)
     };
     for number in 0..1000 {
-        let body = format!("tg_bat_{number:038}");
-        refuse(&(body.clone() + &checksum(&body)));
+        refuse(&made_up_token(number));
     }
     assert_eq!(gateway.lookups(), before, "a token that no key of ours made reached the store");
     for number in (0..100).chain(0..100) {
@@ -95,11 +94,4 @@ fn made_up_credentials_cost_little_and_push_nothing_out() {
     gateway.call("GET /boards/b1", &good).is(200);
     assert_eq!(gateway.lookups(), before + 100.0);
     gateway.call("GET /boards/b1", &cold).is(200);
-}
-
-/// As the docs tell a secret scanner to compute it.
-pub fn checksum(text: &str) -> String {
-    let digits = Vec::from_iter(('0'..='9').chain('A'..='Z').chain('a'..='z'));
-    let sum = u64::from(crc32fast::hash(text.as_bytes()));
-    (0..6).rev().map(|place| digits[(sum / 62_u64.pow(place) % 62) as usize]).collect()
 }

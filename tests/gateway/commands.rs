@@ -15,7 +15,7 @@ fn tokens_are_created_listed_revoked_and_audited(engine: Engine) {
     assert!(
         body.starts_with("tg_bat_") && body[7..].bytes().all(|byte| byte.is_ascii_alphanumeric())
     );
-    assert_eq!(checksum, crate::cache::checksum(body));
+    assert_eq!(checksum, crate::rig::checksum(body));
 
     let mut create = rig.command("--json token create --kind pat --user member --scope boards:read --allow 10.0.0.1 --allow ::1/128 --rate-limit 60/1m --name");
     let mut record = Ran::of(create.arg("漢字 \u{1b}[2J"), b"").json();

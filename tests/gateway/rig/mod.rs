@@ -324,3 +324,16 @@ pub fn in_parallel<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> V
             .collect()
     })
 }
+
+/// As the docs tell a secret scanner to compute it.
+pub fn checksum(text: &str) -> String {
+    let digits = Vec::from_iter(('0'..='9').chain('A'..='Z').chain('a'..='z'));
+    let sum = u64::from(crc32fast::hash(text.as_bytes()));
+    (0..6).rev().map(|place| digits[(sum / 62_u64.pow(place) % 62) as usize]).collect()
+}
+
+/// It has the right shape and checksum, but nobody minted it.
+pub fn made_up_token(number: usize) -> String {
+    let body = format!("tg_bat_{number:038}");
+    format!("{body}{}", checksum(&body))
+}

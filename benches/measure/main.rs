@@ -1,0 +1,50 @@
+//! Every measurement in `docs/performance.md`. Name parts as arguments to run only those.
+//!
+//! All traffic is on loopback. The proxy under test has core 0; the load, the app, Postgres and
+//! Redis have core 1.
+#![expect(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a run that goes wrong must fail")]
+
+mod bare;
+mod chart;
+mod compare;
+mod fleet;
+mod load;
+mod peers;
+#[expect(dead_code, unused_imports, reason = "the tests use more of it")]
+#[path = "../../tests/gateway/rig/mod.rs"]
+mod rig;
+mod scale;
+mod stage;
+mod stages;
+mod streams;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const PARTS: [(&str, fn()); 7] = [
+    ("compare", compare::with_peers),
+    ("kinds", compare::kinds),
+    ("stages", stages::run),
+    ("scale", scale::run),
+    ("streams", streams::run),
+    ("fleet", fleet::run),
+    ("soak", fleet::soak),
+];
+
+fn main() {
+    let asked: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if let [role, listen, upstream] = &asked[..]
+        && role == "bare"
+    {
+        bare::serve(listen, upstream);
+    }
+    assert!(asked.iter().all(|word| PARTS.iter().any(|(name, _)| name == word)), "the parts are {:?}", PARTS.map(|(name, _)| name));
+    rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    for (name, run) in PARTS {
+        if asked.iter().any(|word| word == name) || (asked.is_empty() && name != "soak") {
+            println!("\n## {name}\n");
+            load::pin(std::process::id(), if matches!(name, "fleet" | "soak") { "0,1" } else { "1" });
+            run();
+        }
+    }
+}

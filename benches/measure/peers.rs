@@ -1,0 +1,131 @@
+//! The app, and the proxies that Tollgate is compared with. Each peer checks the same tokens, pins
+//! the board, limits each token and sends the same headers, in the cheapest way that it has.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+
+use base64::Engine;
+use hmac::{Hmac, KeyInit, Mac};
+
+use crate::rig::{MASTER_KEY, Process, free_port};
+
+pub struct Peer {
+    pub address: SocketAddr,
+    pub process: Process,
+}
+
+const SCOPES: &str = "boards:read documents:read meetings:read";
+
+fn start(program: &Path, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Peer {
+    let (address, mut command) = (SocketAddr::from(([127, 0, 0, 1], free_port())), Command::new(program));
+    command.args(arguments(address)).env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
+    Peer { address, process: Process::listening(command, address.port()) }
+}
+
+fn write(folder: &Path, name: &str, text: String) -> String {
+    std::fs::write(folder.join(name), text).unwrap();
+    folder.join(name).display().to_string()
+}
+
+fn token_id(index: usize) -> String {
+    format!("00000000-0000-7000-8000-{index:012}")
+}
+
+pub fn bare(app: SocketAddr) -> Peer {
+    start(&std::env::current_exe().unwrap(), |address| vec!["bare".into(), address.to_string(), app.to_string()])
+}
+
+fn nginx(folder: &Path, http: &str, server: &str) -> Peer {
+    start("nginx".as_ref(), |address| {
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};")).concat();
+        let text = format!(
+            "daemon off; master_process off; pid {address}.pid; error_log stderr error; events {{ worker_connections 4096; }}
+             http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {address}; {server} }} }}"
+        );
+        ["-e", "stderr", "-p", &folder.display().to_string(), "-c", &write(folder, &format!("{address}.conf"), text)].map(String::from).into()
+    })
+}
+
+pub fn app(folder: &Path) -> Peer {
+    nginx(folder, "", r#"location = /auth { return 204; } location / { default_type application/json; return 200 '{"ok":true}'; }"#)
+}
+
+fn nginx_proxy(folder: &Path, app: SocketAddr, http: &str, checks: &str, more: &str) -> Peer {
+    let http = format!("upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1; {http}");
+    let server = format!(
+        r#"location ~ ^/boards/(?<board>[^/]+)/meetings/ {{ {checks} proxy_pass http://app;
+             proxy_set_header Connection ""; proxy_set_header Host $http_host; proxy_set_header Authorization "";
+             proxy_set_header X-Tollgate-Auth-Type board_token; proxy_set_header X-Tollgate-Token-Id $token;
+             proxy_set_header X-Tollgate-Scopes "{SCOPES}"; proxy_set_header X-Tollgate-Board-Id $board;
+             proxy_set_header X-Tollgate-Organization-Id o1; proxy_set_header X-Request-Id $request_id;
+             proxy_set_header X-Forwarded-For $remote_addr; proxy_set_header X-Forwarded-Proto $scheme;
+             proxy_set_header X-Forwarded-Host $http_host; add_header X-Request-Id $request_id;
+             add_header X-RateLimit-Limit 1000000; add_header X-RateLimit-Remaining 999999; add_header X-RateLimit-Reset 1; }} {more}"#
+    );
+    nginx(folder, &http, &server)
+}
+
+/// Its tokens are in plain text: nginx has no HMAC without a module.
+pub fn nginx_map(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
+    let entries = String::from_iter(tokens.iter().enumerate().map(|(index, token)| format!("\"Bearer {token}\" {};\n", token_id(index))));
+    let http = format!(
+        "map_hash_max_size 262144; map_hash_bucket_size 256; map $http_authorization $token {{ {entries} }}
+         limit_req_zone $token zone=tokens:8m rate=1000000r/s;"
+    );
+    let checks = r#"if ($token = "") { return 401; } if ($board != b1) { return 404; } limit_req zone=tokens burst=1000000 nodelay;"#;
+    nginx_proxy(folder, app, &http, checks, "")
+}
+
+/// The service that it asks does nothing, and its time is not counted.
+pub fn nginx_auth_request(folder: &Path, app: SocketAddr) -> Peer {
+    let service = r#"location = /auth { internal; proxy_pass http://app; proxy_pass_request_body off; proxy_set_header Connection ""; }"#;
+    nginx_proxy(folder, app, "", &format!("auth_request /auth; set $token {};", token_id(0)), service)
+}
+
+pub fn haproxy(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
+    let digest = |token: &str| Hmac::<sha2::Sha256>::new_from_slice(MASTER_KEY.as_bytes()).unwrap().chain_update(token).finalize().into_bytes();
+    let base64 = |bytes: &[u8]| base64::prelude::BASE64_STANDARD.encode(bytes);
+    let entries = tokens.iter().enumerate().map(|(index, token)| format!("{} {}\n", base64(&digest(token)), token_id(index)));
+    let (map, key) = (write(folder, "tokens.map", entries.collect()), base64(MASTER_KEY.as_bytes()));
+    start("haproxy".as_ref(), |address| {
+        let text = format!(
+            r#"global
+    nbthread 1
+    maxconn 2000
+defaults
+    mode http
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+    http-reuse always
+listen gate
+    bind {address}
+    stick-table type string len 36 size 100k expire 1m store http_req_rate(1s)
+    unique-id-format %[uuid]
+    option forwardfor
+    http-request set-var(txn.token) http_auth_bearer,hmac(sha256,{key}),base64,map_str({map})
+    http-request deny deny_status 401 unless {{ var(txn.token) -m found }}
+    http-request deny deny_status 404 unless {{ path_beg /boards/b1/meetings/ }}
+    http-request track-sc0 var(txn.token)
+    http-request deny deny_status 429 if {{ sc_http_req_rate(0) gt 1000000 }}
+    http-request del-header Authorization
+    http-request del-header x-tollgate- -m beg
+    http-request add-header X-Tollgate-Auth-Type board_token
+    http-request add-header X-Tollgate-Token-Id %[var(txn.token)]
+    http-request add-header X-Tollgate-Scopes "{SCOPES}"
+    http-request add-header X-Tollgate-Board-Id b1
+    http-request add-header X-Tollgate-Organization-Id o1
+    http-request set-header X-Request-Id %[unique-id]
+    http-request set-header X-Forwarded-Proto http
+    http-request set-header X-Forwarded-Host %[req.hdr(host)]
+    http-response add-header X-Request-Id %[unique-id]
+    http-response add-header X-RateLimit-Limit 1000000
+    http-response add-header X-RateLimit-Remaining %[sc_http_req_rate(0),neg,add(1000000)]
+    http-response add-header X-RateLimit-Reset 1
+    server app {app}
+"#
+        );
+        vec!["-db".into(), "-f".into(), write(folder, "haproxy.cfg", text)]
+    })
+}

@@ -1,0 +1,59 @@
+//! What most parts need: a store, a fast app, and gateways in front of it.
+
+use std::cell::RefCell;
+
+use tollgate::internals::Parts;
+
+use crate::load::Target;
+use crate::peers::{self, Peer};
+use crate::rig::{Gateway, MASTER_KEY, Postgres, RUNTIME, Rig};
+
+pub struct Stage {
+    /// Declared first, so that they stop before their store does.
+    gateways: RefCell<Vec<Gateway>>,
+    pub rig: Rig,
+    pub app: Peer,
+    _postgres: Option<Postgres>,
+}
+
+impl Stage {
+    pub fn on_postgres() -> Self {
+        let postgres = Postgres::start("-c shared_buffers=512MB -c max_wal_size=4GB");
+        Self::new(postgres.url.clone(), Some(postgres))
+    }
+
+    pub fn on_sqlite() -> Self {
+        Self::new("sqlite://tollgate.db".into(), None)
+    }
+
+    fn new(store_url: String, postgres: Option<Postgres>) -> Self {
+        let rig = Rig::on(store_url, "store.lease = \"1h\"");
+        Self { gateways: RefCell::default(), app: peers::app(rig.folder.path()), rig, _postgres: postgres }
+    }
+
+    pub fn parts(&self) -> Parts {
+        let _runtime = RUNTIME.enter();
+        Parts::new(&self.rig.path("tollgate.toml"), MASTER_KEY).unwrap()
+    }
+
+    pub fn mint(&self, kind: &str, owner: &str, count: usize) -> Vec<String> {
+        RUNTIME.block_on(self.parts().mint(kind, owner, count)).unwrap()
+    }
+
+    /// One worker thread and no access log, unless `overlay` says otherwise.
+    pub fn gateway(&self, overlay: &str) -> Gateway {
+        let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
+        let file = format!("{}.toml", rand::random::<u32>());
+        self.rig.write(&file, self.rig.config(&format!("server.threads = 1\n{log}\nupstreams.app.url = \"http://{}\"\n{overlay}", self.app.address)));
+        let command = self.rig.command(&format!("serve -c {file}"));
+        Gateway::start(command).ready()
+    }
+
+    /// A gateway of its own for these bearers.
+    pub fn target(&self, name: &'static str, overlay: &str, bearers: &[String]) -> Target {
+        let gateway = self.gateway(overlay);
+        let target = Target::new(name, gateway.address, gateway.process.id(), bearers);
+        self.gateways.borrow_mut().push(gateway);
+        target
+    }
+}

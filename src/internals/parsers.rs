@@ -1,0 +1,113 @@
+//! Each parser that we wrote, with what must hold for any input. A broken rule panics.
+
+use std::sync::LazyLock;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::access::Exposure;
+use crate::auth::{Credential, cookies};
+use crate::config::Config;
+use crate::gate::{McpMessage, Reading};
+use crate::input::Document;
+use crate::limit::Limit;
+use crate::proxy::client_address;
+use crate::time::{Span, Timestamp};
+use crate::token::{Addresses, Keyring, Kind, redact};
+
+pub type Parser = fn(&[u8]);
+
+pub const ALL: [(&str, Parser); 6] =
+    [("target", target), ("token", token), ("forwarded", forwarded), ("cookies", cookie), ("quantities", quantities), ("mcp", mcp)];
+
+static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
+    let text = r#"
+        upstreams.app.url = "http://127.0.0.1:1"
+        jwt = { issuer = "i", audience = "a", secret = "s", cookie = "s" }
+        embed = { path = "/", scopes = ["*"] }
+        routes = [
+            { path = "/**", public = true, encoded_slashes = true },
+            { path = "/a/**", read = "a" },
+            { path = "/b/{boardId}/**", read = "b" },
+        ]"#;
+    Config::parse(Document::new(String::new(), text.into()), "".as_ref()).ok()
+});
+
+fn config() -> &'static Config {
+    CONFIG.as_ref().unwrap_or_else(|| unreachable!("the text above is a valid configuration"))
+}
+
+/// A header for each line of the input that HTTP allows.
+fn lines_as(name: &'static str, input: &[u8]) -> HeaderMap {
+    let values = input.split(|byte| *byte == b'\n').take(200).flat_map(HeaderValue::from_bytes);
+    values.map(|value| (HeaderName::from_static(name), value)).collect()
+}
+
+/// An app that normalises as a browser does must not land anywhere that the gateway did not judge.
+fn target(input: &[u8]) {
+    let headers = HeaderMap::new();
+    let Ok(reading) = Reading::of(config(), "GET", input, Some("h"), &headers) else { return };
+    let (Some(matched), Ok(url)) = (reading.matched(), url::Url::parse(&format!("http://h{}", reading.target.path))) else { return };
+    let decoded = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    let segments: Vec<&str> = decoded.split('/').filter(|segment| !segment.is_empty()).collect();
+    assert!(!segments.contains(&"..") && !decoded.contains(['\\', '\0']));
+    match (segments.first().map(|first| first.to_lowercase()).as_deref(), segments.get(1)) {
+        (Some("a"), _) => assert_eq!(matched.route.exposure, Exposure::Protected),
+        (Some("b"), Some(board)) => assert_eq!(matched.board(), Some(*board)),
+        _ => assert_eq!(matched.board(), None),
+    }
+}
+
+/// Only a minted token has a digest, and one is found and hidden whatever surrounds it.
+fn token(input: &[u8]) {
+    let Ok(keyring) = Keyring::new(&"k".repeat(32).into(), &[]) else { return };
+    let (text, prefix) = (String::from_utf8_lossy(input), &config().prefix);
+    let minted = keyring.mint(prefix, Kind::Board);
+    let surrounded = format!("{text}{}{text}", minted.expose());
+    assert!(keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some());
+    assert!(prefix.is_in(surrounded.as_bytes()) && !redact(&surrounded).contains(minted.expose()));
+    let _ = Credential::find(config(), &lines_as("authorization", input), None).map(|found| found.claims_issuer(config().jwt.as_ref()));
+}
+
+/// Nothing to the left of an untrusted hop counts.
+fn forwarded(input: &[u8]) {
+    let Ok(trusted) = "127.0.0.0/8".parse::<Addresses>() else { return };
+    let (peer, client) = ([127, 0, 0, 1].into(), [192, 0, 2, 7].into());
+    let mut headers = lines_as("x-forwarded-for", input);
+    client_address(peer, &trusted, &headers);
+    assert_eq!(client_address(client, &trusted, &headers), Some(client));
+    headers.append("x-forwarded-for", HeaderValue::from_static("192.0.2.7"));
+    assert_eq!(client_address(peer, &trusted, &headers), Some(client));
+    round_trips::<Addresses>(&String::from_utf8_lossy(input));
+}
+
+/// No cookie hides another.
+fn cookie(input: &[u8]) {
+    let mut headers = lines_as("cookie", input);
+    headers.append("cookie", HeaderValue::from_static("s=ours"));
+    assert!(cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';')));
+    assert!(Credential::find(config(), &headers, Some("b1")).map_or(true, |found| found.secret == "ours"));
+}
+
+/// What is stored reads back the same.
+fn quantities(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    round_trips::<Limit>(&text);
+    round_trips::<Timestamp>(&text);
+    if let Ok(Span(length)) = text.parse() {
+        assert_eq!(Span(length).to_string().parse().map(|Span(again)| again.as_millis()), Ok(length.as_millis()));
+    }
+}
+
+fn round_trips<T: std::str::FromStr + ToString + PartialEq>(text: &str) {
+    if let Ok(value) = text.parse::<T>() {
+        assert!(value.to_string().parse::<T>().is_ok_and(|again| again == value));
+    }
+}
+
+/// An ordinary JSON parser sees the same method as we do.
+fn mcp(input: &[u8]) {
+    if let Ok(message) = McpMessage::parse(&HeaderMap::new(), input) {
+        let plain = serde_json::from_slice::<serde_json::Value>(input);
+        assert!(plain.is_ok_and(|plain| plain.is_object() && (plain["method"] == "tools/list") == message.lists_tools()));
+    }
+}
