@@ -50,6 +50,15 @@ impl PathPattern {
         })
     }
 
+    /// The same for two patterns that match the same requests.
+    pub fn shape(&self) -> String {
+        let parts = self.parts.iter().map(|part| match part {
+            Part::Literal(literal) => loosen(literal),
+            Part::Parameter(_) => "{}".into(),
+        });
+        parts.chain(self.open.then(|| "**".into())).collect::<Vec<_>>().join("/")
+    }
+
     /// Whether this is a wildcard with `other` somewhere beneath it.
     pub fn encloses(&self, other: &Self) -> bool {
         let covers =

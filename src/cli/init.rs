@@ -1,12 +1,15 @@
 //! `tollgate init`.
 
 use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::output::tell;
+use super::output::{printable, tell};
 use super::{Context, Result};
-use crate::config::Address;
+use crate::config::{Address, Config};
+use crate::import::import;
+use crate::input::Document;
 
 const FIRST: &str = include_str!("../../config/first.toml");
 
@@ -15,23 +18,53 @@ pub struct Arguments {
     /// Where the app listens, such as http://127.0.0.1:3000
     #[arg(long, value_name = "URL")]
     upstream: Address,
+    /// Write routes and scopes from this OpenAPI 3 or Swagger 2 document, in JSON or YAML
+    #[arg(long, value_name = "FILE")]
+    openapi: Option<PathBuf>,
+    /// The path parameter that board tokens are pinned on, if the guess is wrong
+    #[arg(long, value_name = "NAME", requires = "openapi")]
+    board_param: Option<String>,
 }
 
-pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
+pub fn run(
+    context: &Context,
+    Arguments { upstream, openapi, board_param }: &Arguments,
+) -> Result<()> {
     let (path, name) = (&context.config_file, context.config_file.display());
-    let scheme = if arguments.upstream.tls { "https" } else { "http" };
-    let text = FIRST.replacen(
-        "http://127.0.0.1:3000",
-        &format!("{scheme}://{}", arguments.upstream.authority),
-        1,
-    );
+    let scheme = if upstream.tls { "https" } else { "http" };
+    let mut text =
+        FIRST.replacen("http://127.0.0.1:3000", &format!("{scheme}://{}", upstream.authority), 1);
+    let (mut summary, mut notes) = (format!("Wrote {name}"), Vec::new());
+    let imported = openapi.as_ref().map(|file| import(file, board_param.as_deref())).transpose()?;
+    if let Some(imported) = &imported {
+        text.truncate(text.find("[access]").unwrap_or(text.len()));
+        text += &imported.toml;
+        let pinning = imported
+            .board_param
+            .as_ref()
+            .map_or("no board parameter found; --board-param names one".into(), |name| {
+                format!("board tokens are pinned on {{{name}}}")
+            });
+        summary += &format!(": {} routes; {pinning}", imported.routes);
+        notes.clone_from(&imported.notes);
+        let config = Config::parse(Document::new(name.to_string(), text.clone()), "".as_ref())?;
+        for (_, taken) in config.endpoints.iter().filter(|(_, path)| {
+            config.router.routes().iter().any(|route| route.path.as_str() == path)
+        }) {
+            notes.push(format!(
+                "{taken}: Tollgate answers this path itself, unless [endpoints] moves it"
+            ));
+        }
+    }
     std::fs::File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes())).map_err(
         |error| match error.kind() {
             ErrorKind::AlreadyExists => format!("{name} already exists, and init never overwrites"),
             _ => format!("cannot write {name}: {error}"),
         },
     )?;
-    context.output.either(&json!({ "path": path }), || format!("Wrote {name}"))?;
+    let report = json!({ "path": path, "boardParam": imported.and_then(|imported| imported.board_param), "notes": notes });
+    context.output.either(&report, || printable(summary))?;
+    notes.into_iter().for_each(|note| tell(printable(format!("note: {note}"))));
     tell(
         "Next:\n  tollgate token create --kind pat --user me --name first --preset read_write\n  tollgate serve",
     );
