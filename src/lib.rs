@@ -10,8 +10,10 @@ mod app;
 mod auth;
 mod cli;
 mod config;
+mod console;
 mod directory;
 mod gate;
+mod import;
 mod input;
 #[doc(hidden)]
 pub mod internals;

@@ -23,7 +23,8 @@ impl ProxyHttp for Bare {
 }
 
 pub fn serve(listen: &str, upstream: &str) -> ! {
-    let mut server = Server::new_with_opt_and_conf(None, ServerConf { threads: 1, ..ServerConf::default() });
+    let mut server =
+        Server::new_with_opt_and_conf(None, ServerConf { threads: 1, ..ServerConf::default() });
     let mut service = http_proxy_service(&server.configuration, Bare(upstream.parse().unwrap()));
     service.add_tcp(listen);
     server.add_service(service);

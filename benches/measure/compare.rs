@@ -16,17 +16,34 @@ const SECONDS: u64 = 7;
 pub fn rounds(targets: &[Target]) -> Vec<(&'static str, f64)> {
     let count = std::env::var("BENCH_ROUNDS").map_or(5, |count| count.parse().unwrap());
     targets.iter().for_each(|target| _ = target.warm());
-    let round = |_| Vec::from_iter(targets.iter().map(|target| (target.saturate(SECONDS), target.paced())));
+    let round =
+        |_| Vec::from_iter(targets.iter().map(|target| (target.saturate(SECONDS), target.paced())));
     let rounds: Vec<_> = (0..count).map(round).collect();
-    println!("| | CPU µs (range) | ÷ first | Requests/s | p99 ms, saturated | p50 µs, paced | p99 µs, paced | MB |\n|---|---|---|---|---|---|---|---|");
+    println!(
+        "| | CPU µs (range) | ÷ first | Requests/s | p99 ms, saturated | p50 µs, paced | p99 µs, paced | MB |\n|---|---|---|---|---|---|---|---|"
+    );
     let row = |(index, target): (usize, &Target)| {
         let runs = || rounds.iter().map(|round| &round[index].0);
-        let [least, cpu, most] = [0.0, 0.5, 1.0].map(|share| quantile(runs().map(|run| run.cpu_micros), share));
-        let ratio = quantile(rounds.iter().map(|round| round[index].0.cpu_micros / round[0].0.cpu_micros), 0.5);
-        let (rate, tail) = (quantile(runs().map(|run| run.per_second), 0.5), quantile(runs().map(|run| run.p99_millis), 0.5));
-        let [p50, p99] = [0.5, 0.99].map(|share| quantile(rounds.iter().map(|round| quantile(round[index].1.iter().copied(), share)), 0.5));
+        let [least, cpu, most] =
+            [0.0, 0.5, 1.0].map(|share| quantile(runs().map(|run| run.cpu_micros), share));
+        let ratio = quantile(
+            rounds.iter().map(|round| round[index].0.cpu_micros / round[0].0.cpu_micros),
+            0.5,
+        );
+        let (rate, tail) = (
+            quantile(runs().map(|run| run.per_second), 0.5),
+            quantile(runs().map(|run| run.p99_millis), 0.5),
+        );
+        let [p50, p99] = [0.5, 0.99].map(|share| {
+            quantile(
+                rounds.iter().map(|round| quantile(round[index].1.iter().copied(), share)),
+                0.5,
+            )
+        });
         let (name, resident) = (target.name, memory(target.process, "VmRSS"));
-        println!("| {name} | {cpu:.1} ({least:.1}–{most:.1}) | {ratio:.2} | {rate:.0} | {tail:.1} | {p50:.0} | {p99:.0} | {resident:.0} |");
+        println!(
+            "| {name} | {cpu:.1} ({least:.1}–{most:.1}) | {ratio:.2} | {rate:.0} | {tail:.1} | {p50:.0} | {p99:.0} | {resident:.0} |"
+        );
         (name, cpu)
     };
     targets.iter().enumerate().map(row).collect()
@@ -34,14 +51,24 @@ pub fn rounds(targets: &[Target]) -> Vec<(&'static str, f64)> {
 
 pub fn with_peers() {
     let (stage, embedded, redis) = (Stage::on_postgres(), Stage::on_sqlite(), Redis::start());
-    let (folder, app, tokens) = (stage.rig.folder.path(), stage.app.address, stage.mint("bat", "b1", TOKENS));
-    let others = [peers::bare(app), peers::haproxy(folder, app, &tokens), peers::nginx_map(folder, app, &tokens), peers::nginx_auth_request(folder, app)];
+    let (folder, app, tokens) =
+        (stage.rig.folder.path(), stage.app.address, stage.mint("bat", "b1", TOKENS));
+    let others = [
+        peers::bare(app),
+        peers::haproxy(folder, app, &tokens),
+        peers::nginx_map(folder, app, &tokens),
+        peers::nginx_auth_request(folder, app),
+    ];
     let peer = |name, peer: &Peer| Target::new(name, peer.address, peer.process.id(), &tokens);
     let medians = rounds(&[
         peer("Bare Pingora, no checks", &others[0]),
         stage.target("Tollgate", "", &tokens),
         stage.target("Tollgate, access log on", "server.access_log = true", &tokens),
-        stage.target("Tollgate, limits in Redis", &format!("rate_limit.redis_url = {:?}", redis.url), &tokens),
+        stage.target(
+            "Tollgate, limits in Redis",
+            &format!("rate_limit.redis_url = {:?}", redis.url),
+            &tokens,
+        ),
         embedded.target("Tollgate on SQLite", "", &embedded.mint("bat", "b1", TOKENS)),
         peer("HAProxy, HMAC map", &others[1]),
         peer("nginx, plain-text map", &others[2]),
@@ -55,13 +82,28 @@ pub fn with_peers() {
 /// Each kind of credential, refusals and a large route table, against a board token.
 pub fn kinds() {
     let stage = Stage::on_postgres();
-    let users = Vec::from_iter((0..TOKENS).map(|id| json!({ "id": id, "email": format!("{id}@example.com") })));
-    let members = serde_json::Map::from_iter((0..TOKENS).map(|id| (id.to_string(), json!("member"))));
-    stage.rig.apply(&json!({ "users": users, "organizations": [{ "id": "o1", "members": members }] }).to_string());
+    let users = Vec::from_iter(
+        (0..TOKENS).map(|id| json!({ "id": id, "email": format!("{id}@example.com") })),
+    );
+    let members =
+        serde_json::Map::from_iter((0..TOKENS).map(|id| (id.to_string(), json!("member"))));
+    stage.rig.apply(
+        &json!({ "users": users, "organizations": [{ "id": "o1", "members": members }] })
+            .to_string(),
+    );
     let (maker, person) = (stage.gateway(""), jwt("0"));
-    let sessions = in_parallel(4, |_| Vec::from_iter((0..TOKENS / 4).map(|_| maker.embed(&person, "b1").secret))).concat();
+    let sessions = in_parallel(4, |_| {
+        Vec::from_iter((0..TOKENS / 4).map(|_| maker.embed(&person, "b1").secret))
+    })
+    .concat();
     let board = stage.mint("bat", "b1", TOKENS);
-    let routes = |count: usize| String::from_iter((12..count).map(|n| format!("[[routes]]\npath = \"/boards/{{boardId}}/area{n}/**\"\nread = \"area{n}:read\"\n")));
+    let routes = |count: usize| {
+        String::from_iter((12..count).map(|n| {
+            format!(
+                "[[routes]]\npath = \"/boards/{{boardId}}/area{n}/**\"\nread = \"area{n}:read\"\n"
+            )
+        }))
+    };
 
     let mut limited = stage.target("429, over the limit", "rate_limit.default = \"1/1d\"", &board);
     limited.warm();

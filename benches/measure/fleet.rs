@@ -15,15 +15,25 @@ pub fn run() {
     let stage = Stage::on_postgres();
     let token = stage.rig.board_token("b1");
     let mut gateways = Vec::new();
-    let starts: Vec<f64> = (0..50).map(|_| timed(|| gateways.push(stage.gateway("server.access_log = true")))).collect();
+    let starts: Vec<f64> = (0..50)
+        .map(|_| timed(|| gateways.push(stage.gateway("server.access_log = true"))))
+        .collect();
     gateways.iter().for_each(|gateway| drop(gateway.call("GET /boards/b1", &token).is(200)));
     sleep(Duration::from_secs(9));
     let total = |figure: &dyn Fn(&Gateway) -> f64| gateways.iter().map(figure).sum::<f64>();
-    let read = || (total(&|gateway| cpu_seconds(gateway.process.id())), total(&|gateway| gateway.metric("tollgate_store_queries_total")));
+    let read = || {
+        (
+            total(&|gateway| cpu_seconds(gateway.process.id())),
+            total(&|gateway| gateway.metric("tollgate_store_queries_total")),
+        )
+    };
     let before = read();
     sleep(IDLE);
     let (after, seconds) = (read(), IDLE.as_secs_f64());
-    let connections = stage.rig.sql("SELECT pid::text FROM pg_stat_activity WHERE application_name = 'tollgate'").len();
+    let connections = stage
+        .rig
+        .sql("SELECT pid::text FROM pg_stat_activity WHERE application_name = 'tollgate'")
+        .len();
     println!(
         "An idle gateway: {:.1} MB, {:.2}% of a core, {:.2} connections; ready in {:.0} ms (slowest of 50: {:.0})",
         total(&|gateway| memory(gateway.process.id(), "VmRSS")) / 50.0,
@@ -33,22 +43,58 @@ pub fn run() {
         quantile(starts, 1.0),
     );
     let revocations = Vec::from_iter(gateways.iter().cycle().take(200).map(|gateway| {
-        let token = Token::of(&gateway.operator("POST /v1/tokens").json(&json!({ "kind": "bat", "boardId": "b1", "name": "x" })).send().json());
+        let token = Token::of(
+            &gateway
+                .operator("POST /v1/tokens")
+                .json(&json!({ "kind": "bat", "boardId": "b1", "name": "x" }))
+                .send()
+                .json(),
+        );
         sleep(Duration::from_millis(30));
         timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)))
     }));
     let [p50, p99] = [0.5, 0.99].map(|share| quantile(revocations.clone(), share));
-    println!("50 gateways: {:.0} queries a second when idle; a revocation takes {p50:.0} ms, p99 {p99:.0} ms", (after.1 - before.1) / seconds);
+    println!(
+        "50 gateways: {:.0} queries a second when idle; a revocation takes {p50:.0} ms, p99 {p99:.0} ms",
+        (after.1 - before.1) / seconds
+    );
 }
 
 pub fn soak() {
-    let plan = soak::Plan { tokens: 1000, lease: Duration::from_secs(3), pause: Duration::from_millis(50), rounds: 4 };
+    let plan = soak::Plan {
+        tokens: 1000,
+        lease: Duration::from_secs(3),
+        pause: Duration::from_millis(50),
+        rounds: 4,
+    };
     let report = soak::run(&plan);
-    let millis = |times: &[Duration], share| quantile(times.iter().map(|time| time.as_secs_f64() * 1000.0), share);
-    println!("{} revocations, {} faults, {} requests, {} admitted", plan.tokens, report.faults, report.requests, report.admitted);
-    println!("Requests that began after their revocation had returned: {}; admitted: {}", report.after_revocation, report.admitted_after_revocation);
-    println!("Acknowledged mintings lost: {}; revocations lost: {}", report.mintings_lost, report.revocations_lost);
-    println!("A revocation with all nodes well: p50 {:.1} ms, p99 {:.1} ms", millis(&report.well, 0.5), millis(&report.well, 0.99));
-    println!("With one frozen: at most {:.0} ms, on a lease of {} ms", millis(&report.frozen, 1.0), plan.lease.as_millis());
-    assert_eq!((report.admitted_after_revocation, report.mintings_lost, report.revocations_lost), (0, 0, 0));
+    let millis = |times: &[Duration], share| {
+        quantile(times.iter().map(|time| time.as_secs_f64() * 1000.0), share)
+    };
+    println!(
+        "{} revocations, {} faults, {} requests, {} admitted",
+        plan.tokens, report.faults, report.requests, report.admitted
+    );
+    println!(
+        "Requests that began after their revocation had returned: {}; admitted: {}",
+        report.after_revocation, report.admitted_after_revocation
+    );
+    println!(
+        "Acknowledged mintings lost: {}; revocations lost: {}",
+        report.mintings_lost, report.revocations_lost
+    );
+    println!(
+        "A revocation with all nodes well: p50 {:.1} ms, p99 {:.1} ms",
+        millis(&report.well, 0.5),
+        millis(&report.well, 0.99)
+    );
+    println!(
+        "With one frozen: at most {:.0} ms, on a lease of {} ms",
+        millis(&report.frozen, 1.0),
+        plan.lease.as_millis()
+    );
+    assert_eq!(
+        (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
+        (0, 0, 0)
+    );
 }

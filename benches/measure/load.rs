@@ -37,7 +37,11 @@ impl Target {
         let began = Instant::now();
         in_parallel(16, |lane| {
             let mut connection = Connection::to(self.address).unwrap();
-            self.bearers.iter().skip(lane).step_by(16).for_each(|bearer| self.ask(&mut connection, bearer));
+            self.bearers
+                .iter()
+                .skip(lane)
+                .step_by(16)
+                .for_each(|bearer| self.ask(&mut connection, bearer));
         });
         self.bearers.len() as f64 / began.elapsed().as_secs_f64()
     }
@@ -45,15 +49,33 @@ impl Target {
     /// As fast as wrk can, on 64 connections. Any unexpected answer fails the run.
     pub fn saturate(&self, seconds: u64) -> Run {
         let mut wrk = Command::new("wrk");
-        wrk.args(["-t1", "-c64", "--timeout", "10s", &format!("-d{seconds}s"), "-s"]).arg(project("benches/measure/wrk.lua"));
-        wrk.arg(format!("http://{}{PATH}", self.address)).arg("--").arg(self.file.path()).arg(rand::random::<f64>().to_string());
+        wrk.args(["-t1", "-c64", "--timeout", "10s", &format!("-d{seconds}s"), "-s"])
+            .arg(project("benches/measure/wrk.lua"));
+        wrk.arg(format!("http://{}{PATH}", self.address))
+            .arg("--")
+            .arg(self.file.path())
+            .arg(rand::random::<f64>().to_string());
         let before = cpu_seconds(self.process);
         let output = Ran::of(&mut wrk, b"").ok();
         let cpu = cpu_seconds(self.process) - before;
-        let figures: Vec<f64> = output.lines().last().unwrap().split_whitespace().map(|figure| figure.parse().unwrap()).collect();
+        let figures: Vec<f64> = output
+            .lines()
+            .last()
+            .unwrap()
+            .split_whitespace()
+            .map(|figure| figure.parse().unwrap())
+            .collect();
         let [requests, micros, refused, broken, p99] = figures[..] else { panic!("{output}") };
-        assert!(broken == 0.0 && refused == if self.status == 200 { 0.0 } else { requests }, "{}: {output}", self.name);
-        Run { cpu_micros: cpu * 1e6 / requests, per_second: requests * 1e6 / micros, p99_millis: p99 / 1000.0 }
+        assert!(
+            broken == 0.0 && refused == if self.status == 200 { 0.0 } else { requests },
+            "{}: {output}",
+            self.name
+        );
+        Run {
+            cpu_micros: cpu * 1e6 / requests,
+            per_second: requests * 1e6 / micros,
+            p99_millis: p99 / 1000.0,
+        }
     }
 
     /// 2,000 requests a second for one second. Gives each one's time in microseconds.
@@ -63,8 +85,12 @@ impl Target {
             let mut connection = Connection::to(self.address).unwrap();
             self.ask(&mut connection, &self.bearers[0]);
             let timed = |turn: usize| {
-                std::thread::sleep((began + Duration::from_micros(20_000 + 500 * turn as u64)).saturating_duration_since(Instant::now()));
-                timed(|| self.ask(&mut connection, &self.bearers[turn % self.bearers.len()])) * 1000.0
+                std::thread::sleep(
+                    (began + Duration::from_micros(20_000 + 500 * turn as u64))
+                        .saturating_duration_since(Instant::now()),
+                );
+                timed(|| self.ask(&mut connection, &self.bearers[turn % self.bearers.len()]))
+                    * 1000.0
             };
             Vec::from_iter((lane..2000).step_by(8).map(timed))
         });
@@ -72,19 +98,31 @@ impl Target {
     }
 
     fn ask(&self, connection: &mut Connection, bearer: &str) {
-        connection.ask(&Request::new(self.address, &format!("GET {PATH}")).bearer(bearer)).unwrap().is(self.status);
+        connection
+            .ask(&Request::new(self.address, &format!("GET {PATH}")).bearer(bearer))
+            .unwrap()
+            .is(self.status);
     }
 }
 
 pub fn pin(process: u32, cores: &str) {
-    Ran::of(Command::new("taskset").args(["-a", "-c", "-p", cores, &process.to_string()]), b"").ok();
+    Ran::of(Command::new("taskset").args(["-a", "-c", "-p", cores, &process.to_string()]), b"")
+        .ok();
 }
 
 /// User and system time, of all its threads.
 pub fn cpu_seconds(process: u32) -> f64 {
     let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
-    let ticks = stat.rsplit(") ").next().unwrap().split(' ').skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap());
-    ticks.sum::<f64>() / nix::unistd::sysconf(nix::unistd::SysconfVar::CLK_TCK).unwrap().unwrap() as f64
+    let ticks = stat
+        .rsplit(") ")
+        .next()
+        .unwrap()
+        .split(' ')
+        .skip(11)
+        .take(2)
+        .map(|ticks| ticks.parse::<f64>().unwrap());
+    ticks.sum::<f64>()
+        / nix::unistd::sysconf(nix::unistd::SysconfVar::CLK_TCK).unwrap().unwrap() as f64
 }
 
 /// `VmRSS` for now, or `VmHWM` for the peak, in megabytes.

@@ -2,7 +2,12 @@
 //!
 //! All traffic is on loopback. The proxy under test has core 0; the load, the app, Postgres and
 //! Redis have core 1.
-#![expect(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a run that goes wrong must fail")]
+#![expect(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a run that goes wrong must fail"
+)]
 
 mod bare;
 mod chart;
@@ -38,12 +43,19 @@ fn main() {
     {
         bare::serve(listen, upstream);
     }
-    assert!(asked.iter().all(|word| PARTS.iter().any(|(name, _)| name == word)), "the parts are {:?}", PARTS.map(|(name, _)| name));
+    assert!(
+        asked.iter().all(|word| PARTS.iter().any(|(name, _)| name == word)),
+        "the parts are {:?}",
+        PARTS.map(|(name, _)| name)
+    );
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     for (name, run) in PARTS {
         if asked.iter().any(|word| word == name) || (asked.is_empty() && name != "soak") {
             println!("\n## {name}\n");
-            load::pin(std::process::id(), if matches!(name, "fleet" | "soak") { "0,1" } else { "1" });
+            load::pin(
+                std::process::id(),
+                if matches!(name, "fleet" | "soak") { "0,1" } else { "1" },
+            );
             run();
         }
     }

@@ -18,8 +18,11 @@ pub struct Peer {
 const SCOPES: &str = "boards:read documents:read meetings:read";
 
 fn start(program: &Path, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Peer {
-    let (address, mut command) = (SocketAddr::from(([127, 0, 0, 1], free_port())), Command::new(program));
-    command.args(arguments(address)).env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
+    let (address, mut command) =
+        (SocketAddr::from(([127, 0, 0, 1], free_port())), Command::new(program));
+    command
+        .args(arguments(address))
+        .env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap()));
     Peer { address, process: Process::listening(command, address.port()) }
 }
 
@@ -33,26 +36,45 @@ fn token_id(index: usize) -> String {
 }
 
 pub fn bare(app: SocketAddr) -> Peer {
-    start(&std::env::current_exe().unwrap(), |address| vec!["bare".into(), address.to_string(), app.to_string()])
+    start(&std::env::current_exe().unwrap(), |address| {
+        vec!["bare".into(), address.to_string(), app.to_string()]
+    })
 }
 
 fn nginx(folder: &Path, http: &str, server: &str) -> Peer {
     start("nginx".as_ref(), |address| {
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path {kind};")).concat();
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path {kind};"))
+            .concat();
         let text = format!(
             "daemon off; master_process off; pid {address}.pid; error_log stderr error; events {{ worker_connections 4096; }}
              http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {address}; {server} }} }}"
         );
-        ["-e", "stderr", "-p", &folder.display().to_string(), "-c", &write(folder, &format!("{address}.conf"), text)].map(String::from).into()
+        [
+            "-e",
+            "stderr",
+            "-p",
+            &folder.display().to_string(),
+            "-c",
+            &write(folder, &format!("{address}.conf"), text),
+        ]
+        .map(String::from)
+        .into()
     })
 }
 
 pub fn app(folder: &Path) -> Peer {
-    nginx(folder, "", r#"location = /auth { return 204; } location / { default_type application/json; return 200 '{"ok":true}'; }"#)
+    nginx(
+        folder,
+        "",
+        r#"location = /auth { return 204; } location / { default_type application/json; return 200 '{"ok":true}'; }"#,
+    )
 }
 
 fn nginx_proxy(folder: &Path, app: SocketAddr, http: &str, checks: &str, more: &str) -> Peer {
-    let http = format!("upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1; {http}");
+    let http = format!(
+        "upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1; {http}"
+    );
     let server = format!(
         r#"location ~ ^/boards/(?<board>[^/]+)/meetings/ {{ {checks} proxy_pass http://app;
              proxy_set_header Connection ""; proxy_set_header Host $http_host; proxy_set_header Authorization "";
@@ -68,7 +90,12 @@ fn nginx_proxy(folder: &Path, app: SocketAddr, http: &str, checks: &str, more: &
 
 /// Its tokens are in plain text: nginx has no HMAC without a module.
 pub fn nginx_map(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
-    let entries = String::from_iter(tokens.iter().enumerate().map(|(index, token)| format!("\"Bearer {token}\" {};\n", token_id(index))));
+    let entries = String::from_iter(
+        tokens
+            .iter()
+            .enumerate()
+            .map(|(index, token)| format!("\"Bearer {token}\" {};\n", token_id(index))),
+    );
     let http = format!(
         "map_hash_max_size 262144; map_hash_bucket_size 256; map $http_authorization $token {{ {entries} }}
          limit_req_zone $token zone=tokens:8m rate=1000000r/s;"
@@ -80,14 +107,30 @@ pub fn nginx_map(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
 /// The service that it asks does nothing, and its time is not counted.
 pub fn nginx_auth_request(folder: &Path, app: SocketAddr) -> Peer {
     let service = r#"location = /auth { internal; proxy_pass http://app; proxy_pass_request_body off; proxy_set_header Connection ""; }"#;
-    nginx_proxy(folder, app, "", &format!("auth_request /auth; set $token {};", token_id(0)), service)
+    nginx_proxy(
+        folder,
+        app,
+        "",
+        &format!("auth_request /auth; set $token {};", token_id(0)),
+        service,
+    )
 }
 
 pub fn haproxy(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
-    let digest = |token: &str| Hmac::<sha2::Sha256>::new_from_slice(MASTER_KEY.as_bytes()).unwrap().chain_update(token).finalize().into_bytes();
+    let digest = |token: &str| {
+        Hmac::<sha2::Sha256>::new_from_slice(MASTER_KEY.as_bytes())
+            .unwrap()
+            .chain_update(token)
+            .finalize()
+            .into_bytes()
+    };
     let base64 = |bytes: &[u8]| base64::prelude::BASE64_STANDARD.encode(bytes);
-    let entries = tokens.iter().enumerate().map(|(index, token)| format!("{} {}\n", base64(&digest(token)), token_id(index)));
-    let (map, key) = (write(folder, "tokens.map", entries.collect()), base64(MASTER_KEY.as_bytes()));
+    let entries = tokens
+        .iter()
+        .enumerate()
+        .map(|(index, token)| format!("{} {}\n", base64(&digest(token)), token_id(index)));
+    let (map, key) =
+        (write(folder, "tokens.map", entries.collect()), base64(MASTER_KEY.as_bytes()));
     start("haproxy".as_ref(), |address| {
         let text = format!(
             r#"global

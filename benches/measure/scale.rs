@@ -23,10 +23,19 @@ pub fn run() {
     let gateway = stage.gateway("");
     let id = gateway.process.id();
     Target::new("", gateway.address, id, &tokens[..1000]).warm();
-    let (large, before) = (Target::new("100,000 in use", gateway.address, id, &tokens), (memory(id, "VmRSS"), queries(&gateway), gateway.lookups()));
+    let (large, before) = (
+        Target::new("100,000 in use", gateway.address, id, &tokens),
+        (memory(id, "VmRSS"), queries(&gateway), gateway.lookups()),
+    );
     let (rate, misses) = (large.warm(), gateway.lookups() - before.2);
-    println!("Cold cache: {rate:.0} misses a second, {:.2} statements a miss (leases and last use included)", (queries(&gateway) - before.1) / misses);
-    println!("Memory: {:.0} bytes a cached token\n", (memory(id, "VmRSS") - before.0) * 1e6 / misses);
+    println!(
+        "Cold cache: {rate:.0} misses a second, {:.2} statements a miss (leases and last use included)",
+        (queries(&gateway) - before.1) / misses
+    );
+    println!(
+        "Memory: {:.0} bytes a cached token\n",
+        (memory(id, "VmRSS") - before.0) * 1e6 / misses
+    );
     rounds(&[stage.target("10,000 in use", "", &tokens[..TOKENS]), large]);
     last_page(&stage, &gateway);
     drop(gateway);
@@ -49,7 +58,13 @@ fn start_and_revoke(stage: &Stage) -> String {
     });
     let mut gateway = stage.gateway("");
     let revoke = median_of(51, || {
-        let token = Token::of(&gateway.operator("POST /v1/tokens").json(&json!({ "kind": "bat", "boardId": "b3", "name": "x" })).send().json());
+        let token = Token::of(
+            &gateway
+                .operator("POST /v1/tokens")
+                .json(&json!({ "kind": "bat", "boardId": "b3", "name": "x" }))
+                .send()
+                .json(),
+        );
         timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)))
     });
     gateway.process.stop();
@@ -59,18 +74,35 @@ fn start_and_revoke(stage: &Stage) -> String {
 fn console(stage: &Stage) {
     let mut gateway = stage.gateway("");
     for query in ["", "?q=absent", "?stale=on"] {
-        let page = gateway.request(&format!("GET /_tollgate/console/boards/b1{query}")).header("Cookie", &format!("session={}", jwt("owner")));
+        let page = gateway
+            .request(&format!("GET /_tollgate/console/boards/b1{query}"))
+            .header("Cookie", &format!("session={}", jwt("owner")));
         let (size, before) = (page.send().is(200).body.len(), queries(&gateway));
         let took = median_of(21, || timed(|| page.send().is(200)));
-        println!("Console page{query} over 10,000 tokens: {took:.1} ms, {} KB, {:.0} statements", size / 1000, (queries(&gateway) - before) / 21.0);
+        println!(
+            "Console page{query} over 10,000 tokens: {took:.1} ms, {} KB, {:.0} statements",
+            size / 1000,
+            (queries(&gateway) - before) / 21.0
+        );
     }
     gateway.process.stop();
 }
 
 fn last_page(stage: &Stage, gateway: &Gateway) {
     let cursor = stage.rig.sql("SELECT id FROM tollgate_tokens WHERE kind = 'bat' AND owner_id = 'b1' ORDER BY id OFFSET 100 LIMIT 1").remove(0);
-    let [first, last] = ["", &cursor].map(|cursor| median_of(21, || timed(|| gateway.operator(&format!("GET /v1/tokens?boardId=b1&cursor={cursor}")).send().is(200))));
-    println!("\nA page of 100 out of 100,000: the first in {first:.1} ms, the last in {last:.1} ms");
+    let [first, last] = ["", &cursor].map(|cursor| {
+        median_of(21, || {
+            timed(|| {
+                gateway
+                    .operator(&format!("GET /v1/tokens?boardId=b1&cursor={cursor}"))
+                    .send()
+                    .is(200)
+            })
+        })
+    });
+    println!(
+        "\nA page of 100 out of 100,000: the first in {first:.1} ms, the last in {last:.1} ms"
+    );
 }
 
 /// Made-up tokens with valid checksums, and made-up session secrets, beside good tokens that are
@@ -79,27 +111,52 @@ fn flood(stage: &Stage, good: &[String]) {
     let tokens: fn(usize) -> String = made_up_token;
     for (what, make_up) in [("tokens", tokens), ("session secrets", |n| format!("{n:032}"))] {
         let (mut gateway, over) = (stage.gateway(""), AtomicBool::new(false));
-        let mut attack = Target::new("flood", gateway.address, gateway.process.id(), &Vec::from_iter((0..200_000).map(make_up)));
+        let mut attack = Target::new(
+            "flood",
+            gateway.address,
+            gateway.process.id(),
+            &Vec::from_iter((0..200_000).map(make_up)),
+        );
         attack.status = 401;
         let (before, began) = (gateway.lookups(), std::time::Instant::now());
         std::thread::scope(|scope| {
-            scope.spawn(|| (0..10).take_while(|_| !over.load(Ordering::SeqCst)).for_each(|_| _ = attack.saturate(4)));
+            scope.spawn(|| {
+                (0..10)
+                    .take_while(|_| !over.load(Ordering::SeqCst))
+                    .for_each(|_| _ = attack.saturate(4))
+            });
             let good = Target::new("good", gateway.address, gateway.process.id(), good);
             (0..2).for_each(|_| _ = good.warm());
             over.store(true, Ordering::SeqCst);
         });
-        let (refused, seconds) = (gateway.metric("tollgate_requests_total{outcome=\"unauthenticated\""), began.elapsed().as_secs_f64());
-        let (lookups, resident) = (gateway.lookups() - before - good.len() as f64 - 1.0, memory(gateway.process.id(), "VmHWM"));
-        println!("A flood of made-up {what}: {refused:.0} refused in {seconds:.0} s, {lookups:.0} look-ups for them, {resident:.0} MB at most; every good request got 200");
+        let (refused, seconds) = (
+            gateway.metric("tollgate_requests_total{outcome=\"unauthenticated\""),
+            began.elapsed().as_secs_f64(),
+        );
+        let (lookups, resident) = (
+            gateway.lookups() - before - good.len() as f64 - 1.0,
+            memory(gateway.process.id(), "VmHWM"),
+        );
+        println!(
+            "A flood of made-up {what}: {refused:.0} refused in {seconds:.0} s, {lookups:.0} look-ups for them, {resident:.0} MB at most; every good request got 200"
+        );
         gateway.process.stop();
     }
 }
 
 fn apply(count: usize) {
     let stage = Stage::on_postgres();
-    let users = String::from_iter((0..count).map(|id| format!("[[users]]\nid = \"u{id}\"\nemail = \"u{id}@example.com\"\n")));
+    let users = String::from_iter(
+        (0..count).map(|id| format!("[[users]]\nid = \"u{id}\"\nemail = \"u{id}@example.com\"\n")),
+    );
     let members = String::from_iter((0..count).map(|id| format!("u{id} = \"member\"\n")));
-    stage.rig.write("large.toml", format!("{users}[[organizations]]\nid = \"large\"\n[organizations.members]\n{members}"));
-    let [first, again] = [(); 2].map(|()| timed(|| stage.rig.run("apply large.toml").ok()) / 1000.0);
-    println!("Applying {count} users and as many memberships: {first:.2} s, and {again:.2} s when nothing has changed");
+    stage.rig.write(
+        "large.toml",
+        format!("{users}[[organizations]]\nid = \"large\"\n[organizations.members]\n{members}"),
+    );
+    let [first, again] =
+        [(); 2].map(|()| timed(|| stage.rig.run("apply large.toml").ok()) / 1000.0);
+    println!(
+        "Applying {count} users and as many memberships: {first:.2} s, and {again:.2} s when nothing has changed"
+    );
 }

@@ -28,7 +28,12 @@ impl Stage {
 
     fn new(store_url: String, postgres: Option<Postgres>) -> Self {
         let rig = Rig::on(store_url, "store.lease = \"1h\"");
-        Self { gateways: RefCell::default(), app: peers::app(rig.folder.path()), rig, _postgres: postgres }
+        Self {
+            gateways: RefCell::default(),
+            app: peers::app(rig.folder.path()),
+            rig,
+            _postgres: postgres,
+        }
     }
 
     pub fn parts(&self) -> Parts {
@@ -44,7 +49,13 @@ impl Stage {
     pub fn gateway(&self, overlay: &str) -> Gateway {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
         let file = format!("{}.toml", rand::random::<u32>());
-        self.rig.write(&file, self.rig.config(&format!("server.threads = 1\n{log}\nupstreams.app.url = \"http://{}\"\n{overlay}", self.app.address)));
+        self.rig.write(
+            &file,
+            self.rig.config(&format!(
+                "server.threads = 1\n{log}\nupstreams.app.url = \"http://{}\"\n{overlay}",
+                self.app.address
+            )),
+        );
         let command = self.rig.command(&format!("serve -c {file}"));
         Gateway::start(command).ready()
     }

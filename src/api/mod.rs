@@ -12,8 +12,9 @@ mod tokens;
 mod whoami;
 
 use axum::Router;
-pub use extract::Visit;
-pub use problem::Problem;
+pub use embed::SEGMENT;
+pub use extract::{Ids, Visit};
+pub use problem::{Problem, sentence};
 pub use records::{AuditRecord, List, TokenRecord};
 use utoipa_axum::router::OpenApiRouter;
 
@@ -23,8 +24,8 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn new() -> Self {
-        let (main, operator) = (Router::from(main_routes()), operator::routes().into());
+    pub fn new(console: Router) -> Self {
+        let (main, operator) = (console.merge(main_routes()), operator::routes().into());
         Self {
             main: main.route("/_tollgate/openapi.json", axum::routing::get(openapi::serve)),
             operator,

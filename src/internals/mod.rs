@@ -33,17 +33,26 @@ impl Parts {
     }
 
     /// Mints `count` read-only tokens of a kind, in bulk, and gives their secrets.
-    pub async fn mint(&self, kind: &str, owner: &str, count: usize) -> Result<Vec<String>, Failure> {
+    pub async fn mint(
+        &self,
+        kind: &str,
+        owner: &str,
+        count: usize,
+    ) -> Result<Vec<String>, Failure> {
         let holder = match kind {
             "pat" => Holder::User(owner.parse()?),
             "bat" => Holder::Board(owner.parse()?),
             "eat" => Holder::Organization(owner.parse()?),
             _ => Holder::Services,
         };
-        let mint = Mint::new(holder, "A benchmark's token".into(), Wanted::Preset("read_only".into()));
+        let mint =
+            Mint::new(holder, "A benchmark's token".into(), Wanted::Preset("read_only".into()));
         let mut secrets = Vec::with_capacity(count);
         while secrets.len() < count {
-            let batch = self.manager.mint_many(&Actor::Operator, mint.clone(), (count - secrets.len()).min(20_000)).await?;
+            let batch = self
+                .manager
+                .mint_many(&Actor::Operator, mint.clone(), (count - secrets.len()).min(20_000))
+                .await?;
             secrets.extend(batch.iter().map(|minted| minted.secret.expose().to_owned()));
         }
         Ok(secrets)
@@ -54,7 +63,13 @@ impl Parts {
     }
 
     pub fn matches(&self, target: &str) -> bool {
-        let find = |target| self.manager.config.router.find("localhost", &target).is_ok_and(|matched| matched.is_some());
+        let find = |target| {
+            self.manager
+                .config
+                .router
+                .find("localhost", &target)
+                .is_ok_and(|matched| matched.is_some())
+        };
         Target::parse(target.as_bytes()).is_ok_and(find)
     }
 
@@ -64,22 +79,42 @@ impl Parts {
     }
 
     /// The pure decision and the limiter alone, as closures over a request that was allowed.
-    pub async fn with_stages(&self, target: &str, headers: &HeaderMap, run: impl FnOnce(&dyn Fn() -> bool, &dyn Fn() -> bool)) -> Option<()> {
-        let (config, findings, occasion) = (&*self.manager.config, Findings::default(), Occasion::second_look(None));
+    pub async fn with_stages(
+        &self,
+        target: &str,
+        headers: &HeaderMap,
+        run: impl FnOnce(&dyn Fn() -> bool, &dyn Fn() -> bool),
+    ) -> Option<()> {
+        let (config, findings, occasion) =
+            (&*self.manager.config, Findings::default(), Occasion::second_look(None));
         self.judge(target, headers, &findings).await?;
-        let reading = Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
+        let reading =
+            Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
         let (ask, principal) = (reading.matched()?.ask("GET"), findings.principal()?);
         let board = self.gate.auth.board(ask.place.board()?).await.ok()??;
         let budget = self.gate.limiter.budget(principal.budget_key());
-        let decide = || admit(&config.rules, principal, None, occasion.now).and_then(|admitted| admitted.authorize(&ask, Some(&board))).is_ok();
-        let spend = || futures_util::FutureExt::now_or_never(self.gate.limiter.spend(&budget, &config.default_limit, Instant::now())).is_some();
+        let decide = || {
+            admit(&config.rules, principal, None, occasion.now)
+                .and_then(|admitted| admitted.authorize(&ask, Some(&board)))
+                .is_ok()
+        };
+        let spend = || {
+            futures_util::FutureExt::now_or_never(self.gate.limiter.spend(
+                &budget,
+                &config.default_limit,
+                Instant::now(),
+            ))
+            .is_some()
+        };
         run(&decide, &spend);
         Some(())
     }
 
     async fn judge(&self, target: &str, headers: &HeaderMap, findings: &Findings) -> Option<()> {
-        let (config, occasion) = (&*self.manager.config, Occasion { counts: true, ..Occasion::second_look(None) });
-        let reading = Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
+        let (config, occasion) =
+            (&*self.manager.config, Occasion { counts: true, ..Occasion::second_look(None) });
+        let reading =
+            Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
         let credential = self.gate.credential(config, &reading, occasion).await.ok()??;
         let admitted = self.gate.identify(config, credential, occasion, findings).await.ok()?;
         self.gate.authorize(config, admitted, &reading, None, findings).await.ok().map(drop)

@@ -16,8 +16,14 @@ use crate::token::{Addresses, Keyring, Kind, redact};
 
 pub type Parser = fn(&[u8]);
 
-pub const ALL: [(&str, Parser); 6] =
-    [("target", target), ("token", token), ("forwarded", forwarded), ("cookies", cookie), ("quantities", quantities), ("mcp", mcp)];
+pub const ALL: [(&str, Parser); 6] = [
+    ("target", target),
+    ("token", token),
+    ("forwarded", forwarded),
+    ("cookies", cookie),
+    ("quantities", quantities),
+    ("mcp", mcp),
+];
 
 static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
     let text = r#"
@@ -46,7 +52,11 @@ fn lines_as(name: &'static str, input: &[u8]) -> HeaderMap {
 fn target(input: &[u8]) {
     let headers = HeaderMap::new();
     let Ok(reading) = Reading::of(config(), "GET", input, Some("h"), &headers) else { return };
-    let (Some(matched), Ok(url)) = (reading.matched(), url::Url::parse(&format!("http://h{}", reading.target.path))) else { return };
+    let (Some(matched), Ok(url)) =
+        (reading.matched(), url::Url::parse(&format!("http://h{}", reading.target.path)))
+    else {
+        return;
+    };
     let decoded = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     let segments: Vec<&str> = decoded.split('/').filter(|segment| !segment.is_empty()).collect();
     assert!(!segments.contains(&"..") && !decoded.contains(['\\', '\0']));
@@ -63,9 +73,12 @@ fn token(input: &[u8]) {
     let (text, prefix) = (String::from_utf8_lossy(input), &config().prefix);
     let minted = keyring.mint(prefix, Kind::Board);
     let surrounded = format!("{text}{}{text}", minted.expose());
-    assert!(keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some());
+    assert!(
+        keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some()
+    );
     assert!(prefix.is_in(surrounded.as_bytes()) && !redact(&surrounded).contains(minted.expose()));
-    let _ = Credential::find(config(), &lines_as("authorization", input), None).map(|found| found.claims_issuer(config().jwt.as_ref()));
+    let _ = Credential::find(config(), &lines_as("authorization", input), None)
+        .map(|found| found.claims_issuer(config().jwt.as_ref()));
 }
 
 /// Nothing to the left of an untrusted hop counts.
@@ -84,8 +97,13 @@ fn forwarded(input: &[u8]) {
 fn cookie(input: &[u8]) {
     let mut headers = lines_as("cookie", input);
     headers.append("cookie", HeaderValue::from_static("s=ours"));
-    assert!(cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';')));
-    assert!(Credential::find(config(), &headers, Some("b1")).map_or(true, |found| found.secret == "ours"));
+    assert!(
+        cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';'))
+    );
+    assert!(
+        Credential::find(config(), &headers, Some("b1"))
+            .map_or(true, |found| found.secret == "ours")
+    );
 }
 
 /// What is stored reads back the same.
@@ -94,7 +112,10 @@ fn quantities(input: &[u8]) {
     round_trips::<Limit>(&text);
     round_trips::<Timestamp>(&text);
     if let Ok(Span(length)) = text.parse() {
-        assert_eq!(Span(length).to_string().parse().map(|Span(again)| again.as_millis()), Ok(length.as_millis()));
+        assert_eq!(
+            Span(length).to_string().parse().map(|Span(again)| again.as_millis()),
+            Ok(length.as_millis())
+        );
     }
 }
 
@@ -108,6 +129,9 @@ fn round_trips<T: std::str::FromStr + ToString + PartialEq>(text: &str) {
 fn mcp(input: &[u8]) {
     if let Ok(message) = McpMessage::parse(&HeaderMap::new(), input) {
         let plain = serde_json::from_slice::<serde_json::Value>(input);
-        assert!(plain.is_ok_and(|plain| plain.is_object() && (plain["method"] == "tools/list") == message.lists_tools()));
+        assert!(
+            plain.is_ok_and(|plain| plain.is_object()
+                && (plain["method"] == "tools/list") == message.lists_tools())
+        );
     }
 }

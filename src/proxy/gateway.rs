@@ -72,7 +72,7 @@ impl Gateway {
             gate,
             signer: Signer::new(&manager.keyring),
             settings: ArcSwap::from_pointee(Settings::new(manager).await),
-            api: Api::new(),
+            api: Api::new(crate::console::routes()),
             admin_key,
             control: Handle::current(),
             unrouted: RouteCounters::new("(none)".into()),

@@ -1,6 +1,8 @@
 //! What does and does not reach the store.
 
-use crate::rig::{Connection, Engine, Flow, Relay, Rig, eventually, in_parallel, jwt, made_up_token};
+use crate::rig::{
+    Connection, Engine, Flow, Relay, Rig, eventually, in_parallel, jwt, made_up_token,
+};
 
 on_both_engines!(a_warm_request_of_any_kind_makes_no_query);
 

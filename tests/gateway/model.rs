@@ -16,7 +16,11 @@ pub fn seeded<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Value)) {
         Config { cases, failure_persistence: None, max_shrink_iters: 0, ..Config::default() };
     let mut runner =
         TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
-    runner.run(&strategy, |value| Ok(check(value))).unwrap();
+    let passes = |value| {
+        check(value);
+        Ok(())
+    };
+    runner.run(&strategy, passes).unwrap();
 }
 
 type Set = BTreeSet<&'static str>;

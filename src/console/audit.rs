@@ -1,0 +1,41 @@
+//! An organization's audit log.
+
+use askama::Template;
+use http::StatusCode;
+
+use super::list::PAGE_SIZE;
+use super::page::{Collection, Frame, Heading, Result, render};
+use crate::store::{Action, AuditEvent, Page, Paging};
+
+#[derive(Template)]
+#[template(path = "audit.html")]
+struct AuditPage<'a> {
+    heading: &'a Heading,
+    frame: &'a Frame,
+    page: Page<AuditEvent>,
+    is_first: bool,
+}
+
+impl AuditPage<'_> {
+    fn minute(event: &AuditEvent) -> String {
+        event.at.to_string().replace('T', " ").chars().take(16).collect()
+    }
+
+    fn verb(event: &AuditEvent) -> &'static str {
+        match event.action {
+            Action::Created => "Created",
+            Action::Rotated => "Rotated",
+            Action::Revoked => "Revoked",
+        }
+    }
+}
+
+pub async fn show(at: Collection, paging: Paging) -> Result {
+    let paging = Paging { limit: PAGE_SIZE, ..paging };
+    let page = at.person.manager.audit(&at.person.actor, Some(&at.holder), &paging).await?;
+    let heading = &at.heading().await?;
+    Ok(render(
+        StatusCode::OK,
+        &AuditPage { heading, frame: &heading.frame, page, is_first: paging.cursor.is_none() },
+    ))
+}

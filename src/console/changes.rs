@@ -1,0 +1,97 @@
+//! Revoking and rotating, which ask first, and the page that shows a secret once.
+
+use std::time::Duration;
+
+use askama::Template;
+use axum::body::Bytes;
+use axum::response::{IntoResponse, Redirect};
+use http::StatusCode;
+
+use super::list::Row;
+use super::page::{Collection, Fields, Frame, Heading, Person, Refusal, Result, render};
+use crate::api::Problem;
+use crate::config::Endpoint;
+use crate::manage::{Intent, Minted};
+
+#[derive(Template)]
+#[template(path = "confirm.html")]
+struct ConfirmPage<'a> {
+    heading: &'a Heading,
+    frame: &'a Frame,
+    row: Row,
+    rotating: bool,
+}
+
+#[derive(Template)]
+#[template(path = "secret.html")]
+struct SecretPage<'a> {
+    heading: &'a Heading,
+    frame: &'a Frame,
+    row: Row,
+    secret: &'a str,
+    whoami: Option<String>,
+}
+
+pub async fn ask_revoke(at: Collection) -> Result {
+    ask(&at, Intent::Revoke).await
+}
+
+pub async fn ask_rotate(at: Collection) -> Result {
+    ask(&at, Intent::Mint).await
+}
+
+async fn ask(at: &Collection, intent: Intent) -> Result {
+    let token =
+        at.person.manager.token(&at.person.actor, &at.holder, &at.ids.get("id")?, intent).await?;
+    let heading = &at.heading().await?;
+    Ok(render(
+        StatusCode::OK,
+        &ConfirmPage {
+            heading,
+            frame: &heading.frame,
+            row: Row::of(token),
+            rotating: intent == Intent::Mint,
+        },
+    ))
+}
+
+pub async fn revoke(at: Collection) -> Result {
+    at.person.manager.revoke(&at.person.actor, Some(&at.holder), &at.ids.get("id")?).await?;
+    Ok(Redirect::to(&format!("{}?done=revoked", at.path)).into_response())
+}
+
+/// A token rotates once, so sending this form again makes no second one.
+pub async fn rotate(at: Collection, body: Bytes) -> Result {
+    let seconds = Fields::of(&body)
+        .get("overlap")
+        .parse()
+        .map_err(|_| Problem::bad_request("Choose an overlap from the list"))?;
+    let Person { manager, actor, .. } = &at.person;
+    let minted = manager
+        .rotate(actor, Some(&at.holder), &at.ids.get("id")?, Duration::from_secs(seconds))
+        .await;
+    show_secret(&at, minted.map_err(|error| Refusal::from(error).back_to(&at.path))?).await
+}
+
+pub async fn show_secret(at: &Collection, Minted { token, secret }: Minted) -> Result {
+    let config = &at.person.manager.config;
+    // The token is made, so its secret must be shown even if the store has just gone.
+    let unnamed = || Heading {
+        frame: at.person.frame(at.holder.kind()),
+        kind: at.holder.kind(),
+        owner: token.owner.id().into(),
+        path: at.path.clone(),
+    };
+    let heading = &at.heading().await.unwrap_or_else(|_| unnamed());
+    let whoami = config.endpoint(Endpoint::Whoami).and_then(|path| config.link(path).ok());
+    Ok(render(
+        StatusCode::CREATED,
+        &SecretPage {
+            heading,
+            frame: &heading.frame,
+            row: Row::of(token),
+            secret: secret.expose(),
+            whoami,
+        },
+    ))
+}
