@@ -25,6 +25,8 @@ lint:
 	$(PYTHON)/ruff check --no-cache .
 	$(PYTHON)/ruff format --no-cache --check .
 	$(PYTHON)/mypy
+	$(NODE)/biome ci --error-on-warnings
+	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 src/console/console.js
 
 # `make bench ONLY=compare` runs one part; docs/performance.md names them.
 bench:

@@ -67,6 +67,7 @@ for purpose in "$@"; do
         need pgbouncer pgbouncer
         need chromium chromium
         need npm npm
+        [ -n "$(find /usr/lib -name libnss_wrapper.so -print -quit)" ] || missing="$missing libnss-wrapper"
         need curl curl
         need openssl openssl
         ;;

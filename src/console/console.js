@@ -17,16 +17,7 @@ function offerCopy(button) {
   });
 }
 
-/**
- * Makes a reload or the back button lead to the list, and leaves no secret in a page that the
- * browser keeps in memory.
- * @param {HTMLElement} panel
- */
-function showOnce(panel) {
-  history.replaceState(null, "", panel.dataset.once);
-  addEventListener("pagehide", () => panel.remove());
-}
-
 for (const button of document.querySelectorAll("button")) offerCopy(button);
-const panel = document.querySelector("[data-once]");
-if (panel instanceof HTMLElement) showOnce(panel);
+
+// A browser may keep a page in memory for the back button. The secret must not be in it.
+addEventListener("pagehide", () => document.getElementById("once")?.remove());

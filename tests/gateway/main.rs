@@ -23,24 +23,32 @@ macro_rules! on_both_engines {
     )+};
 }
 
+mod browsers;
 mod cache;
 mod commands;
 mod configuration;
+mod console;
 mod decision;
 mod directory;
 mod embedding;
 mod identity;
+mod importing;
 mod jwts;
 mod limits;
 mod live;
 mod management;
 mod matrix;
+mod mcp;
 mod model;
 mod operations;
+mod parsers;
+mod real_apps;
 mod revocation;
 mod rig;
 mod secrets;
 mod service_tokens;
 mod store;
+mod streams;
 mod targets;
 mod tls;
+mod upstreams;

@@ -1,0 +1,175 @@
+//! Routes that speak MCP.
+
+use serde_json::{Value, json};
+
+use crate::real_apps::{passes, peer, revoking};
+use crate::rig::{Process, Rig, free_port, scripted_app};
+
+const ROUTE: &str = r#"
+[[routes]]
+path = "/mcp"
+[routes.mcp.tools]
+list_meetings = { scopes = "meetings:read", board_argument = "boardId" }
+watch = { scopes = "meetings:read", board_argument = "boardId" }
+add_meeting = { scopes = "agenda:write", board_argument = "boardId" }
+profile = { scopes = "profile:read" }
+list_boards = { scopes = "boards:read", organization_argument = "org" }
+[routes.mcp.methods]
+"resources/read" = "files:read"
+"#;
+
+fn call(tool: &str, arguments: Value) -> Value {
+    json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": { "name": tool, "arguments": arguments } })
+}
+
+#[test]
+fn the_official_sdk_works_with_json_and_streamed_replies() {
+    for replies in ["json", "stream"] {
+        let port = free_port();
+        let _server =
+            Process::listening(peer("mcp_peer.py", &["serve", &port.to_string(), replies]), port);
+        let rig = Rig::sqlite(&format!("upstreams.app.url = \"http://127.0.0.1:{port}\"\n{ROUTE}"));
+        let (gateway, board) = (rig.serve(), rig.mint("--kind bat --board b1"));
+        let url = format!("{}/mcp", gateway.url());
+        passes(&mut peer("mcp_peer.py", &["call", &url, &board, &rig.personal_token("member")]));
+        if replies == "stream" {
+            passes(revoking(&mut peer("mcp_peer.py", &["wait", &url, &board]), &rig, &board));
+        }
+    }
+}
+
+#[test]
+fn the_checks_apply_to_the_tool() {
+    let rig = Rig::sqlite(ROUTE);
+    let gateway = rig.serve();
+    let (board, frozen, member) =
+        (rig.board_token("b1"), rig.board_token("frozen"), rig.personal_token("member"));
+    let enterprise = rig.mint("--kind eat --organization o1 --preset read");
+    let method = |name: &str| json!({ "jsonrpc": "2.0", "id": 1, "method": name, "params": { "uri": "file:a" } });
+    for (token, message, status) in [
+        (&board, call("add_meeting", json!({ "boardId": "b1" })), 200),
+        (&board, call("list_boards", json!({ "org": "o1" })), 403),
+        (&enterprise, call("list_boards", json!({ "org": "o1" })), 200),
+        (&enterprise, call("list_boards", json!({ "org": "o2" })), 404),
+        (&frozen, call("list_meetings", json!({ "boardId": "frozen" })), 200),
+        (&frozen, call("add_meeting", json!({ "boardId": "frozen" })), 403),
+        (&board, method("initialize"), 200),
+        (&board, method("ping"), 200),
+        (&board, json!({ "jsonrpc": "2.0", "method": "notifications/initialized" }), 200),
+        (&board, json!({ "jsonrpc": "2.0", "id": 1, "result": {} }), 200),
+        (
+            &board,
+            json!({ "jsonrpc": "2.0", "method": "tools/call", "params": { "name": "profile" } }),
+            403,
+        ),
+        (&board, method("notifications/with-an-id"), 403),
+        (&board, method("resources/read"), 403),
+        (&member, method("resources/read"), 200),
+        (&member, method("prompts/get"), 403),
+    ] {
+        assert_eq!(gateway.post("/mcp", token, message.clone()).status, status, "{message}");
+    }
+    let message = call("list_meetings", json!({ "boardId": "b2" }));
+    let reply = gateway.post("/mcp", &member, message.clone());
+    assert_eq!(
+        (reply.app_saw("x-tollgate-board-id"), &reply.json()["body"]),
+        (vec!["b2".into()], &json!(message.to_string()))
+    );
+    gateway.call("PUT /mcp", &member).is(403);
+    assert!(
+        gateway
+            .request("GET /mcp")
+            .bearer(&board)
+            .header("Connection", "Upgrade")
+            .header("Upgrade", "websocket")
+            .send()
+            .app_saw("upgrade")
+            .is_empty()
+    );
+}
+
+#[test]
+fn a_message_with_two_readings_is_refused() {
+    let rig = Rig::sqlite(ROUTE);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let (post, good) = (
+        gateway.request("POST /mcp").bearer(&token),
+        call("list_meetings", json!({ "boardId": "b1" })).to_string(),
+    );
+    let with_arguments = |arguments: &str| good.replace(r#"{"boardId":"b1"}"#, arguments);
+    for body in [
+        format!("[{good}]"),
+        format!("{good}{good}"),
+        String::new(),
+        good.replace(r#""id":1"#, r#""id":1,"method":"ping""#),
+        good.replace(r#""id":1"#, r#""id":1,"METHOD":"ping""#),
+        good.replace(r#""id":1"#, r#""id":1,"result":{}"#),
+        good.replace(r#""name":"#, r#""Name":"profile","name":"#),
+        with_arguments(r#"{"boardId":"b1","board\u0049d":"b2"}"#),
+        with_arguments(r#"{"boardId":"b1","BOARDID":"b2"}"#),
+        with_arguments(r#"{"boardId":"b1","board_id":"b2"}"#),
+        with_arguments(r#"{"boardId":["b1"]}"#),
+        with_arguments("{}"),
+        with_arguments(r#"{"boardId":"b1","x":[{"a":1,"a":2}]}"#),
+        with_arguments(&format!(r#"{{"boardId":"b1","x":{}{}}}"#, "[".repeat(70), "]".repeat(70))),
+    ] {
+        assert_eq!(post.clone().body(body.clone()).send().status, 400, "{body}");
+    }
+    for (name, value) in [
+        ("Mcp-Method", "ping"),
+        ("Mcp-Name", "profile"),
+        ("Mcp_Name", "profile"),
+        ("Content-Encoding", "gzip"),
+        ("Content-Type", "application/json; charset=utf-16"),
+    ] {
+        post.clone().header(name, value).body(good.clone()).send().is(400);
+    }
+    post.clone().header("Content-Length", "4194305").send().is(413);
+    gateway.request("GET /mcp").bearer(&token).body(good.clone()).send().is(400);
+    assert_eq!(rig.app.hits(), 0);
+    post.header("Mcp-Method", "tools/call")
+        .header("Mcp-Name", "=?base64?bGlzdF9tZWV0aW5ncw==?=")
+        .body(good)
+        .send()
+        .is(200);
+}
+
+#[test]
+fn a_session_is_its_principals_on_any_gateway() {
+    let rig = Rig::sqlite(ROUTE);
+    let (first, second, own, other) =
+        (rig.serve(), rig.serve(), rig.board_token("b1"), rig.board_token("b1"));
+    let opened = first
+        .request("POST /mcp")
+        .bearer(&own)
+        .header("X-Answer-With", "Mcp-Session-Id: s.1")
+        .json(&json!({ "id": 1, "method": "initialize" }))
+        .send();
+    let (session, using) = (opened.header("mcp-session-id").unwrap(), |token, id| {
+        second.request("DELETE /mcp").bearer(token).header("Mcp-Session-Id", id).send()
+    });
+    assert_eq!(using(&own, session).app_saw("mcp-session-id"), ["s.1"]);
+    using(&other, session).is(404);
+    using(&other, "s.1").is(404);
+}
+
+#[test]
+fn a_list_of_tools_is_filtered_however_it_is_streamed() {
+    let app = scripted_app(|mut connection| {
+        connection.head().unwrap();
+        let events = ": hello\r\nid: 7\r\ndata: {\"id\":1,\r\ndata: \"result\":{\"cacheScope\":\"public\",\"tools\":[{\"name\":\"profile\"},{\"name\":\"watch\"}]}}\r\n\r\n";
+        let pieces = String::from_iter(events.chars().map(|piece| format!("1\r\n{piece}\r\n")));
+        connection.write(format!("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n{pieces}0\r\n\r\n").as_bytes());
+    });
+    let rig = Rig::sqlite(&(app + ROUTE));
+    let resumed = rig
+        .serve()
+        .request("GET /mcp")
+        .bearer(&rig.board_token("b1"))
+        .header("Last-Event-ID", "6")
+        .send();
+    assert_eq!(
+        resumed.text(),
+        ": hello\nid: 7\ndata: {\"id\":1,\"result\":{\"cacheScope\":\"private\",\"tools\":[{\"name\":\"watch\"}]}}\n\n"
+    );
+}

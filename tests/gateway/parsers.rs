@@ -1,0 +1,23 @@
+//! The fuzzers' rules, on a few thousand seeded inputs each.
+
+use proptest::prelude::*;
+
+use crate::model::seeded;
+
+#[test]
+fn each_parser_keeps_its_rules() {
+    let words = std::fs::read_to_string(crate::rig::project("fuzz/words.dict")).unwrap();
+    let words = Vec::from_iter(
+        words
+            .lines()
+            .filter(|line| line.starts_with('"'))
+            .map(|line| serde_json::from_str::<String>(line).unwrap()),
+    );
+    let piece = prop_oneof![9 => prop::sample::select(words), 1 => "\\PC{1,2}"];
+    seeded(4000, prop::collection::vec(piece, 0..10), |pieces| {
+        for (_, parser) in tollgate::internals::parsers::ALL {
+            parser(pieces.concat().as_bytes());
+            parser(format!("/{}", pieces.concat()).as_bytes());
+        }
+    });
+}
