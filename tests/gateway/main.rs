@@ -29,6 +29,7 @@ mod configuration;
 mod decision;
 mod directory;
 mod embedding;
+mod examples;
 mod identity;
 mod jwts;
 mod limits;
