@@ -27,6 +27,7 @@ mod cache;
 mod commands;
 mod configuration;
 mod decision;
+mod deployment;
 mod directory;
 mod embedding;
 mod examples;

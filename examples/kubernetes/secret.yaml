@@ -1,0 +1,9 @@
+# The shape of the Secret that both set-ups read. The key here is too short on purpose, so that a
+# gateway refuses to start with it. Make one with `openssl rand -hex 32`.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: tollgate
+stringData:
+  database-url: postgres://tollgate:replace-me@postgres/tollgate
+  master-key: replace-me

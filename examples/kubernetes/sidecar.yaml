@@ -1,0 +1,123 @@
+# A gateway in each of the app's pods. Needs Kubernetes 1.30 or later, and secret.yaml.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: tollgate-sidecar
+data:
+  tollgate.toml: |
+    [server]
+    listen = "0.0.0.0:8080"
+    admin_listen = "0.0.0.0:9090"
+    public_url = "https://app.example.com"
+    drain_timeout = "30s"
+
+    # Small, since every pod has its own.
+    [store]
+    max_connections = 2
+    cache_size = 20000
+
+    [upstreams.app]
+    url = "http://127.0.0.1:3000"
+
+    [[routes]]
+    path = "/healthz"
+    public = true
+
+    [[routes]]
+    path = "/api/v1/boards/{boardId}/**"
+    read = "boards:read"
+    write = "boards:write"
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: boards
+spec:
+  replicas: 2
+  selector:
+    matchLabels: { app: boards }
+  template:
+    metadata:
+      labels: { app: boards }
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9090"
+        prometheus.io/path: /metrics
+    spec:
+      automountServiceAccountToken: false
+      # Longer than the app's preStop and server.drain_timeout together.
+      terminationGracePeriodSeconds: 45
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        seccompProfile: { type: RuntimeDefault }
+      volumes:
+        - name: config
+          configMap: { name: tollgate-sidecar }
+        - name: secrets
+          secret: { secretName: tollgate, defaultMode: 288 } # 0440
+        - name: app
+          configMap: { name: example-app }
+      initContainers:
+        - name: tollgate
+          # This makes it a sidecar, which starts before the app and stops after it.
+          restartPolicy: Always
+          image: tollgate:0.1.0
+          ports:
+            - { name: http, containerPort: 8080 }
+            - { name: admin, containerPort: 9090 }
+          env:
+            - { name: TOLLGATE_DATABASE_URL_FILE, value: /run/tollgate/database-url }
+            - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
+          volumeMounts:
+            # No subPath: such a mount is never updated, so nothing would reload.
+            - { name: config, mountPath: /etc/tollgate, readOnly: true }
+            - { name: secrets, mountPath: /run/tollgate, readOnly: true }
+          startupProbe:
+            httpGet: { path: /healthz, port: admin }
+            periodSeconds: 1
+            failureThreshold: 30
+          livenessProbe:
+            httpGet: { path: /healthz, port: admin }
+          readinessProbe:
+            httpGet: { path: /readyz, port: admin }
+            periodSeconds: 2
+          resources:
+            requests: { cpu: 50m, memory: 32Mi }
+            limits: { cpu: "1", memory: 128Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+      containers:
+        - name: app
+          image: python:3.13-slim
+          # On loopback, so that the gateway is the only way in.
+          command: [python3, /app/app.py, --host, 127.0.0.1, --port, "3000"]
+          volumeMounts:
+            - { name: app, mountPath: /app, readOnly: true }
+          # The kubelet cannot reach loopback either, so it asks through a public route.
+          readinessProbe:
+            httpGet: { path: /healthz, port: 8080 }
+          # The app is stopped first, so it is the one to wait until traffic has moved away.
+          lifecycle:
+            preStop:
+              sleep: { seconds: 5 }
+          resources:
+            requests: { cpu: 50m, memory: 32Mi }
+            limits: { cpu: "1", memory: 128Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: boards
+spec:
+  selector: { app: boards }
+  ports:
+    - { name: http, port: 80, targetPort: 8080 }

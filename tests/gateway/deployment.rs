@@ -1,0 +1,147 @@
+//! The Kubernetes manifests, the Compose file and the alert rules agree with the real gateway.
+
+use std::fs;
+use std::path::Path;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::rig::{Engine, Ran, Rig, project, python_tool};
+
+const SIDECAR: &str = "examples/kubernetes/sidecar.yaml";
+const STANDALONE: &str = "examples/kubernetes/standalone.yaml";
+const SECRET: &str = "examples/kubernetes/secret.yaml";
+const COMPOSE_CONFIG: &str = "examples/compose/config/tollgate.toml";
+
+fn read(file: &str) -> String {
+    fs::read_to_string(project(file)).unwrap()
+}
+
+fn documents(file: &str) -> Vec<Value> {
+    let text = read(file);
+    serde_yaml_ng::Deserializer::from_str(&text).map(|d| Value::deserialize(d).unwrap()).collect()
+}
+
+fn object(file: &str, kind: &str) -> Value {
+    documents(file).into_iter().find(|object| object["kind"] == kind).unwrap()
+}
+
+#[track_caller]
+fn named<'a>(list: &'a Value, name: &str) -> &'a Value {
+    let found = list.as_array().unwrap().iter().find(|item| item["name"] == name);
+    found.unwrap_or_else(|| panic!("no {name} in {list}"))
+}
+
+fn config_text(manifest: &str) -> String {
+    object(manifest, "ConfigMap")["data"]["tollgate.toml"].as_str().unwrap().into()
+}
+
+/// Fails on a listener that cannot be reached from outside its container.
+fn port(config: &Value, listener: &str) -> u16 {
+    config["server"][listener].as_str().unwrap().strip_prefix("0.0.0.0:").unwrap().parse().unwrap()
+}
+
+fn validate(file: &Path) -> Ran {
+    // The oldest version that the manifests are for, and a recent one.
+    let flags = ["--strict", "-k", "1.30", "-k", "1.36"];
+    Ran::of(python_tool("kubernetes-validate").args(flags).arg(file), b"")
+}
+
+#[test]
+fn the_manifests_fit_the_schemas_of_kubernetes() {
+    for file in [SIDECAR, STANDALONE, SECRET] {
+        let report = validate(&project(file)).ok();
+        // A kind with no schema is only a warning, so the passes are counted.
+        assert_eq!(report.matches(" passed ").count(), 2 * documents(file).len(), "{report}");
+    }
+}
+
+#[test]
+fn the_schemas_reject_a_misspelt_field() {
+    let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
+    fs::write(&file, read(SIDECAR).replace("livenessProbe", "livelinessProbe")).unwrap();
+    let ran = validate(file.path());
+    assert!(ran.code != 0 && ran.stdout.contains("livelinessProbe"), "{ran:#?}");
+}
+
+#[test]
+fn each_configuration_passes_check_without_a_warning() {
+    let rig = Rig::empty(Rig::store_for(Engine::Sqlite), "");
+    for text in [config_text(SIDECAR), config_text(STANDALONE), read(COMPOSE_CONFIG)] {
+        rig.write("tollgate.toml", &text);
+        assert_eq!(rig.run("check --json").json()["warnings"], serde_json::json!([]), "{text}");
+    }
+}
+
+#[test]
+fn probes_services_and_scraping_use_the_configured_ports() {
+    let rig = Rig::new(Engine::Sqlite);
+    let running = rig.serve();
+    for (file, list) in [(SIDECAR, "initContainers"), (STANDALONE, "containers")] {
+        let config: Value = toml::from_str(&config_text(file)).unwrap();
+        let (main, admin) = (port(&config, "listen"), port(&config, "admin_listen"));
+        let pod = &object(file, "Deployment")["spec"]["template"];
+        let gateway = named(&pod["spec"][list], "tollgate");
+        for probe in ["startupProbe", "livenessProbe", "readinessProbe"] {
+            let get = &gateway[probe]["httpGet"];
+            let asked = named(&gateway["ports"], get["port"].as_str().unwrap());
+            assert_eq!(asked["containerPort"], admin, "{probe} in {file}");
+            running.probe(get["path"].as_str().unwrap()).is(200);
+        }
+        assert_eq!(pod["metadata"]["annotations"]["prometheus.io/port"], admin.to_string());
+        let service = &object(file, "Service")["spec"];
+        assert_eq!(service["ports"][0]["targetPort"], main);
+        assert_eq!(service["selector"], pod["metadata"]["labels"]);
+    }
+}
+
+#[test]
+fn the_app_beside_a_sidecar_is_on_loopback_and_probed_through_a_public_route() {
+    let config: Value = toml::from_str(&config_text(SIDECAR)).unwrap();
+    let pod = &object(SIDECAR, "Deployment")["spec"]["template"]["spec"];
+    assert_eq!(named(&pod["initContainers"], "tollgate")["restartPolicy"], "Always");
+    let app = named(&pod["containers"], "app");
+    let words: Vec<String> = serde_json::from_value(app["command"].clone()).unwrap();
+    let url = config["upstreams"]["app"]["url"].as_str().unwrap();
+    let app_port = url.strip_prefix("http://127.0.0.1:").unwrap();
+    assert_eq!(words[2..], ["--host", "127.0.0.1", "--port", app_port]);
+
+    let get = &app["readinessProbe"]["httpGet"];
+    assert_eq!(get["port"], port(&config, "listen"));
+    let routes = config["routes"].as_array().unwrap();
+    assert!(routes.iter().any(|route| route["path"] == get["path"] && route["public"] == true));
+}
+
+#[test]
+fn compose_publishes_the_main_listener_and_nothing_else() {
+    let config: Value = toml::from_str(&read(COMPOSE_CONFIG)).unwrap();
+    let compose = &documents("examples/compose/compose.yaml")[0];
+    let services = compose["services"].as_object().unwrap().values();
+    let published = Vec::from_iter(services.flat_map(|s| s["ports"].as_array()).flatten());
+    assert_eq!(published, [&format!("127.0.0.1:8080:{}", port(&config, "listen"))]);
+}
+
+#[test]
+fn alerts_name_only_metrics_and_outcomes_that_a_gateway_exports() {
+    let closed = crate::rig::free_port();
+    let rig = Rig::sqlite(&format!("upstreams.app.url = \"http://127.0.0.1:{closed}\""));
+    let gateway = rig.serve();
+    // A series of requests appears only once a request has had that outcome.
+    gateway.request("GET /me").send().is(401);
+    gateway.request("GET /public/page").send().is(502);
+    crate::rig::eventually("both are counted", || gateway.metric("tollgate_requests_total") >= 2.0);
+    let metrics = gateway.probe("/metrics").text();
+
+    let rules = documents("examples/alerts.yml")[0]["groups"][0]["rules"].take();
+    let expressions = rules.as_array().unwrap().iter().map(|rule| rule["expr"].as_str().unwrap());
+    let words = expressions.flat_map(|text| text.split([' ', '\n', '(', ')', '{', '}', '[']));
+    let (names, others): (Vec<_>, Vec<_>) = words.partition(|word| word.starts_with("tollgate_"));
+    let outcomes = Vec::from_iter(others.into_iter().filter(|word| word.starts_with("outcome=")));
+    assert!(!names.is_empty() && !outcomes.is_empty());
+    for name in names {
+        assert!(metrics.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}");
+    }
+    for outcome in outcomes {
+        assert!(metrics.contains(outcome), "{outcome}");
+    }
+}
