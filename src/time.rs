@@ -1,6 +1,7 @@
 //! Wall-clock instants and lengths of time, as users write them.
 
 use std::fmt;
+use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -10,35 +11,38 @@ pub const DAY: Duration = Duration::from_secs(86_400);
 
 /// Milliseconds since 1970, never past the year 9999.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Timestamp(i64);
+pub struct Timestamp(
+    /// One more than that, so that an `Option` of it takes no more room.
+    NonZeroU64,
+);
 
 impl Timestamp {
     /// 9999-12-30, the last midnight that exists in every time zone.
-    pub const MAX: Self = Self(253_402_128_000_000);
+    pub const MAX: Self = Self(NonZeroU64::MIN.saturating_add(253_402_128_000_000));
 
     pub fn now() -> Self {
-        Self(0).plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
+        Self(NonZeroU64::MIN).plus(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
     }
 
     pub fn from_millis(millis: i64) -> Self {
-        Self(millis.clamp(0, Self::MAX.0))
+        Self(NonZeroU64::MIN.saturating_add(millis.max(0) as u64)).min(Self::MAX)
     }
 
     pub fn millis(self) -> i64 {
-        self.0
+        self.0.get() as i64 - 1
     }
 
     pub fn plus(self, length: Duration) -> Self {
-        Self::from_millis(self.0.saturating_add(millis(length)))
+        Self::from_millis(self.millis().saturating_add(millis(length)))
     }
 
     pub fn minus(self, length: Duration) -> Self {
-        Self::from_millis(self.0.saturating_sub(millis(length)))
+        Self::from_millis(self.millis().saturating_sub(millis(length)))
     }
 
     /// Zero when `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
+        Duration::from_millis(self.0.get().saturating_sub(earlier.0.get()))
     }
 }
 
@@ -48,7 +52,8 @@ pub fn millis(length: Duration) -> i64 {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let instant = jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX);
+        let instant =
+            jiff::Timestamp::from_millisecond(self.millis()).unwrap_or(jiff::Timestamp::MAX);
         write!(f, "{instant:.3}")
     }
 }

@@ -11,11 +11,11 @@ pub enum Principal {
     /// `account` is there for a personal token only.
     Token {
         token: Token,
-        account: Option<Account>,
+        account: Option<Box<Account>>,
     },
     /// A browser JWT, or a console sign-in with its id.
     Person {
-        account: Account,
+        account: Box<Account>,
         expires_at: Timestamp,
         sign_in: Option<RecordId>,
     },
@@ -59,7 +59,7 @@ impl Principal {
 
     pub fn account(&self) -> Option<&Account> {
         match self {
-            Self::Token { account, .. } => account.as_ref(),
+            Self::Token { account, .. } => account.as_deref(),
             Self::Person { account, .. } => Some(account),
             Self::Embed(_) => None,
         }
@@ -93,11 +93,12 @@ impl Principal {
 
     /// The same for every credential that shares one rate limit: a line of rotated tokens, or
     /// all of one user's JWTs.
-    pub fn budget_key(&self) -> String {
+    pub fn budget_key(&self) -> std::sync::Arc<str> {
         match self {
-            Self::Token { token, .. } => format!("token:{}", token.budget),
-            Self::Person { account, .. } => format!("user:{}", account.user.id),
-            Self::Embed(embedded) => format!("session:{}", embedded.session.id),
+            Self::Token { token, .. } => token.budget.clone().into(),
+            // A record's id has no colon, so no user's id can stand for one.
+            Self::Person { account, .. } => format!("user:{}", account.user.id).into(),
+            Self::Embed(embedded) => embedded.session.id.clone().into(),
         }
     }
 

@@ -25,12 +25,13 @@ impl<'a> Target<'a> {
         let Ok(target) = std::str::from_utf8(target) else {
             return refuse("the target holds bytes that are not UTF-8; percent-encode them");
         };
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let (path, query) = target.split_once(['?']).unwrap_or((target, ""));
         let Some(rest) = path.strip_prefix('/') else {
             return refuse("the target must start with /");
         };
         let mut segments = Vec::with_capacity(8);
-        for raw in rest.split_terminator('/') {
+        // An array makes `split` scan plainly, which on short text beats its setting up a search.
+        for raw in rest.split_terminator(['/']) {
             segments.push(Segment::parse(raw).map_err(Denial::Ambiguous)?);
         }
         Ok(Self { path, query, segments, trailing_slash: rest.ends_with('/') })
@@ -135,7 +136,7 @@ fn decode_fully(raw: &str) -> Option<String> {
 
 /// A `Host` value as routes name it: lower case, with no port and no final dot.
 pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
-    let (name, port) = match host.rsplit_once(':') {
+    let (name, port) = match host.rsplit_once([':']) {
         Some((name, port)) if !port.ends_with(']') => (name, port),
         _ => (host, ""),
     };

@@ -92,7 +92,7 @@ impl From<Token> for TokenRecord {
             hint: token.hint,
             scopes: token.scopes,
             created_at: token.created_at,
-            created_by: token.created_by.id,
+            created_by: token.created_by.id.clone(),
             expires_at: token.expires_at,
             last_used_at: token.last_used_at,
             allowed_addresses: token.addresses,

@@ -66,14 +66,15 @@ struct UserInfo {
 impl From<Token> for ServiceToken {
     fn from(token: Token) -> Self {
         let info = |author: Author| UserInfo { user_id: author.id, user_name: author.name };
-        let (modified_at, modified_by) =
-            token.modified.map_or((token.created_at, token.created_by.clone()), |last| *last);
+        let (modified_at, modified_by) = token
+            .modified
+            .map_or((token.created_at, Author::clone(&token.created_by)), |last| *last);
         Self {
             id: token.id,
             version: token.version,
             creation_date: token.created_at,
             last_modified_date: modified_at,
-            created_user_info: info(token.created_by),
+            created_user_info: info(Author::clone(&token.created_by)),
             last_modified_user_info: info(modified_by),
             user_id: token.owner.id().into(),
             name: token.name,

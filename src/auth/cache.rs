@@ -81,11 +81,15 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         self.found.entry_count()
     }
 
+    pub fn is_current(&self, entry: &Cached<V>) -> bool {
+        self.stamps.is_current(&entry.stamp)
+    }
+
     pub fn warm<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<Arc<Cached<V>>>
     where
         K: Borrow<Q>,
     {
-        let entry = self.found.get(key).filter(|entry| self.stamps.is_current(&entry.stamp))?;
+        let entry = self.found.get(key).filter(|entry| self.is_current(entry))?;
         self.counters.hits.inc();
         Some(entry)
     }

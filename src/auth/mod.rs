@@ -9,7 +9,7 @@ mod lease;
 mod stamps;
 mod usage;
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
@@ -29,13 +29,15 @@ use crate::config::{Config, Jwt};
 use crate::directory::{Board, BoardId};
 use crate::limit::{Budget, Limiter};
 use crate::store::{Lookup, Store, StoreError, Touched};
-use crate::token::{Digest, Keyring};
+use crate::token::{Author, Digest, Keyring, Scopes};
 
 /// A principal with its rate-limit budget and its last use.
 pub struct Caller {
     pub principal: Principal,
     pub budget: Arc<Budget>,
     used: usage::LastUse,
+    /// Most callers stay on one board, and this spares them a second look-up.
+    last_board: ArcSwapOption<Cached<Board>>,
 }
 
 pub struct Authenticator {
@@ -122,6 +124,22 @@ impl Authenticator {
         }
     }
 
+    /// As [`Self::board`], for a request by `caller`.
+    pub async fn board_for(
+        &self,
+        caller: &Caller,
+        id: &str,
+    ) -> Result<Option<Arc<Cached<Board>>>, Denial> {
+        let last = caller.last_board.load_full();
+        if last
+            .as_ref()
+            .is_some_and(|board| board.id.as_str() == id && self.boards.is_current(board))
+        {
+            return Ok(last);
+        }
+        self.board(id).await.inspect(|board| caller.last_board.store(board.clone()))
+    }
+
     /// Only after [`Self::caller`], which confirms the lease.
     pub async fn board(&self, id: &str) -> Result<Option<Arc<Cached<Board>>>, Denial> {
         if let Some(board) = self.boards.warm(id) {
@@ -201,7 +219,7 @@ impl Source {
             // Its key was withdrawn between the signature check and this load.
             Self::Jwt(claims) if !stamps.is_current(&claims.checked) => Err(StoreError::Timeout),
             Self::Jwt(claims) => {
-                let account = db.person(&claims.user, claims.email.as_deref()).await?;
+                let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
                 Ok(Some(Principal::Person {
                     account,
                     expires_at: claims.expires_at,
@@ -212,9 +230,18 @@ impl Source {
     }
 }
 
+type Copies<T> = moka::sync::Cache<T, T>;
+
 fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Loaded<Caller> {
     let mut loaded = Loaded { value: None, rests_on: Vec::new(), weight: 1 };
-    let Some(principal) = principal else { return loaded };
+    let Some(mut principal) = principal else { return loaded };
+    // Many tokens have the same scopes and creator, and can share one copy of each.
+    static SCOPES: LazyLock<Copies<Scopes>> = LazyLock::new(|| Copies::new(1000));
+    static AUTHORS: LazyLock<Copies<Arc<Author>>> = LazyLock::new(|| Copies::new(1000));
+    if let Principal::Token { token, .. } = &mut principal {
+        token.scopes = SCOPES.get_with_by_ref(&token.scopes, || token.scopes.clone());
+        token.created_by = AUTHORS.get_with_by_ref(&token.created_by, || token.created_by.clone());
+    }
     let maker = match &principal {
         Principal::Embed(embedded) => {
             loaded.rests_on.push(Slot::of(&Touched::Board(embedded.board.id.clone())));
@@ -237,5 +264,13 @@ fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Loaded<Caller> 
             part.account().map_or(0, |a| (a.boards.len() + a.organizations.len()) / 16);
     }
     let budget = limiter.budget(principal.budget_key());
-    Loaded { value: Some(Caller { principal, budget, used: Default::default() }), ..loaded }
+    Loaded {
+        value: Some(Caller {
+            principal,
+            budget,
+            used: Default::default(),
+            last_board: ArcSwapOption::empty(),
+        }),
+        ..loaded
+    }
 }

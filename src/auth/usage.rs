@@ -1,6 +1,6 @@
 //! `lastUsedAt`, written in batches: a request only notes the time.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,7 +20,7 @@ pub struct Usage {
     store: Store,
     /// A caller joins once per flush, so a busy token does not take this lock.
     used: Mutex<Vec<Arc<Cached<Caller>>>>,
-    unwritten: tokio::sync::Mutex<HashMap<RecordId, Timestamp>>,
+    unwritten: tokio::sync::Mutex<Vec<(RecordId, Timestamp)>>,
 }
 
 impl Usage {
@@ -43,20 +43,17 @@ impl Usage {
         let mut unwritten = self.unwritten.lock().await;
         for caller in std::mem::take(&mut *self.used.lock()) {
             let at = Timestamp::from_millis(caller.used.0.swap(0, Relaxed));
-            if let Some(token) = caller.principal.token() {
-                let latest = unwritten.entry(token.id.clone()).or_insert(at);
-                *latest = at.max(*latest);
-            }
+            unwritten.extend(caller.principal.token().map(|token| (token.id.clone(), at)));
         }
         if unwritten.is_empty() {
             return Ok(true);
         }
-        let mut uses: Vec<_> = unwritten.iter().map(|(id, at)| (id.clone(), *at)).collect();
-        // Neighbouring rows share pages, so a sorted batch dirties fewer.
-        uses.sort_unstable();
+        // By id, since neighbouring rows share pages; and of one token's uses, the latest stays.
+        unwritten.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
+        unwritten.dedup_by(|later, kept| later.0 == kept.0);
         let busy: HashSet<RecordId> =
-            self.store.read().await?.record_uses(&uses).await?.into_iter().collect();
-        *unwritten = uses.into_iter().filter(|(id, _)| busy.contains(id)).collect();
+            self.store.read().await?.record_uses(&unwritten).await?.into_iter().collect();
+        *unwritten = unwritten.drain(..).filter(|(id, _)| busy.contains(id)).collect();
         Ok(unwritten.is_empty())
     }
 }

@@ -64,7 +64,7 @@ impl<S: Sync> FromRequestParts<S> for Person {
         })?;
         match actor.principal() {
             Some(Principal::Person { account, .. }) => {
-                Ok(Self { account: account.clone(), manager, actor })
+                Ok(Self { account: (**account).clone(), manager, actor })
             }
             _ => Err(ManageError::for_people_only().into()),
         }

@@ -116,7 +116,10 @@ impl Gate {
                 None => return Ok(admitted.pass_unplaced()),
             },
         };
-        let board = self.board(&ask).await?;
+        let board = match (findings.caller.get(), ask.place.board()) {
+            (Some(caller), Some(id)) => self.auth.board_for(caller, id).await?,
+            _ => self.board(&ask).await?,
+        };
         let board = findings.board.get_or_init(|| board).as_deref().map(|board| &**board);
         let pass = admitted.authorize(&ask, board)?;
         if let Some(second) = &reading.second {

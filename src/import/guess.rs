@@ -60,6 +60,7 @@ fn prefix(path: &str, length: usize) -> String {
         .map(|segment| if segment.contains('{') { "{}" } else { segment })
         .collect::<Vec<_>>()
         .join("/")
+        .to_lowercase()
 }
 
 /// For an operation with no tag: the second fixed segment of its path, or else the first.

@@ -64,12 +64,16 @@ pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invali
         let draft = drafts
             .entry(pattern.shape())
             .or_insert_with(|| Draft { path: pattern.to_string(), methods: BTreeMap::new() });
+        // Of two spellings of one route, the one that pins is the safer.
+        if pins.iter().any(|pin| pattern.position(&pin.name).is_some()) {
+            draft.path = pattern.to_string();
+        }
         let rule = rule(operation, &mut note);
         let merged = match (draft.methods.remove(&operation.method), rule) {
             (Some(Rule::Scopes(earlier)), Rule::Scopes(scopes)) if earlier != scopes => {
                 note(format!(
-                    "{} {}: it matches the same requests as {}, so the scopes of both are needed",
-                    operation.method, operation.path, draft.path
+                    "{} {}: another path matches the same requests, so the scopes of both are needed",
+                    operation.method, operation.path
                 ));
                 Rule::Scopes(&earlier | &scopes)
             }

@@ -26,9 +26,9 @@ impl Limiter {
         Self { epoch: Instant::now(), budgets: Mutex::default(), shared }
     }
 
-    pub fn budget(&self, key: String) -> Arc<Budget> {
+    pub fn budget(&self, key: Arc<str>) -> Arc<Budget> {
         let mut budgets = self.budgets.lock();
-        let entry = budgets.entry(key.into());
+        let entry = budgets.entry(key);
         Arc::clone(entry.or_insert_with_key(|key| Arc::new(Budget::new(Arc::clone(key)))))
     }
 

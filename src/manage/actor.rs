@@ -62,7 +62,8 @@ impl Manager {
         let fresh = match &**principal {
             Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
             Principal::Person { account, expires_at, sign_in } => {
-                let account = db.person(&account.user.id, account.user.email.as_deref()).await?;
+                let account =
+                    db.person(&account.user.id, account.user.email.as_deref()).await?.into();
                 Some(Principal::Person {
                     account,
                     expires_at: *expires_at,

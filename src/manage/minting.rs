@@ -126,7 +126,7 @@ impl Manager {
             successor: None,
             version: 1,
             created_at: now,
-            created_by: actor.author(),
+            created_by: actor.author().into(),
             modified: None,
             expires_at,
             revoked_at: None,

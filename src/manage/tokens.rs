@@ -88,7 +88,7 @@ impl Manager {
             id: RecordId::generate(),
             version: 1,
             created_at: now,
-            created_by: author.clone(),
+            created_by: author.clone().into(),
             modified: None,
             expires_at,
             last_used_at: None,

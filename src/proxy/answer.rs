@@ -1,6 +1,5 @@
 //! Answers that Tollgate writes itself, and the headers that it adds to every answer.
 
-use std::fmt::Write;
 use std::time::Duration;
 
 use super::forward::ESCAPED;
@@ -9,14 +8,16 @@ use http::header::{
     CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, EXPECT, RETRY_AFTER,
     WWW_AUTHENTICATE,
 };
-use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version};
 use percent_encoding::utf8_percent_encode;
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
+use super::additions::Additions;
 use super::cors;
 use super::exchange::{Exchange, Failure};
 use super::timer::Timer;
+use super::wire::Wire;
 use crate::api::Problem;
 use crate::config::LimitHeaders;
 use crate::limit::Standing;
@@ -94,9 +95,24 @@ impl Exchange<'_> {
     ) -> pingora::Result<()> {
         let config = self.config();
         head.set_version(Version::HTTP_11);
-        head.insert_header("X-Request-Id", &self.id)?;
-        if let Some(standing) = self.findings.standing() {
-            add_limit_headers(&mut head, config.limit_headers, standing)?;
+        let standing =
+            self.findings.standing().filter(|_| config.limit_headers != LimitHeaders::Off);
+        // Ours take the place of the app's own.
+        let is_ours = |name: &&HeaderName| match (name.as_str(), config.limit_headers) {
+            (
+                "x-ratelimit-limit" | "x-ratelimit-remaining" | "x-ratelimit-reset",
+                LimitHeaders::XRateLimit,
+            )
+            | ("ratelimit" | "ratelimit-policy", LimitHeaders::Ietf) => standing.is_some(),
+            (name, _) => name == "x-request-id",
+        };
+        while let Some(name) = head.headers.keys().find(is_ours).cloned() {
+            head.remove_header(&name);
+        }
+        let mut additions = Additions::with_capacity(192);
+        additions.add("X-Request-Id", &self.id);
+        if let Some(standing) = standing {
+            add_limit_headers(&mut additions, config.limit_headers, standing);
         }
         if let Some(rules) = &config.cors {
             cors::decorate(rules, self.head, &mut head)?;
@@ -112,10 +128,17 @@ impl Exchange<'_> {
         if self.connection.gateway.is_stopping() {
             session.set_keepalive(None);
         }
-        match session {
-            ServerSession::H2(stream) => stream.write_response_header(head, end),
-            session => session.write_response_header(head).await,
+        if let ServerSession::H2(stream) = session {
+            additions
+                .into_map()
+                .iter()
+                .try_for_each(|(name, value)| head.insert_header(name, value))?;
+            return stream.write_response_header(head, end);
         }
+        if let Some(wire) = session.stream().and_then(Wire::of) {
+            wire.add_to_head(additions);
+        }
+        session.write_response_header(head).await
     }
 
     /// Tells a client that is waiting for leave to send its body that it may.
@@ -193,43 +216,24 @@ pub fn body_failure(error: &pingora::Error) -> Failure {
     }
 }
 
-fn add_limit_headers(
-    head: &mut ResponseHeader,
-    style: LimitHeaders,
-    standing: Standing,
-) -> pingora::Result<()> {
+fn add_limit_headers(additions: &mut Additions, style: LimitHeaders, standing: Standing) {
     let Standing { quota, remaining, reset, retry_after } = standing;
-    // One allocation for all the values.
-    let mut text = BytesMut::with_capacity(96);
-    let mut add = |name: &'static str, text: &mut BytesMut| {
-        head.insert_header(name, pingora::http::header_value_from_raw(text.split()))
-    };
-    match style {
-        LimitHeaders::Off => {}
-        LimitHeaders::XRateLimit => {
-            for (name, number) in [
-                ("X-RateLimit-Limit", quota.count),
-                ("X-RateLimit-Remaining", remaining),
-                ("X-RateLimit-Reset", reset),
-            ] {
-                text.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-                add(name, &mut text)?;
-            }
-        }
-        LimitHeaders::Ietf => {
-            let _ = write!(
-                text,
-                "\"default\";q={};w={}",
-                quota.count,
-                quota.period.as_millis().div_ceil(1000)
-            );
-            add("RateLimit-Policy", &mut text)?;
-            // The draft has `t` agree with `Retry-After`.
-            let _ = write!(text, "\"default\";r={remaining};t={}", retry_after.unwrap_or(reset));
-            add("RateLimit", &mut text)?;
-        }
+    if style == LimitHeaders::Ietf {
+        let window = quota.period.as_millis().div_ceil(1000);
+        additions.add("RateLimit-Policy", format!("\"default\";q={};w={window}", quota.count));
+        // The draft has `t` agree with `Retry-After`.
+        return additions.add(
+            "RateLimit",
+            format!("\"default\";r={remaining};t={}", retry_after.unwrap_or(reset)),
+        );
     }
-    Ok(())
+    for (name, number) in [
+        ("X-RateLimit-Limit", quota.count),
+        ("X-RateLimit-Remaining", remaining),
+        ("X-RateLimit-Reset", reset),
+    ] {
+        additions.add(name, itoa::Buffer::new().format(number));
+    }
 }
 
 /// A gRPC client reads no JSON and no HTTP status.
@@ -249,7 +253,7 @@ fn grpc_status(problem: &Problem) -> HeaderMap {
     fields.insert("grpc-status", code.into());
     fields.extend(
         HeaderValue::try_from(message)
-            .map(|message| (http::HeaderName::from_static("grpc-message"), message)),
+            .map(|message| (HeaderName::from_static("grpc-message"), message)),
     );
     fields
 }

@@ -1,5 +1,6 @@
 //! The data path, on Pingora's HTTP sessions: read a request, ask the gate, forward or refuse.
 
+mod additions;
 mod admin;
 mod answer;
 mod client;

@@ -35,6 +35,8 @@ struct State {
     unread: BytesMut,
     received: usize,
     backlog: BytesMut,
+    /// Lines for the next head that is written.
+    additions: Option<Vec<u8>>,
     unflushed: bool,
     broken: bool,
     flush_waits: bool,
@@ -49,6 +51,7 @@ impl Wire {
             unread,
             received: 0,
             backlog,
+            additions: None,
             unflushed: false,
             broken: false,
             flush_waits: true,
@@ -64,6 +67,16 @@ impl Wire {
 
     pub fn stream(&self) -> Stream {
         Box::new(self.clone())
+    }
+
+    /// The wire under one of Pingora's streams.
+    pub fn of(stream: &Stream) -> Option<&Self> {
+        (**stream).as_any().downcast_ref()
+    }
+
+    /// The next write must be a whole head, which is how Pingora writes one.
+    pub fn add_to_head(&self, additions: super::additions::Additions) {
+        self.0.lock().additions = Some(additions.into_lines());
     }
 
     pub fn received(&self) -> usize {
@@ -172,6 +185,13 @@ impl AsyncWrite for Wire {
             return Poll::Pending;
         }
         state.unflushed = true;
+        if let Some(lines) = state.additions.take() {
+            let head = bytes.strip_suffix(b"\r\n\r\n").ok_or(io::ErrorKind::InvalidInput)?;
+            [head, b"\r\n", &lines, b"\r\n"]
+                .iter()
+                .for_each(|part| state.backlog.extend_from_slice(part));
+            return Poll::Ready(Ok(bytes.len()));
+        }
         if bytes.len() >= SMALL
             && state.backlog.is_empty()
             && let Poll::Ready(sent) = Pin::new(&mut state.socket).poll_write(cx, bytes)

@@ -45,7 +45,9 @@ impl Link {
         let options = SqliteConnectOptions::new()
             .filename(path)
             .synchronous(SqliteSynchronous::Full)
-            .statement_cache_capacity(32)
+            .statement_cache_capacity(16)
+            // KiB for each connection. The system caches the file anyway.
+            .pragma("cache_size", "-512")
             .busy_timeout(WRITE_PATIENCE);
         SqliteConnection::connect_with(&options).await.map(Self::Sqlite)
     }

@@ -30,6 +30,11 @@ struct Pool {
 impl Store {
     /// Connects only when first asked something.
     pub fn new(location: Location, max_connections: usize) -> Self {
+        // Each SQLite connection is a thread, and a few keep up with any load.
+        let max_connections = match location {
+            Location::Sqlite(_) => max_connections.min(2),
+            Location::Postgres(_) => max_connections,
+        };
         let (turns, writers) = (Semaphore::new(max_connections).into(), Semaphore::new(1).into());
         Self(Arc::new(Pool { location, turns, writers, idle: Mutex::default() }))
     }

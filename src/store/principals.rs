@@ -76,7 +76,7 @@ impl Db {
             }
             (_, account) => account,
         };
-        Ok(Some(Principal::Token { token, account }))
+        Ok(Some(Principal::Token { token, account: account.map(Box::new) }))
     }
 
     pub async fn embed_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
@@ -85,7 +85,7 @@ impl Db {
             Maker::Token(id) => self.token_principal(Lookup::Id(id)).await?,
             // The expiry of the JWT that made a session does not count.
             Maker::Person(id) => {
-                let account = self.person(id, None).await?;
+                let account = self.person(id, None).await?.into();
                 Some(Principal::Person { account, expires_at: Timestamp::MAX, sign_in: None })
             }
         };
@@ -97,7 +97,7 @@ impl Db {
 
     pub async fn signed_in_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
         let Some(sign_in) = self.ticket(Purpose::Browser, digests).await? else { return Ok(None) };
-        let account = self.person(&sign_in.user, None).await?;
+        let account = self.person(&sign_in.user, None).await?.into();
         Ok(Some(Principal::Person {
             account,
             expires_at: sign_in.expires_at,

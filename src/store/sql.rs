@@ -61,8 +61,10 @@ impl Sql {
     pub fn list(mut self, values: impl IntoIterator<Item = impl Into<Value>>) -> Self {
         let before = self.values.len();
         self.values.extend(values.into_iter().map(Into::into));
-        let marks = vec!["?"; self.values.len() - before].join(",");
-        self.text.extend(["(", &marks, ")"]);
+        self.text.push('(');
+        (before..self.values.len())
+            .for_each(|at| self.text.push_str(if at == before { "?" } else { ",?" }));
+        self.text.push(')');
         self
     }
 

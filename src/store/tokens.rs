@@ -70,15 +70,17 @@ pub(super) fn token(row: &Row) -> Result<Token> {
             Owner::Service { user: row.parse("owner_id")?, everywhere: row.flag("everywhere")? }
         }
     };
+    let (id, budget): (RecordId, RecordId) = (row.parse("id")?, row.parse("budget_id")?);
     Ok(Token {
-        id: row.parse("id")?,
+        // One string for both, unless the token came of a rotation.
+        budget: if budget == id { id.clone() } else { budget },
+        id,
         owner,
         name: row.get("name")?,
         hint: row.get("hint")?,
         scopes: row.get::<&str>("scopes")?.split_ascii_whitespace().collect(),
         addresses: row.parse("addresses")?,
         limit: row.maybe("rate_limit")?,
-        budget: row.parse("budget_id")?,
         parent: row.maybe("parent_id")?,
         successor: row.maybe("successor_id")?,
         version: row.get("version")?,

@@ -1,6 +1,5 @@
 //! Bookkeeping that outdates no cache: master keys, last use and pruning.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use super::sql::sql;
@@ -31,26 +30,25 @@ impl Db {
     /// Gives the ids to try again. It skips a row that another process holds, so that two gateways
     /// with the same tokens cannot deadlock with each other or with a revocation.
     pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
-        let lock = if self.store.is_postgres() { " FOR UPDATE OF free SKIP LOCKED" } else { "" };
+        const UPDATE: &str = " UPDATE tollgate_tokens
+            SET last_used_at = CASE WHEN last_used_at > held.at THEN last_used_at ELSE held.at END
+            FROM held WHERE id = held.token_id";
+        let (before, after) = match self.store.is_postgres() {
+            true => (
+                " FOR UPDATE OF free SKIP LOCKED), written AS (",
+                ") SELECT id FROM tollgate_tokens WHERE id IN (SELECT id FROM used EXCEPT SELECT token_id FROM held)",
+            ),
+            false => (")", ""),
+        };
         let update = |batch: &[(RecordId, Timestamp)]| {
             sql!("WITH used (id, at) AS (VALUES ")
                 .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
                 .then("), held AS (SELECT used.id AS token_id, used.at FROM used JOIN tollgate_tokens free ON free.id = used.id")
-                .then(lock)
-                .then(
-                    ") UPDATE tollgate_tokens
-                       SET last_used_at = CASE WHEN last_used_at > held.at THEN last_used_at ELSE held.at END
-                       FROM held WHERE id = held.token_id RETURNING id",
-                )
+                .then(before)
+                .then(UPDATE)
+                .then(after)
         };
-        let written: HashSet<String> =
-            self.batches(uses, update, |row| row.get("id")).await?.into_iter().collect();
-        let skipped: Vec<&RecordId> =
-            uses.iter().map(|(id, _)| id).filter(|id| !written.contains(id.as_str())).collect();
-        // A token that a restore took away is not worth another try.
-        let existing =
-            |batch: &[&RecordId]| sql!("SELECT id FROM tollgate_tokens WHERE id IN ").list(batch);
-        self.batches(&skipped, existing, |row| row.parse("id")).await
+        self.batches(uses, update, |row| row.parse("id")).await
     }
 
     pub async fn prune(&mut self, now: Timestamp) -> Result<()> {

@@ -92,7 +92,7 @@ words! {
 }
 
 /// Who did something, copied at the time so that it outlives their account.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Author {
     pub kind: AuthorKind,
     pub id: String,
@@ -123,7 +123,7 @@ pub struct Token {
     pub successor: Option<RecordId>,
     pub version: i64,
     pub created_at: Timestamp,
-    pub created_by: Author,
+    pub created_by: std::sync::Arc<Author>,
     /// When and by whom it was last rotated or revoked.
     pub modified: Option<Box<(Timestamp, Author)>>,
     pub expires_at: Option<Timestamp>,

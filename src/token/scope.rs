@@ -102,7 +102,7 @@ impl fmt::Display for ScopePattern {
 textual!(ScopePattern);
 
 /// A set of scopes, kept sorted and space-separated: as the store and the app both read it.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Scopes(Arc<str>);
 
 impl Scopes {

@@ -78,7 +78,9 @@ fn grpc_streams_carries_trailers_and_is_refused_in_its_own_terms() {
 }
 
 /// A request line, its headers and its body.
-fn varied_requests() -> Vec<(String, Vec<(&'static str, &'static str)>, Vec<u8>)> {
+type Sample = (String, Vec<(&'static str, &'static str)>, Vec<u8>);
+
+fn varied_requests() -> Vec<Sample> {
     let plain = "/get /get?a=1&a=2&b=%20%2F&c /headers /user-agent /ip /html /xml /json /robots.txt /encoding/utf8 /image/png /image/svg \
         /status/204 /status/304 /status/401 /status/418 /status/500 /status/503 /redirect/2 /redirect-to?url=/get&status_code=307 \
         /cookies/set?a=1&b=2 /response-headers?X-A=1&X-A=2&Cache-Control=no-store /bytes/70000?seed=1 /stream-bytes/9000?seed=2&chunk_size=100 \
@@ -137,7 +139,7 @@ fn comparable(reply: Reply) -> Value {
         reply
             .headers
             .iter()
-            .filter(|(name, _)| !is_ours(name) && !(echoes && name == "content-length")),
+            .filter(|(name, _)| !(is_ours(name) || echoes && name == "content-length")),
     );
     headers.sort_by_key(|(name, _)| name);
     json!({ "status": reply.status, "headers": headers, "body": body })

@@ -2,9 +2,8 @@
 
 use std::borrow::Cow;
 
-use bytes::BytesMut;
+use crate::proxy::additions::Additions;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-use pingora::http::{RequestHeader, header_value_from_raw};
 
 use super::Trip;
 use crate::access::Pass;
@@ -29,30 +28,20 @@ const HEADERS: [(&str, Fact); 10] = [
 ];
 
 impl Trip<'_> {
-    pub(super) fn add_identity(
-        &self,
-        head: &mut RequestHeader,
-        pass: &Pass<'_>,
-    ) -> pingora::Result<()> {
-        // One allocation for all the values.
-        let mut value = BytesMut::with_capacity(512);
+    pub(super) fn add_identity(&self, additions: &mut Additions, pass: &Pass<'_>) {
         for (name, fact) in HEADERS {
-            if write(&mut value, pass, fact) {
-                head.append_header(name, header_value_from_raw(value.split()))?;
-            }
+            additions.add_if(name, |value| write(value, pass, fact));
         }
         for (name, template) in &self.upstream.headers {
-            let filled = template.0.iter().all(|piece| match piece {
-                Piece::Text(text) => {
-                    value.extend_from_slice(text.as_bytes());
-                    true
-                }
-                Piece::Fact(fact) => write(&mut value, pass, *fact),
+            additions.add_if(name.as_str(), |value| {
+                template.0.iter().all(|piece| match piece {
+                    Piece::Text(text) => {
+                        value.extend_from_slice(text.as_bytes());
+                        true
+                    }
+                    Piece::Fact(fact) => write(value, pass, *fact),
+                })
             });
-            let whole = value.split();
-            if filled && !whole.is_empty() {
-                head.append_header(name, header_value_from_raw(whole))?;
-            }
         }
         if let Some(signer) =
             self.exchange.connection.gateway.signer.as_ref().filter(|_| self.upstream.assertion)
@@ -64,17 +53,16 @@ impl Trip<'_> {
                 .public_url
                 .as_ref()
                 .map_or("tollgate", |url| url.as_str());
-            head.append_header(
+            additions.add(
                 "X-Tollgate-Assertion",
                 signer.assertion(issuer, &self.upstream.name, pass, self.exchange.occasion.now),
-            )?;
+            );
         }
-        Ok(())
     }
 }
 
 /// Gives whether there was anything to write.
-fn write(value: &mut BytesMut, pass: &Pass<'_>, fact: Fact) -> bool {
+fn write(value: &mut Vec<u8>, pass: &Pass<'_>, fact: Fact) -> bool {
     let before = value.len();
     let mut put = |text: &str, escaped| {
         utf8_percent_encode(text, escaped).for_each(|part| value.extend_from_slice(part.as_bytes()))

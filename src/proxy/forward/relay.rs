@@ -66,10 +66,10 @@ impl<'a> Relay<'a> {
     /// Gives whether the link can carry another request.
     pub async fn run(&mut self, link: &mut Link) -> Result<bool, Fault> {
         let (trip, exchange) = (self.trip, self.trip.exchange);
-        let head = trip
+        let (head, additions) = trip
             .request_head(link.address())
             .map_err(|_| AppError::Broke("the request cannot be written"))?;
-        link.send_head(head, !exchange.has_body).await?;
+        link.send_head(head, additions, !exchange.has_body).await?;
         match trip.access.and_then(|access| access.body.clone()) {
             Some(body) => link.send(body, true).await?,
             None if exchange.has_body => {

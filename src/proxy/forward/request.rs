@@ -2,10 +2,11 @@
 
 use std::sync::Once;
 
-use bytes::{Bytes, BytesMut};
+use crate::proxy::additions::Additions;
+use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderName, HeaderValue, Version};
-use pingora::http::{RequestHeader, header_value_from_raw, header_value_from_slice};
+use pingora::http::{RequestHeader, header_value_from_raw};
 
 use super::Trip;
 use super::scrub::{
@@ -20,17 +21,18 @@ const PROTO: &str = "x-forwarded-proto";
 const FORWARDED_HOST: &str = "x-forwarded-host";
 
 impl Trip<'_> {
-    pub(super) fn request_head(&self, to: &Address) -> pingora::Result<Box<RequestHeader>> {
+    pub(super) fn request_head(
+        &self,
+        to: &Address,
+    ) -> pingora::Result<(Box<RequestHeader>, Additions)> {
         let (exchange, from) = (self.exchange, self.exchange.head);
-        let size = Some(from.headers.len() + 12);
+        let size = Some(from.headers.len() + 1);
         let mut head = Box::new(RequestHeader::build(from.method.clone(), b"/", size)?);
         head.set_uri(from.uri.path_and_query().cloned().map(Into::into).unwrap_or_default());
-        let own_host = from.headers.get(HOST).cloned();
-        let own_host =
-            own_host.unwrap_or_else(|| header_value_from_slice(self.reading.authority.as_bytes()));
-        match self.upstream.preserve_host {
-            true => head.append_header(HOST, &own_host)?,
-            false => head.append_header(HOST, &to.authority)?,
+        match (self.upstream.preserve_host, from.headers.get(HOST)) {
+            (true, Some(host)) => head.append_header("Host", host)?,
+            (true, None) => head.append_header("Host", self.reading.authority)?,
+            (false, _) => head.append_header("Host", &to.authority)?,
         };
 
         let trusted = exchange.config().server.trusted_proxies.contains(exchange.connection.peer);
@@ -52,14 +54,15 @@ impl Trip<'_> {
         }
         self.add_cookies(&mut head)?;
         self.add_framing(&mut head)?;
-        self.add_forwarding(&mut head, own_host, trusted)?;
+        let mut additions = Additions::with_capacity(768);
+        self.add_forwarding(&mut additions, trusted);
         if let Some(session) = self.mcp_session {
-            head.append_header("Mcp-Session-Id", session)?;
+            additions.add("Mcp-Session-Id", session);
         }
         if let Some(access) = self.access {
-            self.add_identity(&mut head, &access.pass)?;
+            self.add_identity(&mut additions, &access.pass);
         }
-        Ok(head)
+        Ok((head, additions))
     }
 
     fn keeps(&self, header: &HeaderName, value: &HeaderValue, trusted: bool) -> bool {
@@ -155,34 +158,25 @@ impl Trip<'_> {
         Ok(())
     }
 
-    fn add_forwarding(
-        &self,
-        head: &mut RequestHeader,
-        host: HeaderValue,
-        trusted: bool,
-    ) -> pingora::Result<()> {
+    fn add_forwarding(&self, additions: &mut Additions, trusted: bool) {
         let (exchange, connection) = (self.exchange, self.exchange.connection);
         let claimed = |name| {
             let values = trusted.then(|| exchange.head.headers.get_all(name)).into_iter().flatten();
-            values.filter(|value| !value.is_empty() && !self.secrets.are_in(value.as_bytes()))
+            values
+                .map(HeaderValue::as_bytes)
+                .filter(|value| !value.is_empty() && !self.secrets.are_in(value))
         };
-        let mut chain = BytesMut::with_capacity(64);
-        for hops in claimed(FOR) {
-            chain.extend_from_slice(hops.as_bytes());
-            chain.extend_from_slice(b", ");
-        }
-        chain.extend_from_slice(connection.peer_text.as_bytes());
-        let scheme = HeaderValue::from_static(if connection.secure { "https" } else { "http" });
-        head.append_header("X-Request-Id", &exchange.id)?;
-        head.append_header("X-Forwarded-For", header_value_from_raw(chain))?;
-        head.append_header(
-            "X-Forwarded-Proto",
-            claimed(PROTO).next_back().cloned().unwrap_or(scheme),
-        )?;
-        head.append_header(
+        let scheme = if connection.secure { "https" } else { "http" };
+        additions.add("X-Request-Id", &exchange.id);
+        additions.add_if("X-Forwarded-For", |chain| {
+            claimed(FOR).for_each(|hops| chain.extend(hops.iter().chain(b", ")));
+            chain.extend_from_slice(connection.peer_text.as_bytes());
+            true
+        });
+        additions.add("X-Forwarded-Proto", claimed(PROTO).next_back().unwrap_or(scheme.as_bytes()));
+        additions.add(
             "X-Forwarded-Host",
-            claimed(FORWARDED_HOST).next_back().cloned().unwrap_or(host),
-        )?;
-        Ok(())
+            claimed(FORWARDED_HOST).next_back().unwrap_or(self.reading.authority.as_bytes()),
+        );
     }
 }

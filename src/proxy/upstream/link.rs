@@ -17,6 +17,7 @@ use pingora::protocols::http::v1::client::HttpSession;
 use super::AppError;
 use super::server::Server;
 use crate::config::Address;
+use crate::proxy::additions::Additions;
 use crate::proxy::wire::Wire;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -76,11 +77,20 @@ impl Link {
         (&mut self.outlet, &mut self.inlet)
     }
 
-    pub async fn send_head(&mut self, head: Box<RequestHeader>, end: bool) -> Result<(), AppError> {
+    pub async fn send_head(
+        &mut self,
+        head: Box<RequestHeader>,
+        additions: Additions,
+        end: bool,
+    ) -> Result<(), AppError> {
         match (&mut self.outlet, &mut self.inlet) {
-            (_, Inlet::Http1(session)) => drop(session.write_request_header(head).await?),
+            (Outlet::Http1(wire), Inlet::Http1(session)) => {
+                wire.add_to_head(additions);
+                session.write_request_header(head).await?;
+            }
             (Outlet::Http2Unsent(sender), _) => {
                 let mut parts = http::request::Parts::from(*head);
+                parts.headers.extend(additions.into_map());
                 let host = parts.headers.remove(http::header::HOST);
                 parts.version = http::Version::HTTP_2;
                 parts.uri = Uri::builder()
