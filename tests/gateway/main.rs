@@ -34,6 +34,7 @@ mod jwts;
 mod limits;
 mod live;
 mod management;
+mod manual;
 mod matrix;
 mod model;
 mod operations;
