@@ -39,6 +39,7 @@ mod jwts;
 mod limits;
 mod live;
 mod management;
+mod manual;
 mod matrix;
 mod mcp;
 mod model;
