@@ -49,7 +49,9 @@ CREATE TABLE tollgate_boards (
     name            TEXT,
     organization_id TEXT,
     visibility      TEXT NOT NULL,
-    billing         TEXT NOT NULL
+    billing         TEXT NOT NULL,
+    -- Listed only because a token was minted for it, so its organization is not known.
+    implied         BIGINT NOT NULL
 );
 CREATE INDEX tollgate_boards_by_organization ON tollgate_boards (organization_id);
 

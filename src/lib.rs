@@ -21,6 +21,7 @@ mod limit;
 mod manage;
 mod observe;
 mod proxy;
+mod redact;
 mod store;
 mod textual;
 mod time;

@@ -103,8 +103,13 @@ impl<'a> Admitted<'a> {
         let listed_in = board.and_then(|board| board.organization.as_ref()).map(|id| id.as_str());
         let named = ask.place.organization();
         let holding = self.reach(ask.place, board)?;
-        if board.is_some() && named.is_some() && named != listed_in {
-            return Err(Denial::OutOfReach("the board is not in that organization"));
+        // Minting a board's token must not lock its users out. The token itself has no user for
+        // the app to check, so it waits until the directory says where the board belongs.
+        let placed = board.is_some_and(|board| !board.implied || is_pinned(self.principal));
+        if placed && named.is_some() && named != listed_in {
+            return Err(Denial::OutOfReach(
+                "the directory does not list the board in that organization",
+            ));
         }
         if ask.removes_board && is_pinned(self.principal) {
             return Err(Denial::NeverReaches("a credential for one board cannot delete it"));

@@ -121,17 +121,10 @@ fn without_parameters(segment: &str) -> &str {
     segment.split(';').next().unwrap_or_default()
 }
 
-/// Decodes until nothing changes, as a chain of proxies and frameworks may.
 fn decode_fully(raw: &str) -> Option<String> {
-    let mut text = raw.to_owned();
-    for _ in 0..5 {
-        let decoded = percent_decode_str(&text).decode_utf8_lossy().into_owned();
-        if decoded == text {
-            return Some(text);
-        }
-        text = decoded;
-    }
-    None
+    crate::redact::decode_fully(raw.as_bytes())
+        .ok()
+        .map(|bytes| String::from_utf8_lossy(&bytes).into())
 }
 
 /// A `Host` value as routes name it: lower case, with no port and no final dot.

@@ -133,8 +133,11 @@ impl Problem {
 
     pub fn body(&self, request_id: &str) -> Vec<u8> {
         let error = self.status.canonical_reason().unwrap_or_default();
-        // A message may repeat what the client sent.
-        let message = &crate::token::redact(&self.message);
+        // Only a denial's message is sure not to repeat what the client sent.
+        let message = match self.cause {
+            Some(Cause::Denial(_)) => &self.message,
+            _ => &crate::redact::redact(&self.message),
+        };
         serde_json::to_vec(&Body { error, code: self.code, message, request_id })
             .unwrap_or_default()
     }

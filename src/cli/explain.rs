@@ -14,10 +14,10 @@ use super::{Context, Result};
 use crate::access::{Check, Denial, Exposure, admit};
 use crate::api::Problem;
 use crate::directory::RecordId;
-use crate::gate::{Destination, Findings, Gate, McpMessage, Occasion, Reading};
+use crate::gate::{Destination, Findings, Gate, McpMessage, Occasion, Own, Reading};
 use crate::manage::Manager;
+use crate::redact::redact;
 use crate::store::Lookup;
-use crate::token::redact;
 
 #[derive(clap::Args)]
 #[command(
@@ -168,7 +168,14 @@ async fn judge(
                     .join(", "),
             ));
         }
-        if matches!(reading.destination, Destination::Own(_)) {
+        if let Destination::Own(own) = reading.destination {
+            let is_token = stored
+                .as_ref()
+                .or(findings.principal())
+                .is_some_and(|principal| principal.credential_id().is_some());
+            if is_token && matches!(own, Own::Reserved(path) if path.starts_with("/v1/")) {
+                return Err(Denial::NeverReaches("tokens are managed by people"));
+            }
             trace.notes[0].1 =
                 "an endpoint of Tollgate's, which has its own rule in place of 7 to 9".into();
             trace.last = Check::RateLimit;
@@ -180,6 +187,9 @@ async fn judge(
             .map(|body| McpMessage::parse(&headers, body.as_bytes()))
             .transpose()?;
         let pass = gate.authorize(config, admitted, &reading, message.as_ref(), &findings).await?;
+        if config.prefix.is_in(target) {
+            return Err(Denial::TOKEN_IN_URL);
+        }
         trace.notes.push((Check::Scopes, format!("holds {}", redact(&pass.scopes()))));
         Ok(())
     }

@@ -23,8 +23,8 @@ use crate::config::{Config, admin_key};
 use crate::directory::UserId;
 use crate::manage::{Manager, find_keys, prepare_store};
 use crate::observe::{flush_log, start_logging};
+use crate::redact::redact;
 use crate::store::Store;
-use crate::token::redact;
 
 type Result<T = ExitCode> = std::result::Result<T, Failure>;
 

@@ -127,12 +127,12 @@ pub struct Embed {
 }
 
 impl Embed {
-    pub(super) fn check(self) -> Result<Self, Invalid> {
-        let path = self.path.trim();
+    pub(super) fn check(self, board_param: &str) -> Result<Self, Invalid> {
+        let path = self.path.trim().replace(&format!("{{{board_param}}}"), "{boardId}");
         let local = path.starts_with('/') && !path.starts_with("//") && !path.contains('\\');
         if !local
             || !path.bytes().all(|byte| byte.is_ascii_graphic())
-            || path.matches('{').count() > path.matches('}').count()
+            || path.replace("{boardId}", "").contains(['{', '}'])
         {
             return Err(invalid!(
                 "embed.path must be a path on this gateway, such as \"/boards/{{boardId}}/view\""
@@ -147,7 +147,7 @@ impl Embed {
                 "embed.frame_ancestors holds one origin per entry, such as \"https://partner.example\""
             ));
         }
-        Ok(Self { path: path.into(), ..self })
+        Ok(Self { path, ..self })
     }
 }
 

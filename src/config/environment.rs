@@ -34,11 +34,11 @@ pub fn master_keys() -> Result<(Option<Secret>, Vec<Secret>), Invalid> {
         _ => Err(invalid!("{name}: a key must be at least 32 bytes; try `openssl rand -hex 32`")),
     };
     let (current, previous) = ("TOLLGATE_MASTER_KEY", "TOLLGATE_PREVIOUS_MASTER_KEYS");
-    let list = variable(previous)?;
-    let earlier = list.iter().flat_map(|list| list.expose().split([',', '\n'])).map(str::trim);
-    let earlier = earlier
-        .filter(|key| !key.is_empty())
-        .map(|key| long_enough(previous, key.to_owned().into()));
+    // A key is any text, so a comma inside one is written `\,`.
+    let list =
+        variable(previous)?.map(|list| list.expose().replace("\\,", "\0")).unwrap_or_default();
+    let earlier = list.split([',', '\n']).map(str::trim).filter(|key| !key.is_empty());
+    let earlier = earlier.map(|key| long_enough(previous, key.replace('\0', ",").into()));
     let key = variable(current)?.map(|key| long_enough(current, key)).transpose()?;
     Ok((key, earlier.collect::<Result<_, _>>()?))
 }
@@ -46,6 +46,9 @@ pub fn master_keys() -> Result<(Option<Secret>, Vec<Secret>), Invalid> {
 pub fn admin_key() -> Result<Option<Secret>, Invalid> {
     match variable("TOLLGATE_ADMIN_KEY")? {
         Some(key) if key.expose().is_empty() => Err(invalid!("TOLLGATE_ADMIN_KEY_FILE is empty")),
+        Some(key) if !key.expose().bytes().all(|byte| byte.is_ascii_graphic()) => Err(invalid!(
+            "TOLLGATE_ADMIN_KEY is sent as a bearer token, so it must be ASCII without spaces"
+        )),
         key => Ok(key),
     }
 }

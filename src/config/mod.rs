@@ -182,8 +182,9 @@ impl Config {
             })
         });
         let embed_line = file.embed.as_ref().map(Spanned::span);
-        let embed =
-            file.embed.map(|t| source.at(t, |e| needs_public_url("[embed]").and(e.check())));
+        let embed = file.embed.map(|t| {
+            source.at(t, |e| needs_public_url("[embed]").and(e.check(&file.access.board_param)))
+        });
         let embed = embed.transpose()?;
         let redis_url = file
             .rate_limit

@@ -53,7 +53,7 @@ impl OrganizationEntry {
 
 impl BoardEntry {
     pub fn new(board: Board, members: Members) -> Self {
-        let Board { id, name, organization, visibility, billing } = board;
+        let Board { id, name, organization, visibility, billing, .. } = board;
         Self { id, name, organization, visibility, billing, members: Some(members) }
     }
 
@@ -64,6 +64,7 @@ impl BoardEntry {
             organization: self.organization.clone(),
             visibility: self.visibility,
             billing: self.billing,
+            implied: false,
         }
     }
 }

@@ -101,11 +101,13 @@ pub struct Board {
     pub organization: Option<OrganizationId>,
     pub visibility: Visibility,
     pub billing: Billing,
+    /// Listed only because a token was minted for it, so its organization is not known.
+    pub implied: bool,
 }
 
 impl Board {
-    pub fn unlisted(id: BoardId) -> Self {
+    pub fn implied(id: BoardId) -> Self {
         let (visibility, billing) = Default::default();
-        Self { id, name: None, organization: None, visibility, billing }
+        Self { id, name: None, organization: None, visibility, billing, implied: true }
     }
 }

@@ -51,6 +51,7 @@ pub(super) fn access(
 pub(super) fn route(Draft { path, methods }: &Draft, notes: &mut Vec<String>) -> String {
     let head = format!("\n[[routes]]\npath = {}\n", Value::from(path.as_str()));
     if methods.values().all(|rule| *rule == Rule::Open) {
+        notes.push(format!("{path}: it is open, so the route is public, for every method"));
         return head + "public = true\n";
     }
     let mut needs = |method: &str, rule: &Rule| match rule {

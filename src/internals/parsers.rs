@@ -11,8 +11,9 @@ use crate::gate::{McpMessage, Reading};
 use crate::input::Document;
 use crate::limit::Limit;
 use crate::proxy::client_address;
+use crate::redact::redact;
 use crate::time::{Span, Timestamp};
-use crate::token::{Addresses, Keyring, Kind, redact};
+use crate::token::{Addresses, Keyring, Kind};
 
 pub type Parser = fn(&[u8]);
 

@@ -199,7 +199,7 @@ impl Manager {
             Holder::Board(id) => {
                 if write.board(&id).await?.is_none() {
                     may_list("board", id.as_str())?;
-                    write.put_boards(&[&Board::unlisted(id.clone())]).await?;
+                    write.put_boards(&[&Board::implied(id.clone())]).await?;
                 }
                 Owner::Board(id)
             }

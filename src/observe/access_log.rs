@@ -5,12 +5,10 @@ use std::cell::RefCell;
 use std::io::Write;
 use std::time::Duration;
 
-use percent_encoding::percent_decode_str;
-
 use super::log::ON_TERMINAL;
 use super::{Outcome, sink};
+use crate::redact::{decode_fully, redact};
 use crate::time::Timestamp;
-use crate::token::redact;
 
 pub struct AccessLine<'a> {
     pub at: Timestamp,
@@ -18,7 +16,7 @@ pub struct AccessLine<'a> {
     pub client: &'a str,
     pub method: &'a str,
     /// Without its query, which is where secrets stray.
-    pub path: &'a str,
+    pub path: &'a [u8],
     pub route: &'a str,
     pub status: u16,
     pub outcome: Outcome,
@@ -36,7 +34,8 @@ thread_local! {
 
 impl AccessLine<'_> {
     pub fn write(&self) {
-        let decoded = percent_decode_str(self.path).decode_utf8_lossy();
+        let (Ok(decoded) | Err(decoded)) = decode_fully(self.path);
+        let decoded = String::from_utf8_lossy(&decoded);
         let path = redact(&decoded);
         let path = &path[..path.floor_char_boundary(1024)];
         let method = redact(self.method);

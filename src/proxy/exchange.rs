@@ -18,8 +18,8 @@ use crate::api::Problem;
 use crate::config::Config;
 use crate::gate::{Destination, Findings, McpMessage, Occasion, Reading};
 use crate::observe::{AccessLine, METRICS, Outcome};
+use crate::redact::redact;
 use crate::time::Timestamp;
-use crate::token::redact;
 
 pub const MOST_HEAD_BYTES: usize = 64 << 10;
 const MOST_TARGET_BYTES: usize = 16 << 10;
@@ -241,7 +241,7 @@ impl Exchange<'_> {
             request_id: self.request_id(),
             client: &client,
             method: self.head.method.as_str(),
-            path: &String::from_utf8_lossy(path),
+            path,
             route,
             status: ending.status,
             outcome: ending.outcome,
@@ -299,7 +299,7 @@ pub fn refuse_unread(connection: &Connection, problem: &Problem) -> Vec<u8> {
             request_id,
             client: &connection.peer_text,
             method: "",
-            path: "",
+            path: b"",
             route: &gateway.unrouted.label,
             status: problem.status.as_u16(),
             outcome: problem.outcome(),

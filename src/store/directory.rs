@@ -29,6 +29,7 @@ fn board(row: &Row) -> Result<Board> {
         organization: row.maybe("organization_id")?,
         visibility: row.parse("visibility")?,
         billing: row.parse("billing")?,
+        implied: row.flag("implied")?,
     })
 }
 
@@ -157,21 +158,24 @@ impl Write {
 
     pub async fn put_boards(&mut self, boards: &[&Board]) -> Result<()> {
         boards.iter().for_each(|board| self.touch(Touched::Board(board.id.clone())));
-        let row = |Board { id, name, organization, visibility, billing }: &Board| -> [Value; 5] {
-            [
-                id.into(),
-                name.as_ref().into(),
-                organization.as_ref().into(),
-                visibility.into(),
-                billing.into(),
-            ]
-        };
+        let row =
+            |Board { id, name, organization, visibility, billing, implied }: &Board| -> [Value; 6] {
+                [
+                    id.into(),
+                    name.as_ref().into(),
+                    organization.as_ref().into(),
+                    visibility.into(),
+                    billing.into(),
+                    (*implied).into(),
+                ]
+            };
         self.run_batches(boards, |batch| {
-            sql!("INSERT INTO tollgate_boards (id, name, organization_id, visibility, billing) VALUES ")
+            sql!("INSERT INTO tollgate_boards (id, name, organization_id, visibility, billing, implied) VALUES ")
                 .rows(batch.iter().copied().map(row))
                 .then(
                     " ON CONFLICT (id) DO UPDATE SET name = excluded.name, organization_id = excluded.organization_id,
-                      visibility = excluded.visibility, billing = excluded.billing",
+                      visibility = excluded.visibility, billing = excluded.billing,
+                      implied = excluded.implied",
                 )
         })
         .await

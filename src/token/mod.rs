@@ -11,5 +11,5 @@ pub use addresses::{Addresses, Network};
 pub use keyring::{Digest, Keyring};
 pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
 pub use scope::{Scope, ScopePattern, Scopes};
-pub use secret::{Prefix, Secret, looks_like_session, redact};
+pub use secret::{Prefix, Secret, looks_like_session};
 pub use session::{EmbedSession, Maker, Profile, SignIn};

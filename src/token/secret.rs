@@ -4,7 +4,6 @@
 //! 6-character CRC32, all in base 62. The checksum is for secret scanners. The tag comes from the
 //! master key, so a gateway refuses a made-up token without asking the store.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
@@ -89,21 +88,6 @@ pub(super) fn base62(mut number: u32) -> [u8; CODE] {
 
 pub fn looks_like_session(text: &str) -> bool {
     text.len() == RANDOM && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
-}
-
-/// Hides what could be a secret: any long run of letters and digits in both cases.
-pub fn redact(text: &str) -> Cow<'_, str> {
-    let suspect = |run: &&str| {
-        run.len() >= 20
-            && run.bytes().any(|byte| byte.is_ascii_uppercase())
-            && run.bytes().any(|byte| byte.is_ascii_lowercase())
-    };
-    let runs = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(suspect);
-    // Past a few, replacing each in turn would cost the square of the length.
-    runs.enumerate().take(9).fold(text.into(), |text, (count, run)| match count {
-        8 => "***".into(),
-        _ => text.replace(run, "***").into(),
-    })
 }
 
 /// What a deployment's tokens start with.

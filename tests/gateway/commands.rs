@@ -160,6 +160,8 @@ fn explain_agrees_with_the_gateway() {
             "GET /a/../b",
             "GET /public/x",
             "GET /api/v1/whoami",
+            "GET /_tollgate/v1/tokens",
+            &format!("GET /boards/b1?token={}", &*member),
         ] {
             let served = gateway.call(line, token);
             let by_secret = Ran::of(

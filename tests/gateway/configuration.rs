@@ -51,6 +51,7 @@ fn a_mistake_is_named_with_its_line_and_likely_fix() {
             "[server.tls]\ncert_file = \"absent.pem\"\nkey_file = \"k\"",
             ":7: cannot read absent.pem",
         ),
+        ("[embed]\npath = \"/{other}\"\nscopes = [\"*\"]", ":7: embed.path must be"),
         ("[store]\nlease = \"10\"", ":8: \"10\" is not a length of time"),
         ("[store]\nurl = \"postgres://u:hunter2secret@h:port/d\"", ":8: the store's url"),
         ("[store]\nurl = \"${UNSET}\"", ":8: the environment variable UNSET is not set"),

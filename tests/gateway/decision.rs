@@ -225,6 +225,10 @@ fn with_upstream_membership_the_account_role_counts_everywhere() {
     gateway.call("GET /boards/unpaid", &newcomer).refused(403, "BILLING_RESTRICTED");
     gateway.call("GET /boards/unlisted", &pinned).is(200);
     gateway.call("GET /boards/b1", &pinned).is(404);
+    gateway.call("GET /orgs/o1/boards/unlisted", &newcomer).is(200);
+    gateway.call("GET /orgs/o1/boards/unlisted", &pinned).is(404);
+    rig.apply(r#"boards = [{ id = "unlisted", organization = "o1" }]"#);
+    gateway.call("GET /orgs/o1/boards/unlisted", &pinned).is(200);
     gateway.operator("GET /v1/users/newcomer").send().is(200);
     gateway.call("GET /_tollgate/v1/boards/b1/tokens", &crate::rig::jwt("admin")).is(404);
 }

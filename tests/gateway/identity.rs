@@ -209,7 +209,7 @@ fn a_stray_token_is_neither_logged_nor_passed_on() {
         let mut gateway = Gateway::start(command).ready();
         let (secret, random) = (&*token, &token[7..39]);
         let (escaped, basic) = (
-            secret.replace('_', "%5F"),
+            secret.replace('_', "%255F"),
             base64::prelude::BASE64_STANDARD.encode(format!("user:{secret}")),
         );
         let mut seen = String::new();

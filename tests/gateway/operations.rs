@@ -126,10 +126,13 @@ fn a_changed_file_is_taken_up_and_a_bad_one_is_not() {
     let [mut lost, mut kept] =
         [&viewer, &member].map(|token| gateway.request("GET /boards/b1").bearer(token).stream());
 
-    publish("two", rig.config("routes = [{ path = \"/new\", public = true }]\nroles.member = [\"*\"]\nserver.threads = 3"));
+    let mut anonymous = gateway.request("GET /public/closing").stream();
+    publish(
+        "two", rig.config("routes = [{ path = \"/new\", public = true }, { path = \"/public/closing\", read = [] }]\nroles.member = [\"*\"]\nserver.threads = 3"));
     eventually("the new route works", || gateway.request("GET /new").send().status == 200);
     gateway.call("GET /boards/b1", &viewer).is(403);
     lost.is_cut();
+    anonymous.is_cut();
     rig.app.nudge();
     kept.chunk().unwrap();
     gateway.logs("server.threads takes effect at the next start");

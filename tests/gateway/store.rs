@@ -40,6 +40,10 @@ fn the_master_key_can_change(engine: Engine) {
     gateway.call("GET /boards/b1", &new).is(200);
     gateway.call("GET /boards/b1", &old).is(401);
     gateway.logs("a master key that this gateway lacks");
+
+    let with_comma = std::mem::replace(&mut rig.env[0].1, "y".repeat(32));
+    rig.env.push(("TOLLGATE_PREVIOUS_MASTER_KEYS", with_comma.replace(',', "\\,")));
+    rig.serve().call("GET /boards/b1", &new).is(200);
 }
 
 fn a_newer_store_is_refused_untouched(engine: Engine) {
@@ -87,6 +91,7 @@ fn wrong_keys_and_stores_are_said_plainly() {
     for (env, message) in [
         (vec![], "Postgres needs TOLLGATE_MASTER_KEY"),
         (vec![("TOLLGATE_MASTER_KEY", "short")], "at least 32 bytes"),
+        (vec![("TOLLGATE_ADMIN_KEY", "two words")], "ASCII without spaces"),
         (
             vec![("TOLLGATE_MASTER_KEY_FILE", "absent")],
             "TOLLGATE_MASTER_KEY_FILE: cannot read absent",

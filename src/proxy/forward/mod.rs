@@ -82,10 +82,7 @@ impl Exchange<'_> {
         };
         let secrets = Secrets { prefix: &config.prefix, embed: embed_secret };
         if secrets.are_in(self.head.raw_path()) || secrets.are_in(reading.authority.as_bytes()) {
-            return Err(Problem::bad_request(
-                "A token belongs in the Authorization header, never in a URL",
-            )
-            .into());
+            return Err(Denial::TOKEN_IN_URL.into());
         }
         let (grpc, websocket) = (
             self.is_grpc(),
@@ -158,7 +155,7 @@ impl Trip<'_> {
         // The watchers come first: a relay that never waits would use up the task's turn.
         tokio::select! {
             biased;
-            denial = self.exchange.access_lost(message), if self.access.is_some() => Err(Failure::Ended(denial)),
+            denial = self.exchange.access_lost(message) => Err(Failure::Ended(denial)),
             awaiting = self.pace.stalled() => Err(match awaiting {
                 Awaiting::Client => Problem::body_too_slow().into(),
                 Awaiting::App => self.timed_out("nothing moved within its timeout").into(),

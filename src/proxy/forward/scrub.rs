@@ -5,9 +5,9 @@ use std::borrow::Cow;
 use base64::Engine;
 use http::header::CONNECTION;
 use http::{HeaderMap, HeaderName};
-use percent_encoding::percent_decode;
 
 use crate::auth::COOKIE_PREFIX;
+use crate::redact::decode_fully;
 use crate::token::Prefix;
 
 /// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
@@ -123,7 +123,8 @@ impl Secrets<'_> {
         };
         text.len() >= 32
             && (plainly(text)
-                || (text.contains(&b'%') && plainly(&Cow::from(percent_decode(text)))))
+                || (text.contains(&b'%')
+                    && plainly(&decode_fully(text).unwrap_or_else(|partly| partly))))
     }
 
     /// Also looks inside `Basic`, where clients put a token as the password.

@@ -1,0 +1,33 @@
+//! Keeping secrets out of logs and messages.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
+
+/// Hides what could be a secret: any long run of letters and digits in both cases.
+pub fn redact(text: &str) -> Cow<'_, str> {
+    let suspect = |run: &&str| {
+        run.len() >= 20
+            && run.bytes().any(|byte| byte.is_ascii_uppercase())
+            && run.bytes().any(|byte| byte.is_ascii_lowercase())
+    };
+    let runs = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(suspect);
+    // Past a few, replacing each in turn would cost the square of the length.
+    runs.enumerate().take(9).fold(text.into(), |text, (count, run)| match count {
+        8 => "***".into(),
+        _ => text.replace(run, "***").into(),
+    })
+}
+
+/// Percent-decodes until nothing changes, as a chain of proxies and frameworks may. Gives up, with
+/// what it has, on text that is encoded more often than anything real is.
+pub fn decode_fully(raw: &[u8]) -> Result<Cow<'_, [u8]>, Cow<'_, [u8]>> {
+    let mut text = Cow::from(raw);
+    for _ in 0..5 {
+        match percent_decode(&text).into() {
+            Cow::Borrowed(_) => return Ok(text),
+            Cow::Owned(decoded) => text = decoded.into(),
+        }
+    }
+    Err(text)
+}
