@@ -19,6 +19,7 @@ test:
 lint:
 	@scripts/setup.sh build test lint
 	cargo fmt --check
+	rustfmt --check --edition 2024 fuzz/parsers.rs
 	cargo clippy --locked --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*.sh
 	luacheck --quiet src benches
@@ -36,3 +37,7 @@ bench:
 soak:
 	@scripts/setup.sh build test
 	cargo bench --locked --bench measure -- soak
+
+fuzz:
+	@scripts/setup.sh build
+	scripts/fuzz.sh 300
