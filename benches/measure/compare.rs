@@ -3,21 +3,30 @@
 use serde_json::json;
 
 use crate::chart;
-use crate::load::{Target, memory, quantile};
+use crate::load::{Run, Target, memory, quantile};
 use crate::peers::{self, Peer};
 use crate::rig::{Redis, in_parallel, jwt};
 use crate::stage::Stage;
 
 pub const TOKENS: usize = 10_000;
-/// Last use is written every 7 s, so each round holds one such write.
-const SECONDS: u64 = 7;
+/// Last use is written every 7 s, so a round holds about one such write for each gateway.
+pub const ROUND_SECONDS: u64 = 7;
 
 /// Prints a row for each target, with its CPU time over the first one's. Gives the medians.
-pub fn rounds(targets: &[Target]) -> Vec<(&'static str, f64)> {
-    let count = std::env::var("BENCH_ROUNDS").map_or(5, |count| count.parse().unwrap());
+///
+/// Within a round the targets take turns of `turn` seconds. Short turns even out a machine whose
+/// speed drifts, but must be long enough for every token to be used.
+pub fn rounds(targets: &[Target], turn: u64) -> Vec<(&'static str, f64)> {
+    let count = std::env::var("BENCH_ROUNDS").map_or(3, |count| count.parse().unwrap());
     targets.iter().for_each(|target| _ = target.warm());
-    let round =
-        |_| Vec::from_iter(targets.iter().map(|target| (target.saturate(SECONDS), target.paced())));
+    let round = |_| {
+        let pass = |_| Vec::from_iter(targets.iter().map(|target| target.saturate(turn)));
+        let passes: Vec<_> = (0..ROUND_SECONDS / turn).map(pass).collect();
+        let whole = |(index, target): (usize, &Target)| {
+            (Run::sum(passes.iter().map(|pass| pass[index])), target.paced())
+        };
+        Vec::from_iter(targets.iter().enumerate().map(whole))
+    };
     let rounds: Vec<_> = (0..count).map(round).collect();
     println!(
         "| | CPU µs (range) | ÷ first | Requests/s | p99 ms, saturated | p50 µs, paced | p99 µs, paced | MB |\n|---|---|---|---|---|---|---|---|"
@@ -60,20 +69,23 @@ pub fn with_peers() {
         peers::nginx_auth_request(folder, app),
     ];
     let peer = |name, peer: &Peer| Target::new(name, peer.address, peer.process.id(), &tokens);
-    let medians = rounds(&[
-        peer("Bare Pingora, no checks", &others[0]),
-        stage.target("Tollgate", "", &tokens),
-        stage.target("Tollgate, access log on", "server.access_log = true", &tokens),
-        stage.target(
-            "Tollgate, limits in Redis",
-            &format!("rate_limit.redis_url = {:?}", redis.url),
-            &tokens,
-        ),
-        embedded.target("Tollgate on SQLite", "", &embedded.mint("bat", "b1", TOKENS)),
-        peer("HAProxy, HMAC map", &others[1]),
-        peer("nginx, plain-text map", &others[2]),
-        peer("nginx, auth_request", &others[3]),
-    ]);
+    let medians = rounds(
+        &[
+            peer("Bare Pingora, no checks", &others[0]),
+            stage.target("Tollgate", "", &tokens),
+            stage.target("Tollgate, access log on", "server.access_log = true", &tokens),
+            stage.target(
+                "Tollgate, limits in Redis",
+                &format!("rate_limit.redis_url = {:?}", redis.url),
+                &tokens,
+            ),
+            embedded.target("Tollgate on SQLite", "", &embedded.mint("bat", "b1", TOKENS)),
+            peer("HAProxy, HMAC map", &others[1]),
+            peer("nginx, plain-text map", &others[2]),
+            peer("nginx, auth_request", &others[3]),
+        ],
+        1,
+    );
     let file = crate::rig::project("target/performance.svg");
     std::fs::write(&file, chart::bars(&medians)).unwrap();
     println!("\nThe chart is in target/performance.svg.");
@@ -111,15 +123,18 @@ pub fn kinds() {
     let made_up = Vec::from_iter((0..TOKENS).map(crate::rig::made_up_token));
     let mut unknown = stage.target("401, made-up tokens", "", &made_up);
     unknown.status = 401;
-    rounds(&[
-        stage.target("Board token, 20 routes", &routes(20), &board),
-        stage.target("Board token, 2,000 routes", &routes(2000), &board),
-        stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
-        stage.target("Enterprise token", "", &stage.mint("eat", "o1", TOKENS)),
-        stage.target("Service token", "", &stage.mint("service", "", TOKENS)),
-        stage.target("JWT", "", &Vec::from_iter((0..TOKENS).map(|id| jwt(&id.to_string())))),
-        stage.target("Embed session", "", &sessions),
-        unknown,
-        limited,
-    ]);
+    rounds(
+        &[
+            stage.target("Board token, 20 routes", &routes(20), &board),
+            stage.target("Board token, 2,000 routes", &routes(2000), &board),
+            stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
+            stage.target("Enterprise token", "", &stage.mint("eat", "o1", TOKENS)),
+            stage.target("Service token", "", &stage.mint("service", "", TOKENS)),
+            stage.target("JWT", "", &Vec::from_iter((0..TOKENS).map(|id| jwt(&id.to_string())))),
+            stage.target("Embed session", "", &sessions),
+            unknown,
+            limited,
+        ],
+        1,
+    );
 }

@@ -18,10 +18,24 @@ pub struct Target {
     file: tempfile::NamedTempFile,
 }
 
+#[derive(Clone, Copy)]
 pub struct Run {
     pub cpu_micros: f64,
     pub per_second: f64,
     pub p99_millis: f64,
+}
+
+impl Run {
+    /// Several runs of the same length, as one.
+    pub fn sum(runs: impl Iterator<Item = Self>) -> Self {
+        let runs = Vec::from_iter(runs);
+        let rates: f64 = runs.iter().map(|run| run.per_second).sum();
+        Self {
+            cpu_micros: runs.iter().map(|run| run.cpu_micros * run.per_second).sum::<f64>() / rates,
+            per_second: rates / runs.len() as f64,
+            p99_millis: quantile(runs.iter().map(|run| run.p99_millis), 0.5),
+        }
+    }
 }
 
 impl Target {

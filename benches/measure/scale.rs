@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::json;
 
-use crate::compare::{TOKENS, rounds};
+use crate::compare::{ROUND_SECONDS, TOKENS, rounds};
 use crate::load::{Target, median_of, memory, pin, timed};
 use crate::rig::{Gateway, Token, jwt, made_up_token};
 use crate::stage::Stage;
@@ -36,7 +36,7 @@ pub fn run() {
         "Memory: {:.0} bytes a cached token\n",
         (memory(id, "VmRSS") - before.0) * 1e6 / misses
     );
-    rounds(&[stage.target("10,000 in use", "", &tokens[..TOKENS]), large]);
+    rounds(&[stage.target("10,000 in use", "", &tokens[..TOKENS]), large], ROUND_SECONDS);
     last_page(&stage, &gateway);
     drop(gateway);
     flood(&stage, &tokens[..TOKENS]);
