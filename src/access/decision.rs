@@ -334,9 +334,13 @@ impl<'a> Pass<'a> {
 
     /// What the credential and the roles both hold here, space-separated.
     pub fn scopes(&self) -> Cow<'a, str> {
+        let mut roles = self.holding.roles.iter().flatten();
         let granted = match self.holding.principal {
             Principal::Token { token, .. } => &token.scopes,
-            Principal::Person { .. } => &self.holding.rules.catalog,
+            Principal::Person { .. } => match (roles.next(), roles.next()) {
+                (Some(only), None) => return self.holding.rules.role_scopes(only).into(),
+                _ => &self.holding.rules.catalog,
+            },
             Principal::Embed(_) => &self.holding.rules.embed_scopes,
         };
         let counts = |scope: &&str| self.holding.withholds(scope).is_none();

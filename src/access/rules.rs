@@ -37,7 +37,8 @@ pub struct Rules {
     pub presets: BTreeMap<String, Scopes>,
     pub embed_scopes: Scopes,
     pub(super) board_scopes: Scopes,
-    roles: HashMap<Role, HashSet<Box<str>>>,
+    /// What each role holds, twice: to look one scope up, and to tell the app all of them.
+    roles: HashMap<Role, (HashSet<Box<str>>, Scopes)>,
     non_delegable: Vec<ScopePattern>,
     allow_delegation: bool,
 }
@@ -75,7 +76,8 @@ impl Rules {
             board_scopes: on_boards.map(|(_, scope)| scope.as_str()).collect(),
             roles: roles
                 .into_iter()
-                .map(|(role, patterns)| (role, expand(&patterns).iter().map(Box::from).collect()))
+                .map(|(role, patterns)| (role, expand(&patterns)))
+                .map(|(role, held)| (role, (held.iter().map(Box::from).collect(), held)))
                 .collect(),
             presets: presets.map(|(name, patterns)| (name, expand(&patterns))).collect(),
             embed_scopes: expand(&draft.embed_scopes).filter(|s| !Scope::MANAGEMENT.contains(&s)),
@@ -87,7 +89,11 @@ impl Rules {
 
     /// A role that the configuration no longer defines holds nothing.
     pub fn role_holds(&self, role: &Role, scope: &str) -> bool {
-        self.roles.get(role).is_some_and(|scopes| scopes.contains(scope))
+        self.roles.get(role).is_some_and(|(held, _)| held.contains(scope))
+    }
+
+    pub(super) fn role_scopes(&self, role: &Role) -> &str {
+        self.roles.get(role).map_or("", |(_, held)| held.as_str())
     }
 
     pub fn check_role(&self, role: &Role) -> Result<(), Invalid> {

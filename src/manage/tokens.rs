@@ -59,7 +59,7 @@ impl Manager {
         self.authority_over(&mut write, &actor, holder, Intent::Revoke).await?;
         let before = find(&mut write, &actor, holder, id).await?;
         let (author, now) = (actor.author(), Timestamp::now());
-        let revoked = write.revoke_tokens(vec![id.clone()], &author, now).await?;
+        let revoked = write.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
         record_revoked(&mut write, &revoked, &author, now).await?;
         write.commit_everywhere().await?;
         Ok(revoked.into_iter().find(|token| token.id == *id).unwrap_or(before))
@@ -102,7 +102,7 @@ impl Manager {
 
         if overlap.is_zero() {
             write.succeed(id, &minted.token, old.expires_at).await?;
-            let mut ended = write.revoke_tokens(vec![id.clone()], &author, now).await?;
+            let mut ended = write.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
             // The rotation's own event covers the old token.
             ended.retain(|token| token.id != *id);
             record_revoked(&mut write, &ended, &author, now).await?;

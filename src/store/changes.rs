@@ -116,7 +116,9 @@ impl Write {
         }
         if !touched.is_empty() {
             revision += 1;
-            db.run(sql!("UPDATE tollgate_state SET revision = ?", revision)).await?;
+            // Postgres delivers it at the commit.
+            let notify = if db.store.is_postgres() { "; NOTIFY tollgate" } else { "" };
+            db.run(sql!("UPDATE tollgate_state SET revision = ?", revision).then(notify)).await?;
             let entry =
                 "INSERT INTO tollgate_changes (revision, nonce, touched, at) VALUES (?, ?, ?, ?)";
             db.run(sql!(
@@ -127,9 +129,6 @@ impl Write {
                 Timestamp::now()
             ))
             .await?;
-            if db.store.is_postgres() {
-                db.run(sql!("NOTIFY tollgate")).await?;
-            }
         }
         db.commit().await?;
         let store = db.store.clone();

@@ -165,16 +165,19 @@ impl Write {
     /// Revokes the tokens and all that they minted, and gives those that were not revoked before.
     pub async fn revoke_tokens(
         &mut self,
-        ids: Vec<RecordId>,
+        ids: &[RecordId],
         by: &Author,
         now: Timestamp,
     ) -> Result<Vec<Token>> {
-        let mut revoked = self.revoke_where(" AND id IN ", &ids, by, now).await?;
-        let mut parents = ids;
-        while !parents.is_empty() {
-            let children = self.revoke_where(" AND parent_id IN ", &parents, by, now).await?;
-            parents = children.iter().map(|child| child.id.clone()).collect();
-            revoked.extend(children);
+        let mut revoked = self.revoke_where(" AND id IN ", ids, by, now).await?;
+        let mut newly = 0;
+        while newly < revoked.len() {
+            // Only a service token mints others.
+            let services =
+                revoked[newly..].iter().filter(|token| token.owner.kind() == Kind::Service);
+            let parents = Vec::from_iter(services.map(|token| token.id.clone()));
+            newly = revoked.len();
+            revoked.extend(self.revoke_where(" AND parent_id IN ", &parents, by, now).await?);
         }
         Ok(revoked)
     }
@@ -191,7 +194,7 @@ impl Write {
             sql!("SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND kind = ? AND owner_id IN ", &kind).list(batch)
         };
         let ids = self.batches(owners, owned, |row| row.parse("id")).await?;
-        self.revoke_tokens(ids, by, now).await
+        self.revoke_tokens(&ids, by, now).await
     }
 
     async fn revoke_where(

@@ -22,6 +22,10 @@ fn a_jwt_holds_what_its_user_holds() {
         (reply.app_saw("x-tollgate-auth-type"), reply.app_saw("x-tollgate-token-id").len()),
         (vec!["jwt".into()], 0)
     );
+    assert_eq!(
+        reply.app_saw("x-tollgate-scopes"),
+        ["boards:read documents:read meetings:read profile:read"]
+    );
     let another =
         signed(&claims("viewer", json!({ "jti": 2, "email": "not-the-directorys@example.com" })));
     let reply = gateway.call("GET /api/v1/whoami", &another);
