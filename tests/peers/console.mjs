@@ -18,20 +18,31 @@ async function open(options) {
   });
   const page = await context.newPage();
   page.on("pageerror", (error) => complaints.push(error.message));
-  page.on("console", (line) => /Content Security/.test(line.text()) && complaints.push(line.text()));
+  page.on(
+    "console",
+    (line) => /Content Security/.test(line.text()) && complaints.push(line.text()),
+  );
   return page;
 }
 
 async function inspect(page, name) {
   await page.waitForLoadState();
   await page.evaluate(tool("axe-core").source);
-  const looks = [[1200, "light"], [375, "dark"], [375, "light"], [1200, "dark"]];
+  const looks = [
+    [1200, "light"],
+    [375, "dark"],
+    [375, "light"],
+    [1200, "dark"],
+  ];
   for (const [width, colorScheme] of looks.slice(0, process.env.SCREENSHOTS ? 4 : 2)) {
     await page.setViewportSize({ width, height: 500 });
     await page.emulateMedia({ colorScheme });
     const { violations } = await page.evaluate(() => axe.run({ preload: false }));
     const serious = violations.filter(({ impact }) => ["serious", "critical"].includes(impact));
-    assert.deepEqual(serious.map(({ id, nodes }) => [name, id, nodes[0].html]), []);
+    assert.deepEqual(
+      serious.map(({ id, nodes }) => [name, id, nodes[0].html]),
+      [],
+    );
     const used = await page.evaluate(() => document.documentElement.scrollWidth);
     assert.ok(used <= width, `${name} is ${used} px wide on a screen of ${width}`);
     if (process.env.SCREENSHOTS) {
@@ -74,7 +85,9 @@ async function personalTokens(page) {
   await page.getByLabel("Allowed addresses").fill("");
   await go(page, "button", "Create token");
   const secret = await page.locator("#secret").innerText();
-  assert.ok((await page.locator("#curl").innerText()).endsWith(`${secret}' ${gateway}/api/v1/whoami`));
+  assert.ok(
+    (await page.locator("#curl").innerText()).endsWith(`${secret}' ${gateway}/api/v1/whoami`),
+  );
   await inspect(page, "secret");
   await page.getByRole("button", { name: "Copy token" }).click();
   assert.equal(await page.evaluate(() => navigator.clipboard.readText()), secret);
@@ -128,8 +141,16 @@ async function organizationTokens(page) {
     await page.getByLabel("Finance").check();
     await inspect(page, "create");
   });
-  assert.deepEqual([await status("/boards/b2", secret), await status("/boards/b1", secret)], [200, 404]);
-  for (const name of ["<img src=x onerror=alert(1)>", "😀".repeat(80), "تقرير \u202e1", "w".repeat(80)]) {
+  assert.deepEqual(
+    [await status("/boards/b2", secret), await status("/boards/b1", secret)],
+    [200, 404],
+  );
+  for (const name of [
+    "<img src=x onerror=alert(1)>",
+    "😀".repeat(80),
+    "تقرير \u202e1",
+    "w".repeat(80),
+  ]) {
     await go(page, "link", "Done");
     await create(page, name, () => page.getByLabel("Read only").check());
   }
@@ -182,7 +203,10 @@ async function viewer() {
   await page.context().addCookies([{ name: "session", value: viewerJwt, url: gateway }]);
   await page.goto(`${home}/boards/b1`);
   assert.ok((await rows(page).count()) >= 4);
-  assert.equal(await page.getByRole("link", { name: /Create|Rotate|Revoke|Service|Organ/ }).count(), 0);
+  assert.equal(
+    await page.getByRole("link", { name: /Create|Rotate|Revoke|Service|Organ/ }).count(),
+    0,
+  );
   await go(page, "link", "Account");
   const secret = await create(page, "Mine");
   assert.equal(await status("/boards/b1", secret), 200);
