@@ -42,22 +42,20 @@ pub fn run() {
         quantile(starts.clone(), 0.5),
         quantile(starts, 1.0),
     );
-    let revocations = Vec::from_iter(gateways.iter().cycle().take(200).map(|gateway| {
-        let token = Token::of(
-            &gateway
-                .operator("POST /v1/tokens")
-                .json(&json!({ "kind": "bat", "boardId": "b1", "name": "x" }))
-                .send()
-                .json(),
-        );
-        sleep(Duration::from_millis(30));
-        timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)))
-    }));
+    let revocations = Vec::from_iter(gateways.iter().cycle().take(200).map(time_a_revocation));
     let [p50, p99] = [0.5, 0.99].map(|share| quantile(revocations.clone(), share));
     println!(
         "50 gateways: {:.0} queries a second when idle; a revocation takes {p50:.0} ms, p99 {p99:.0} ms",
         (after.1 - before.1) / seconds
     );
+}
+
+pub fn time_a_revocation(gateway: &Gateway) -> f64 {
+    let body = json!({ "kind": "bat", "boardId": "b3", "name": "x" });
+    let token = Token::of(&gateway.operator("POST /v1/tokens").json(&body).send().json());
+    // The gateways finish with the last revocation first.
+    sleep(Duration::from_millis(30));
+    timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)))
 }
 
 pub fn soak() {

@@ -2,11 +2,10 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use serde_json::json;
-
 use crate::compare::{ROUND_SECONDS, TOKENS, rounds};
+use crate::fleet::time_a_revocation;
 use crate::load::{Target, median_of, memory, pin, timed};
-use crate::rig::{Gateway, Token, jwt, made_up_token};
+use crate::rig::{Gateway, jwt, made_up_token};
 use crate::stage::Stage;
 
 pub fn run() {
@@ -57,16 +56,7 @@ fn start_and_revoke(stage: &Stage) -> String {
         took
     });
     let mut gateway = stage.gateway("");
-    let revoke = median_of(51, || {
-        let token = Token::of(
-            &gateway
-                .operator("POST /v1/tokens")
-                .json(&json!({ "kind": "bat", "boardId": "b3", "name": "x" }))
-                .send()
-                .json(),
-        );
-        timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)))
-    });
+    let revoke = median_of(51, || time_a_revocation(&gateway));
     gateway.process.stop();
     format!("ready in {start:.0} ms, a revocation in {revoke:.1} ms")
 }

@@ -30,7 +30,7 @@ impl Lease {
     }
 
     async fn poll(&self, notified: &Notify, deaf: &Notify) -> Infallible {
-        let own = GatewayRow { id: self.id, lease: self.settings.lease, beat: 0 };
+        let own = GatewayRow { id: self.id, lease: self.term, beat: 0 };
         let mut follower = Follower {
             lease: self,
             own,

@@ -13,11 +13,16 @@ use crate::access::Denial;
 use crate::config::StoreSettings;
 use crate::store::{Cursor, Db, SQLITE_TRUST, Store, StoreError};
 
+/// A gateway trusts its cache a little less long than a writer waits: their clocks may run apart.
+const CLOCK_MARGIN: f64 = 0.99;
+
 pub struct Lease {
     pub(super) store: Store,
     pub(super) settings: StoreSettings,
     /// This gateway's row.
     pub(super) id: i64,
+    /// How long it asks writers to wait for it.
+    pub(super) term: Duration,
     stamps: Arc<Stamps>,
     cursor: Mutex<Cursor>,
     epoch: Instant,
@@ -29,12 +34,14 @@ pub struct Lease {
 
 impl Lease {
     pub(super) fn new(store: Store, settings: &StoreSettings, stamps: Arc<Stamps>) -> Self {
-        // A writer waits the whole length; the hundredth allows for clocks that run apart.
-        let trust = if store.is_postgres() { settings.lease } else { SQLITE_TRUST }.mul_f64(0.99);
+        // A twentieth of the lease is left for the write, so that the whole call fits into one.
+        let term = settings.lease.mul_f64(0.95);
+        let trust = if store.is_postgres() { term } else { SQLITE_TRUST }.mul_f64(CLOCK_MARGIN);
         Self {
             store,
             settings: settings.clone(),
             id: rand::random_range(1..i64::MAX),
+            term,
             stamps,
             cursor: Mutex::new(Cursor::NOWHERE),
             epoch: Instant::now(),
@@ -50,12 +57,12 @@ impl Lease {
     }
 
     pub fn is_held(&self) -> bool {
-        self.confirmed_at().is_some_and(|at| at.elapsed() < self.settings.lease)
+        self.confirmed_at().is_some_and(|at| at.elapsed() < self.term.mul_f64(CLOCK_MARGIN))
     }
 
     /// When requests under way must be judged again, unless the lease is renewed first.
     pub fn lapses_at(&self) -> Option<Instant> {
-        Some(self.confirmed_at()? + self.settings.lease.mul_f64(0.99) + self.settings.serve_stale)
+        Some(self.confirmed_at()? + self.term.mul_f64(CLOCK_MARGIN) + self.settings.serve_stale)
     }
 
     /// Succeeds if the caches reflect every change whose call returned before `arrived`.

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sqlx::postgres::{PgListener, PgPoolOptions};
 
 use super::location::postgres_options;
-use super::sql::{json, sql};
+use super::sql::{Row, Sql, json, sql};
 use super::{Db, Location, Result, Store, StoreError};
 use crate::directory::{BoardId, RecordId, UserId};
 use crate::time::Timestamp;
@@ -49,26 +50,27 @@ pub struct Write {
 impl Store {
     pub async fn write(&self) -> Result<Write> {
         let mut db = self.writer().await?;
-        // The timeout frees the lock from a writer that froze or lost its link midway.
-        let (begin, lock) = match self.is_postgres() {
-            true => (
-                "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '5s'",
-                " FOR UPDATE",
-            ),
-            false => ("BEGIN IMMEDIATE", ""),
-        };
-        let patience = db.patience;
-        if self.is_postgres() {
+        let revision = |row: &Row| row.get("revision");
+        let mut locked = if self.is_postgres() {
+            // The timeout frees the lock from a writer that froze or lost its link midway.
+            let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
+                SET LOCAL idle_in_transaction_session_timeout = '5s';
+                SELECT revision FROM tollgate_state FOR UPDATE SKIP LOCKED";
             // It waits for no lock, so a slow answer means a stalled link.
-            db.patience = std::time::Duration::from_secs(5);
+            let patience = std::mem::replace(&mut db.patience, Duration::from_secs(5));
+            let locked = db.each(sql!(begin), revision).await?;
+            db.patience = patience;
+            locked
+        } else {
+            db.each(sql!("BEGIN IMMEDIATE; SELECT revision FROM tollgate_state"), revision).await?
+        };
+        db.in_transaction = true;
+        if locked.is_empty() && self.is_postgres() {
+            let wait = sql!("SELECT revision FROM tollgate_state FOR UPDATE");
+            locked = db.each(wait, revision).await?;
         }
-        db.run(sql!(begin)).await?;
-        (db.in_transaction, db.patience) = (true, patience);
-        let state = db.each(sql!("SELECT revision FROM tollgate_state").then(lock), |row| {
-            row.get("revision")
-        });
         let revision =
-            state.await?.pop().ok_or(StoreError::Unreadable("tollgate_state is empty".into()))?;
+            locked.pop().ok_or(StoreError::Unreadable("tollgate_state is empty".into()))?;
         Ok(Write { db, revision, touched: BTreeSet::new() })
     }
 
@@ -77,7 +79,7 @@ impl Store {
     pub async fn listen(&self, wake: impl Fn()) -> Result<()> {
         let Location::Postgres(url) = self.location() else { return Ok(()) };
         let pool = PgPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
-        let pool = pool.acquire_timeout(std::time::Duration::from_secs(5));
+        let pool = pool.acquire_timeout(Duration::from_secs(5));
         let mut listener =
             PgListener::connect_with(&pool.connect_lazy_with(postgres_options(url.expose())?))
                 .await?;
@@ -114,23 +116,18 @@ impl Write {
         if touched.len() > MOST_TOUCHED {
             touched = [Touched::Everything].into();
         }
+        let mut last = Sql::default();
         if !touched.is_empty() {
             revision += 1;
-            // Postgres delivers it at the commit.
-            let notify = if db.store.is_postgres() { "; NOTIFY tollgate" } else { "" };
-            db.run(sql!("UPDATE tollgate_state SET revision = ?", revision).then(notify)).await?;
             let entry =
                 "INSERT INTO tollgate_changes (revision, nonce, touched, at) VALUES (?, ?, ?, ?)";
-            db.run(sql!(
-                entry,
-                revision,
-                rand::random_range(1..i64::MAX),
-                json(&touched),
-                Timestamp::now()
-            ))
-            .await?;
+            let nonce = rand::random_range(1..i64::MAX);
+            db.run(sql!(entry, revision, nonce, json(&touched), Timestamp::now())).await?;
+            // Postgres delivers it at the commit.
+            let notify = if db.store.is_postgres() { "NOTIFY tollgate;" } else { "" };
+            last = sql!("UPDATE tollgate_state SET revision = ?;", revision).then(notify);
         }
-        db.commit().await?;
+        db.commit_after(last).await?;
         let store = db.store.clone();
         drop(db);
         match settle {

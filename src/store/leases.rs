@@ -10,9 +10,13 @@ use crate::time::millis;
 /// it trusts each read of the log for this long, and a writer waits this long.
 pub const SQLITE_TRUST: Duration = Duration::from_millis(100);
 
+/// For a write whose loss in a crash only makes a writer wait longer: it skips the disk.
+const BEGIN_UNSYNCED: &str = "BEGIN; SET LOCAL synchronous_commit = off; ";
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct GatewayRow {
     pub id: i64,
+    /// How long a writer waits for this gateway at most.
     pub lease: Duration,
     /// Changes at each renewal.
     pub beat: i64,
@@ -44,18 +48,15 @@ impl Db {
         self.each(renewal.bind(own.id).bind(own.id), gateway).await
     }
 
-    /// Losing this in a crash only makes a writer wait longer, so it does not wait for the disk.
     pub async fn acknowledge(&mut self, id: i64, cursor: Cursor) -> Result<()> {
-        let update = sql!(
-            "BEGIN; SET LOCAL synchronous_commit = off; UPDATE tollgate_gateways SET applied = "
-        );
+        let update = sql!(BEGIN_UNSYNCED).then("UPDATE tollgate_gateways SET applied = ");
         self.run(applied(update, cursor).then(" WHERE id = ?; COMMIT").bind(id)).await
     }
 
     /// Removes a row that was seen unchanged for a whole lease, if it is still unchanged.
     pub async fn reap(&mut self, row: GatewayRow) -> Result<()> {
-        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ? AND beat = ?", row.id, row.beat))
-            .await
+        let delete = "DELETE FROM tollgate_gateways WHERE id = ? AND beat = ?; COMMIT";
+        self.run(sql!(BEGIN_UNSYNCED).then(delete).bind(row.id).bind(row.beat)).await
     }
 
     pub async fn resign(&mut self, id: i64) -> Result<()> {

@@ -142,6 +142,13 @@ impl Db {
         self.batches(items, statement, |_| Ok(())).await.map(drop)
     }
 
+    /// Sends `last`, which may be empty and holds no text value, with the commit.
+    pub(super) async fn commit_after(&mut self, last: Sql) -> Result<()> {
+        self.run(last.then("COMMIT")).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+
     async fn attempt(&mut self, sql: &Sql) -> Result<Vec<Row>> {
         if self.link.is_none() && self.in_transaction {
             return Err(sqlx::Error::BeginFailed.into());

@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::sql::sql;
+use super::sql::{Sql, sql};
 use super::{Db, Location, Result, Store, StoreError};
 use crate::time::Timestamp;
 
@@ -45,7 +45,7 @@ impl Store {
             ))
             .await?;
         }
-        db.commit().await
+        db.commit_after(Sql::default()).await
     }
 
     /// A file that is no database, or a role that may not create tables, will stay so.
@@ -98,12 +98,6 @@ impl Db {
             tokio::time::sleep(Duration::from_millis(rand::random_range(5..30))).await;
         }
         self.run(sql!("PRAGMA journal_mode = WAL")).await
-    }
-
-    pub(super) async fn commit(&mut self) -> Result<()> {
-        self.run(sql!("COMMIT")).await?;
-        self.in_transaction = false;
-        Ok(())
     }
 }
 

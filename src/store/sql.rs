@@ -16,7 +16,7 @@ use crate::token::Digest;
 pub(super) const BATCH: usize = 1000;
 
 /// A statement with a `?` for each value. Its text can only be put together from constants, so
-/// no input becomes SQL.
+/// input stays a value.
 #[derive(Clone, Default)]
 pub(super) struct Sql {
     pub text: String,
@@ -74,10 +74,14 @@ impl Sql {
         rows.fold(self, |sql, (index, row)| sql.then(if index == 0 { "" } else { "," }).list(row))
     }
 
-    /// Whether it holds no text value. Numbers and digests are safe to write into the statement,
-    /// which spares the hot queries all but one round trip.
+    /// Whether each value can be written into the statement as it is, which saves Postgres a round
+    /// trip, and three outside a transaction. Nothing is ever escaped: such text is bound.
     pub fn is_literal(&self) -> bool {
-        !self.values.iter().any(|value| matches!(value, Value::Text(_)))
+        let plain = |byte: u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'\'' | b'\\');
+        self.values.iter().all(|value| match value {
+            Value::Text(Some(text)) => text.bytes().all(plain),
+            Value::Text(None) | Value::Integer(_) | Value::Digest(_) => true,
+        })
     }
 
     pub fn for_postgres(&self) -> String {
@@ -87,7 +91,9 @@ impl Sql {
         for (index, (value, piece)) in self.values.iter().zip(pieces).enumerate() {
             let _ = match value {
                 Value::Integer(Some(number)) if literal => write!(text, "({number})::bigint"),
-                Value::Integer(None) if literal => write!(text, "NULL"),
+                Value::Integer(None) if literal => write!(text, "NULL::bigint"),
+                Value::Text(Some(plain)) if literal => write!(text, "'{plain}'::text"),
+                Value::Text(None) if literal => write!(text, "NULL::text"),
                 Value::Digest(Digest(bytes)) if literal => {
                     let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
                     write!(text, "decode('{hex}', 'hex')")

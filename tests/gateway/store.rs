@@ -2,12 +2,15 @@
 
 use std::os::unix::fs::PermissionsExt;
 
+use serde_json::json;
+
 use crate::rig::{Engine, Gateway, MASTER_KEY, Postgres, Rig, free_port, in_parallel};
 
 on_both_engines!(
     several_commands_can_create_one_store_at_once,
     the_master_key_can_change,
-    a_newer_store_is_refused_untouched
+    a_newer_store_is_refused_untouched,
+    text_that_looks_like_sql_is_stored_as_it_is
 );
 
 fn several_commands_can_create_one_store_at_once(engine: Engine) {
@@ -56,6 +59,20 @@ fn a_newer_store_is_refused_untouched(engine: Engine) {
         rig.run(command).fails(1, "from a newer release");
     }
     assert!(crate::secrets::dump(&rig) == before);
+}
+
+fn text_that_looks_like_sql_is_stored_as_it_is(engine: Engine) {
+    let rig = Rig::new(engine);
+    let gateway = rig.serve();
+    let each_character =
+        (' '..='~').chain(['\n', 'Ж']).map(|sign| format!("a{sign}b{sign}{sign}c"));
+    let phrases = ["'; DELETE FROM tollgate_users; --", "\\'", "$1 ? $$ /*", "E\\x27", "NULL"];
+    for text in each_character.chain(phrases.map(String::from)) {
+        let path = "/v1/organizations/o9";
+        gateway.operator(&format!("PUT {path}")).json(&json!({ "name": text })).send().is(200);
+        assert_eq!(gateway.operator(&format!("GET {path}")).send().json()["name"], text);
+    }
+    gateway.operator("GET /v1/users/member").send().is(200);
 }
 
 #[test]
