@@ -5,53 +5,11 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
-use super::{Denial, Membership, Principal, RouteKind, Rules};
-use crate::directory::{Account, Billing, Board, Role, Status, Visibility};
+use super::holding::{Holding, Roles, listed_roles};
+use super::{Ask, Denial, Membership, Place, Principal, RouteKind, Rules, may_embed};
+use crate::directory::{Billing, Board, Status};
 use crate::time::Timestamp;
-use crate::token::{Kind, Owner, Scope};
-
-/// Where a request acts.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Place<'a> {
-    Account,
-    Organization(&'a str),
-    Board { id: &'a str, organization: Option<&'a str> },
-}
-
-impl<'a> Place<'a> {
-    pub fn new(board: Option<&'a str>, organization: Option<&'a str>) -> Self {
-        match (board, organization) {
-            (Some(id), _) => Self::Board { id, organization },
-            (None, Some(id)) => Self::Organization(id),
-            (None, None) => Self::Account,
-        }
-    }
-
-    pub fn board(self) -> Option<&'a str> {
-        match self {
-            Self::Board { id, .. } => Some(id),
-            _ => None,
-        }
-    }
-
-    fn organization(self) -> Option<&'a str> {
-        match self {
-            Self::Account => None,
-            Self::Organization(id) => Some(id),
-            Self::Board { organization, .. } => organization,
-        }
-    }
-}
-
-/// What a request wants to do.
-#[derive(Debug, Clone, Copy)]
-pub struct Ask<'a> {
-    pub place: Place<'a>,
-    /// Nothing when no rule covers the request.
-    pub needs: Option<&'a [Scope]>,
-    pub writes: bool,
-    pub removes_board: bool,
-}
+use crate::token::{Owner, Scope};
 
 /// Proof of checks 3 to 5.
 #[derive(Clone, Copy)]
@@ -105,13 +63,13 @@ impl<'a> Admitted<'a> {
         let holding = self.reach(ask.place, board)?;
         // Minting a board's token must not lock its users out. The token itself has no user for
         // the app to check, so it waits until the directory says where the board belongs.
-        let placed = board.is_some_and(|board| !board.implied || is_pinned(self.principal));
+        let placed = board.is_some_and(|board| !board.implied || self.principal.is_pinned());
         if placed && named.is_some() && named != listed_in {
             return Err(Denial::OutOfReach(
                 "the directory does not list the board in that organization",
             ));
         }
-        if ask.removes_board && is_pinned(self.principal) {
+        if ask.removes_board && self.principal.is_pinned() {
             return Err(Denial::NeverReaches("a credential for one board cannot delete it"));
         }
         ask.needs.ok_or(Denial::NoRule)?.iter().try_for_each(|scope| holding.require(scope))?;
@@ -212,111 +170,9 @@ impl<'a> Admitted<'a> {
     }
 }
 
-/// Whether this credential could open an embed session anywhere.
-pub fn check_embed_maker(rules: &Rules, maker: &Principal) -> Result<(), Denial> {
-    if is_pinned(maker) {
-        return Err(Denial::NeverReaches("this credential cannot open embed sessions"));
-    }
-    match (Holding { rules, principal: maker, roles: [None; 3] }).lacks(Scope::EMBED) {
-        Some(Lack::Token) => Err(Denial::TokenLacks(Scope::known(Scope::EMBED))),
-        _ => Ok(()),
-    }
-}
-
-/// Whether `maker` may open an embed session on `board`. Asked again at each use of the session.
-pub fn may_embed(rules: &Rules, maker: &Principal, board: &Board) -> Result<(), Denial> {
-    check_embed_maker(rules, maker)?;
-    let public = board.visibility == Visibility::Public;
-    let (roles, own_board) = match maker.account() {
-        Some(account) => {
-            let [on_board, in_organization, _] = listed_roles(account, board);
-            (
-                [on_board, in_organization, public.then_some(&account.user.role)],
-                in_organization.is_some(),
-            )
-        }
-        None => {
-            ([None; 3], maker.token().is_some_and(|token| enterprise_reaches(&token.owner, board)))
-        }
-    };
-    if !public && !own_board {
-        return Err(Denial::NeverReaches(
-            "Embed sessions can only be created for public boards or boards owned by your organization",
-        ));
-    }
-    match (Holding { rules, principal: maker, roles }).holds(Scope::EMBED) {
-        true => Ok(()),
-        false => Err(Denial::RoleLacks(Scope::known(Scope::EMBED))),
-    }
-}
-
-fn is_pinned(principal: &Principal) -> bool {
-    principal.session().is_some()
-        || principal.token().is_some_and(|t| t.owner.kind() == Kind::Board)
-}
-
-fn enterprise_reaches(owner: &Owner, board: &Board) -> bool {
+pub(super) fn enterprise_reaches(owner: &Owner, board: &Board) -> bool {
     matches!(owner, Owner::Organization { id, .. } if board.organization.as_ref() == Some(id))
         && owner.chosen_boards().is_none_or(|chosen| chosen.contains(&board.id))
-}
-
-/// A user's role on a board, in its organization, and on their account, where each counts.
-pub(super) type Roles<'a> = [Option<&'a Role>; 3];
-
-pub(super) fn listed_roles<'a>(account: &'a Account, board: &Board) -> Roles<'a> {
-    let in_organization = board.organization.as_ref().and_then(|id| account.organizations.get(id));
-    [account.boards.get(&board.id), in_organization, None]
-}
-
-/// What a principal holds at one place.
-#[derive(Clone, Copy)]
-struct Holding<'a> {
-    rules: &'a Rules,
-    principal: &'a Principal,
-    /// Its user's roles there, or those of an embed session's maker.
-    roles: Roles<'a>,
-}
-
-enum Lack {
-    Token,
-    Role,
-}
-
-impl Holding<'_> {
-    fn require(&self, scope: &Scope) -> Result<(), Denial> {
-        match self.lacks(scope.as_str()) {
-            None => Ok(()),
-            Some(Lack::Token) => Err(Denial::TokenLacks(scope.clone())),
-            Some(Lack::Role) => Err(Denial::RoleLacks(scope.clone())),
-        }
-    }
-
-    fn holds(&self, scope: &str) -> bool {
-        self.lacks(scope).is_none()
-    }
-
-    fn lacks(&self, scope: &str) -> Option<Lack> {
-        let granted = match self.principal {
-            Principal::Token { token, .. } => token.scopes.contains(scope),
-            Principal::Person { .. } => true,
-            Principal::Embed(_) => self.rules.embed_scopes.contains(scope),
-        };
-        if granted { self.withholds(scope) } else { Some(Lack::Token) }
-    }
-
-    /// What keeps a scope that the credential was granted from counting here and now.
-    fn withholds(&self, scope: &str) -> Option<Lack> {
-        let Self { rules, principal, roles } = *self;
-        if let Principal::Embed(embedded) = principal {
-            let private = embedded.board.visibility == Visibility::Private;
-            return Self { principal: &embedded.maker, ..*self }.lacks(scope).filter(|_| private);
-        }
-        if principal.token().is_some_and(|token| !rules.kind_may_hold(token.owner.kind(), scope)) {
-            return Some(Lack::Token);
-        }
-        let by_role = || roles.iter().flatten().any(|role| rules.role_holds(role, scope));
-        (principal.account().is_some() && !by_role()).then_some(Lack::Role)
-    }
 }
 
 impl<'a> Pass<'a> {
@@ -334,19 +190,6 @@ impl<'a> Pass<'a> {
 
     /// What the credential and the roles both hold here, space-separated.
     pub fn scopes(&self) -> Cow<'a, str> {
-        let mut roles = self.holding.roles.iter().flatten();
-        let granted = match self.holding.principal {
-            Principal::Token { token, .. } => &token.scopes,
-            Principal::Person { .. } => match (roles.next(), roles.next()) {
-                (Some(only), None) => return self.holding.rules.role_scopes(only).into(),
-                _ => &self.holding.rules.catalog,
-            },
-            Principal::Embed(_) => &self.holding.rules.embed_scopes,
-        };
-        let counts = |scope: &&str| self.holding.withholds(scope).is_none();
-        if granted.iter().all(|scope| counts(&scope)) {
-            return granted.as_str().into();
-        }
-        granted.iter().filter(counts).collect::<Vec<_>>().join(" ").into()
+        self.holding.all()
     }
 }

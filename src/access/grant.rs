@@ -1,7 +1,7 @@
 //! Which scopes a new token may be given. No credential makes one that is wider than itself.
 
 use super::Rules;
-use super::decision::{Roles, listed_roles};
+use super::holding::{Roles, listed_roles};
 use crate::directory::{Account, Board, OrganizationId};
 use crate::textual::suggestion;
 use crate::token::{Kind, Scope, Scopes, Token};

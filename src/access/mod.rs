@@ -1,8 +1,11 @@
 //! The rules: who may do what, where. No I/O and no async; time is an argument.
 
+mod ask;
 mod decision;
 mod denial;
+mod embedding;
 mod grant;
+mod holding;
 mod pattern;
 mod principal;
 mod route;
@@ -10,8 +13,10 @@ mod router;
 mod rules;
 mod target;
 
-pub use decision::{Admitted, Ask, Pass, Place, admit, check_embed_maker, may_embed};
+pub use ask::{Ask, Place};
+pub use decision::{Admitted, Pass, admit};
 pub use denial::{Check, Denial};
+pub use embedding::{check_embed_maker, may_embed};
 pub use grant::{Authority, GrantError, Wanted};
 pub use pattern::PathPattern;
 pub use principal::{Embedded, Principal};

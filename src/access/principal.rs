@@ -65,6 +65,11 @@ impl Principal {
         }
     }
 
+    /// Whether it works on one board alone.
+    pub(super) fn is_pinned(&self) -> bool {
+        self.session().is_some() || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
+    }
+
     /// The id of the token or the embed session.
     pub fn credential_id(&self) -> Option<&RecordId> {
         self.token().map(|token| &token.id).or(self.session().map(|session| &session.id))

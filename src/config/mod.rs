@@ -1,8 +1,11 @@
 //! The configuration file, turned into checked types. Each table has its own module.
 
-mod browser;
+mod cors;
+mod embed;
+mod endpoints;
 mod environment;
 mod jwt;
+mod origin;
 mod routes;
 mod server;
 mod store;
@@ -14,9 +17,12 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-pub use browser::{Cors, Embed, Endpoint, Origin};
+pub use cors::Cors;
+pub use embed::Embed;
+pub use endpoints::Endpoint;
 pub use environment::{admin_key, master_keys, read_key};
 pub use jwt::{Jwt, JwtKey};
+pub use origin::Origin;
 use serde::Deserialize;
 pub use server::Server;
 pub use store::StoreSettings;
@@ -76,7 +82,7 @@ struct File {
     presets: BTreeMap<String, Vec<ScopePattern>>,
     upstreams: BTreeMap<String, Spanned<upstream::Table>>,
     routes: Vec<Spanned<routes::Table>>,
-    endpoints: browser::EndpointsTable,
+    endpoints: endpoints::Table,
     cors: Option<Spanned<Cors>>,
     jwt: Option<Spanned<jwt::Table>>,
     embed: Option<Spanned<Embed>>,

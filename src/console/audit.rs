@@ -3,8 +3,10 @@
 use askama::Template;
 use http::StatusCode;
 
+use super::collection::{Collection, Heading};
 use super::list::PAGE_SIZE;
-use super::page::{Collection, Frame, Heading, Result, render};
+use super::page::{Frame, render};
+use super::refusal::Result;
 use crate::store::{Action, AuditEvent, Page, Paging};
 
 #[derive(Template)]

@@ -7,8 +7,12 @@ use axum::body::Bytes;
 use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
+use super::collection::{Collection, Heading};
+use super::fields::Fields;
 use super::list::Row;
-use super::page::{Collection, Fields, Frame, Heading, Person, Refusal, Result, render};
+use super::page::{Frame, render};
+use super::person::Person;
+use super::refusal::{Refusal, Result};
 use crate::api::Problem;
 use crate::config::Endpoint;
 use crate::manage::{Intent, Minted};
@@ -76,13 +80,7 @@ pub async fn rotate(at: Collection, body: Bytes) -> Result {
 pub async fn show_secret(at: &Collection, Minted { token, secret }: Minted) -> Result {
     let config = &at.person.manager.config;
     // The token is made, so its secret must be shown even if the store has just gone.
-    let unnamed = || Heading {
-        frame: at.person.frame(at.holder.kind()),
-        kind: at.holder.kind(),
-        owner: token.owner.id().into(),
-        path: at.path.clone(),
-    };
-    let heading = &at.heading().await.unwrap_or_else(|_| unnamed());
+    let heading = &at.heading().await.unwrap_or_else(|_| at.heading_named(None));
     let whoami = config.endpoint(Endpoint::Whoami).and_then(|path| config.link(path).ok());
     Ok(render(
         StatusCode::CREATED,

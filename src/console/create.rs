@@ -7,7 +7,10 @@ use axum::body::Bytes;
 use http::StatusCode;
 
 use super::changes::show_secret;
-use super::page::{Collection, Fields, Frame, Heading, Refusal, Result, render};
+use super::collection::{Collection, Heading};
+use super::fields::Fields;
+use super::page::{Frame, render};
+use super::refusal::{Refusal, Result};
 use crate::access::{Authority, Rules, Wanted};
 use crate::api::{Problem, sentence};
 use crate::directory::Board;

@@ -4,7 +4,11 @@ use askama::Template;
 use axum::extract::RawQuery;
 use http::StatusCode;
 
-use super::page::{Collection, Fields, Heading, Person, Result, date, render};
+use super::collection::{Collection, Heading};
+use super::fields::Fields;
+use super::page::{Frame, date, render};
+use super::person::Person;
+use super::refusal::Result;
 use crate::manage::Intent;
 use crate::store::{Page, Paging, TokenFilter};
 use crate::time::{DAY, Timestamp};
@@ -19,7 +23,7 @@ const SOON_DAYS: u32 = 14;
 #[template(path = "list.html")]
 struct ListPage<'a> {
     heading: &'a Heading,
-    frame: &'a super::page::Frame,
+    frame: &'a Frame,
     rows: Vec<Row>,
     search: &'a str,
     stale: bool,

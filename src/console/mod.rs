@@ -2,10 +2,14 @@
 
 mod audit;
 mod changes;
+mod collection;
 mod create;
+mod fields;
 mod list;
 mod page;
+mod person;
 mod places;
+mod refusal;
 mod sign_in;
 
 use axum::response::Response;

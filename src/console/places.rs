@@ -5,7 +5,10 @@ use axum::extract::RawQuery;
 use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
-use super::page::{Fields, Frame, Person, Result, path_to, render};
+use super::fields::Fields;
+use super::page::{Frame, path_to, render};
+use super::person::Person;
+use super::refusal::Result;
 use crate::directory::BoardId;
 use crate::token::Kind;
 

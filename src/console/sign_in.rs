@@ -9,7 +9,10 @@ use http::StatusCode;
 use http::header::SET_COOKIE;
 
 use super::HOME;
-use super::page::{Fields, Frame, Person, Result, render};
+use super::fields::Fields;
+use super::page::{Frame, render};
+use super::person::Person;
+use super::refusal::Result;
 use crate::access::Principal;
 use crate::api::{Problem, Visit};
 use crate::auth::SIGN_IN_COOKIE;

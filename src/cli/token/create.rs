@@ -1,0 +1,109 @@
+//! The flags of `tollgate token create`.
+
+use std::str::FromStr;
+
+use crate::access::Wanted;
+use crate::cli::{Result, wrong_usage};
+use crate::directory::{BoardId, OrganizationId, UserId};
+use crate::limit::Limit;
+use crate::manage::{Expiry, Mint};
+use crate::store::Holder;
+use crate::textual::Invalid;
+use crate::time::Span;
+use crate::token::{Addresses, Kind, Network, Scope};
+
+#[derive(clap::Args)]
+pub struct Create {
+    /// pat (personal), bat (board), eat (enterprise) or service
+    #[arg(long)]
+    kind: Kind,
+    /// What the token is for
+    #[arg(long)]
+    name: String,
+    /// The owner of a pat
+    #[arg(long, value_name = "ID")]
+    user: Option<UserId>,
+    /// The board of a bat; or, repeated, the chosen boards of an eat
+    #[arg(long, value_name = "ID")]
+    board: Vec<BoardId>,
+    /// The owner of an eat
+    #[arg(long, value_name = "ID")]
+    organization: Option<OrganizationId>,
+    /// read_only, read_write, full_access or one of your own
+    #[arg(long, conflicts_with = "scope")]
+    preset: Option<String>,
+    /// A scope to grant; repeat it for more
+    #[arg(long)]
+    scope: Vec<Scope>,
+    /// How long it lasts, or "never"
+    #[arg(long, value_name = "TIME", default_value = "90d")]
+    expires: Expiry,
+    /// An address or range that may use it; repeat it for more
+    #[arg(long, value_name = "CIDR", value_delimiter = ',')]
+    allow: Vec<Network>,
+    /// Its own rate limit, such as 60/1m or "20/1s,10000/1d" or off
+    #[arg(long, value_name = "LIMIT")]
+    rate_limit: Vec<String>,
+}
+
+impl FromStr for Expiry {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> std::result::Result<Self, Invalid> {
+        if text.trim().eq_ignore_ascii_case("never") {
+            Ok(Self::Never)
+        } else {
+            text.parse().map(|Span(length)| Self::After(length))
+        }
+    }
+}
+
+impl Create {
+    pub fn into_mint(self) -> Result<Mint> {
+        let (holder, boards) = match (self.kind, self.user, &self.board[..], self.organization) {
+            (Kind::Personal, Some(user), [], None) => (Holder::User(user), None),
+            (Kind::Board, None, [board], None) => (Holder::Board(board.clone()), None),
+            (Kind::Enterprise, None, [], Some(id)) => (Holder::Organization(id), None),
+            (Kind::Enterprise, None, boards, Some(id)) => {
+                (Holder::Organization(id), Some(boards.to_vec()))
+            }
+            (Kind::Service, None, [], None) => (Holder::Services, None),
+            (Kind::Personal, ..) => {
+                return Err(wrong_usage(
+                    "--kind pat takes --user, and no --board or --organization",
+                ));
+            }
+            (Kind::Board, ..) => {
+                return Err(wrong_usage(
+                    "--kind bat takes one --board, and no --user or --organization",
+                ));
+            }
+            (Kind::Enterprise, ..) => {
+                return Err(wrong_usage(
+                    "--kind eat takes --organization, any number of --board, and no --user",
+                ));
+            }
+            (Kind::Service, ..) => {
+                return Err(wrong_usage(
+                    "--kind service takes no --user, --board or --organization",
+                ));
+            }
+        };
+        let wanted = match self.preset {
+            Some(preset) => Wanted::Preset(preset),
+            None if self.scope.is_empty() => Wanted::Unstated,
+            None => Wanted::Scopes(self.scope),
+        };
+        let limit =
+            (!self.rate_limit.is_empty()).then(|| self.rate_limit.join(",").parse::<Limit>());
+        let limit =
+            limit.transpose().map_err(|error| wrong_usage(&format!("--rate-limit: {error}")))?;
+        Ok(Mint {
+            expiry: self.expires,
+            addresses: Addresses(self.allow),
+            boards,
+            limit,
+            ..Mint::new(holder, self.name, wanted)
+        })
+    }
+}

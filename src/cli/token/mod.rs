@@ -1,0 +1,98 @@
+//! `tollgate token`: minting, rotating and revoking.
+
+mod create;
+mod lists;
+
+use create::Create;
+pub use lists::{Whose, audit};
+
+use super::output::printable;
+use super::{Context, Result};
+use crate::api::TokenRecord;
+use crate::directory::RecordId;
+use crate::manage::{Actor, Field, ManageError, Minted};
+use crate::time::Span;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Mint a token, and print its secret
+    Create(Box<Create>),
+    /// List tokens, newest first
+    List {
+        #[command(flatten)]
+        whose: Whose,
+        /// Only working tokens that have gone unused for this long, such as 30d
+        #[arg(long, value_name = "TIME")]
+        unused_for: Option<Span>,
+    },
+    /// Revoke a token. When this returns, no gateway admits it
+    Revoke {
+        /// The id that `token list` shows
+        id: RecordId,
+    },
+    /// Replace a token with a new one, and print its secret
+    Rotate {
+        /// The id that `token list` shows
+        id: RecordId,
+        /// How long the old token goes on working, such as 1h
+        #[arg(long, value_name = "TIME", default_value = "0s")]
+        overlap: Span,
+    },
+}
+
+pub async fn run(context: &Context, command: Command) -> Result<()> {
+    match command {
+        Command::Create(create) => {
+            let mint = create.into_mint()?;
+            show_secret(
+                context,
+                context.manager().await?.mint(&Actor::Operator, mint).await.map_err(in_flags)?,
+            )
+        }
+        Command::List { whose, unused_for } => lists::list(context, whose, unused_for).await,
+        Command::Revoke { id } => {
+            let token = context
+                .manager()
+                .await?
+                .revoke(&Actor::Operator, None, &id)
+                .await
+                .map_err(in_flags)?;
+            let text = printable(format!("Revoked {} ({})", token.id, token.name));
+            Ok(context.output.either(&TokenRecord::from(token), || text)?)
+        }
+        Command::Rotate { id, overlap } => show_secret(
+            context,
+            context
+                .manager()
+                .await?
+                .rotate(&Actor::Operator, None, &id, overlap.0)
+                .await
+                .map_err(in_flags)?,
+        ),
+    }
+}
+
+/// Names the flag where the APIs would name a field.
+fn in_flags(error: ManageError) -> String {
+    let (field, message) = match error {
+        ManageError::Invalid { field, message } => (field, message),
+        ManageError::NotFound(message) if message == "Token not found" => {
+            return "no token has that id; `tollgate token list` shows the ids".into();
+        }
+        other => return other.to_string(),
+    };
+    let flag = match field {
+        Field::Name => "--name",
+        Field::Preset => "--preset",
+        Field::Scopes => "--scope",
+        Field::Expiry => "--expires",
+        Field::Addresses => "--allow",
+        Field::Boards => "--board",
+    };
+    format!("{flag}: {message}")
+}
+
+fn show_secret(context: &Context, minted: Minted) -> Result<()> {
+    let record = TokenRecord::from(minted);
+    Ok(context.output.either(&record, || record.token.clone().unwrap_or_default())?)
+}

@@ -1,0 +1,71 @@
+//! How a refusal looks in a browser.
+
+use askama::Template;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+
+use super::HOME;
+use super::page::{Frame, render};
+use crate::api::Problem;
+
+pub type Result<T = Response> = std::result::Result<T, Refusal>;
+
+/// A problem, shown as a page.
+pub struct Refusal {
+    problem: Problem,
+    /// Where to go from here.
+    back: String,
+}
+
+impl<P: Into<Problem>> From<P> for Refusal {
+    fn from(problem: P) -> Self {
+        Self { problem: problem.into(), back: HOME.into() }
+    }
+}
+
+impl Refusal {
+    pub fn back_to(self, path: &str) -> Self {
+        Self { back: path.into(), ..self }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "refusal.html")]
+struct RefusalPage<'a> {
+    frame: Frame,
+    signed_out: bool,
+    title: &'a str,
+    message: Option<&'a str>,
+    back: &'a str,
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let Self { problem, back } = self;
+        let title = match problem.status.as_u16() {
+            401 => "You are signed out",
+            403 => "You cannot do this",
+            404 => "Nothing is here",
+            409 => "Nothing was changed",
+            _ => "That did not work",
+        };
+        // What the API says of a missing token means nothing to someone in a browser.
+        let message = Some(&*problem.message)
+            .filter(|_| !matches!(problem.code, "UNAUTHENTICATED" | "INVALID_API_TOKEN"));
+        let page = RefusalPage {
+            frame: Frame::default(),
+            signed_out: problem.status == StatusCode::UNAUTHORIZED,
+            title,
+            message,
+            back: &back,
+        };
+        let mut response = render(problem.status, &page);
+        response
+            .headers_mut()
+            .extend(problem.retry_after.map(|seconds| (http::header::RETRY_AFTER, seconds.into())));
+        response.headers_mut().extend(
+            problem.challenge.clone().map(|challenge| (http::header::WWW_AUTHENTICATE, challenge)),
+        );
+        response
+    }
+}
