@@ -24,6 +24,8 @@ pub enum Denial {
     Ambiguous(&'static str),
     #[error("no credential was sent")]
     NoCredential,
+    #[error("the Authorization header is not `Bearer <token>`")]
+    OtherScheme,
     #[error("{0}")]
     MalformedCredential(&'static str),
     #[error("a cookie was sent with a write from another origin")]
@@ -63,9 +65,10 @@ impl Denial {
     pub fn check(&self) -> Check {
         match self {
             Self::Ambiguous(_) => Check::Target,
-            Self::NoCredential | Self::MalformedCredential(_) | Self::CrossSite => {
-                Check::Credential
-            }
+            Self::NoCredential
+            | Self::OtherScheme
+            | Self::MalformedCredential(_)
+            | Self::CrossSite => Check::Credential,
             Self::BadCredential(_) | Self::StoreUnavailable => Check::Validity,
             Self::Address => Check::Address,
             Self::Suspended | Self::Inactive => Check::Account,

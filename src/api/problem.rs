@@ -172,7 +172,8 @@ impl From<Denial> for Problem {
         };
         let mut problem = match &denial {
             Denial::Ambiguous(why) => Self::bad_request(sentence(why)),
-            Denial::NoCredential => unauthorized(
+            // RFC 6750 has no error code for these.
+            Denial::NoCredential | Denial::OtherScheme => unauthorized(
                 "Send a token as `Authorization: Bearer <token>`".into(),
                 r#"Bearer realm="tollgate""#,
             ),

@@ -99,13 +99,14 @@ pub fn bearer(headers: &HeaderMap) -> Result<Option<&str>, Denial> {
     if values.next().is_some() {
         return Err(Denial::MalformedCredential("there is more than one Authorization header"));
     }
-    let (scheme, secret) =
-        value.to_str().ok().and_then(|text| text.split_once(' ')).unwrap_or_default();
+    let text = value.to_str().unwrap_or_default();
+    let (scheme, secret) = text.split_once(' ').unwrap_or((text, ""));
+    if !scheme.eq_ignore_ascii_case("bearer") {
+        return Err(Denial::OtherScheme);
+    }
     let secret = secret.trim_ascii();
-    if !scheme.eq_ignore_ascii_case("bearer") || secret.is_empty() || secret.contains(' ') {
-        return Err(Denial::MalformedCredential(
-            "the Authorization header is not `Bearer <token>`",
-        ));
+    if secret.is_empty() || secret.contains(' ') {
+        return Err(Denial::MalformedCredential("`Bearer` must be followed by one token"));
     }
     Ok(Some(secret))
 }

@@ -63,6 +63,11 @@ pub struct Address {
 }
 
 impl Upstream {
+    /// Whether it is sent headers that a client must not see.
+    pub fn gets_secrets(&self) -> bool {
+        self.assertion || !self.headers.is_empty()
+    }
+
     pub(super) fn check(
         name: String,
         table: Spanned<Table>,

@@ -122,6 +122,12 @@ impl Gate {
         };
         let board = findings.board.get_or_init(|| board).as_deref().map(|board| &**board);
         let pass = admitted.authorize(&ask, board)?;
+        // The app would send the request's headers back, with the keys that we added.
+        if matches!(reading.method, "TRACE" | "TRACK")
+            && config.upstreams[matched.route.upstream].gets_secrets()
+        {
+            return Err(Denial::NoRule);
+        }
         if let Some(second) = &reading.second {
             Box::pin(self.authorize_transfer(admitted, reading.method, matched, second)).await?;
         }

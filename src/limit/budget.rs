@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 
@@ -13,6 +14,7 @@ pub struct Budget {
     meters: ArcSwap<Meters>,
 }
 
+#[derive(Default)]
 struct Meters {
     limit: Limit,
     /// For each quota, the time at which it will be full again.
@@ -20,13 +22,28 @@ struct Meters {
     /// The latest time that any request has brought. Requests get here out of order, and by an
     /// earlier clock the debt would look larger than it is.
     clock: AtomicU64,
+    /// For each quota, after a limit was lowered.
+    overflow: Option<Box<[Debt; Limit::MOST_QUOTAS]>>,
+}
+
+/// Spent requests that are earned back one `interval` at a time.
+#[derive(Clone, Copy, Default)]
+struct Debt {
+    paid_at: u64,
+    interval: u64,
+}
+
+impl Debt {
+    /// The time that the requests still owed would take at another interval.
+    fn at(self, interval: u64, now: u64) -> u128 {
+        let left = u128::from(self.paid_at.saturating_sub(now));
+        (left * u128::from(interval)).checked_div(self.interval.into()).unwrap_or(0)
+    }
 }
 
 impl Budget {
     pub(super) fn new(key: Arc<str>) -> Self {
-        let meters =
-            Meters { limit: Limit::default(), full_at: Box::default(), clock: AtomicU64::new(0) };
-        Self { key, meters: ArcSwap::from_pointee(meters) }
+        Self { key, meters: ArcSwap::default() }
     }
 
     /// Takes one request from every quota, or from none. `now` is in nanoseconds.
@@ -43,7 +60,9 @@ impl Budget {
     }
 
     pub(super) fn is_full(&self, now: u64) -> bool {
-        self.meters.load().full_at.iter().all(|full_at| full_at.load(SeqCst) <= now)
+        let meters = self.meters.load();
+        meters.full_at.iter().all(|full_at| full_at.load(SeqCst) <= now)
+            && meters.overflow.iter().flat_map(|debts| &**debts).all(|debt| debt.paid_at <= now)
     }
 }
 
@@ -77,19 +96,36 @@ impl Meters {
         Standing::of(&self.limit, &debts, admitted)
     }
 
-    /// A changed limit starts from the requests already spent, not from a full budget.
+    /// A changed limit starts from the requests already spent, not from a full budget. What a
+    /// lower one cannot hold is set aside: it locks nobody out, but counts if the limit rises.
     fn carried_to(&self, limit: &Limit, now: u64) -> Self {
-        let old = self.limit.quotas();
-        let full_at = limit.quotas().iter().enumerate().map(|(index, quota)| {
-            let same_period = old.iter().position(|old| old.period == quota.period);
-            let from = same_period.unwrap_or(index.min(old.len().saturating_sub(1)));
-            let debt = old.get(from).zip(self.full_at.get(from)).map_or(0, |(old, full_at)| {
-                let debt = u128::from(full_at.load(SeqCst).saturating_sub(now));
-                debt * u128::from(quota.interval()) / u128::from(old.interval())
-            });
-            AtomicU64::new(now + debt.min(quota.capacity().into()) as u64)
-        });
-        Self { limit: limit.clone(), full_at: full_at.collect(), clock: AtomicU64::new(now) }
+        let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MOST_QUOTAS]);
+        for (index, quota) in limit.quotas().iter().enumerate() {
+            let [spent, set_aside] = self.debts_for(index, quota.period).unwrap_or_default();
+            let owed = spent.at(quota.interval(), now) + set_aside.at(quota.interval(), now);
+            let kept = owed.min(quota.capacity().into());
+            full_at.push(AtomicU64::new(now + kept as u64));
+            let interval = if set_aside.paid_at > now { set_aside } else { spent }.interval;
+            let rest = (owed - kept) * u128::from(interval) / u128::from(quota.interval());
+            let paid_at = now.saturating_add(rest.try_into().unwrap_or(u64::MAX));
+            overflow[index] = Debt { paid_at, interval };
+        }
+        Self {
+            limit: limit.clone(),
+            full_at: full_at.into(),
+            clock: AtomicU64::new(now),
+            overflow: overflow.iter().any(|debt| debt.paid_at > now).then(|| overflow.into()),
+        }
+    }
+
+    /// Of the quota with this period, or else of the one in this place.
+    fn debts_for(&self, index: usize, period: Duration) -> Option<[Debt; 2]> {
+        let quotas = self.limit.quotas();
+        let same_period = quotas.iter().position(|quota| quota.period == period);
+        let from = same_period.unwrap_or(index.min(quotas.len().checked_sub(1)?));
+        let spent =
+            Debt { paid_at: self.full_at[from].load(SeqCst), interval: quotas[from].interval() };
+        Some([spent, self.overflow.as_ref().map(|debts| debts[from]).unwrap_or_default()])
     }
 }
 
@@ -133,5 +169,14 @@ mod tests {
         assert_eq!(admitted(&budget, "10/1m", 0, 10), 10);
         assert_eq!(admitted(&budget, "10/1h", 0, 10), 0);
         assert_eq!(admitted(&budget, "15/1h", 0, 10), 5);
+    }
+
+    #[test]
+    fn a_lowered_limit_forgives_nothing_and_locks_nobody_out() {
+        let budget = Budget::new("b".into());
+        assert_eq!(admitted(&budget, "100/100s", 0, 100), 100);
+        assert_eq!(admitted(&budget, "2/2s", 0, 10), 0);
+        assert_eq!(admitted(&budget, "2/2s", SECOND, 10), 1);
+        assert_eq!(admitted(&budget, "100/100s", SECOND, 100), 1);
     }
 }

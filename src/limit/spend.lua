@@ -11,30 +11,38 @@ local stored = redis.call("GET", KEYS[1])
 local before = stored and cmsgpack.unpack(stored) or { now, {} }
 local elapsed, old = math.max(0, now - before[1]), before[2]
 
-local meters, admitted = {}, 1
+-- A meter is { count, period, spent, set aside, the rate at which that is earned back }. What a
+-- lowered limit cannot hold is set aside: it locks nobody out, but counts if the limit rises.
+local meters, admitted, changed = {}, 1, false
 for index = 1, #ARGV / 2 do
   local count, period = tonumber(ARGV[2 * index - 1]), tonumber(ARGV[2 * index])
-  local from = old[math.min(index, #old)]
+  local from = old[math.min(index, #old)] or { count, period, 0, 0, 1 }
   for _, meter in ipairs(old) do
     if meter[2] == period then
       from = meter
     end
   end
-  local spent = from and from[3] - elapsed * from[1] / from[2] or 0
-  spent = math.min(count, math.max(0, spent))
+  local spent = math.max(0, from[3] - elapsed * from[1] / from[2])
+  local aside, rate = math.max(0, from[4] - elapsed * from[5]), from[5]
+  if from[1] ~= count or from[2] ~= period then
+    changed = true
+    rate = aside > 0 and rate or from[1] / from[2]
+    spent, aside = math.min(count, spent + aside), math.max(0, spent + aside - count)
+  end
   if spent + 1 > count then
     admitted = 0
   end
-  meters[index] = { count, period, spent }
+  meters[index] = { count, period, spent, aside, rate }
 end
 
 local reply, longest = { admitted }, 0
 for index, meter in ipairs(meters) do
   meter[3] = meter[3] + admitted
   reply[index + 1] = math.floor(meter[3] * meter[2] / meter[1])
-  longest = math.max(longest, reply[index + 1])
+  longest = math.max(longest, reply[index + 1], meter[4] / meter[5])
 end
-if admitted == 1 then
+-- A refusal is stored when the limit has changed, or the old rate would go on applying.
+if admitted == 1 or changed then
   redis.call("SET", KEYS[1], cmsgpack.pack({ now, meters }), "PX", math.ceil(longest / 1000) + 1)
 end
 return reply

@@ -8,6 +8,7 @@ use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderValue, Method, StatusCode};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::date::get_cached_date;
 
 use super::front::{Connection, Door};
 use super::gateway::Settings;
@@ -312,8 +313,10 @@ pub fn refuse_unread(connection: &Connection, problem: &Problem) -> Vec<u8> {
         .write();
     }
     let (status, body) = (problem.status, problem.body(request_id));
+    let date = get_cached_date();
+    let date = date.to_str().unwrap_or_default();
     let head = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: application/json\r\nContent-Length: {}\r\nX-Request-Id: {request_id}\r\nConnection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\nDate: {date}\r\nContent-Type: application/json\r\nContent-Length: {}\r\nX-Request-Id: {request_id}\r\nConnection: close\r\n\r\n",
         body.len()
     );
     [head.into_bytes(), body].concat()

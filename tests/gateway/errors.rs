@@ -17,6 +17,7 @@ fn error_bodies_stay_as_they_are() {
         gateway.call("GET /a/../b", &board),
         gateway.request("GET /me").send(),
         gateway.request("GET /me").header("Authorization", "Basic eDp5").send(),
+        gateway.call("GET /me", "two words"),
         gateway.call("GET /me", "wrong"),
         gateway.call("GET /boards/b1", &rig.mint("--kind bat --board b1 --allow 192.0.2.1")),
         gateway.call("GET /me", &jwt("suspended")),

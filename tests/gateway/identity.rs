@@ -251,3 +251,14 @@ fn a_stray_token_is_neither_logged_nor_passed_on() {
         );
     }
 }
+
+#[test]
+fn a_method_that_echoes_headers_never_carries_the_apps_key() {
+    for (overlay, status) in [("", 200), (MAPPED, 403), ("upstreams.app.assertion = true", 403)] {
+        let rig = Rig::sqlite(&overlay.replace("${APP_KEY}", "key"));
+        let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+        gateway.call("TRACE /boards/b1", &token).is(status);
+        gateway.call("TRACK /boards/b1", &token).is(status);
+        gateway.request("TRACE /public/x").send().is(200);
+    }
+}

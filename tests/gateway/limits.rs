@@ -118,6 +118,30 @@ fn nothing_refills_a_budget_but_time() {
 }
 
 #[test]
+fn a_changed_limit_applies_at_once_and_forgives_nothing() {
+    let redis = Redis::start();
+    for sharing in [String::new(), format!("rate_limit.redis_url = {:?}", redis.url)] {
+        let limit = |quota: &str| format!("rate_limit.default = {quota:?}\n{sharing}");
+        let rig = Rig::sqlite(&limit("9/1h"));
+        let (gateways, token) = ([rig.serve()], rig.board_token("b1"));
+        let change_to = |quota| {
+            rig.configure(&limit(quota));
+            gateways[0].reload();
+        };
+        assert_eq!(admitted(&gateways, &token, 8), 8);
+        change_to("2/1h");
+        assert_eq!(admitted(&gateways, &token, 3), 0);
+        change_to("9/1h");
+        assert_eq!(admitted(&gateways, &token, 9), 1);
+        change_to("1/1s");
+        let refused = gateways[0].call("GET /boards/b1", &token).is(429);
+        assert_eq!(refused.header("retry-after"), Some("1"));
+        std::thread::sleep(Duration::from_secs(1));
+        gateways[0].call("GET /boards/b1", &token).is(200);
+    }
+}
+
+#[test]
 fn without_redis_each_gateway_limits_alone_and_says_so() {
     let redis = Redis::start();
     let link = Relay::to(&redis.url);
