@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{printable, tell};
 use super::{Context, Result};
 use crate::config::{Address, Config};
-use crate::import::import;
+use crate::import::{import, too_many_routes};
 use crate::input::Document;
 
 const FIRST: &str = include_str!("../../config/first.toml");
@@ -36,16 +36,20 @@ pub fn run(
         FIRST.replacen("http://127.0.0.1:3000", &format!("{scheme}://{}", upstream.authority), 1);
     let (mut summary, mut notes) = (format!("Wrote {name}"), Vec::new());
     let imported = openapi.as_ref().map(|file| import(file, board_param.as_deref())).transpose()?;
-    if let Some(imported) = &imported {
+    if let Some((imported, file)) = imported.as_ref().zip(openapi.as_ref()) {
         text.truncate(text.find("[access]").unwrap_or(text.len()));
         text += &imported.toml;
+        if text.len() as u64 > Config::MOST_MIB << 20 {
+            return Err(too_many_routes(file).into());
+        }
         let pinning = imported
             .board_param
             .as_ref()
             .map_or("no board parameter found; --board-param names one".into(), |name| {
                 format!("board tokens are pinned on {{{name}}}")
             });
-        summary += &format!(": {} routes; {pinning}", imported.routes);
+        let plural = if imported.routes == 1 { "" } else { "s" };
+        summary += &format!(": {} route{plural}; {pinning}", imported.routes);
         notes.clone_from(&imported.notes);
         let config = Config::parse(Document::new(name.to_string(), text.clone()), "".as_ref())?;
         for (_, taken) in config.endpoints.iter().filter(|(_, path)| {

@@ -4,12 +4,14 @@ use std::path::Path;
 
 use serde_json::Value;
 
+use super::outline::{as_method, parse};
+use crate::config::Config;
 use crate::input::read_text;
 use crate::textual::{Invalid, invalid};
 
 const MOST_MIB: u64 = 64;
-const METHODS: [&str; 9] =
-    ["get", "put", "post", "delete", "options", "head", "patch", "trace", "query"];
+/// With its variables filled in.
+const LONGEST_SERVER_URL: usize = 2048;
 
 pub struct Api {
     pub operations: Vec<Operation>,
@@ -45,76 +47,64 @@ impl Api {
             ));
         }
         let mut api = Self { operations: Vec::new(), notes: Vec::new() };
-        for (path, item) in root["paths"]
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter(|(path, _)| !path.starts_with("x-"))
-        {
+        let swagger_base =
+            || root["basePath"].as_str().unwrap_or_default().trim_end_matches('/').into();
+        let root_base = api.base_path(&root).unwrap_or_else(swagger_base);
+        let mut size = 0;
+        let paths = root["paths"].as_object().into_iter().flatten();
+        for (path, item) in paths.filter(|(path, _)| !path.starts_with("x-")) {
             let Some(item) = resolve(&root, item) else {
                 api.notes.push(format!(
-                    "{path}: left out, since its $ref is not to a place in this file"
+                    "{path}: left out, since its $ref leads to no path in this file"
                 ));
                 continue;
             };
-            for (method, operation) in METHODS
-                .iter()
-                .filter_map(|method| Some((method, item.get(method).filter(|o| o.is_object())?)))
-            {
-                let servers = [operation, item, &root]
-                    .into_iter()
-                    .find_map(|level| level["servers"].as_array().filter(|list| !list.is_empty()));
-                let bases: Vec<String> = servers.into_iter().flatten().map(base_path).collect();
-                let base = bases
-                    .first()
-                    .map_or(root["basePath"].as_str().unwrap_or_default(), String::as_str)
-                    .trim_end_matches('/');
-                let others = format!(
-                    "the servers have different base paths; only {:?} is used",
-                    if base.is_empty() { "/" } else { base }
-                );
-                if bases.iter().any(|other| other.trim_end_matches('/') != base)
-                    && !api.notes.contains(&others)
-                {
-                    api.notes.push(others);
-                }
-                api.operations.push(Operation {
-                    method: method.to_uppercase(),
+            let item_base = api.base_path(item);
+            for (key, operation) in item.as_object().into_iter().flatten() {
+                let Some(method) = as_method(key) else { continue };
+                let base = api.base_path(operation);
+                let base = base.as_ref().or(item_base.as_ref()).unwrap_or(&root_base);
+                let operation = Operation {
+                    method: method.into(),
                     path: format!("{base}{}", path.trim()),
                     tag: operation["tags"][0].as_str().map(Into::into),
                     security: security(operation.get("security").unwrap_or(&root["security"])),
-                });
+                };
+                // What paths share, they each get a copy of, so a small file can ask for a lot.
+                size += operation.size();
+                if size as u64 > Config::MOST_MIB << 20 {
+                    return Err(too_many_routes(file));
+                }
+                api.operations.push(operation);
             }
         }
         Ok(api)
     }
+
+    /// That of the first server, if this level of the document names any.
+    fn base_path(&mut self, level: &Value) -> Option<String> {
+        let mut bases = level["servers"].as_array()?.iter().map(server_path);
+        let first = bases.next()?;
+        if bases.any(|other| other != first) {
+            let shown = if first.is_empty() { "/" } else { &first };
+            self.notes
+                .push(format!("the servers have different base paths; only {shown:?} is used"));
+        }
+        Some(first)
+    }
 }
 
-fn parse(text: &str) -> Result<Value, Box<dyn std::error::Error>> {
-    if text.trim_start().starts_with('{') {
-        return Ok(serde_json::from_str(text)?);
+impl Operation {
+    fn size(&self) -> usize {
+        let Security::AnyOf(choices) = &self.security else { return self.path.len() };
+        let scopes = choices.iter().flatten().map(|scope| scope.len() + 4);
+        self.path.len() + choices.len() + scopes.sum::<usize>()
     }
-    // By way of YAML's own values, since its keys may be numbers and its maps may be merged.
-    let mut yaml: serde_yaml_ng::Value = serde_yaml_ng::from_str(text)?;
-    yaml.apply_merge()?;
-    Ok(as_json(yaml))
 }
 
-/// Keeps no more than the import reads: text, lists and maps.
-fn as_json(yaml: serde_yaml_ng::Value) -> Value {
-    use serde_yaml_ng::Value as Yaml;
-    match yaml {
-        Yaml::Null => Value::Null,
-        Yaml::Bool(flag) => flag.to_string().into(),
-        Yaml::Number(number) => number.to_string().into(),
-        Yaml::String(text) => text.into(),
-        Yaml::Sequence(items) => items.into_iter().map(as_json).collect(),
-        Yaml::Mapping(entries) => entries
-            .into_iter()
-            .filter_map(|(key, value)| Some((as_json(key).as_str()?.to_owned(), as_json(value))))
-            .collect(),
-        Yaml::Tagged(tagged) => as_json(tagged.value),
-    }
+pub fn too_many_routes(file: &Path) -> Invalid {
+    let (name, most) = (file.display(), Config::MOST_MIB);
+    invalid!("the routes of {name} would pass a configuration's limit of {most} MiB")
 }
 
 fn resolve<'a>(root: &'a Value, mut item: &'a Value) -> Option<&'a Value> {
@@ -128,18 +118,23 @@ fn resolve<'a>(root: &'a Value, mut item: &'a Value) -> Option<&'a Value> {
     None
 }
 
-fn base_path(server: &Value) -> String {
-    let variables = server["variables"].as_object().into_iter().flatten();
-    let url = variables.fold(
-        server["url"].as_str().unwrap_or_default().trim().to_owned(),
-        |url, (name, variable)| {
-            url.replace(&format!("{{{name}}}"), variable["default"].as_str().unwrap_or_default())
-        },
-    );
-    match url.split_once("//") {
+fn server_path(server: &Value) -> String {
+    let mut pieces = server["url"].as_str().unwrap_or_default().trim().split('{');
+    let start = pieces.next().unwrap_or_default();
+    let filled = pieces.flat_map(|piece| {
+        let (name, rest) = piece.split_once('}').unwrap_or((piece, ""));
+        match server["variables"][name]["default"].as_str() {
+            Some(default) => [default, rest],
+            None => ["{", piece],
+        }
+    });
+    let url = [start].into_iter().chain(filled).flat_map(str::chars).take(LONGEST_SERVER_URL);
+    let url = String::from_iter(url);
+    let path = match url.split_once("//") {
         Some((_, rest)) => rest.find('/').map_or("", |slash| &rest[slash..]).into(),
         None => format!("/{}", url.trim_start_matches(['.', '/'])),
-    }
+    };
+    path.trim_end_matches('/').into()
 }
 
 fn security(requirements: &Value) -> Security {

@@ -2,11 +2,13 @@
 
 mod document;
 mod guess;
+mod outline;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+pub use document::too_many_routes;
 use document::{Api, Operation, Security};
 
 use crate::access::{PathPattern, Route};
@@ -57,9 +59,8 @@ pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invali
 
     // Keyed as the router tells routes apart, so that no two clash.
     let mut drafts = BTreeMap::<String, Draft>::new();
-    let mut noted = BTreeSet::new();
     for operation in &operations {
-        let mut note = |text: String| notes.extend(noted.insert(text.clone()).then_some(text));
+        let mut note = |text: String| notes.push(text);
         let Some(pattern) = pattern(&operation.path, &pins, &mut note) else { continue };
         let draft = drafts
             .entry(pattern.shape())
@@ -88,6 +89,8 @@ pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invali
     let routes = String::from_iter(drafts.values().map(|draft| write::route(draft, &mut notes)));
     let toml =
         write::access(board_param.as_deref(), organization_param.as_deref(), &drafts) + &routes;
+    let mut noted = BTreeSet::new();
+    notes.retain(|note| noted.insert(note.clone()));
     Ok(Imported { toml, routes: drafts.len(), board_param, notes })
 }
 
@@ -161,7 +164,11 @@ fn rule(operation: &Operation, note: &mut impl FnMut(String)) -> Rule {
         scopes.insert(renamed);
     }
     if scopes.is_empty() {
-        let subject = guess::slug(operation.tag.as_deref().unwrap_or_else(|| guess::subject(path)));
+        let name = operation.tag.as_deref().unwrap_or_else(|| guess::subject(path));
+        let subject = guess::slug(name);
+        if !name.is_ascii() {
+            note(format!("scopes are ASCII, so {name:?} is written {subject}"));
+        }
         scopes.insert(format!("{subject}:{}", if Route::reads(method) { "read" } else { "write" }));
     }
     Rule::Scopes(scopes)

@@ -3,7 +3,6 @@
 use std::fs;
 use std::path::Path;
 
-use serde::Deserialize;
 use serde_json::Value;
 
 use crate::rig::{Engine, Ran, Rig, project, python_tool};
@@ -18,8 +17,7 @@ fn read(file: &str) -> String {
 }
 
 fn documents(file: &str) -> Vec<Value> {
-    let text = read(file);
-    serde_yaml_ng::Deserializer::from_str(&text).map(|d| Value::deserialize(d).unwrap()).collect()
+    serde_saphyr::from_str_multiple(&read(file)).unwrap()
 }
 
 fn object(file: &str, kind: &str) -> Value {

@@ -94,15 +94,47 @@ fn a_wrong_document_says_why_and_writes_nothing() {
     let laughs = String::from_iter(
         (1..30).map(|level| format!("a{level}: &a{level} [*a{0}, *a{0}, *a{0}]\n", level - 1)),
     );
+    let (wide, scopes) = (
+        format!("a: &a [{}]\nb: [{}]", "x,".repeat(1500), "*a,".repeat(1500)),
+        vec!["s".repeat(190); 100],
+    );
+    let paths = Value::from_iter((0..1000).map(|n| (format!("/p{n}"), json!({ "get": {} }))));
+    let shared = json!({ "openapi": "3.0.0", "security": [{ "oauth": scopes }], "paths": paths });
     for (document, message) in [
-        ("{\"openapi\": \"3.0.0\",\n}", "line 2"),
+        ("{\"openapi\": \"3.0.0\",\n\"paths\": [}", "line 2"),
         ("openapi: 3.0.0\n paths: [", "line 2"),
         ("<html>", "is not an OpenAPI 3 or Swagger 2 document"),
         ("openapi: 3.0.0\npaths:\n  /a: { $ref: '#/paths/~1a' }", "has no path"),
-        (&format!("a0: &a0 x\n{laughs}"), "repetition limit"),
+        (&format!("a0: &a0 x\n{laughs}"), "api: "),
+        (&wide, "alias"),
+        (&format!("x: {}", "[".repeat(200_000)), "api: "),
+        (&shared.to_string(), "would pass a configuration's limit of 16 MiB"),
     ] {
         let (ran, written) = import(&rig, document, "");
         ran.fails(1, message);
         assert_eq!(written, "");
+    }
+}
+
+#[test]
+fn yaml_as_people_write_it_gives_the_same_route() {
+    let rig = Rig::empty(String::new(), "");
+    let chain = String::from_iter(
+        (0..10).map(|n| format!("v{n}: {{default: '{}'}}, ", format!("{{v{}}}", n + 1).repeat(10))),
+    );
+    let clean = import(&rig, "openapi: 3.0.0\npaths:\n  /a:\n    get: {}", "").1;
+    assert!(clean.contains("a:read"));
+    for document in [
+        "openapi: 3.0\npaths:\n  /a:\n    GET:\n---\n",
+        "{openapi: 3.0.0, paths: {/a: {get: {responses: {200: {}}}}}}",
+        "openapi: 3.0.0\nx-most: [18446744073709552000, .inf, 1e999]\npaths: {/a: {get: {}}}",
+        "openapi: 3.1.0\nx-item: &item {get: {}}\npaths: {/a: {<<: *item}}",
+        "openapi: 3.1.0\ncomponents: {pathItems: {a: {get: {}}}}\npaths: {/a: {$ref: '#/components/pathItems/a'}}",
+        &format!(
+            "openapi: 3.0.0\nservers: [{{url: 'http://{{v0}}', variables: {{{chain}}}}}]\npaths: {{/a: {{get: {{}}}}}}"
+        ),
+    ] {
+        let (ran, written) = import(&rig, document, "");
+        assert_eq!(written, clean, "{document}: {ran:?}");
     }
 }
