@@ -1,5 +1,5 @@
 #!/bin/sh
-# Fuzzes every parser at once, each for SECONDS. A finding is kept in target/fuzz/artifacts.
+# Fuzzes each parser for SECONDS, two at a time. A finding is kept in target/fuzz/artifacts.
 # Usage: fuzz.sh SECONDS
 set -eu
 cd "$(dirname "$0")/.."
@@ -14,18 +14,19 @@ cp Cargo.lock target/fuzz/
 # shellcheck disable=SC2086 # one word for each flag
 cargo fuzz build $flags
 
-fuzzers=""
-for parser in target token forwarded cookies quantities mcp; do
-    mkdir -p target/fuzz/corpus/$parser
-    # shellcheck disable=SC2086
-    PARSER=$parser cargo fuzz run $flags target/fuzz/corpus/$parser -- \
-        -dict=fuzz/words.dict -max_len=512 -max_total_time="$1" >target/fuzz/$parser.log 2>&1 &
-    fuzzers="$fuzzers $parser:$!"
-done
-
 status=0
-for fuzzer in $fuzzers; do
-    wait "${fuzzer#*:}" || status=1
-    echo "${fuzzer%:*}: $(grep -E -A1 '^Done|panicked' "target/fuzz/${fuzzer%:*}.log")"
+for pair in "target token" "forwarded cookies" "quantities mcp"; do
+    fuzzers=""
+    for parser in $pair; do
+        mkdir -p "target/fuzz/corpus/$parser"
+        # shellcheck disable=SC2086
+        PARSER=$parser cargo fuzz run $flags "target/fuzz/corpus/$parser" -- \
+            -dict=fuzz/words.dict -max_len=512 -max_total_time="$1" >"target/fuzz/$parser.log" 2>&1 &
+        fuzzers="$fuzzers $parser:$!"
+    done
+    for fuzzer in $fuzzers; do
+        wait "${fuzzer#*:}" || status=1
+        echo "${fuzzer%:*}: $(grep -E -A1 '^Done|panicked' "target/fuzz/${fuzzer%:*}.log")"
+    done
 done
 exit $status

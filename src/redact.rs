@@ -6,17 +6,20 @@ use percent_encoding::percent_decode;
 
 /// Hides what could be a secret: any long run of letters and digits in both cases.
 pub fn redact(text: &str) -> Cow<'_, str> {
-    let suspect = |run: &&str| {
+    let suspect = |run: &str| {
         run.len() >= 20
             && run.bytes().any(|byte| byte.is_ascii_uppercase())
             && run.bytes().any(|byte| byte.is_ascii_lowercase())
     };
-    let runs = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(suspect);
-    // Past a few, replacing each in turn would cost the square of the length.
-    runs.enumerate().take(9).fold(text.into(), |text, (count, run)| match count {
-        8 => "***".into(),
-        _ => text.replace(run, "***").into(),
-    })
+    let is_gap = |c: char| !c.is_ascii_alphanumeric();
+    if !text.split(is_gap).any(suspect) {
+        return text.into();
+    }
+    let hide = |piece| {
+        let run = str::trim_end_matches(piece, is_gap);
+        [if suspect(run) { "***" } else { run }, &piece[run.len()..]]
+    };
+    text.split_inclusive(is_gap).flat_map(hide).collect()
 }
 
 /// Percent-decodes until nothing changes, as a chain of proxies and frameworks may. Gives up, with

@@ -59,9 +59,6 @@ pub enum Denial {
 }
 
 impl Denial {
-    pub const TOKEN_IN_URL: Self =
-        Self::Ambiguous("a token belongs in the Authorization header, never in a URL");
-
     pub fn check(&self) -> Check {
         match self {
             Self::Ambiguous(_) => Check::Target,

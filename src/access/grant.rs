@@ -72,6 +72,12 @@ impl<'a> Authority<'a> {
 
     pub fn grant(self, rules: &Rules, kind: Kind, wanted: &Wanted) -> Result<Scopes, GrantError> {
         match wanted {
+            Wanted::Unstated | Wanted::Preset(_)
+                if kind == Kind::Board && rules.board_scopes.is_empty() =>
+            {
+                let message = "a board token needs a board route with a scope, such as /boards/{boardId}/**, and the configuration has none";
+                Err(GrantError::Invalid(message.into()))
+            }
             Wanted::Unstated if kind == Kind::Board => self.expand(rules, kind, "read_only"),
             Wanted::Preset(name) => self.expand(rules, kind, name.trim()),
             Wanted::Scopes(scopes) if !scopes.is_empty() => {
@@ -87,7 +93,10 @@ impl<'a> Authority<'a> {
 
     fn check(self, rules: &Rules, kind: Kind, scope: &str) -> Result<(), GrantError> {
         if !rules.catalog.contains(scope) && !rules.is_non_delegable(scope) {
-            let fix = suggestion(scope, rules.catalog.iter());
+            let fix = match scope.contains(',') {
+                true => " (give each scope by itself)".into(),
+                false => suggestion(scope, rules.catalog.iter()),
+            };
             return Err(GrantError::Invalid(format!("no route names the scope {scope}{fix}")));
         }
         match self.obstacle(rules, kind, scope) {
@@ -98,6 +107,7 @@ impl<'a> Authority<'a> {
 
     fn expand(self, rules: &Rules, kind: Kind, name: &str) -> Result<Scopes, GrantError> {
         let Some(preset) = rules.presets.get(name) else {
+            let name = &name[..name.floor_char_boundary(100)];
             let known: Vec<&str> = rules.presets.keys().map(String::as_str).collect();
             let (fix, known) = (suggestion(name, known.iter().copied()), known.join(", "));
             return Err(GrantError::Invalid(format!("unknown preset {name:?}{fix}; use {known}")));

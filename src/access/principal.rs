@@ -3,7 +3,7 @@
 use super::Denial;
 use crate::directory::{Account, Board, RecordId, UserId};
 use crate::time::Timestamp;
-use crate::token::{EmbedSession, Maker, Owner, State, Token};
+use crate::token::{EmbedSession, Owner, State, Token};
 
 #[derive(Debug, Clone)]
 #[expect(clippy::large_enum_variant, reason = "most are tokens, and a box would cost a cache miss")]
@@ -85,15 +85,6 @@ impl Principal {
 
     pub fn email(&self) -> Option<&str> {
         self.account()?.user.email.as_deref()
-    }
-
-    /// How a session would name this principal as its maker.
-    pub fn as_maker(&self) -> Option<Maker> {
-        match self {
-            Self::Token { token, .. } => Some(Maker::Token(token.id.clone())),
-            Self::Person { account, .. } => Some(Maker::Person(account.user.id.clone())),
-            Self::Embed(_) => None,
-        }
     }
 
     /// The same for every credential that shares one rate limit: a line of rotated tokens, or

@@ -118,7 +118,9 @@ impl Router {
             route.encoded_slashes && !named.iter().any(Segment::has_encoded_slash)
         });
         let pieces = target.segments.iter().flat_map(|segment| segment.loose.split('/'));
-        if allowed && self.search(host, pieces.filter(|piece| !piece.is_empty())) == best {
+        // A piece such as `...` is a segment to one app, and nothing to another.
+        let merged = pieces.clone().filter(|piece| !piece.is_empty());
+        if allowed && self.search(host, pieces) == best && self.search(host, merged) == best {
             return Ok(());
         }
         Err(Denial::Ambiguous("the path holds an encoded slash"))
@@ -142,9 +144,13 @@ impl Matched<'_> {
         self.board.as_deref()
     }
 
+    pub fn place(&self) -> Place<'_> {
+        Place::new(self.board.as_deref(), self.organization.as_deref())
+    }
+
     pub fn ask(&self, method: &str) -> Ask<'_> {
         Ask {
-            place: Place::new(self.board.as_deref(), self.organization.as_deref()),
+            place: self.place(),
             needs: self.route.needs(method),
             writes: !Route::reads(method),
             removes_board: self.ends_at_board && matches!(method, "DELETE" | "MOVE"),

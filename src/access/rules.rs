@@ -66,9 +66,6 @@ impl Rules {
         let fixed = Scope::MANAGEMENT.into_iter().chain([Scope::EMBED]);
         let catalog: Scopes = named().map(|(_, scope)| scope.as_str()).chain(fixed).collect();
         let on_boards = named().filter(|(kind, _)| *kind == RouteKind::Board);
-        let expand = |patterns: &[ScopePattern]| {
-            catalog.filter(|scope| patterns.iter().any(|pattern| pattern.matches(scope)))
-        };
         let roles = draft.roles.unwrap_or_else(|| built_in(&ROLES));
         let presets = built_in::<String>(&PRESETS).into_iter().chain(draft.presets);
         Self {
@@ -76,11 +73,13 @@ impl Rules {
             board_scopes: on_boards.map(|(_, scope)| scope.as_str()).collect(),
             roles: roles
                 .into_iter()
-                .map(|(role, patterns)| (role, expand(&patterns)))
+                .map(|(role, patterns)| (role, catalog.matching(&patterns)))
                 .map(|(role, held)| (role, (held.iter().map(Box::from).collect(), held)))
                 .collect(),
-            presets: presets.map(|(name, patterns)| (name, expand(&patterns))).collect(),
-            embed_scopes: expand(&draft.embed_scopes).filter(|s| !Scope::MANAGEMENT.contains(&s)),
+            presets: presets.map(|(name, patterns)| (name, catalog.matching(&patterns))).collect(),
+            embed_scopes: catalog
+                .matching(&draft.embed_scopes)
+                .filter(|s| !Scope::MANAGEMENT.contains(&s)),
             non_delegable: draft.non_delegable,
             allow_delegation: draft.allow_delegation,
             catalog,

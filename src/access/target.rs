@@ -29,6 +29,13 @@ impl<'a> Target<'a> {
         let Some(rest) = path.strip_prefix('/') else {
             return refuse("the target must start with /");
         };
+        if query
+            .contains(|c: char| c.is_ascii_control() || matches!(c, ' ' | '#' | '"' | '<' | '>'))
+        {
+            return refuse(
+                "the query holds a space, a control character or one of # \" < >; percent-encode it",
+            );
+        }
         let mut segments = Vec::with_capacity(8);
         // An array makes `split` scan plainly, which on short text beats its setting up a search.
         for raw in rest.split_terminator(['/']) {
@@ -68,8 +75,11 @@ impl<'a> Segment<'a> {
         if !raw.split('%').skip(1).all(is_escape) {
             return Err("the path holds a % that starts no escape");
         }
-        if raw.contains(|c: char| c.is_ascii_control() || c == ' ' || c == '#') {
-            return Err("the path holds a space, a # or a control character; percent-encode it");
+        if raw.contains(|c: char| c.is_ascii_control() || matches!(c, ' ' | '#' | '`' | '<' | '>'))
+        {
+            return Err(
+                "the path holds a space, a control character or one of # ` < >; percent-encode it",
+            );
         }
         // Old decoders read these overlong forms as `.` and `/`.
         if percent_decode_str(raw).any(|byte| matches!(byte, 0xc0 | 0xc1)) {

@@ -74,6 +74,10 @@ struct Session {
     user_id: UserId,
     #[serde(flatten)]
     profile: Profile,
+    /// As it was sent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<i64>)]
+    expires_in_seconds: Option<Number>,
     expires_at: Timestamp,
     created_at: Timestamp,
 }
@@ -148,7 +152,8 @@ async fn open_embed_session(
 ) -> Result<(StatusCode, Json<OpenedSession>)> {
     let config = &call.manager.config;
     check_embed_maker(&config.rules, call.principal()?)?;
-    let new = body.read::<OpenSession>()?.check()?;
+    let sent = body.read::<OpenSession>()?;
+    let (expires_in_seconds, new) = (sent.expires_in_seconds.clone(), sent.check()?);
     let (session, secret) = call.manager.open_session(&call.actor, &new).await?;
     let token = secret.expose().to_owned();
     let opened = OpenedSession {
@@ -162,6 +167,7 @@ async fn open_embed_session(
             token,
             user_id: session.external_user,
             profile: new.profile,
+            expires_in_seconds,
             expires_at: session.expires_at,
             created_at: session.created_at,
         },

@@ -163,9 +163,9 @@ impl JsonBody {
     }
 }
 
-impl From<serde_json::Value> for JsonBody {
-    fn from(value: serde_json::Value) -> Self {
-        Self(value.to_string().into())
+impl From<Vec<u8>> for JsonBody {
+    fn from(json: Vec<u8>) -> Self {
+        Self(json.into())
     }
 }
 

@@ -1,6 +1,7 @@
 //! From a credential to a principal: the caches, and keeping them true.
 
 mod cache;
+mod caller;
 mod credential;
 mod follower;
 mod jwks;
@@ -9,51 +10,40 @@ mod lease;
 mod stamps;
 mod usage;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 pub use cache::Cached;
 use cache::{Cache, Loaded};
+pub use caller::Caller;
+use caller::{Source, as_loaded};
 pub use credential::{
     COOKIE_PREFIX, Credential, Form, SIGN_IN_COOKIE, bearer, cookies, embed_cookie,
 };
 pub use lease::Lease;
 use stamps::{Slot, Stamps};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 pub use usage::Usage;
 
-use crate::access::{Denial, Principal};
+use crate::access::Denial;
 use crate::config::{Config, Jwt};
 use crate::directory::{Board, BoardId};
-use crate::limit::{Budget, Limiter};
-use crate::store::{Lookup, Store, StoreError, Touched};
-use crate::token::{Author, Digest, Keyring, Scopes};
-
-/// A principal with its rate-limit budget and its last use.
-pub struct Caller {
-    pub principal: Principal,
-    pub budget: Arc<Budget>,
-    used: usage::LastUse,
-    /// Most callers stay on one board, and this spares them a second look-up.
-    last_board: ArcSwapOption<Cached<Board>>,
-}
+use crate::limit::Limiter;
+use crate::store::{Store, Touched};
+use crate::token::{Digest, Keyring};
 
 pub struct Authenticator {
     pub lease: Arc<Lease>,
     pub usage: Usage,
+    pub keyring: Arc<Keyring>,
     store: Store,
-    keyring: Arc<Keyring>,
     limiter: Arc<Limiter>,
     stamps: Arc<Stamps>,
     /// The form is part of the key: a sign-in's secret must not work as a bearer.
     callers: Arc<Cache<(Form, Digest), Caller>>,
     boards: Arc<Cache<BoardId, Board>>,
     jwt: ArcSwapOption<jwt::Verifier>,
-    /// A session's secret has no tag, so made-up ones reach the store. They get this narrow lane,
-    /// and leave the other connections to tokens.
-    session_lane: Arc<Semaphore>,
 }
 
 impl Authenticator {
@@ -72,7 +62,6 @@ impl Authenticator {
             callers: Cache::new("credentials", size, Arc::clone(&stamps), Handle::current()).into(),
             boards: Cache::new("boards", size, Arc::clone(&stamps), Handle::current()).into(),
             jwt: ArcSwapOption::empty(),
-            session_lane: Semaphore::new((config.store.max_connections / 4).max(1)).into(),
             store,
             keyring,
             limiter,
@@ -165,112 +154,24 @@ impl Authenticator {
         key: (Form, Digest),
         credential: Credential<'_>,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
+        let (secret, unmade) =
+            (credential.secret, Denial::BadCredential("none of our master keys made it"));
         let source = match credential.form {
             Form::Token | Form::Foreign => {
-                let digest = self.keyring.token_digest(credential.secret);
-                Source::Token(
-                    digest.ok_or(Denial::BadCredential("none of our master keys made it"))?,
-                )
+                Source::Token(self.keyring.token_digest(secret).ok_or(unmade)?)
             }
+            Form::Embed => Source::Embed(self.keyring.session_digest(secret).ok_or(unmade)?),
+            Form::SignIn => Source::SignIn(self.keyring.session_digest(secret).ok_or(unmade)?),
             Form::Jwt => {
                 let verifier = self.jwt.load_full().ok_or(Denial::BadCredential("JWTs are off"))?;
-                Source::Jwt(verifier.verify(credential.secret).await?)
+                Source::Jwt(verifier.verify(secret).await?)
             }
-            Form::Embed => Source::Embed(self.keyring.session_digests(credential.secret)),
-            Form::SignIn => Source::SignIn(self.keyring.session_digests(credential.secret)),
         };
         let load = || {
             let (source, store) = (source.clone(), self.store.clone());
-            let (limiter, lane) = (Arc::clone(&self.limiter), Arc::clone(&self.session_lane));
-            let stamps = Arc::clone(&self.stamps);
-            async move { Ok(as_loaded(source.fetch(&store, &lane, &stamps).await?, &limiter)) }
+            let (limiter, stamps) = (Arc::clone(&self.limiter), Arc::clone(&self.stamps));
+            async move { Ok(as_loaded(source.fetch(&store, &stamps).await?, &limiter)) }
         };
         self.callers.load(&key, load).await?.ok_or(Denial::BadCredential("it is not known"))
-    }
-}
-
-#[derive(Clone)]
-enum Source {
-    Token(Digest),
-    Jwt(jwt::Claims),
-    Embed(Vec<Digest>),
-    SignIn(Vec<Digest>),
-}
-
-impl Source {
-    async fn fetch(
-        self,
-        store: &Store,
-        lane: &Semaphore,
-        stamps: &Stamps,
-    ) -> Result<Option<Principal>, StoreError> {
-        let _turn = match self {
-            Self::Embed(_) | Self::SignIn(_) => {
-                let turn = tokio::time::timeout(std::time::Duration::from_secs(5), lane.acquire());
-                Some(turn.await.map_err(|_| StoreError::Timeout)?)
-            }
-            _ => None,
-        };
-        let mut db = store.read().await?;
-        match self {
-            Self::Token(digest) => db.token_principal(Lookup::Digest(digest)).await,
-            Self::Embed(digests) => db.embed_principal(&digests).await,
-            Self::SignIn(digests) => db.signed_in_principal(&digests).await,
-            // Its key was withdrawn between the signature check and this load.
-            Self::Jwt(claims) if !stamps.is_current(&claims.checked) => Err(StoreError::Timeout),
-            Self::Jwt(claims) => {
-                let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
-                Ok(Some(Principal::Person {
-                    account,
-                    expires_at: claims.expires_at,
-                    sign_in: None,
-                }))
-            }
-        }
-    }
-}
-
-type Copies<T> = moka::sync::Cache<T, T>;
-
-fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Loaded<Caller> {
-    let mut loaded = Loaded { value: None, rests_on: Vec::new(), weight: 1 };
-    let Some(mut principal) = principal else { return loaded };
-    // Many tokens have the same scopes and creator, and can share one copy of each.
-    static SCOPES: LazyLock<Copies<Scopes>> = LazyLock::new(|| Copies::new(1000));
-    static AUTHORS: LazyLock<Copies<Arc<Author>>> = LazyLock::new(|| Copies::new(1000));
-    if let Principal::Token { token, .. } = &mut principal {
-        token.scopes = SCOPES.get_with_by_ref(&token.scopes, || token.scopes.clone());
-        token.created_by = AUTHORS.get_with_by_ref(&token.created_by, || token.created_by.clone());
-    }
-    let maker = match &principal {
-        Principal::Embed(embedded) => {
-            loaded.rests_on.push(Slot::of(&Touched::Board(embedded.board.id.clone())));
-            loaded.weight += embedded.session.profile.len() / 1024;
-            Some(&embedded.maker)
-        }
-        Principal::Person { sign_in, .. } => {
-            let own = sign_in.clone().map(Touched::Credential);
-            loaded.rests_on.push(own.as_ref().map_or(Slot::SIGNING_KEYS, Slot::of));
-            None
-        }
-        Principal::Token { .. } => None,
-    };
-    for part in maker.into_iter().chain([&principal]) {
-        let credential = part.credential_id().cloned().map(Touched::Credential);
-        let user = part.account().map(|account| Touched::User(account.user.id.clone()));
-        loaded.rests_on.extend(credential.iter().chain(&user).map(Slot::of));
-        // A large record counts as several, so that the cache's size bounds its memory.
-        loaded.weight +=
-            part.account().map_or(0, |a| (a.boards.len() + a.organizations.len()) / 16);
-    }
-    let budget = limiter.budget(principal.budget_key());
-    Loaded {
-        value: Some(Caller {
-            principal,
-            budget,
-            used: Default::default(),
-            last_board: ArcSwapOption::empty(),
-        }),
-        ..loaded
     }
 }

@@ -1,12 +1,13 @@
 //! `tollgate apply`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use indicatif::ProgressBar;
+use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::table;
 use super::{Context, Result};
-use crate::directory::Listing;
+use crate::directory::ListingFile;
 use crate::input::Document;
 use crate::manage::{ApplyOptions, ManageError, Tally};
 
@@ -25,19 +26,20 @@ pub struct Arguments {
 }
 
 pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Arguments) -> Result<()> {
-    let document = Document::read(&file, MOST_MIB)?;
-    // An export that failed leaves an empty file, which would otherwise delete everyone.
-    if prune && document.is_blank() {
+    // It draws only on a terminal, and clears itself when dropped.
+    let bar = ProgressBar::new_spinner().with_message("Reading the file");
+    bar.enable_steady_tick(Duration::from_millis(100));
+    let read: ListingFile = Document::read(&file, MOST_MIB)?.toml_or_json()?;
+    if prune && read.says_nothing() {
+        let name = file.display();
         return Err(format!(
-            "{} is empty; to delete everything, have it say `users = []`",
-            file.display()
+            "{name} lists nothing; to delete everything, have it say `users = []`"
         )
         .into());
     }
-    let listing = document.toml_or_json::<Listing>()?.whole();
-    let manager = context.manager().await?;
-    // It draws only on a terminal.
-    let bar = ProgressBar::new(listing.size() as u64);
+    let (listing, manager) = (read.whole(), context.manager().await?);
+    bar.set_style(ProgressStyle::default_bar());
+    bar.set_length(listing.size() as u64);
     let applied = manager
         .apply(listing, ApplyOptions { dry_run, prune, progress: &|done| bar.inc(done as u64) })
         .await;

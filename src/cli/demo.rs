@@ -9,7 +9,7 @@ use super::{Context, Result, login_link, sample_app};
 use crate::access::Wanted;
 use crate::app::Station;
 use crate::config::Config;
-use crate::directory::Listing;
+use crate::directory::ListingFile;
 use crate::input::Document;
 use crate::manage::{Actor, ApplyOptions, Manager, Mint, prepare_store};
 use crate::observe::start_logging;
@@ -36,7 +36,7 @@ pub async fn run(context: &Context) -> Result<()> {
     let station = Station::claim(&config.server)?;
     let (address, admin) = station.addresses()?;
     let manager = throwaway(config.bound_to(address), folder.path()).await?;
-    let admin_key = Secret::session();
+    let admin_key = Secret::random();
     introduce(
         context,
         &manager,
@@ -54,14 +54,14 @@ async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
     config.store.location = Location::Sqlite(folder.join("tollgate.db"));
     let store = Store::new(config.store.location.clone(), config.store.max_connections);
     let manager = Manager {
-        keyring: Keyring::new(&Secret::session(), &[])?.into(),
+        keyring: Keyring::new(&Secret::random(), &[])?.into(),
         store,
         config: config.into(),
     };
     prepare_store(&manager.store, &manager.keyring).await?;
-    let listing: Listing =
+    let listing: ListingFile =
         Document::new("the demo's directory".into(), DIRECTORY.into()).toml_or_json()?;
-    manager.apply(listing, ApplyOptions::default()).await?;
+    manager.apply(listing.whole(), ApplyOptions::default()).await?;
     Ok(manager)
 }
 

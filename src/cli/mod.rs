@@ -20,13 +20,14 @@ use serde_json::json;
 
 use crate::app::{Failure, Station};
 use crate::config::{Config, admin_key};
-use crate::directory::UserId;
+use crate::directory::{RecordId, UserId};
 use crate::manage::{Manager, find_keys, prepare_store};
 use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
 use crate::store::Store;
+use crate::textual::{Invalid, invalid};
 
-type Result<T = ExitCode> = std::result::Result<T, Failure>;
+type Result<T = ExitCode, E = Failure> = std::result::Result<T, E>;
 
 /// A reverse-proxy auth gateway: scoped, revocable API tokens for an app that you do not change.
 #[derive(Parser)]
@@ -207,4 +208,14 @@ async fn login_link(manager: &Manager, user: &UserId) -> Result<String> {
 /// Flags that clap accepts one by one, but that do not go together.
 fn wrong_usage(message: &str) -> Failure {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).into()
+}
+
+/// A token's id, as it may have been pasted.
+fn token_id(text: &str) -> Result<RecordId, Invalid> {
+    if redact(text) != text {
+        return Err(invalid!(
+            "this is a secret, not an id; `tollgate token list` shows each id beside the secret's last characters"
+        ));
+    }
+    text.trim().to_ascii_lowercase().parse()
 }

@@ -10,7 +10,8 @@ use crate::token::Secret;
 /// An empty variable counts as unset, which is how Compose and Helm leave one out.
 pub(super) fn variable(name: &str) -> Result<Option<Secret>, Invalid> {
     let text = match var(name) {
-        Ok(text) => Some(text.trim().to_owned()).filter(|text| !text.is_empty()),
+        Ok(text) => Some(text.trim_start_matches('\u{feff}').trim().to_owned())
+            .filter(|text| !text.is_empty()),
         Err(VarError::NotPresent) => None,
         Err(VarError::NotUnicode(_)) => return Err(invalid!("{name} is not UTF-8 text")),
     };

@@ -38,6 +38,8 @@ use crate::limit::{Limit, Quota, SharedLimits};
 use crate::textual::{Invalid, invalid, words};
 use crate::token::{Prefix, ScopePattern, Secret};
 
+const MOST_ROLES: usize = 500;
+
 words! {
     /// Which headers tell a client how its budget stands.
     #[derive(Default)]
@@ -169,6 +171,12 @@ impl Config {
             let message = "a configuration needs an [upstreams.NAME] with a url, and a [[routes]] with a path";
             return Err(source.document.error(&(0..0), message));
         }
+        // Each is worked out against every scope.
+        if file.roles.as_ref().map_or(0, BTreeMap::len) + file.presets.len() > MOST_ROLES {
+            let message =
+                format!("[roles] and [presets] together hold more than the limit of {MOST_ROLES}");
+            return Err(source.document.error(&(0..0), message));
+        }
         let server = file.server.check(&source)?;
         let upstreams =
             file.upstreams.into_iter().map(|(name, table)| Upstream::check(name, table, &source));
@@ -253,7 +261,9 @@ impl Config {
     fn find_warnings(&self, access: &Access) -> Vec<String> {
         let routes = self.router.routes();
         let mut warnings = Vec::new();
-        for open in routes.iter().filter(|route| route.exposure == Exposure::Public) {
+        for open in
+            routes.iter().filter(|route| route.exposure == Exposure::Public && route.path.open)
+        {
             let mut enclosed = routes.iter().filter(|route| {
                 route.exposure != Exposure::Public
                     && (open.host.is_none() || route.host.is_none() || open.host == route.host)

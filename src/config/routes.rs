@@ -99,7 +99,7 @@ impl Table {
         let host = self.host.as_deref().map(str::trim).map(|host| {
             let name = host_name(host).filter(|_| !host.contains(':') || host.ends_with(']'));
             name.map(String::from).ok_or_else(|| {
-                invalid!("{host:?} is not a host name; leave out any scheme, port or wildcard")
+                invalid!("{host:?} is not a host name; leave out any scheme, port or wildcard, and write other scripts in punycode")
             })
         });
         let mut methods = BTreeMap::new();

@@ -25,7 +25,7 @@ impl TlsFiles {
     pub(super) fn check(self, source: &super::Source) -> Result<Self, Invalid> {
         let (cert_file, key_file) = (source.file(&self.cert_file), source.file(&self.key_file));
         let chain = certificates(&cert_file)?;
-        let key = PrivateKeyDer::from_pem_slice(read_text(&key_file, 1)?.as_bytes())
+        let key = PrivateKeyDer::from_pem_slice(read_pem(&key_file)?.as_bytes())
             .map_err(|_| invalid!("{} holds no unencrypted PEM private key", key_file.display()))?;
         let mut server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
@@ -57,7 +57,7 @@ pub(super) fn client(ca_file: Option<&Path>) -> Result<Arc<ClientConfig>, Invali
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
-    let pem = read_text(path, 4)?;
+    let pem = read_pem(path)?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     chain
         .ok()
@@ -68,4 +68,9 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
 #[allow(deprecated, reason = "Pingora is built on ring, and one provider serves the whole process")]
 fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
+}
+
+/// PEM that was pasted out of YAML is often still indented.
+fn read_pem(path: &Path) -> Result<String, Invalid> {
+    Ok(read_text(path, 4)?.lines().flat_map(|line| [line.trim(), "\n"]).collect())
 }

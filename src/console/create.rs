@@ -158,7 +158,7 @@ async fn form(at: &Collection, fields: &Fields, mistake: Option<(Field, String)>
         heading,
         frame: &heading.frame,
         fields,
-        once: format!("{}.{}", Timestamp::now().millis(), Secret::session().expose()),
+        once: format!("{}.{}", Timestamp::now().millis(), Secret::random().expose()),
         presets: presets(rules, authority, kind),
         scopes,
         boards,

@@ -93,7 +93,9 @@ fn check(what: &str, text: &str) -> Result<(), Invalid> {
         return Err(invalid!("{what} must not be empty"));
     }
     // HTTP trims header values, so the app could not tell " a" from "a".
-    if text.trim() != text {
+    if text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+        != text
+    {
         return Err(invalid!("{what} must not start or end with a space, as {text:?} does"));
     }
     Ok(())

@@ -2,14 +2,22 @@
 
 use std::collections::HashSet;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 use super::{Billing, Board, BoardId, Members, Organization, OrganizationId, User, Visibility};
+use crate::input::Unrepeated;
 use crate::textual::{Invalid, check_text, invalid};
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ListingFile {
+    users: Option<Vec<User>>,
+    organizations: Option<Vec<OrganizationEntry>>,
+    boards: Option<Vec<BoardEntry>>,
+}
+
+#[derive(Debug, Default)]
 pub struct Listing {
     pub users: Vec<User>,
     pub organizations: Vec<OrganizationEntry>,
@@ -23,6 +31,7 @@ pub struct OrganizationEntry {
     pub name: Option<String>,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
+    #[serde(default, deserialize_with = "each_once")]
     pub members: Option<Members>,
 }
 
@@ -38,6 +47,7 @@ pub struct BoardEntry {
     pub billing: Billing,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
+    #[serde(default, deserialize_with = "each_once")]
     pub members: Option<Members>,
 }
 
@@ -69,16 +79,25 @@ impl BoardEntry {
     }
 }
 
-impl Listing {
-    /// In a file a record is whole: members left out means none, not "as they are".
-    pub fn whole(mut self) -> Self {
-        let organizations = self.organizations.iter_mut().map(|entry| &mut entry.members);
-        for members in organizations.chain(self.boards.iter_mut().map(|entry| &mut entry.members)) {
-            members.get_or_insert_default();
-        }
-        self
+impl ListingFile {
+    /// As when an export has failed. An empty list does say something.
+    pub fn says_nothing(&self) -> bool {
+        self.users.is_none() && self.organizations.is_none() && self.boards.is_none()
     }
 
+    /// In a file a record is whole: members left out means none, not "as they are".
+    pub fn whole(self) -> Listing {
+        let mut organizations = self.organizations.unwrap_or_default();
+        let mut boards = self.boards.unwrap_or_default();
+        let rosters = organizations.iter_mut().map(|entry| &mut entry.members);
+        for members in rosters.chain(boards.iter_mut().map(|entry| &mut entry.members)) {
+            members.get_or_insert_default();
+        }
+        Listing { users: self.users.unwrap_or_default(), organizations, boards }
+    }
+}
+
+impl Listing {
     /// The number of records and memberships.
     pub fn size(&self) -> usize {
         let rosters = self
@@ -117,4 +136,8 @@ impl Listing {
         }
         Ok(())
     }
+}
+
+fn each_once<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Members>, D::Error> {
+    Ok(Option::deserialize(input)?.map(|Unrepeated(members)| members))
 }

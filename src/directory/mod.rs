@@ -6,7 +6,7 @@ mod listing;
 use std::collections::BTreeMap;
 
 pub use ids::{BoardId, OrganizationId, RecordId, Role, UserId};
-pub use listing::{BoardEntry, Listing, OrganizationEntry};
+pub use listing::{BoardEntry, Listing, ListingFile, OrganizationEntry};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

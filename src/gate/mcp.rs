@@ -1,17 +1,16 @@
 //! Reading one MCP message, and saying what it asks for. The body is the truth.
 
-use std::fmt;
+use std::collections::HashMap;
 
 use base64::Engine;
-use http::HeaderMap;
+use base64::prelude::BASE64_STANDARD;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use serde::de::{DeserializeSeed, Error, MapAccess, SeqAccess, Visitor};
+use http::{HeaderMap, HeaderValue};
 use serde_json::{Map, Value};
 
+use super::strict_json;
 use crate::access::{Ask, Denial, Mcp, Place, Rules};
 use crate::directory::BoardId;
-
-const MOST_DEPTH: usize = 64;
 
 /// The parts of a JSON-RPC message that a decision rests on.
 #[derive(Debug, Default)]
@@ -29,10 +28,7 @@ impl McpMessage {
 
     pub fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, Denial> {
         check_encoding(headers)?;
-        let mut json = serde_json::Deserializer::from_slice(body);
-        let strict =
-            Strict { depth: 0 }.deserialize(&mut json).and_then(|value| json.end().map(|()| value));
-        let Ok(Value::Object(envelope)) = strict else {
+        let Ok(Value::Object(envelope)) = strict_json::read(body) else {
             return Err(Denial::Ambiguous(
                 "an MCP message is one JSON object: no batch, no repeated key, at most 64 levels",
             ));
@@ -69,11 +65,27 @@ impl McpMessage {
         };
         check_mirror(headers, "mcp-method", message.method.as_deref())?;
         check_mirror(headers, "mcp-name", message.name.as_deref())?;
+        message.check_argument_mirrors(headers)?;
         Ok(message)
     }
 
     pub fn lists_tools(&self) -> bool {
         self.method.as_deref() == Some("tools/list")
+    }
+
+    /// A server or a balancer may go by `Mcp-Param-BoardId`, and not by the argument.
+    fn check_argument_mirrors(&self, headers: &HeaderMap) -> Result<(), Denial> {
+        let mirrors = headers.iter().filter_map(|(name, value)| {
+            Some((fold(name.as_str()).strip_prefix("mcpparam")?.to_owned(), value))
+        });
+        let mirrors = Vec::from_iter(mirrors);
+        let ids = self.arguments.iter().filter(|_| !mirrors.is_empty());
+        let ids: HashMap<_, _> =
+            ids.filter_map(|(name, id)| Some((fold(name), id.as_ref()?))).collect();
+        match mirrors.iter().all(|(name, value)| ids.get(name).is_none_or(|id| agrees(value, id))) {
+            true => Ok(()),
+            false => Err(Denial::Ambiguous("an Mcp-Param header disagrees with the body")),
+        }
     }
 
     fn argument(&self, name: Option<&str>) -> Result<Option<&str>, Denial> {
@@ -153,94 +165,21 @@ fn check_encoding(headers: &HeaderMap) -> Result<(), Denial> {
     }
 }
 
+fn agrees(header: &HeaderValue, truth: &str) -> bool {
+    let value = header.as_bytes();
+    match value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?=")) {
+        Some(text) => BASE64_STANDARD.decode(text).is_ok_and(|value| value == truth.as_bytes()),
+        None => value == truth.as_bytes(),
+    }
+}
+
 fn check_mirror(headers: &HeaderMap, header: &str, truth: Option<&str>) -> Result<(), Denial> {
-    let agrees = |value: &[u8]| {
-        let wrapped = value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?="));
-        let value = wrapped.map_or(Some(value.to_vec()), |text| {
-            base64::prelude::BASE64_STANDARD.decode(text).ok()
-        });
-        truth.is_some_and(|truth| value.as_deref() == Some(truth.as_bytes()))
-    };
     let spellings =
         headers.iter().filter(|(name, _)| name.as_str().replace(['_', '.'], "-") == header);
-    match spellings.into_iter().all(|(_, value)| agrees(value.as_bytes())) {
+    match spellings.into_iter().all(|(_, value)| truth.is_some_and(|truth| agrees(value, truth))) {
         true => Ok(()),
         false => {
             Err(Denial::Ambiguous("the Mcp-Method or Mcp-Name header disagrees with the body"))
         }
-    }
-}
-
-/// Reads JSON, refusing repeated keys and deep nesting. It keeps only the levels that matter, so
-/// a large message costs little memory.
-#[derive(Clone, Copy)]
-struct Strict {
-    depth: usize,
-}
-
-impl Strict {
-    fn deeper<E: Error>(self) -> Result<Self, E> {
-        if self.depth < MOST_DEPTH {
-            Ok(Self { depth: self.depth + 1 })
-        } else {
-            Err(E::custom("too deep"))
-        }
-    }
-}
-
-impl<'de> DeserializeSeed<'de> for Strict {
-    type Value = Value;
-
-    fn deserialize<D: serde::Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
-        input.deserialize_any(self)
-    }
-}
-
-impl<'de> Visitor<'de> for Strict {
-    type Value = Value;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    fn visit_unit<E>(self) -> Result<Value, E> {
-        Ok(Value::Null)
-    }
-
-    fn visit_bool<E>(self, value: bool) -> Result<Value, E> {
-        Ok(value.into())
-    }
-
-    fn visit_i64<E>(self, value: i64) -> Result<Value, E> {
-        Ok(value.into())
-    }
-
-    /// Past 2^53 a JavaScript server would read a neighbouring id.
-    fn visit_u64<E>(self, value: u64) -> Result<Value, E> {
-        Ok(if value < 1 << 53 { value.into() } else { (value as f64).into() })
-    }
-
-    fn visit_f64<E>(self, value: f64) -> Result<Value, E> {
-        Ok(value.into())
-    }
-
-    fn visit_str<E>(self, value: &str) -> Result<Value, E> {
-        Ok(value.into())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        while items.next_element_seed(self.deeper()?)?.is_some() {}
-        Ok(Value::Array(Vec::new()))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
-        let (inner, mut object) = (self.deeper()?, Map::new());
-        while let Some(key) = entries.next_key::<String>()? {
-            if object.insert(key, entries.next_value_seed(inner)?).is_some() {
-                return Err(A::Error::custom("a repeated key"));
-            }
-        }
-        // The envelope, its params and their arguments.
-        Ok(Value::Object(if self.depth < 3 { object } else { Map::new() }))
     }
 }

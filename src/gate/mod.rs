@@ -2,16 +2,20 @@
 //! under way and `explain` all come through here.
 
 mod mcp;
+mod own;
 mod presence;
 mod reading;
+mod strict_json;
+mod webdav;
 
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 pub use mcp::McpMessage;
+pub use own::Own;
 pub use presence::comes_from_us;
-pub use reading::{Destination, OWN_PREFIX, Own, Reading};
+pub use reading::{Destination, Reading};
 
 use crate::access::{Admitted, Ask, Denial, Exposure, Matched, Pass, Principal, admit};
 use crate::auth::{Authenticator, Cached, Caller, Credential};
@@ -20,7 +24,7 @@ use crate::directory::Board;
 use crate::limit::{Limiter, SharedLimits, Standing};
 use crate::store::Store;
 use crate::time::Timestamp;
-use crate::token::Keyring;
+use crate::token::{Keyring, SecretFinder};
 
 pub struct Gate {
     pub auth: Authenticator,
@@ -71,6 +75,24 @@ impl Gate {
     ) -> Self {
         let limiter = Arc::new(Limiter::new(shared));
         Self { auth: Authenticator::new(config, store, keyring, Arc::clone(&limiter)), limiter }
+    }
+
+    pub fn secret_finder<'a>(&'a self, config: &'a Config) -> SecretFinder<'a> {
+        SecretFinder { prefix: &config.prefix, keyring: &self.auth.keyring }
+    }
+
+    /// The last check before forwarding: a secret cannot be taken out of a URL as out of a header.
+    pub fn check_url(&self, config: &Config, reading: &Reading<'_>) -> Result<(), Denial> {
+        let (secrets, target) = (self.secret_finder(config), &reading.target);
+        if [target.path, target.query, reading.authority]
+            .iter()
+            .any(|t| secrets.finds(t.as_bytes()))
+        {
+            return Err(Denial::Ambiguous(
+                "a token belongs in the Authorization header, never in a URL",
+            ));
+        }
+        Ok(())
     }
 
     /// Checks 2 to 6.

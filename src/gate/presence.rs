@@ -2,25 +2,27 @@
 
 use http::header::{AUTHORIZATION, ORIGIN, REFERER};
 
-use super::{Destination, Gate, Occasion, Own, Reading};
+use super::{Destination, Gate, Own, Reading};
 use crate::access::{Denial, Exposure, Route};
 use crate::auth::{Credential, Form, SIGN_IN_COOKIE};
-use crate::config::Config;
+use crate::config::{Config, Endpoint};
 
 impl Gate {
     /// Nothing for a request that is forwarded without identity.
-    pub async fn credential<'a>(
+    pub fn credential<'a>(
         &self,
         config: &Config,
         reading: &Reading<'a>,
-        occasion: Occasion,
     ) -> Result<Option<Credential<'a>>, Denial> {
+        if let Destination::Own(Own::Endpoint(Endpoint::Embed, _)) = reading.destination {
+            let link = reading.target.query.split('&').find_map(|pair| pair.strip_prefix("token="));
+            let secret = link.ok_or(Denial::NoCredential)?;
+            return Ok(Some(Credential { form: Form::Embed, secret, by_cookie: false }));
+        }
         let board = reading.matched().and_then(|matched| matched.board());
         let anonymous = match reading.route().map(|route| route.exposure) {
             Some(Exposure::Public) => true,
-            Some(Exposure::Optional) => {
-                !Box::pin(self.carries_ours(config, reading, board, occasion)).await?
-            }
+            Some(Exposure::Optional) => !self.carries_ours(config, reading, board)?,
             _ => false,
         };
         if anonymous {
@@ -49,48 +51,25 @@ impl Gate {
         Ok(Some(credential))
     }
 
-    /// The secret of an embed session among the `Authorization` headers. Only the store can tell
-    /// one from an app's own key of the same shape.
-    pub async fn embed_bearer<'a>(
-        &self,
-        config: &Config,
-        reading: &Reading<'a>,
-        occasion: Occasion,
-    ) -> Result<Option<&'a str>, (&'a str, Denial)> {
-        for credential in
-            bearers(config, reading).filter(|credential| credential.form == Form::Embed).take(2)
-        {
-            match self.auth.caller(credential, occasion.arrived).await {
-                Ok(_) => return Ok(Some(credential.secret)),
-                Err(Denial::BadCredential(_)) => {}
-                Err(denial) => return Err((credential.secret, denial)),
-            }
-        }
-        Ok(None)
-    }
-
-    async fn carries_ours(
+    fn carries_ours(
         &self,
         config: &Config,
         reading: &Reading<'_>,
         board: Option<&str>,
-        occasion: Occasion,
     ) -> Result<bool, Denial> {
         let our_jwt = |credential: &Credential<'_>| credential.claims_issuer(config.jwt.as_ref());
         let jwt_cookie = config.jwt.as_ref().and_then(|jwt| jwt.cookie.as_deref());
         let mut jwt_cookies = crate::auth::cookies(reading.headers)
             .filter(|(name, _)| Some(*name) == jwt_cookie)
             .map(|(_, secret)| Credential { form: Form::Jwt, secret, by_cookie: true });
-        let evident = bearers(config, reading)
-            .any(|bearer| bearer.form == Form::Token || our_jwt(&bearer))
+        let is_ours = |bearer: Credential<'_>| match bearer.form {
+            Form::Token => true,
+            Form::Embed => self.auth.keyring.session_digest(bearer.secret).is_some(),
+            _ => our_jwt(&bearer),
+        };
+        Ok(bearers(config, reading).any(is_ours)
             || jwt_cookies.any(|cookie| our_jwt(&cookie))
-            || Credential::embed_cookie(config, reading.headers, board)?.is_some();
-        Ok(evident
-            || self
-                .embed_bearer(config, reading, occasion)
-                .await
-                .map_err(|(_, denial)| denial)?
-                .is_some())
+            || Credential::embed_cookie(config, reading.headers, board)?.is_some())
     }
 }
 

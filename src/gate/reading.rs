@@ -3,10 +3,9 @@
 use http::HeaderMap;
 use http::header::{HOST, UPGRADE};
 
+use super::Own;
 use crate::access::{Denial, Exposure, Matched, Route, Target, host_name};
-use crate::config::{Config, Endpoint};
-
-pub const OWN_PREFIX: &str = "/_tollgate";
+use crate::config::Config;
 
 pub struct Reading<'a> {
     pub method: &'a str,
@@ -23,15 +22,6 @@ pub enum Destination<'a> {
     Own(Own<'a>),
     Route(Matched<'a>),
     Nowhere,
-}
-
-/// A path that Tollgate answers itself.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Own<'a> {
-    /// With what follows the endpoint's path.
-    Endpoint(Endpoint, &'a str),
-    /// With what follows `/_tollgate`.
-    Reserved(&'a str),
 }
 
 impl<'a> Reading<'a> {
@@ -54,7 +44,7 @@ impl<'a> Reading<'a> {
         let (authority, host) =
             authority.and_then(|text| Some((text, host_name(text)?))).ok_or(no_host)?;
         let target = Target::parse(target)?;
-        let destination = match own(config, target.path) {
+        let destination = match Own::at(config, target.path) {
             Some(own) => Destination::Own(own),
             None => {
                 config.router.find(&host, &target)?.map_or(Destination::Nowhere, Destination::Route)
@@ -67,6 +57,9 @@ impl<'a> Reading<'a> {
             }
             if matches!(method, "COPY" | "MOVE") {
                 reading.second = reading.read_destination(config, route, &host)?;
+            }
+            if route.exposure != Exposure::Public {
+                reading.check_conditions(config, route, &host)?;
             }
         }
         Ok(reading)
@@ -105,45 +98,4 @@ impl<'a> Reading<'a> {
             false => Ok(()),
         }
     }
-
-    fn read_destination(
-        &self,
-        config: &'a Config,
-        from: &Route,
-        host: &str,
-    ) -> Result<Option<Matched<'a>>, Denial> {
-        let mut values = self.headers.get_all("destination").iter();
-        let Some(value) = values.next() else { return Ok(None) };
-        let unclear =
-            Denial::Ambiguous("the Destination must be one path or URL of this app, on a route");
-        let text =
-            value.to_str().ok().filter(|_| values.next().is_none()).ok_or(unclear.clone())?;
-        let path = match text.strip_prefix("http://").or(text.strip_prefix("https://")) {
-            Some(rest) => {
-                let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-                Some(path).filter(|_| host_name(authority).is_some_and(|named| named == host))
-            }
-            None => Some(text),
-        };
-        let target = Target::parse(path.ok_or(unclear.clone())?.as_bytes())?;
-        let matched = config
-            .router
-            .find(host, &target)?
-            .filter(|to| to.route.upstream == from.upstream && to.route.mcp.is_none());
-        matched.map(Some).ok_or(unclear)
-    }
-}
-
-fn own<'a>(config: &Config, path: &'a str) -> Option<Own<'a>> {
-    let below = |base: &str| {
-        path.strip_prefix(base).filter(|rest| rest.is_empty() || rest.starts_with('/'))
-    };
-    let endpoints = config.endpoints.iter().filter_map(|(endpoint, base)| {
-        let rest = below(base).filter(|rest| rest.is_empty() || endpoint.is_collection())?;
-        Some((*endpoint, rest))
-    });
-    let nearest = endpoints.min_by_key(|(_, rest)| rest.len());
-    nearest
-        .map(|(endpoint, rest)| Own::Endpoint(endpoint, rest))
-        .or_else(|| below(OWN_PREFIX).map(Own::Reserved))
 }

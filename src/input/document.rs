@@ -27,19 +27,25 @@ impl Document {
         Self { name, text, filled: Vec::new() }
     }
 
-    pub fn is_blank(&self) -> bool {
-        self.text.trim().is_empty()
-    }
-
     /// Reads JSON when the text opens like it, and TOML otherwise.
     pub fn toml_or_json<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
-        if !self.text.trim_start().starts_with('{') && !self.name.ends_with(".json") {
-            return toml::from_str(&self.text).map_err(|error| self.toml_error(&error));
+        if !self.text.trim_start().starts_with('{') {
+            // serde would also read a struct from an array.
+            return match self.name.ends_with(".json") {
+                true => Err(invalid!("{}:1: expected a JSON object, in braces", self.name)),
+                false => toml::from_str(&self.text).map_err(|error| self.toml_error(&error)),
+            };
         }
         serde_json::from_str(&self.text).map_err(|error| {
             let message = error.to_string();
             let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-            invalid!("{}:{}: {}", self.name, error.line(), with_fix(cause))
+            // An export is often one line, so the key says more than the line does.
+            let mut again = serde_json::Deserializer::from_str(&self.text);
+            let traced =
+                error.is_data().then(|| serde_path_to_error::deserialize::<_, T>(&mut again).err());
+            let key =
+                traced.flatten().map(|traced| format!("{}: ", traced.path())).unwrap_or_default();
+            invalid!("{}:{}: {key}{}", self.name, error.line(), with_fix(cause))
         })
     }
 
@@ -58,7 +64,10 @@ impl Document {
     /// The line itself is never quoted: it may hold a password.
     pub fn error(&self, span: &Range<usize>, message: impl Display) -> Invalid {
         let mut message = message.to_string();
-        for (reference, value) in self.filled.iter().filter(|(_, value)| value.len() > 3) {
+        let mut filled = Vec::from_iter(self.filled.iter().filter(|(_, value)| value.len() > 3));
+        // The longest first: one value may be part of another.
+        filled.sort_by_key(|(_, value)| std::cmp::Reverse(value.len()));
+        for (reference, value) in filled {
             message = message.replace(value, reference);
         }
         invalid!("{}:{}: {message}", self.name, self.line(span))
@@ -71,6 +80,10 @@ impl Document {
             " (the line holds curly quotes: use straight ones)"
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) {
             " (the line holds an invisible or non-breaking space: use a plain one)"
+        } else if error.message().starts_with("invalid type: map, expected a string") {
+            " (a key that holds a dot needs quotes)"
+        } else if error.message().ends_with("expected a string") {
+            " (write it in quotes)"
         } else {
             ""
         };

@@ -11,11 +11,15 @@ use crate::textual::{Invalid, invalid};
 pub fn read_text(path: &Path, most_mib: u64) -> Result<String, Invalid> {
     let name = path.display();
     let limit = most_mib << 20;
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
-        .map_err(|error| invalid!("cannot read {name}: {error}"))?;
-    if bytes.len() as u64 > limit {
+    let unreadable = |error| invalid!("cannot read {name}: {error}");
+    let file = File::open(path).map_err(unreadable)?;
+    // A pipe has no length, and so is measured by reading it.
+    let (length, mut bytes) = (file.metadata().map_or(0, |about| about.len()), Vec::new());
+    if length <= limit {
+        bytes.reserve(length as usize + 1);
+        file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
+    }
+    if length.max(bytes.len() as u64) > limit {
         return Err(invalid!("{name} is larger than the limit of {most_mib} MiB"));
     }
     decode(&bytes).map_err(|error| invalid!("{name}: {error}"))

@@ -2,6 +2,8 @@
 
 mod document;
 mod encoding;
+mod unrepeated;
 
 pub use document::Document;
 pub use encoding::{decode, read_text};
+pub use unrepeated::Unrepeated;

@@ -115,7 +115,7 @@ impl Parts {
             (&*self.manager.config, Occasion { counts: true, ..Occasion::second_look(None) });
         let reading =
             Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
-        let credential = self.gate.credential(config, &reading, occasion).await.ok()??;
+        let credential = self.gate.credential(config, &reading).ok()??;
         let admitted = self.gate.identify(config, credential, occasion, findings).await.ok()?;
         self.gate.authorize(config, admitted, &reading, None, findings).await.ok().map(drop)
     }

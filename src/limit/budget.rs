@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, Guard};
 
 use super::{Limit, Standing};
 
@@ -48,15 +48,24 @@ impl Budget {
 
     /// Takes one request from every quota, or from none. `now` is in nanoseconds.
     pub(super) fn spend(&self, limit: &Limit, now: u64) -> Option<Standing> {
-        let mut meters = self.meters.load();
-        if meters.limit != *limit {
-            self.meters.rcu(|old| match old.limit == *limit {
-                true => Arc::clone(old),
-                false => Arc::new(old.carried_to(limit, now)),
-            });
-            meters = self.meters.load();
+        self.under(limit, now).spend(now)
+    }
+
+    /// Moves to `limit`, if that has changed.
+    pub(super) fn adopt(&self, limit: &Limit, now: u64) {
+        self.under(limit, now);
+    }
+
+    fn under(&self, limit: &Limit, now: u64) -> Guard<Arc<Meters>> {
+        let meters = self.meters.load();
+        if meters.limit == *limit {
+            return meters;
         }
-        meters.spend(now)
+        self.meters.rcu(|old| match old.limit == *limit {
+            true => Arc::clone(old),
+            false => Arc::new(old.carried_to(limit, now)),
+        });
+        self.meters.load()
     }
 
     pub(super) fn is_full(&self, now: u64) -> bool {
@@ -101,7 +110,7 @@ impl Meters {
     fn carried_to(&self, limit: &Limit, now: u64) -> Self {
         let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MOST_QUOTAS]);
         for (index, quota) in limit.quotas().iter().enumerate() {
-            let [spent, set_aside] = self.debts_for(index, quota.period).unwrap_or_default();
+            let [spent, set_aside] = self.debts_for(quota.period, now).unwrap_or_default();
             let owed = spent.at(quota.interval(), now) + set_aside.at(quota.interval(), now);
             let kept = owed.min(quota.capacity().into());
             full_at.push(AtomicU64::new(now + kept as u64));
@@ -118,14 +127,16 @@ impl Meters {
         }
     }
 
-    /// Of the quota with this period, or else of the one in this place.
-    fn debts_for(&self, index: usize, period: Duration) -> Option<[Debt; 2]> {
-        let quotas = self.limit.quotas();
-        let same_period = quotas.iter().position(|quota| quota.period == period);
-        let from = same_period.unwrap_or(index.min(quotas.len().checked_sub(1)?));
-        let spent =
-            Debt { paid_at: self.full_at[from].load(SeqCst), interval: quotas[from].interval() };
-        Some([spent, self.overflow.as_ref().map(|debts| debts[from]).unwrap_or_default()])
+    /// Of the quota with this period, or else of the one that has the most spent.
+    fn debts_for(&self, period: Duration, now: u64) -> Option<[Debt; 2]> {
+        let meters = self.limit.quotas().iter().zip(&self.full_at).enumerate();
+        let each = meters.map(|(index, (quota, full_at))| {
+            let spent = Debt { paid_at: full_at.load(SeqCst), interval: quota.interval() };
+            let set_aside = self.overflow.as_ref().map(|debts| debts[index]).unwrap_or_default();
+            (quota.period == period, [spent, set_aside])
+        });
+        let owed = |debts: &[Debt; 2]| debts.iter().map(|debt| debt.at(1000, now)).sum::<u128>();
+        each.max_by_key(|(same_period, debts)| (*same_period, owed(debts))).map(|(_, debts)| debts)
     }
 }
 

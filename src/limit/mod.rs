@@ -40,10 +40,12 @@ impl Limiter {
         let Some(shared) = &self.shared else { return budget.spend(limit, self.nanos(now)) };
         let standing = Box::pin(shared.spend(&budget.key, limit)).await;
         if standing.is_some_and(|standing| standing.retry_after.is_some()) {
+            budget.adopt(limit, self.nanos(now));
             return standing;
         }
-        // Counted here even while Redis decides, so that losing Redis refills nothing.
-        standing.or(budget.spend(limit, self.nanos(now)))
+        // Counted here too, so that losing Redis, or what it held, refills no gateway's own count.
+        let own = budget.spend(limit, self.nanos(now));
+        own.filter(|own| own.retry_after.is_some()).or(standing).or(own)
     }
 
     /// Forgets the budgets that are full and that no cached caller holds.

@@ -87,7 +87,9 @@ impl SharedLimits {
             .set_response_timeout(Some(PATIENCE));
         let mut connection =
             self.client.get_multiplexed_async_connection_with_config(&timeouts).await?;
-        self.script.load_async(&mut connection).await?;
+        // A real spend, since a replica or a full Redis takes the script but not its write.
+        let mut probe = self.script.key(format!("tollgate:probe:{:x}", rand::random::<u64>()));
+        probe.arg(1).arg(1000).invoke_async::<Vec<u64>>(&mut connection).await?;
         self.connection.store(Some(Arc::new(connection)));
         METRICS.redis_up.set(1);
         Ok(())

@@ -13,17 +13,25 @@ local elapsed, old = math.max(0, now - before[1]), before[2]
 
 -- A meter is { count, period, spent, set aside, the rate at which that is earned back }. What a
 -- lowered limit cannot hold is set aside: it locks nobody out, but counts if the limit rises.
+local busiest
+for _, meter in ipairs(old) do
+  meter[3] = math.max(0, meter[3] - elapsed * meter[1] / meter[2])
+  meter[4] = math.max(0, meter[4] - elapsed * meter[5])
+  if not busiest or meter[3] + meter[4] > busiest[3] + busiest[4] then
+    busiest = meter
+  end
+end
+
 local meters, admitted, changed = {}, 1, false
 for index = 1, #ARGV / 2 do
   local count, period = tonumber(ARGV[2 * index - 1]), tonumber(ARGV[2 * index])
-  local from = old[math.min(index, #old)] or { count, period, 0, 0, 1 }
+  local from = busiest or { count, period, 0, 0, 1 }
   for _, meter in ipairs(old) do
     if meter[2] == period then
       from = meter
     end
   end
-  local spent = math.max(0, from[3] - elapsed * from[1] / from[2])
-  local aside, rate = math.max(0, from[4] - elapsed * from[5]), from[5]
+  local spent, aside, rate = from[3], from[4], from[5]
   if from[1] ~= count or from[2] ~= period then
     changed = true
     rate = aside > 0 and rate or from[1] / from[2]

@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use super::{ManageError, Manager, Result};
 use crate::access::{Authority, Denial, Principal, admit};
+use crate::directory::RecordId;
 use crate::store::{Db, Holder, Lookup};
 use crate::time::Timestamp;
-use crate::token::{Author, AuthorKind, Kind, Scope, Token};
+use crate::token::{Author, AuthorKind, Kind, Scope, State, Token};
 
 #[derive(Clone)]
 pub enum Actor {
@@ -33,9 +34,25 @@ impl Actor {
         }
     }
 
-    /// The service token that is acting, if one is.
+    /// The token that is acting, if one is.
     pub(super) fn delegate(&self) -> Option<&Token> {
         self.principal()?.token()
+    }
+
+    /// The token that owns what the acting one makes: during a rotation's overlap, its successor.
+    pub(super) async fn heir(&self, db: &mut Db) -> Result<Option<RecordId>> {
+        let Some(acting) = self.delegate() else { return Ok(None) };
+        let (mut heir, mut next) = (acting.id.clone(), acting.successor.clone());
+        while let Some(id) = next
+            && let Some(token) = db.token(&id).await?
+        {
+            // What a token that has ended owned has ended too, and must not gain a new child.
+            if token.state(Timestamp::now()) == State::Active {
+                heir = id;
+            }
+            next = token.successor;
+        }
+        Ok(Some(heir))
     }
 
     pub(super) fn author(&self) -> Author {

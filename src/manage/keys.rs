@@ -71,7 +71,7 @@ fn create(path: &Path) -> std::io::Result<()> {
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    writeln!(file, "{}{}", Secret::session().expose(), Secret::session().expose())?;
+    writeln!(file, "{}{}", Secret::random().expose(), Secret::random().expose())?;
     file.as_file().sync_all()?;
     match file.persist_noclobber(path) {
         Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),

@@ -106,11 +106,14 @@ impl Manager {
         let authority = self.authority(&mut write, &actor, &mint.holder, Intent::Mint).await?;
         let now = Timestamp::now();
         let expires_at = mint.check(now)?;
-        let field =
-            if matches!(mint.wanted, Wanted::Preset(_)) { Field::Preset } else { Field::Scopes };
+        let field = match (&mint.wanted, mint.holder.kind()) {
+            (Wanted::Preset(_), _) | (Wanted::Unstated, Kind::Board) => Field::Preset,
+            _ => Field::Scopes,
+        };
         let scopes = authority
             .grant(&self.config.rules, mint.holder.kind(), &mint.wanted)
             .map_err(|error| field.refused(error))?;
+        list_newcomer(&mut write, &actor).await?;
         spend_form(&mut write, &actor, mint.once, now).await?;
         let id = RecordId::generate();
         let mut model = Token {
@@ -122,7 +125,7 @@ impl Manager {
             limit: mint.limit,
             budget: id.clone(),
             id,
-            parent: None,
+            parent: actor.heir(&mut write).await?,
             successor: None,
             version: 1,
             created_at: now,
@@ -179,17 +182,16 @@ impl Manager {
         };
         Ok(match holder {
             Holder::User(id) => {
-                match (write.account(&id).await?, actor.principal().and_then(Principal::account)) {
-                    (Some(account), _) if account.deleted => {
+                match write.account(&id).await? {
+                    Some(account) if account.deleted => {
                         let message = format!(
                             "the user {:?} was deleted; list them again with `tollgate apply FILE`",
                             id.as_str()
                         );
                         return Err(ManageError::NotFound(message));
                     }
-                    (Some(_), _) => {}
-                    (None, Some(own)) => write.put_users(&[&own.user]).await?,
-                    (None, None) => {
+                    Some(_) => {}
+                    None => {
                         may_list("user", id.as_str())?;
                         write.put_users(&[&User::unlisted(id.clone(), None)]).await?;
                     }
@@ -253,7 +255,16 @@ fn confine(child: &mut Token, parent: &Token) -> Result<()> {
             "expiry must not be later than this token's own, {end}"
         )));
     }
-    child.parent = Some(parent.id.clone());
+    Ok(())
+}
+
+/// A JWT's subject is listed when they first mint.
+async fn list_newcomer(write: &mut Write, actor: &Actor) -> Result<()> {
+    if let Some(Principal::Person { account, .. }) = actor.principal()
+        && write.users(&[&account.user.id]).await?.is_empty()
+    {
+        write.put_users(&[&account.user]).await?;
+    }
     Ok(())
 }
 
@@ -266,7 +277,7 @@ async fn spend_form(
     let Some((form, user)) = form.zip(actor.principal().and_then(Principal::user_id)) else {
         return Ok(());
     };
-    if write.ticket(Purpose::Form, &[form]).await?.is_some() {
+    if write.ticket(Purpose::Form, form).await?.is_some() {
         return Err(ManageError::Conflict(
             "This form has already made its token. The secret is shown only once.".into(),
         ));

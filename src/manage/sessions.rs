@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Actor, ManageError, Manager, Result};
 use crate::access::{Denial, Principal, may_embed};
 use crate::directory::{BoardId, RecordId, UserId};
+use crate::store::Db;
 use crate::time::Timestamp;
 use crate::token::{EmbedSession, Maker, Profile, Secret};
 
@@ -23,7 +24,7 @@ impl Manager {
     ) -> Result<(EmbedSession, Secret)> {
         let mut write = self.store.write().await?;
         let actor = self.refresh(&mut write, actor).await?;
-        let (principal, maker) = maker(&actor)?;
+        let (principal, maker) = maker(&mut write, &actor).await?;
         let board = write
             .board(&new.board)
             .await?
@@ -41,7 +42,7 @@ impl Manager {
             expires_at: if new.seconds < 0 { now.minus(length) } else { now.plus(length) },
             revoked_at: None,
         };
-        let secret = Secret::session();
+        let secret = self.keyring.mint_session();
         write.insert_session(&session, self.keyring.digest(secret.expose())).await?;
         write.commit().await?;
         Ok((session, secret))
@@ -51,7 +52,7 @@ impl Manager {
     pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
         let mut write = self.store.write().await?;
         let actor = self.refresh(&mut write, actor).await?;
-        let (_, caller) = maker(&actor)?;
+        let (_, caller) = maker(&mut write, &actor).await?;
         let is_theirs = match (write.session(id).await?.map(|session| session.maker), caller) {
             (Some(Maker::Token(token)), Maker::Person(user)) => {
                 let owner = write.token(&token).await?.map(|token| token.owner);
@@ -67,7 +68,12 @@ impl Manager {
     }
 }
 
-fn maker(actor: &Actor) -> Result<(&Principal, Maker)> {
-    let maker = actor.principal().and_then(|principal| Some((principal, principal.as_maker()?)));
-    Ok(maker.ok_or(Denial::NeverReaches("this credential cannot open embed sessions"))?)
+async fn maker<'a>(db: &mut Db, actor: &'a Actor) -> Result<(&'a Principal, Maker)> {
+    match (actor.principal(), actor.heir(db).await?) {
+        (Some(token), Some(heir)) => Ok((token, Maker::Token(heir))),
+        (Some(person @ Principal::Person { account, .. }), _) => {
+            Ok((person, Maker::Person(account.user.id.clone())))
+        }
+        _ => Err(Denial::NeverReaches("this credential cannot open embed sessions").into()),
+    }
 }

@@ -26,7 +26,7 @@ impl Manager {
                 )));
             }
         }
-        let secret = Secret::session();
+        let secret = self.keyring.mint_session();
         let expires_at = Timestamp::now().plus(Self::LINK_LASTS);
         write
             .insert_ticket(Purpose::Link, self.keyring.digest(secret.expose()), user, expires_at)
@@ -37,28 +37,21 @@ impl Manager {
 
     /// Whom a link would sign in, without spending it.
     pub async fn link_holder(&self, link: &str) -> Result<Option<UserId>> {
-        let ticket = self
-            .store
-            .read()
-            .await?
-            .ticket(Purpose::Link, &self.keyring.session_digests(link))
-            .await?;
+        let Some(digest) = self.keyring.session_digest(link) else { return Ok(None) };
+        let ticket = self.store.read().await?.ticket(Purpose::Link, digest).await?;
         Ok(ticket.filter(|ticket| ticket.expires_at > Timestamp::now()).map(|ticket| ticket.user))
     }
 
     /// Spends a link, and gives the browser's secret.
     pub async fn sign_in(&self, link: &str) -> Result<Option<Secret>> {
-        // Anyone can ask, so a made-up link must not take the writers' lock.
-        if self.link_holder(link).await?.is_none() {
-            return Ok(None);
-        }
+        let Some(digest) = self.keyring.session_digest(link) else { return Ok(None) };
         let mut write = self.store.write().await?;
-        let Some(ticket) = write.ticket(Purpose::Link, &self.keyring.session_digests(link)).await?
-        else {
+        let ticket = write.ticket(Purpose::Link, digest).await?;
+        let Some(ticket) = ticket.filter(|ticket| ticket.expires_at > Timestamp::now()) else {
             return Ok(None);
         };
         write.delete_ticket(&ticket.id).await?;
-        let secret = Secret::session();
+        let secret = self.keyring.mint_session();
         let expires_at = Timestamp::now().plus(Self::SIGN_IN_LASTS);
         write
             .insert_ticket(

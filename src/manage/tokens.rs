@@ -20,7 +20,7 @@ impl Manager {
     ) -> Result<Page<Token>> {
         let mut db = self.store.read().await?;
         self.authority_over(&mut db, actor, filter.holder.as_ref(), Intent::List).await?;
-        filter.parent = actor.delegate().map(|parent| parent.id.clone());
+        filter.parent = actor.heir(&mut db).await?;
         Ok(db.tokens(&filter, paging).await?)
     }
 
@@ -161,9 +161,10 @@ impl Manager {
 
 /// A token of another collection is not found, and a service token sees only what it minted.
 async fn find(db: &mut Db, actor: &Actor, holder: Option<&Holder>, id: &RecordId) -> Result<Token> {
+    let parent = actor.heir(db).await?;
     let visible = |token: &Token| {
         holder.is_none_or(|holder| *holder == Holder::of(&token.owner))
-            && actor.delegate().is_none_or(|parent| token.parent.as_ref() == Some(&parent.id))
+            && (parent.is_none() || token.parent == parent)
     };
     db.token(id).await?.filter(visible).ok_or(ManageError::NotFound("Token not found".into()))
 }

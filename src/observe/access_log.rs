@@ -55,7 +55,7 @@ impl AccessLine<'_> {
         let Self { status, duration, client, request_id, .. } = self;
         let _ = write!(
             line,
-            "{time} {status} {method} {} {duration:.1?} {client} {request_id}",
+            "{time}  INFO {status} {method} {} {duration:.1?} {client} {request_id}",
             path.escape_debug()
         );
         for detail in [self.token_id, self.user_id, self.cause].into_iter().flatten() {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::forward::ESCAPED;
 use bytes::{Bytes, BytesMut};
 use http::header::{
     CACHE_CONTROL, CONTENT_LENGTH, CONTENT_SECURITY_POLICY, CONTENT_TYPE, EXPECT, RETRY_AFTER,
@@ -16,6 +15,7 @@ use pingora::protocols::http::ServerSession;
 use super::additions::Additions;
 use super::cors;
 use super::exchange::{Exchange, Failure};
+use super::forward::ESCAPED;
 use super::timer::Timer;
 use super::wire::Wire;
 use crate::api::Problem;
@@ -178,8 +178,10 @@ impl Exchange<'_> {
             self.invite_body(session).await?;
             let mut body = BytesMut::new();
             while self.has_body
-                && let Some(chunk) =
-                    session.read_request_body().await.map_err(|error| body_failure(&error))?
+                && let Some(chunk) = session
+                    .read_request_body()
+                    .await
+                    .map_err(|error| body_failure(session, &error))?
             {
                 body.extend_from_slice(&chunk);
                 if body.len() > most {
@@ -207,7 +209,9 @@ impl Exchange<'_> {
 }
 
 /// A client that breaks off is gone; one that frames its body wrongly is told so.
-pub fn body_failure(error: &pingora::Error) -> Failure {
+pub fn body_failure(session: &mut ServerSession, error: &pingora::Error) -> Failure {
+    // Pingora now counts the body as read, and would take the rest of it for a new request.
+    session.set_keepalive(None);
     match error.etype() {
         pingora::ErrorType::Custom(_) => {
             Problem::bad_request("The request's chunked body is malformed").into()

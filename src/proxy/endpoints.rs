@@ -11,9 +11,8 @@ use super::exchange::{Exchange, Failure};
 use super::timer::Timer;
 use crate::access::{Denial, Principal};
 use crate::api::{Problem, Visit};
-use crate::auth::{Credential, Form};
 use crate::config::Endpoint;
-use crate::gate::{OWN_PREFIX, Own, Reading, comes_from_us};
+use crate::gate::{Own, Reading, comes_from_us};
 use crate::manage::Actor;
 use crate::observe::Outcome;
 use crate::token::Owner;
@@ -29,25 +28,17 @@ impl Exchange<'_> {
         own: Own<'_>,
     ) -> Result<Outcome, Failure> {
         let gateway = &self.connection.gateway;
-        let nobody = Err(Denial::NoCredential);
+        if own == Own::Reserved("/jwks.json") && matches!(reading.method, "GET" | "HEAD") {
+            let keys = gateway.signer.as_ref().ok_or(Denial::NoRoute)?.published();
+            return self
+                .answer(session, timer, plain(StatusCode::OK, "application/json", keys))
+                .await;
+        }
         let actor = match own {
-            Own::Reserved("/jwks.json") if matches!(reading.method, "GET" | "HEAD") => {
-                let keys = gateway.signer.as_ref().ok_or(Denial::NoRoute)?.published();
-                return self
-                    .answer(session, timer, plain(StatusCode::OK, "application/json", keys))
-                    .await;
-            }
-            Own::Reserved("/openapi.json") => nobody,
-            Own::Reserved(path)
-                if path.starts_with("/console/assets/") || path == "/console/login" =>
-            {
-                nobody
-            }
+            _ if !own.needs_credential() => Err(Denial::NoCredential),
             // The console turns a refusal into a page.
-            Own::Reserved(path) if path == "/console" || path.starts_with("/console/") => {
-                self.actor(reading, own).await
-            }
-            _ => Ok(self.actor(reading, own).await.map_err(|denial| {
+            _ if own.is_console() => self.actor(reading).await,
+            _ => Ok(self.actor(reading).await.map_err(|denial| {
                 match (own, Problem::from(denial)) {
                     (Own::Endpoint(Endpoint::EmbedSessions, _), problem)
                         if problem.status == StatusCode::UNAUTHORIZED =>
@@ -57,10 +48,6 @@ impl Exchange<'_> {
                     (_, problem) => problem,
                 }
             })?),
-        };
-        let path = match own {
-            Own::Endpoint(endpoint, rest) => [endpoint.default_path(), rest].concat(),
-            Own::Reserved(rest) => [OWN_PREFIX, rest].concat(),
         };
         let board_name = match (
             own,
@@ -74,32 +61,17 @@ impl Exchange<'_> {
         let same_origin = comes_from_us(self.config(), reading);
         let visit =
             Visit { manager: self.settings.manager.clone(), actor, same_origin, board_name };
-        self.dispatch(session, timer, &gateway.api.main, &path, visit).await
+        self.dispatch(session, timer, &gateway.api.main, &own.router_path(), visit).await
     }
 
-    async fn actor(&self, reading: &Reading<'_>, own: Own<'_>) -> Result<Actor, Denial> {
+    async fn actor(&self, reading: &Reading<'_>) -> Result<Actor, Denial> {
         let (gate, config) = (&self.connection.gateway.gate, self.config());
-        let in_query = form_urlencoded::parse(reading.target.query.as_bytes())
-            .find(|(name, _)| name == "token");
-        let credential =
-            match own {
-                Own::Endpoint(Endpoint::Embed, _) => in_query
-                    .as_ref()
-                    .map(|(_, secret)| Credential { form: Form::Embed, secret, by_cookie: false }),
-                _ => gate.credential(config, reading, self.occasion).await?,
-            };
-        gate.identify(
-            config,
-            credential.ok_or(Denial::NoCredential)?,
-            self.occasion,
-            &self.findings,
-        )
-        .await?;
+        let credential = gate.credential(config, reading)?.ok_or(Denial::NoCredential)?;
+        gate.identify(config, credential, self.occasion, &self.findings).await?;
         let principal = self.findings.principal().ok_or(Denial::NoCredential)?;
         Ok(Actor::Caller { principal: principal.clone().into(), client: self.occasion.client })
     }
 
-    /// `path` is where the router knows the endpoint, wherever the configuration has put it.
     pub async fn dispatch(
         &self,
         session: &mut ServerSession,

@@ -151,7 +151,7 @@ impl Exchange<'_> {
         if let Destination::Own(own) = reading.destination {
             return Box::pin(self.serve_own(session, timer, reading, own)).await;
         }
-        let Some(credential) = gate.credential(config, reading, self.occasion).await? else {
+        let Some(credential) = gate.credential(config, reading)? else {
             return self.forward(session, timer, reading, None).await;
         };
         let admitted = gate.identify(config, credential, self.occasion, &self.findings).await?;
@@ -299,8 +299,8 @@ pub fn refuse_unread(connection: &Connection, problem: &Problem) -> Vec<u8> {
             at: Timestamp::now(),
             request_id,
             client: &connection.peer_text,
-            method: "",
-            path: b"",
+            method: "-",
+            path: b"-",
             route: &gateway.unrouted.label,
             status: problem.status.as_u16(),
             outcome: problem.outcome(),

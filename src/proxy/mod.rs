@@ -10,6 +10,7 @@ mod exchange;
 mod forward;
 mod front;
 mod gateway;
+mod request_line;
 mod timer;
 mod upstream;
 mod watch;

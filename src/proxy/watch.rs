@@ -83,7 +83,7 @@ impl Exchange<'_> {
         let occasion = Occasion::second_look(self.occasion.client);
         let reading = self.read(config).map_err(|_| Denial::NoRoute)?;
         let unchecked_until = occasion.arrived + LONGEST_UNCHECKED;
-        let Some(credential) = gate.credential(config, &reading, occasion).await? else {
+        let Some(credential) = gate.credential(config, &reading)? else {
             return Ok(unchecked_until);
         };
         let admitted = gate.identify(config, credential, occasion, &findings).await?;

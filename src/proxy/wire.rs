@@ -8,6 +8,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
@@ -17,14 +18,31 @@ use pingora::protocols::{
     TimingDigest, UniqueID, UniqueIDType,
 };
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsStream;
+
+use super::request_line::LineMeter;
 
 /// A write this large is worth a system call of its own.
 const SMALL: usize = 8 << 10;
 /// Writers wait past this. It is more than one body chunk on top of [`SMALL`].
 const MOST_BACKLOG: usize = 256 << 10;
 
-trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
 
 #[derive(Clone)]
 pub struct Wire(Arc<Mutex<State>>);
@@ -34,6 +52,7 @@ struct State {
     /// Read ahead by [`Wire::starts_with`].
     unread: BytesMut,
     received: usize,
+    line: LineMeter,
     backlog: BytesMut,
     /// Lines for the next head that is written.
     additions: Option<Vec<u8>>,
@@ -43,13 +62,14 @@ struct State {
 }
 
 impl Wire {
-    pub fn new(socket: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Self {
+    pub fn new(socket: impl Socket) -> Self {
         let (unread, backlog) = Default::default();
         let socket = Box::new(socket);
         Self(Arc::new(Mutex::new(State {
             socket,
             unread,
             received: 0,
+            line: LineMeter::Off,
             backlog,
             additions: None,
             unflushed: false,
@@ -81,6 +101,28 @@ impl Wire {
 
     pub fn received(&self) -> usize {
         self.0.lock().received
+    }
+
+    /// Starts measuring a request's first line, of which `begun` was read already.
+    pub fn expect_request(&self, begun: &[u8]) {
+        self.0.lock().line = LineMeter::starting_with(begun);
+    }
+
+    pub fn request_line_length(&self) -> Option<usize> {
+        self.0.lock().line.length()
+    }
+
+    /// A failure shows at the next write.
+    pub fn send_gathered(&self, cx: &mut Context<'_>) {
+        let state = &mut *self.0.lock();
+        if state.unflushed {
+            let _ = state.poll_drain(cx);
+        }
+    }
+
+    /// Makes its closing a reset, which no peer takes for the proper end of a body.
+    pub fn abort(&self) {
+        let _ = socket2::SockRef::from(self.0.lock().socket.tcp()).set_linger(Some(Duration::ZERO));
     }
 
     pub fn has_room(&self) -> bool {
@@ -163,6 +205,7 @@ impl AsyncRead for Wire {
             0 => ready!(Pin::new(&mut state.socket).poll_read(cx, buffer))?,
             count => buffer.put_slice(&state.unread.split_to(count)),
         }
+        state.line.feed(&buffer.filled()[before..]);
         state.received = state.received.wrapping_add(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }

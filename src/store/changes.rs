@@ -113,6 +113,9 @@ impl Write {
 
     async fn finish(self, settle: bool) -> Result<()> {
         let Self { mut db, mut revision, mut touched } = self;
+        if db.store.rehearsing {
+            return Ok(());
+        }
         if touched.len() > MOST_TOUCHED {
             touched = [Touched::Everything].into();
         }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::link::DURABLY;
 use super::sql::{Row, Sql, sql};
 use super::{Cursor, Db, Result, Store};
 use crate::time::millis;
@@ -41,7 +42,8 @@ impl Db {
     pub async fn renew(&mut self, own: GatewayRow, cursor: Cursor) -> Result<Vec<GatewayRow>> {
         let insert =
             "INSERT INTO tollgate_gateways (id, lease_ms, beat, applied) VALUES (?, ?, ?, ";
-        let renewal = applied(sql!(insert, own.id, millis(own.lease), own.beat), cursor).then(
+        let insert = sql!(DURABLY).then(insert).bind(own.id).bind(millis(own.lease)).bind(own.beat);
+        let renewal = applied(insert, cursor).then(
             ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat, applied = excluded.applied;
              SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8",
         );

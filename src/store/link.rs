@@ -15,6 +15,11 @@ use crate::observe::METRICS;
 /// How long a writer waits for another, such as a large `apply`.
 pub(super) const WRITE_PATIENCE: Duration = Duration::from_secs(60);
 
+/// Makes this transaction's commit wait for the disk, also where Postgres is set not to. A
+/// stricter setting stays. It gives no row.
+pub(super) const DURABLY: &str = "SELECT WHERE CASE current_setting('synchronous_commit')
+    WHEN 'off' THEN set_config('synchronous_commit', 'on', true) IS NULL END; ";
+
 pub(super) enum Link {
     Postgres(PgConnection),
     Sqlite(SqliteConnection),
@@ -144,7 +149,8 @@ impl Db {
 
     /// Sends `last`, which may be empty and holds no text value, with the commit.
     pub(super) async fn commit_after(&mut self, last: Sql) -> Result<()> {
-        self.run(last.then("COMMIT")).await?;
+        let durably = if self.store.is_postgres() { DURABLY } else { "" };
+        self.run(last.then(durably).then("COMMIT")).await?;
         self.in_transaction = false;
         Ok(())
     }

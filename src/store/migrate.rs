@@ -27,6 +27,12 @@ impl Store {
     async fn upgrade(&self) -> Result<()> {
         let mut db = self.writer().await?;
         if self.is_postgres() {
+            let narrow = "SELECT 1 WHERE getdatabaseencoding() NOT IN ('UTF8', 'SQL_ASCII')";
+            if !db.all(sql!(narrow)).await?.is_empty() {
+                return Err(
+                    self.refused("it cannot hold every name; create it with ENCODING 'UTF8'")
+                );
+            }
             db.run(sql!("BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(8390043843661231205)")).await?;
         } else {
             db.turn_on_wal().await?;

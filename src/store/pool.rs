@@ -17,7 +17,10 @@ use crate::observe::METRICS;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone)]
-pub struct Store(Arc<Pool>);
+pub struct Store {
+    pool: Arc<Pool>,
+    pub(super) rehearsing: bool,
+}
 
 struct Pool {
     location: Location,
@@ -36,23 +39,29 @@ impl Store {
             Location::Postgres(_) => max_connections,
         };
         let (turns, writers) = (Semaphore::new(max_connections).into(), Semaphore::new(1).into());
-        Self(Arc::new(Pool { location, turns, writers, idle: Mutex::default() }))
+        let pool = Pool { location, turns, writers, idle: Mutex::default() }.into();
+        Self { pool, rehearsing: false }
+    }
+
+    /// The same store, but each write is rolled back in place of its commit.
+    pub fn rehearsal(&self) -> Self {
+        Self { rehearsing: true, ..self.clone() }
     }
 
     pub fn location(&self) -> &Location {
-        &self.0.location
+        &self.pool.location
     }
 
     pub fn is_postgres(&self) -> bool {
-        matches!(self.0.location, Location::Postgres(_))
+        matches!(self.pool.location, Location::Postgres(_))
     }
 
     pub async fn read(&self) -> Result<Db> {
-        self.turn(&self.0.turns, PATIENCE).await
+        self.turn(&self.pool.turns, PATIENCE).await
     }
 
     pub(super) async fn writer(&self) -> Result<Db> {
-        self.turn(&self.0.writers, super::link::WRITE_PATIENCE).await
+        self.turn(&self.pool.writers, super::link::WRITE_PATIENCE).await
     }
 
     /// Skips the queue, so that a busy gateway still renews its lease.
@@ -62,7 +71,7 @@ impl Store {
 
     /// Closes the connections that a burst left behind, all but one.
     pub fn trim(&self) {
-        let mut idle = self.0.idle.lock();
+        let mut idle = self.pool.idle.lock();
         let unused =
             idle.iter().take_while(|(since, _)| since.elapsed() > Duration::from_secs(1)).count();
         let spare = unused.min(idle.len().saturating_sub(1));
@@ -71,7 +80,7 @@ impl Store {
 
     /// Says goodbye, which spares Postgres's log and lets SQLite fold its WAL into the file.
     pub async fn close(&self) {
-        let idle = std::mem::take(&mut *self.0.idle.lock());
+        let idle = std::mem::take(&mut *self.pool.idle.lock());
         for (_, link) in idle {
             close(link).await;
         }
@@ -88,9 +97,9 @@ impl Store {
     }
 
     pub(super) async fn connect(&self) -> Result<Link> {
-        let place = || self.0.location.to_string();
+        let place = || self.pool.location.to_string();
         let unreachable = |cause: String| StoreError::Unreachable { place: place(), cause };
-        match tokio::time::timeout(PATIENCE, Link::open(&self.0.location)).await {
+        match tokio::time::timeout(PATIENCE, Link::open(&self.pool.location)).await {
             Ok(Ok(link)) => Ok(link),
             Ok(Err(error)) if is_final(&error) || !self.is_postgres() => {
                 Err(StoreError::Refused { place: place(), cause: error.to_string() })
@@ -101,15 +110,15 @@ impl Store {
     }
 
     pub(super) fn take_idle(&self) -> Option<Link> {
-        self.0.idle.lock().pop().map(|(_, link)| link)
+        self.pool.idle.lock().pop().map(|(_, link)| link)
     }
 
     pub(super) fn give_back(&self, link: Link) {
-        self.0.idle.lock().push((Instant::now(), link));
+        self.pool.idle.lock().push((Instant::now(), link));
     }
 
     pub(super) fn close_idle(&self) {
-        self.0.idle.lock().clear();
+        self.pool.idle.lock().clear();
     }
 }
 

@@ -79,8 +79,8 @@ impl Db {
         Ok(Some(Principal::Token { token, account: account.map(Box::new) }))
     }
 
-    pub async fn embed_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
-        let Some(session) = self.session_by_digest(digests).await? else { return Ok(None) };
+    pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
+        let Some(session) = self.session_by_digest(digest).await? else { return Ok(None) };
         let maker = match &session.maker {
             Maker::Token(id) => self.token_principal(Lookup::Id(id)).await?,
             // The expiry of the JWT that made a session does not count.
@@ -95,8 +95,8 @@ impl Db {
             .map(|(maker, board)| Principal::Embed(Embedded { session, board, maker }.into())))
     }
 
-    pub async fn signed_in_principal(&mut self, digests: &[Digest]) -> Result<Option<Principal>> {
-        let Some(sign_in) = self.ticket(Purpose::Browser, digests).await? else { return Ok(None) };
+    pub async fn signed_in_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
+        let Some(sign_in) = self.ticket(Purpose::Browser, digest).await? else { return Ok(None) };
         let account = self.person(&sign_in.user, None).await?.into();
         Ok(Some(Principal::Person {
             account,

@@ -35,10 +35,9 @@ impl Db {
 
     pub(super) async fn session_by_digest(
         &mut self,
-        digests: &[Digest],
+        digest: Digest,
     ) -> Result<Option<EmbedSession>> {
-        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE digest IN ")
-            .list(digests.iter().copied());
+        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE digest = ?", digest);
         Ok(self.each(select, session).await?.pop())
     }
 }

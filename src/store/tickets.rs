@@ -29,9 +29,8 @@ fn ticket(row: &Row) -> Result<(Purpose, SignIn)> {
 
 impl Db {
     /// Gives an expired one too.
-    pub async fn ticket(&mut self, purpose: Purpose, digests: &[Digest]) -> Result<Option<SignIn>> {
-        let select =
-            sql!("SELECT * FROM tollgate_tickets WHERE digest IN ").list(digests.iter().copied());
+    pub async fn ticket(&mut self, purpose: Purpose, digest: Digest) -> Result<Option<SignIn>> {
+        let select = sql!("SELECT * FROM tollgate_tickets WHERE digest = ?", digest);
         let found = self.each(select, ticket).await?.pop();
         Ok(found.filter(|(issued_for, _)| *issued_for == purpose).map(|(_, ticket)| ticket))
     }

@@ -4,8 +4,8 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use super::secret::{base62, tagged_part};
-use super::{Kind, Prefix, Secret};
+use super::secret::{Code, base62, split_code, without_checksum};
+use super::{Kind, Prefix, Secret, looks_like_session};
 use crate::textual::{Invalid, invalid};
 
 /// The HMAC-SHA-256 of a secret.
@@ -38,9 +38,9 @@ impl Key {
         self.digest(format!("\0{purpose}\0{input}").as_bytes()).0
     }
 
-    fn tag(&self, tagged: &str) -> u32 {
-        let [a, b, c, d, ..] = self.derive("tag", tagged);
-        u32::from_be_bytes([a, b, c, d])
+    fn tag(&self, tagged: &str) -> Code {
+        let [a, b, c, d, e, f, g, h, ..] = self.derive("tag", tagged);
+        base62(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
     }
 
     fn fingerprint(&self) -> String {
@@ -58,6 +58,11 @@ impl Keyring {
         Secret::token(prefix, kind, |tagged| self.current.tag(tagged))
     }
 
+    /// The secret of an embed session, a sign-in link or a signed-in browser.
+    pub fn mint_session(&self) -> Secret {
+        Secret::session(|tagged| self.current.tag(tagged))
+    }
+
     /// The digest under the current key: what a new record stores, and what caches go by.
     pub fn digest(&self, secret: &str) -> Digest {
         self.current.digest(secret.as_bytes())
@@ -65,14 +70,13 @@ impl Keyring {
 
     /// The digest that the store would hold for this token, if one of our keys made it.
     pub fn token_digest(&self, token: &str) -> Option<Digest> {
-        let (tagged, tag) = tagged_part(token)?;
-        let key = self.keys().find(|key| base62(key.tag(tagged))[..].ct_eq(tag).into())?;
-        Some(key.digest(token.as_bytes()))
+        Some(self.tagger(without_checksum(token)?)?.digest(token.as_bytes()))
     }
 
-    /// A session's secret has no tag to name its key, so each key is a candidate.
-    pub fn session_digests(&self, secret: &str) -> Vec<Digest> {
-        self.keys().map(|key| key.digest(secret.as_bytes())).collect()
+    /// Likewise for a session's secret.
+    pub fn session_digest(&self, secret: &str) -> Option<Digest> {
+        let key = looks_like_session(secret).then(|| self.tagger(secret))??;
+        Some(key.digest(secret.as_bytes()))
     }
 
     /// Key material for another purpose, from the current key first and then the earlier ones.
@@ -87,6 +91,12 @@ impl Keyring {
 
     pub fn knows(&self, fingerprint: &str) -> bool {
         self.keys().any(|key| key.fingerprint() == fingerprint)
+    }
+
+    /// The key whose tag `text` ends in.
+    fn tagger(&self, text: &str) -> Option<&Key> {
+        let (tagged, tag) = split_code(text)?;
+        self.keys().find(|key| key.tag(tagged)[..].ct_eq(tag).into())
     }
 
     fn keys(&self) -> impl Iterator<Item = &Key> {

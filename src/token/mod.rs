@@ -1,6 +1,7 @@
 //! Credentials as records, and the secrets that stand for them.
 
 mod addresses;
+mod finder;
 mod keyring;
 mod record;
 mod scope;
@@ -8,6 +9,7 @@ mod secret;
 mod session;
 
 pub use addresses::{Addresses, Network};
+pub use finder::SecretFinder;
 pub use keyring::{Digest, Keyring};
 pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
 pub use scope::{Scope, ScopePattern, Scopes};

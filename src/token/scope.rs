@@ -111,7 +111,16 @@ impl Scopes {
     }
 
     pub fn contains(&self, scope: &str) -> bool {
-        self.iter().any(|held| held == scope)
+        let (mut range, scope) = (self.0.as_bytes(), scope.as_bytes());
+        let is_space = |byte: &u8| *byte == b' ';
+        // A long list is halved first.
+        while range.len() > 1024
+            && let Some(gap) = range[range.len() / 2..].iter().position(is_space)
+        {
+            let (lower, upper) = range.split_at(range.len() / 2 + gap + 1);
+            range = if upper.split(is_space).next() <= Some(scope) { upper } else { lower };
+        }
+        range.split(is_space).any(|held| held == scope)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -120,6 +129,16 @@ impl Scopes {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Those that any of `patterns` matches.
+    pub fn matching(&self, patterns: &[ScopePattern]) -> Self {
+        let (wild, exact): (Vec<_>, Vec<_>) =
+            patterns.iter().partition(|pattern| pattern.0.contains('*'));
+        let exact = BTreeSet::from_iter(exact.iter().map(|pattern| &*pattern.0));
+        self.filter(|scope| {
+            exact.contains(scope) || wild.iter().any(|pattern| pattern.matches(scope))
+        })
     }
 
     pub fn filter(&self, keep: impl Fn(&str) -> bool) -> Self {

@@ -3,6 +3,9 @@
 //! A token is `<prefix>_<kind>_`, 32 random characters (190 bits), a 6-character tag and a
 //! 6-character CRC32, all in base 62. The checksum is for secret scanners. The tag comes from the
 //! master key, so a gateway refuses a made-up token without asking the store.
+//!
+//! The secret of an embed session or a sign-in is 26 random characters (154 bits) and such a tag.
+//! Only the tag tells it from an app's own key of the same shape.
 
 use std::fmt;
 use std::str::FromStr;
@@ -16,20 +19,28 @@ use crate::textual::{Invalid, invalid, textual};
 const RANDOM: usize = 32;
 const CODE: usize = 6;
 
+/// A tag or a checksum.
+pub(super) type Code = [u8; CODE];
+
 /// A credential's text. It prints as `***`; only its digest reaches a cache or the store.
 #[derive(Clone)]
 pub struct Secret(SecretString);
 
 impl Secret {
-    pub(super) fn token(prefix: &Prefix, kind: Kind, tag: impl Fn(&str) -> u32) -> Self {
-        let mut text = format!("{prefix}_{}_{}", kind.infix(), Self::session().expose());
-        text.extend(base62(tag(&text)).map(char::from));
-        text.extend(base62(crc32fast::hash(text.as_bytes())).map(char::from));
+    pub(super) fn token(prefix: &Prefix, kind: Kind, tag: impl Fn(&str) -> Code) -> Self {
+        let mut text = format!("{prefix}_{}_{}", kind.infix(), Self::random().expose());
+        text.extend(tag(&text).map(char::from));
+        text.extend(checksum(&text).map(char::from));
         text.into()
     }
 
-    /// The secret of an embed session or a console sign-in.
-    pub fn session() -> Self {
+    pub(super) fn session(tag: impl Fn(&str) -> Code) -> Self {
+        let mut text = Alphanumeric.sample_string(&mut rand::rng(), RANDOM - CODE);
+        text.extend(tag(&text).map(char::from));
+        text.into()
+    }
+
+    pub fn random() -> Self {
         Alphanumeric.sample_string(&mut rand::rng(), RANDOM).into()
     }
 
@@ -68,15 +79,23 @@ impl<'de> serde::Deserialize<'de> for Secret {
     }
 }
 
-/// Splits a token whose checksum is right into what its tag covers, and the tag.
-pub(super) fn tagged_part(token: &str) -> Option<(&str, &[u8])> {
-    let (summed, checksum) = token.split_at_checked(token.len().checked_sub(CODE)?)?;
-    let (tagged, tag) = summed.split_at_checked(summed.len().checked_sub(CODE)?)?;
-    (base62(crc32fast::hash(summed.as_bytes())) == checksum.as_bytes())
-        .then_some((tagged, tag.as_bytes()))
+/// Splits text into what its last code covers, and that code.
+pub(super) fn split_code(text: &str) -> Option<(&str, &[u8])> {
+    let (covered, code) = text.split_at_checked(text.len().checked_sub(CODE)?)?;
+    Some((covered, code.as_bytes()))
 }
 
-pub(super) fn base62(mut number: u32) -> [u8; CODE] {
+/// A token less its checksum, if that is right.
+pub(super) fn without_checksum(token: &str) -> Option<&str> {
+    split_code(token).filter(|(summed, code)| checksum(summed) == *code).map(|(summed, _)| summed)
+}
+
+fn checksum(text: &str) -> Code {
+    base62(crc32fast::hash(text.as_bytes()).into())
+}
+
+/// The number's last six digits.
+pub(super) fn base62(mut number: u64) -> Code {
     const DIGITS: &[u8; 62] = b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
     let mut code = [0; CODE];
     for digit in code.iter_mut().rev() {

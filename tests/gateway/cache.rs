@@ -88,12 +88,9 @@ fn made_up_credentials_cost_little_and_push_nothing_out() {
     };
     for number in 0..1000 {
         refuse(&made_up_token(number));
-    }
-    assert_eq!(gateway.lookups(), before, "a token that no key of ours made reached the store");
-    for number in (0..100).chain(0..100) {
         refuse(&format!("{number:032}"));
     }
     gateway.call("GET /boards/b1", &good).is(200);
-    assert_eq!(gateway.lookups(), before + 100.0);
+    assert_eq!(gateway.lookups(), before, "a secret that no key of ours made reached the store");
     gateway.call("GET /boards/b1", &cold).is(200);
 }

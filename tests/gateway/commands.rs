@@ -114,7 +114,9 @@ fn a_wrong_command_says_why_and_changes_nothing() {
         ("bat --board b1 --expires soon", 2, "not a length of time"),
         ("bat --board b1 --allow 10.0.0", 2, "not an IP address"),
         ("bat --board b1 --rate-limit fast", 2, "not a rate limit"),
-        ("hat", 2, "not one of pat, bat, eat, service"),
+        ("hat", 2, "possible values: pat, bat, eat, service"),
+        ("SVC --board b1", 2, "--kind service takes no"),
+        ("bat --board b1 --scope boards:read,boards:write", 1, "give each scope by itself"),
         ("bat --board b1 --expires 0s", 1, "--expires: it must be in the future"),
         ("pat --user member", 1, "needs a preset or at least one scope"),
         ("pat --user ghost --preset read", 1, "list it with `tollgate apply FILE`"),
@@ -137,7 +139,7 @@ fn a_wrong_command_says_why_and_changes_nothing() {
     }
     assert_eq!((rig.listed("").len(), rig.run("audit").ok().lines().count()), (0, 1));
     let token = rig.board_token("b1");
-    for (words, code) in [("token revoke", 1), ("token list", 2)] {
+    for (words, code) in [("token revoke", 2), ("token list", 2)] {
         let ran = rig.run(&format!("{words} {}", &*token));
         assert!(ran.code == code && !ran.stderr.contains(&token[7..39]), "{ran:?}");
     }
@@ -161,6 +163,13 @@ fn explain_agrees_with_the_gateway() {
             "GET /public/x",
             "GET /api/v1/whoami",
             "GET /_tollgate/v1/tokens",
+            "GET /v1/api-tokens",
+            "POST /api/embed/sessions",
+            "POST /api/v1/whoami",
+            "GET /_tollgate/nope",
+            "GET /embed",
+            "GET /boards/b1?q=\"",
+            "GET /boards/b1/meetings/a#b",
             &format!("GET /boards/b1?token={}", &*member),
         ] {
             let served = gateway.call(line, token);
@@ -189,6 +198,23 @@ fn explain_agrees_with_the_gateway() {
 }
 
 #[test]
+fn explain_tries_an_endpoint_and_changes_nothing() {
+    let rig = Rig::new(Engine::Sqlite);
+    let (token, body) =
+        (rig.personal_token("owner"), r#"{"boardId":"b1","userId":"u","email":"u@example.com"}"#);
+    let before = crate::secrets::dump(&rig);
+    let mut explain =
+        rig.command(&format!("explain POST /api/embed/sessions --body {body} --token-id"));
+    assert!(
+        Ran::of(explain.arg(format!(" {}\r\n", token.id.to_uppercase())), b"")
+            .ok()
+            .ends_with("allowed\n")
+    );
+    assert!(crate::secrets::dump(&rig) == before);
+    assert_eq!(rig.run(&format!("explain GET /_tollgate/console --token-id {}", token.id)).code, 1);
+}
+
+#[test]
 fn init_writes_a_file_that_works_and_never_overwrites() {
     let mut rig = Rig::empty(String::new(), "");
     rig.env.clear();
@@ -199,6 +225,7 @@ fn init_writes_a_file_that_works_and_never_overwrites() {
     let next = rig.run(&init).stderr;
     let secret =
         rig.run(next.lines().nth(1).unwrap().trim().strip_prefix("tollgate ").unwrap()).ok();
+    rig.run("token create --kind bat --board b1 --name x").fails(1, "needs a board route");
     let written = std::fs::read_to_string(rig.path("tollgate.toml")).unwrap();
     rig.write(
         "tollgate.toml",

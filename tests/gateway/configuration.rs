@@ -37,6 +37,11 @@ fn a_mistake_is_named_with_its_line_and_likely_fix() {
         ("[upstreams.two]\nurl = \"127.0.0.1:1\"", ":8: an upstream's url must look like"),
         ("[upstreams.app.headers]\nX-User = \"{userid}\"", ":8: unknown placeholder"),
         ("[upstreams.app.headers]\nHost = \"x\"", "manages the header Host"),
+        ("[server]\nlisten = 8080", "expected a string (write it in quotes)"),
+        (
+            &(0..501).fold("[presets]".into(), |text: String, n| format!("{text}\np{n} = []")),
+            "limit of 500",
+        ),
         ("[server]\nlisten = \"8080\"", ":8: \"8080\" is not an address and port"),
         (
             "[server]\ntrusted_proxies = [\"10.0.0.0/33\"]",
@@ -142,4 +147,19 @@ fn relative_paths_start_at_the_files_folder() {
     rig.env.push(("TOLLGATE_CONFIG", "etc/other.toml".into()));
     rig.run("token list").ok();
     assert!(rig.path("etc/tollgate.db").exists() && !rig.path("tollgate.db").exists());
+}
+
+#[test]
+fn each_of_many_scopes_is_found() {
+    let scopes = Vec::from_iter((0..600).map(|n| format!("scope{n}:read")));
+    let routes = scopes.iter().map(|scope| format!("{{ path = \"/{scope}\", read = {scope:?} }}"));
+    let rig = Rig::sqlite(&format!(
+        "routes = [{}]\nrate_limit.default = \"off\"",
+        Vec::from_iter(routes).join(",")
+    ));
+    let even = String::from_iter(scopes.iter().step_by(2).map(|scope| format!(" --scope {scope}")));
+    let (gateway, token) = (rig.serve(), rig.mint(&format!("--kind pat --user member{even}")));
+    for (index, scope) in scopes.iter().enumerate() {
+        gateway.call(&format!("GET /{scope}"), &token).is([200, 403][index % 2]);
+    }
 }

@@ -54,6 +54,7 @@ fn a_wrong_file_changes_nothing(engine: Engine) {
             "wrong.toml:5: \"banned\" is not one of active, suspended, inactive",
         ),
         ("[[users]]\nid = \"x \"", "", "must not start or end with a space"),
+        ("[[users]]\nid = \"x\u{200b}\"", "", "must not start or end with a space"),
         ("[[users]]\nid = 1.5", "", "a string or a whole number"),
         ("[[users]]\nemail = \"a\"", "", "missing key `id`"),
         ("[[users]]\nid = \"new\"", "", "user \"new\" is listed twice"),
@@ -80,8 +81,30 @@ fn a_wrong_file_changes_nothing(engine: Engine) {
     }
     rig.write("wrong.json", "{\n\"users\": [{\"id\": \"a\"},]}");
     rig.run("apply wrong.json").fails(1, "wrong.json:2: trailing comma");
-    rig.write("empty.toml", "\n");
-    rig.run("apply empty.toml --prune").fails(1, "is empty");
+    for (name, text, message) in [
+        ("empty.toml", "\n", "lists nothing"),
+        ("empty.toml", "# the export failed", "lists nothing"),
+        ("empty.json", "{}", "lists nothing"),
+        ("empty.json", r#"{"users": null}"#, "lists nothing"),
+        ("empty.json", "[]", "expected a JSON object"),
+        ("null.json", r#"{"users": [{"id": 1, "status": null}]}"#, "users[0].status: invalid type"),
+        (
+            "twice.json",
+            r#"{"boards": [{"id": 1, "members": {"a": "viewer", "a": "owner"}}]}"#,
+            "\"a\" is named twice",
+        ),
+        ("dots.toml", "boards = [{ id = 1, members = { a.b = \"viewer\" } }]", "needs quotes"),
+    ] {
+        rig.write(name, text);
+        rig.run(&format!("apply {name} --prune")).fails(1, message);
+    }
+    let gateway = rig.serve();
+    for twice in
+        [r#"{"name": "a", "name": "b"}"#, r#"{"members": {"owner": "viewer", "owner": "owner"}}"#]
+    {
+        gateway.operator("PUT /v1/boards/b1").body(twice).send().is(400).says("named twice");
+    }
+    { gateway }.process.stop();
     rig.run("apply absent.toml").fails(1, "cannot read absent.toml");
     rig.run("apply /dev/zero").fails(1, "larger than the limit of 64 MiB");
     assert!(crate::secrets::dump(&rig) == before);

@@ -202,6 +202,7 @@ fn each_refusal_has_its_message() {
         let session = open(&gateway, &owner, json!({ "expiresInSeconds": seconds })).is(201).json()
             ["session"]
             .take();
+        assert_eq!(session["expiresInSeconds"], seconds);
         assert_eq!(session["expiresAt"].as_str().unwrap().starts_with("9999-"), works);
         assert_eq!(gateway.call("GET /boards/b1", &Token::of(&session)).status == 200, works);
     }

@@ -199,17 +199,19 @@ fn an_ipv4_client_of_a_dual_stack_listener_matches_ipv4_ranges() {
 
 #[test]
 fn a_stray_token_is_neither_logged_nor_passed_on() {
-    for overlay in
-        [String::new(), format!("upstreams.app.url = \"http://127.0.0.1:{}\"", free_port())]
-    {
-        let rig = Rig::sqlite(&overlay);
-        let token = rig.board_token("b1");
+    let down = format!("upstreams.app.url = \"http://127.0.0.1:{}\"", free_port());
+    for (overlay, is_session) in [("", false), (&down, false), ("", true)] {
+        let rig = Rig::sqlite(overlay);
         let mut command = rig.command("serve");
         command.env("RUST_LOG", "trace");
         let mut gateway = Gateway::start(command).ready();
-        let (secret, random) = (&*token, &token[7..39]);
+        let token = match is_session {
+            true => gateway.embed(&crate::rig::jwt("owner"), "b1"),
+            false => rig.board_token("b1"),
+        };
+        let (secret, random) = (&*token, &token[7..30]);
         let (escaped, basic) = (
-            secret.replace('_', "%255F"),
+            format!("%25{:X}{}", secret.as_bytes()[0], secret[1..].replace('_', "%255F")),
             base64::prelude::BASE64_STANDARD.encode(format!("user:{secret}")),
         );
         let mut seen = String::new();
@@ -261,4 +263,15 @@ fn a_method_that_echoes_headers_never_carries_the_apps_key() {
         gateway.call("TRACK /boards/b1", &token).is(status);
         gateway.request("TRACE /public/x").send().is(200);
     }
+}
+
+#[test]
+fn an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on() {
+    let rig = Rig::new(Engine::Sqlite);
+    let (gateway, key) = (rig.serve(), "AnAppsOwnKeyOf32LettersAndDigits");
+    for line in ["GET /public/x", "GET /mixed"] {
+        assert_eq!(gateway.call(line, key).app_saw("authorization"), [format!("Bearer {key}")]);
+    }
+    gateway.call("GET /boards/b1", key).refused(401, "INVALID_API_TOKEN");
+    assert_eq!(gateway.lookups(), 0.0);
 }

@@ -122,7 +122,7 @@ fn a_changed_limit_applies_at_once_and_forgives_nothing() {
     let redis = Redis::start();
     for sharing in [String::new(), format!("rate_limit.redis_url = {:?}", redis.url)] {
         let limit = |quota: &str| format!("rate_limit.default = {quota:?}\n{sharing}");
-        let rig = Rig::sqlite(&limit("9/1h"));
+        let rig = Rig::sqlite(&limit("1000/1s,9/2h"));
         let (gateways, token) = ([rig.serve()], rig.board_token("b1"));
         let change_to = |quota| {
             rig.configure(&limit(quota));
@@ -173,4 +173,20 @@ fn without_redis_each_gateway_limits_alone_and_says_so() {
     redis.process.signal(Signal::SIGCONT);
     all_share(&gateways);
     assert_eq!(admitted(&gateways, &token(), 20), 4);
+}
+
+#[test]
+fn a_redis_that_forgets_or_cannot_write_refills_nothing() {
+    let redis = Redis::start();
+    let tell = |words: &[&str]| {
+        let mut link = redis::Client::open(&*redis.url).unwrap().get_connection().unwrap();
+        redis::cmd(words[0]).arg(&words[1..]).exec(&mut link).unwrap();
+    };
+    let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
+    let (gateways, token) = ([rig.serve()], rig.mint("--kind bat --board b1 --rate-limit 3/1h"));
+    assert_eq!(admitted(&gateways, &token, 4), 3);
+    tell(&["FLUSHALL"]);
+    assert_eq!(admitted(&gateways, &token, 4), 0);
+    tell(&["CONFIG", "SET", "maxmemory", "1"]);
+    assert_eq!(rig.serve().metric("tollgate_redis_up"), 0.0);
 }

@@ -35,6 +35,8 @@ mod embedding;
 mod errors;
 mod examples;
 mod formats;
+mod framing;
+mod http2;
 mod identity;
 mod importing;
 mod jwts;

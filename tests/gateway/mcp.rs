@@ -119,6 +119,7 @@ fn a_message_with_two_readings_is_refused() {
         ("Mcp-Method", "ping"),
         ("Mcp-Name", "profile"),
         ("Mcp_Name", "profile"),
+        ("Mcp-Param-Board-Id", "b2"),
         ("Content-Encoding", "gzip"),
         ("Content-Type", "application/json; charset=utf-16"),
     ] {
@@ -128,6 +129,7 @@ fn a_message_with_two_readings_is_refused() {
     gateway.request("GET /mcp").bearer(&token).body(good.clone()).send().is(400);
     assert_eq!(rig.app.hits(), 0);
     post.header("Mcp-Method", "tools/call")
+        .header("Mcp-Param-BoardId", "b1")
         .header("Mcp-Name", "=?base64?bGlzdF9tZWV0aW5ncw==?=")
         .body(good)
         .send()
@@ -172,4 +174,34 @@ fn a_list_of_tools_is_filtered_however_it_is_streamed() {
         resumed.text(),
         ": hello\nid: 7\ndata: {\"id\":1,\"result\":{\"cacheScope\":\"private\",\"tools\":[{\"name\":\"watch\"}]}}\n\n"
     );
+}
+
+#[test]
+fn a_list_of_tools_is_filtered_or_refused_but_never_passed_whole() {
+    let deep = "[".repeat(200) + &"]".repeat(200);
+    let list = |odd: &str| {
+        format!(
+            r#"{{"id":1,"result":{{"tools":[{{"name":"hidden"}},{{"name":"watch","x":{odd}}}]}}}}"#
+        )
+    };
+    for (answer, status) in [
+        (format!("\u{feff}{}", list("1")), 200),
+        (list(r#""\ud83d""#), 200),
+        (list(&deep), 200),
+        (list("Infinity"), 502),
+        (format!("[{}]", list("1")), 502),
+        (list(&format!("\"{}\"", "x".repeat(16 << 20))), 502),
+    ] {
+        let rig = Rig::sqlite(
+            &(scripted_app(move |mut connection| {
+                connection.reply().unwrap();
+                let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", answer.len());
+                let _ =
+                    std::io::Write::write_all(connection.0.get_mut(), (head + &answer).as_bytes());
+            }) + ROUTE),
+        );
+        let listing = json!({ "id": 1, "method": "tools/list" });
+        let text = rig.serve().post("/mcp", &rig.board_token("b1"), listing).is(status).text();
+        assert!(!text.contains("hidden") && text.contains("watch") == (status == 200), "{text}");
+    }
 }

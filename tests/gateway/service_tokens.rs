@@ -126,3 +126,38 @@ fn a_delegate_mints_nothing_wider_and_takes_it_along(engine: Engine) {
         gateway.call("GET /jobs", token).is(status);
     }
 }
+
+#[test]
+fn what_a_token_makes_during_an_overlap_is_its_successors() {
+    let rig = Rig::sqlite("tokens.allow_delegation = true");
+    let (gateway, old) = (rig.serve(), rig.mint("--kind service --preset full_access"));
+    let earlier = gateway.embed(&old, "open");
+    let new = Token::of(&rig.run(&format!("token rotate {} --overlap 1h --json", old.id)).json());
+    let expiry = jiff::Timestamp::now() + std::time::Duration::from_secs(600);
+    let body =
+        json!({ "name": "child", "expiry": expiry.to_string(), "permissions": ["boards:read"] });
+    let (child, session) =
+        (gateway.mint("/v1/api-tokens", &old, body), gateway.embed(&old, "open"));
+    for parent in [&old, &new] {
+        gateway.call(&format!("GET /v1/api-tokens/{}", child.id), parent).is(200);
+    }
+    gateway.call(&format!("DELETE /api/embed/sessions/{}", earlier.id), &old).is(204);
+    for (revoked, status) in [(&old, 200), (&new, 401)] {
+        rig.revoke(revoked);
+        gateway.call("GET /boards/open", &child).is(status);
+        gateway.call("GET /boards/open", &session).is(status);
+    }
+}
+
+#[test]
+fn a_newcomer_is_listed_on_minting_one() {
+    let rig = Rig::empty(
+        Rig::store_for(Engine::Sqlite),
+        r#"roles.member = ["*:read", "api.api-tokens.write"]"#,
+    );
+    let gateway = rig.serve();
+    let body =
+        json!({ "name": "x", "expiry": "9000-01-01T00:00:00Z", "permissions": ["profile:read"] });
+    gateway.mint("/v1/api-tokens", &jwt("newcomer"), body);
+    gateway.operator("GET /v1/users/newcomer").send().is(200);
+}

@@ -153,3 +153,21 @@ fn postgres_over_tls_is_verified() {
     rig.env.push(("TOLLGATE_DATABASE_URL", url("sslmode=disable")));
     rig.run("serve").fails(1, "cannot open the store");
 }
+
+#[test]
+fn a_database_that_cannot_hold_every_name_is_refused() {
+    let postgres = Postgres::start("-c fsync=off");
+    crate::rig::query(&postgres.url, "CREATE DATABASE narrow ENCODING 'LATIN1' TEMPLATE template0");
+    let rig = Rig::empty(format!("postgres://postgres@127.0.0.1:{}/narrow", postgres.port()), "");
+    rig.run("serve").fails(1, "create it with ENCODING 'UTF8'");
+}
+
+#[test]
+fn a_revocation_outlasts_a_crash_where_commits_do_not_wait_for_the_disk() {
+    let postgres =
+        Postgres::start("-c fsync=off -c synchronous_commit=off -c wal_writer_delay=10s");
+    let rig = Rig::on(postgres.url.clone(), "");
+    rig.revoke(&rig.board_token("b1"));
+    postgres.control("restart -m immediate");
+    assert_eq!(rig.listed("")[0]["state"], "revoked");
+}

@@ -86,6 +86,7 @@ fn a_strict_route_is_never_judged_by_a_lax_one() {
     let gateway = rig.serve();
     for target in [
         "/admin;x=1",
+        "/admin#x",
         "/ADMIN",
         "/admin/",
         "/%61dmin",
@@ -99,7 +100,7 @@ fn a_strict_route_is_never_judged_by_a_lax_one() {
     ] {
         assert_eq!(gateway.request(&format!("GET {target}")).send().status, 400, "{target}");
     }
-    for target in ["/admin", "/admin?x", "/admin#x", "/caf%C3%A9/Keys/1", "/café/Keys"] {
+    for target in ["/admin", "/admin?x", "/caf%C3%A9/Keys/1", "/café/Keys"] {
         assert_eq!(gateway.request(&format!("GET {target}")).send().status, 401, "{target}");
     }
     assert_eq!(rig.app.hits(), 0);
@@ -109,7 +110,7 @@ fn a_strict_route_is_never_judged_by_a_lax_one() {
 #[test]
 fn an_encoded_slash_passes_only_in_a_tail_that_allows_it() {
     let rig = Rig::sqlite(
-        r#"routes = [{ path = "/files/{kind}/**", public = true, encoded_slashes = true }, { path = "/files/a/secret/**", read = "files:read" }]"#,
+        r#"routes = [{ path = "/files/{kind}/**", public = true, encoded_slashes = true }, { path = "/files/a/secret/**", read = "files:read" }, { path = "/files/a/own/{id}", read = [] }]"#,
     );
     let gateway = rig.serve();
     for (target, status) in [
@@ -119,6 +120,7 @@ fn an_encoded_slash_passes_only_in_a_tail_that_allows_it() {
         ("/files/a/x%2F..%2Fsecret", 400),
         ("/files/a/secret%2Fx", 400),
         ("/files/a/%2Fsecret", 400),
+        ("/files/a/own%2F...", 400),
         ("/public/x%2Fy", 400),
     ] {
         assert_eq!(gateway.request(&format!("GET {target}")).send().status, status, "{target}");
@@ -300,4 +302,25 @@ fn no_request_makes_it_panic_or_answer_500() {
     );
     assert_eq!(gateway.process.stop(), Some(0));
     assert!(!gateway.process.log().contains("panicked"));
+}
+
+#[test]
+fn a_webdav_condition_stays_on_the_requests_own_board() {
+    let rig = Rig::new(Engine::Sqlite);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    for (condition, status) in [
+        ("(<urn:uuid:181d4fae> [\"etag\"])", 200),
+        ("</boards/b1> (<opaquelocktoken:1>)", 200),
+        ("<https://gate.example/boards/b1/documents/y> (Not <DAV:no-lock>)", 200),
+        ("</boards/b2/documents/x> ([\"etag\"])", 400),
+        ("(<urn:x>) <HTTP://gate.example/boards/b2> ([\"etag\"])", 400),
+        ("<../../b2> ([\"etag\"])", 400),
+    ] {
+        let request = gateway.request("PUT /boards/b1/documents/x").header("Host", "gate.example");
+        assert_eq!(
+            request.bearer(&token).header("If", condition).send().status,
+            status,
+            "{condition}"
+        );
+    }
 }

@@ -4,7 +4,7 @@ use axum::Json;
 use http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::value::{RawValue, to_raw_value};
 use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
@@ -14,6 +14,7 @@ use crate::api::{Problem, Result};
 use crate::directory::{
     BoardEntry, BoardId, Group, Listing, OrganizationEntry, OrganizationId, Role, User, UserId,
 };
+use crate::input::Unrepeated;
 use crate::manage::{ApplyOptions, Deletion};
 
 pub fn routes() -> OpenApiRouter {
@@ -28,14 +29,14 @@ pub fn routes() -> OpenApiRouter {
 /// The body is the record as in a directory file. Its id is the path's, and may be left out.
 fn record<T: DeserializeOwned>(ids: &Ids, body: &JsonBody) -> Result<T> {
     let id: UserId = ids.get("id")?;
-    let mut fields: Map<String, Value> = body.read()?;
-    if fields
-        .insert("id".into(), id.as_str().into())
-        .is_some_and(|given| UserId::deserialize(given).ok() != Some(id))
-    {
+    // The values stay text, so that a member named twice is still seen.
+    let Unrepeated::<String, Box<RawValue>>(mut fields) = body.read()?;
+    let unwritable = |error: serde_json::Error| Problem::bad_request(error.to_string());
+    let given = fields.insert("id".into(), to_raw_value(&id).map_err(unwritable)?);
+    if given.is_some_and(|given| serde_json::from_str(given.get()).ok() != Some(id)) {
         return Err(Problem::bad_request("id: differs from the id in the path"));
     }
-    JsonBody::from(Value::Object(fields)).read()
+    JsonBody::from(serde_json::to_vec(&fields).map_err(unwritable)?).read()
 }
 
 fn found<T>(what: &str, record: Option<T>) -> Result<Json<T>> {

@@ -2,6 +2,8 @@
 
 use std::str::FromStr;
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
 use crate::access::Wanted;
 use crate::cli::{Result, wrong_usage};
 use crate::directory::{BoardId, OrganizationId, UserId};
@@ -14,8 +16,8 @@ use crate::token::{Addresses, Kind, Network, Scope};
 
 #[derive(clap::Args)]
 pub struct Create {
-    /// pat (personal), bat (board), eat (enterprise) or service
-    #[arg(long)]
+    /// A personal, board, enterprise or service token
+    #[arg(long, ignore_case = true, value_parser = kinds())]
     kind: Kind,
     /// What the token is for
     #[arg(long)]
@@ -44,6 +46,13 @@ pub struct Create {
     /// Its own rate limit, such as 60/1m or "20/1s,10000/1d" or off
     #[arg(long, value_name = "LIMIT")]
     rate_limit: Vec<String>,
+}
+
+fn kinds() -> impl TypedValueParser<Value = Kind> {
+    let kinds = [Kind::Personal, Kind::Board, Kind::Enterprise, Kind::Service];
+    let words = kinds.map(|kind| PossibleValue::new(kind.as_str()).alias(kind.infix()));
+    PossibleValuesParser::new(words)
+        .try_map(|word| word.to_lowercase().replace("svc", "service").parse())
 }
 
 impl FromStr for Expiry {

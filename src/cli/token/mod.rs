@@ -7,7 +7,7 @@ use create::Create;
 pub use lists::{Whose, audit};
 
 use super::output::printable;
-use super::{Context, Result};
+use super::{Context, Result, token_id};
 use crate::api::TokenRecord;
 use crate::directory::RecordId;
 use crate::manage::{Actor, Field, ManageError, Minted};
@@ -28,11 +28,13 @@ pub enum Command {
     /// Revoke a token. When this returns, no gateway admits it
     Revoke {
         /// The id that `token list` shows
+        #[arg(value_parser = token_id)]
         id: RecordId,
     },
     /// Replace a token with a new one, and print its secret
     Rotate {
         /// The id that `token list` shows
+        #[arg(value_parser = token_id)]
         id: RecordId,
         /// How long the old token goes on working, such as 1h
         #[arg(long, value_name = "TIME", default_value = "0s")]

@@ -2,12 +2,12 @@
 
 use std::borrow::Cow;
 
-use crate::proxy::additions::Additions;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::Trip;
 use crate::access::Pass;
 use crate::config::{Fact, Piece};
+use crate::proxy::additions::Additions;
 
 /// With these go all bytes outside ASCII.
 pub const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');

@@ -5,7 +5,9 @@ mod identity;
 mod mcp;
 mod relay;
 mod request;
+mod response;
 mod scrub;
+mod tools;
 
 use std::pin::pin;
 use std::time::Duration;
@@ -16,7 +18,6 @@ use http::StatusCode;
 pub use identity::ESCAPED;
 use pingora::protocols::http::ServerSession;
 use relay::{Fault, Relay};
-use scrub::Secrets;
 pub use scrub::canonical;
 
 use super::exchange::{Exchange, Failure};
@@ -25,14 +26,16 @@ use super::upstream::{AppError, Protocol};
 use super::watch::{Awaiting, Pace};
 use crate::access::{Admitted, Denial, Pass, Route};
 use crate::api::Problem;
-use crate::auth::{Credential, Form};
+use crate::auth::Credential;
 use crate::config::Upstream;
 use crate::gate::{McpMessage, Reading};
 use crate::observe::Outcome;
+use crate::token::SecretFinder;
 
 /// An app may close an idle connection just as we use it. A request that cannot be repeated
 /// therefore takes only one that was in use a moment ago.
 const SURELY_OPEN: Duration = Duration::from_millis(400);
+const MOST_TRIES: usize = 3;
 
 /// A request that passed all nine checks.
 pub struct Access<'a> {
@@ -51,7 +54,7 @@ struct Trip<'a> {
     route: &'a Route,
     upstream: &'a Upstream,
     access: Option<&'a Access<'a>>,
-    secrets: Secrets<'a>,
+    secrets: SecretFinder<'a>,
     protocol: Protocol,
     websocket: bool,
     /// The app's own id for the MCP session that the client named.
@@ -70,20 +73,8 @@ impl Exchange<'_> {
         let config = self.config();
         let route = reading.route().ok_or(Denial::NoRoute)?;
         let upstream = &config.upstreams[route.upstream];
-        let embed_secret = match access.map(|access| access.credential) {
-            Some(credential) => (credential.form == Form::Embed).then_some(credential.secret),
-            None if config.embed.is_none() => None,
-            // What cannot be looked up is withheld.
-            None => {
-                Box::pin(self.connection.gateway.gate.embed_bearer(config, reading, self.occasion))
-                    .await
-                    .unwrap_or_else(|(secret, _)| Some(secret))
-            }
-        };
-        let secrets = Secrets { prefix: &config.prefix, embed: embed_secret };
-        if secrets.are_in(self.head.raw_path()) || secrets.are_in(reading.authority.as_bytes()) {
-            return Err(Denial::TOKEN_IN_URL.into());
-        }
+        let gate = &self.connection.gateway.gate;
+        gate.check_url(config, reading)?;
         let (grpc, websocket) = (
             self.is_grpc(),
             reading.wants_websocket() && !self.has_body && session.is_upgrade_req(),
@@ -94,7 +85,7 @@ impl Exchange<'_> {
             route,
             upstream,
             access,
-            secrets,
+            secrets: gate.secret_finder(config),
             protocol: if (upstream.http2 || grpc) && !websocket {
                 Protocol::Http2
             } else {
@@ -127,23 +118,26 @@ impl Trip<'_> {
             (&exchange.settings.apps[self.route.upstream], exchange.connection.worker);
         let repeatable = !exchange.has_body && Route::reads(self.reading.method);
         let mut most_idle = if repeatable { Duration::MAX } else { SURELY_OPEN };
+        let (mut relay, mut tries) = (Relay::new(self, session), 0);
         loop {
             let link = app.link(worker, self.protocol, most_idle, std::time::Instant::now()).await;
             let mut link = link.map_err(|error| self.app_failed(&error))?;
-            let mut relay = Relay::new(self, session);
-            match relay.run(&mut link).await {
+            let error = match relay.run(&mut link).await {
                 Ok(reusable) => {
                     if reusable {
                         link.release(worker).await;
                     }
                     return Ok(());
                 }
-                Err(Fault::App(_)) if repeatable && link.reused && !relay.has_answered() => {
-                    most_idle = Duration::ZERO
-                }
-                Err(Fault::App(error)) => return Err(self.app_failed(&error).into()),
+                Err(Fault::App(error)) => error,
                 Err(Fault::Client(failure)) => return Err(failure),
+            };
+            tries += 1;
+            let safe = (repeatable && link.reused) || error.was_not_begun();
+            if !safe || !relay.can_start_over() || tries == MOST_TRIES {
+                return Err(self.app_failed(&error).into());
             }
+            most_idle = Duration::ZERO;
         }
     }
 

@@ -1,22 +1,27 @@
 //! Moves a request's body to the app and its answer to the client, both at once and a chunk at a
 //! time. Pingora's general proxy loop does this with two channels per request; this is cheaper.
 
+use std::future::poll_fn;
 use std::pin::pin;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use futures_util::future::{Either, select};
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderName, Method, StatusCode, Version};
+use http::{StatusCode, Version};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::Trip;
-use super::mcp::ToolFilter;
-use super::scrub::{is_hop_by_hop, named_in_connection};
+use super::response::{frame, unframe};
+use super::tools::ToolFilter;
 use crate::proxy::answer::body_failure;
 use crate::proxy::exchange::Failure;
-use crate::proxy::upstream::{AppError, Link, Part};
+use crate::proxy::upstream::{AppError, Link, Part, Protocol};
 use crate::proxy::watch::Awaiting;
+use crate::proxy::wire::Wire;
+
+/// A body up to this size is kept, in case an HTTP/2 app turns the request away unread.
+const MOST_KEPT: usize = 64 << 10;
 
 pub enum Fault {
     App(AppError),
@@ -46,21 +51,44 @@ enum Event {
     FromClient(pingora::Result<Option<Bytes>>),
 }
 
+/// How much of its body the client has sent.
+#[derive(Clone, Copy, PartialEq)]
+enum Received {
+    Nothing,
+    Part,
+    All,
+}
+
 pub struct Relay<'a> {
     trip: &'a Trip<'a>,
     session: &'a mut ServerSession,
     upload: Upload,
+    received: Received,
+    /// All that was received, for as long as it can be sent again.
+    kept: Option<Vec<u8>>,
     answered: bool,
     filter: Option<Box<ToolFilter<'a>>>,
+    /// Held back until the filter has seen the whole body, which it may yet refuse.
+    held_head: Option<Box<ResponseHeader>>,
 }
 
 impl<'a> Relay<'a> {
     pub(super) fn new(trip: &'a Trip<'a>, session: &'a mut ServerSession) -> Self {
-        Self { trip, session, upload: Upload::Done, answered: false, filter: None }
+        Self {
+            trip,
+            session,
+            upload: Upload::Done,
+            received: Received::Nothing,
+            kept: (trip.protocol == Protocol::Http2 || !trip.exchange.has_body).then(Vec::new),
+            answered: false,
+            filter: None,
+            held_head: None,
+        }
     }
 
-    pub fn has_answered(&self) -> bool {
-        self.answered
+    /// Whether [`Self::run`] can be called again, with another link.
+    pub fn can_start_over(&self) -> bool {
+        !self.answered && self.kept.is_some()
     }
 
     /// Gives whether the link can carry another request.
@@ -72,11 +100,12 @@ impl<'a> Relay<'a> {
         link.send_head(head, additions, !exchange.has_body).await?;
         match trip.access.and_then(|access| access.body.clone()) {
             Some(body) => link.send(body, true).await?,
-            None if exchange.has_body => {
-                self.upload = Upload::Going;
+            None if !exchange.has_body => {}
+            None if self.received == Received::Nothing => {
+                (self.upload, self.received) = (Upload::Going, Received::Part);
                 exchange.invite_body(self.session).await.map_err(Fault::Client)?;
             }
-            None => {}
+            None => self.send_up(link, self.kept.clone().unwrap_or_default().into()).await,
         }
         let mut client_first = false;
         loop {
@@ -99,7 +128,16 @@ impl<'a> Relay<'a> {
     async fn next_event(&mut self, link: &mut Link, client_first: bool) -> Event {
         let (outlet, inlet) = link.sides();
         let (upload, session, pace) = (self.upload, &mut *self.session, &self.trip.pace);
-        let from_app = pin!(async { Event::FromApp(inlet.next().await) });
+        let client = session.stream().filter(|_| self.answered).and_then(Wire::of).cloned();
+        let mut next_part = pin!(inlet.next());
+        let from_app = poll_fn(|cx| {
+            let part = next_part.poll_unpin(cx).map(Event::FromApp);
+            // Reading would send what has gathered, but Pingora stops at a pipelined request.
+            if let Some(client) = client.as_ref().filter(|_| part.is_pending()) {
+                client.send_gathered(cx);
+            }
+            part
+        });
         let from_client = pin!(async {
             if upload == Upload::Going {
                 outlet.room().await;
@@ -119,17 +157,28 @@ impl<'a> Relay<'a> {
         link: &mut Link,
         chunk: pingora::Result<Option<Bytes>>,
     ) -> Result<(), Fault> {
-        let chunk = chunk.map_err(|error| Fault::Client(body_failure(&error)))?;
+        let chunk = chunk.map_err(|error| Fault::Client(body_failure(self.session, &error)))?;
+        let end = chunk.is_none() || self.session.is_body_done();
+        self.received = if end { Received::All } else { Received::Part };
+        let chunk = chunk.unwrap_or_default();
+        self.kept.take_if(|kept| self.answered || kept.len() + chunk.len() > MOST_KEPT);
+        if let Some(kept) = &mut self.kept {
+            kept.extend_from_slice(&chunk);
+        }
         if self.upload == Upload::Going {
-            let end = chunk.is_none() || self.session.is_body_done();
-            self.upload = match link.send(chunk.unwrap_or_default(), end).await {
-                Ok(()) if end => Upload::Done,
-                Ok(()) => Upload::Going,
-                Err(_) => Upload::Refused,
-            };
-            self.trip.pace.moved(Awaiting::App);
+            self.send_up(link, chunk).await;
         }
         Ok(())
+    }
+
+    async fn send_up(&mut self, link: &mut Link, chunk: Bytes) {
+        let end = self.received == Received::All;
+        self.upload = match link.send(chunk, end).await {
+            Ok(()) if end => Upload::Done,
+            Ok(()) => Upload::Going,
+            Err(_) => Upload::Refused,
+        };
+        self.trip.pace.moved(Awaiting::App);
     }
 
     /// Gives whether that was the end of the answer.
@@ -139,7 +188,7 @@ impl<'a> Relay<'a> {
                 if !self.trip.websocket || !link.upgrade() {
                     return Err(AppError::Broke("it switched protocols unasked").into());
                 }
-                self.send_head(head, false).await?;
+                self.begin_answer(head, false).await?;
                 self.upload = Upload::Going;
                 Ok(false)
             }
@@ -148,12 +197,12 @@ impl<'a> Relay<'a> {
                 if head.status != StatusCode::CONTINUE
                     && self.trip.exchange.head.version == Version::HTTP_11
                 {
-                    remove_hop_by_hop(&mut head);
+                    unframe(&mut head)?;
                     self.session.write_response_header(head).await.map_err(client_gone)?;
                 }
                 Ok(false)
             }
-            Part::Head(head, end) => self.send_head(head, end).await.map(|()| end),
+            Part::Head(head, end) => self.begin_answer(head, end).await.map(|()| end),
             Part::Data(data, end) => self.send_data(data, end).await.map(|()| end),
             Part::Trailers(trailers) => {
                 if self.filter.is_some() {
@@ -168,50 +217,43 @@ impl<'a> Relay<'a> {
         }
     }
 
-    async fn send_head(&mut self, mut head: Box<ResponseHeader>, end: bool) -> Result<(), Fault> {
-        let (trip, request) = (self.trip, self.trip.exchange.head);
-        let upgrade = head
-            .headers
-            .get(UPGRADE)
-            .filter(|_| head.status == StatusCode::SWITCHING_PROTOCOLS)
-            .cloned();
-        remove_hop_by_hop(&mut head);
+    async fn begin_answer(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        end: bool,
+    ) -> Result<(), Fault> {
+        let trip = self.trip;
+        self.answered = true;
+        unframe(&mut head)?;
         if trip.route.mcp.is_some() {
             self.filter = trip.adapt_mcp_answer(&mut head, end)?;
         }
-        let bodiless =
-            request.method == Method::HEAD || matches!(head.status.as_u16(), 101 | 204 | 304);
-        let framed = match upgrade {
-            Some(upgrade) => head
-                .insert_header(UPGRADE, upgrade)
-                .and_then(|()| head.insert_header(CONNECTION, "Upgrade")),
-            // An HTTP/1.0 client reads until we close, and HTTP/2 has frames of its own.
-            None if bodiless
-                || request.version != Version::HTTP_11
-                || head.headers.contains_key(CONTENT_LENGTH) =>
-            {
-                Ok(())
-            }
-            None => head.insert_header(TRANSFER_ENCODING, "chunked"),
-        };
-        framed.map_err(client_gone)?;
-        self.answered = true;
         trip.pace.allow(trip.upstream.idle_timeout);
-        trip.exchange.send_head(self.session, head, end).await.map_err(client_gone)
+        if self.filter.as_ref().is_some_and(|filter| filter.needs_whole_body()) {
+            self.held_head = Some(head);
+            return Ok(());
+        }
+        self.send_head(head, end).await
+    }
+
+    async fn send_head(&mut self, mut head: Box<ResponseHeader>, end: bool) -> Result<(), Fault> {
+        let exchange = self.trip.exchange;
+        if frame(&mut head, exchange.head).map_err(client_gone)? {
+            self.session.set_keepalive(None);
+        }
+        exchange.send_head(self.session, head, end).await.map_err(client_gone)
     }
 
     async fn send_data(&mut self, mut data: Bytes, end: bool) -> Result<(), Fault> {
         if let Some(filter) = &mut self.filter {
             data = filter.pass(&data, end)?;
         }
+        if let Some(head) = self.held_head.take_if(|_| end) {
+            Box::pin(self.send_head(head, false)).await?;
+        }
+        if self.held_head.is_some() {
+            return Ok(());
+        }
         self.session.write_response_body(data, end).await.map_err(client_gone)
-    }
-}
-
-fn remove_hop_by_hop(head: &mut ResponseHeader) {
-    let named = named_in_connection(&head.headers);
-    let is_hop = |name: &&HeaderName| is_hop_by_hop(name.as_str()) || named.contains(name);
-    while let Some(name) = head.headers.keys().find(is_hop).cloned() {
-        head.remove_header(&name);
     }
 }

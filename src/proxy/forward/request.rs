@@ -2,7 +2,6 @@
 
 use std::sync::Once;
 
-use crate::proxy::additions::Additions;
 use bytes::Bytes;
 use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderName, HeaderValue, Version};
@@ -10,10 +9,12 @@ use pingora::http::{RequestHeader, header_value_from_raw};
 
 use super::Trip;
 use super::scrub::{
-    canonical, describes_the_client, is_hop_by_hop, named_in_connection, redirects_the_app,
+    canonical, describes_the_client, is_hop_by_hop, is_our_authorization, is_our_cookie,
+    named_in_connection, redirects_the_app,
 };
 use crate::auth::Form;
 use crate::config::Address;
+use crate::proxy::additions::Additions;
 use crate::proxy::upstream::Protocol;
 
 const FOR: &str = "x-forwarded-for";
@@ -42,7 +43,7 @@ impl Trip<'_> {
             let spelling = spellings.next().map(|spelling| spelling.as_slice());
             if !named.contains(name)
                 && self.keeps(name, value, trusted)
-                && !spelling.is_some_and(|s| self.secrets.are_in(s))
+                && !spelling.is_some_and(|s| self.secrets.finds(s))
             {
                 match spelling {
                     Some(spelling) => {
@@ -52,7 +53,9 @@ impl Trip<'_> {
                 };
             }
         }
-        self.add_cookies(&mut head)?;
+        if !named.contains(&COOKIE) {
+            self.add_cookies(&mut head)?;
+        }
         self.add_framing(&mut head)?;
         let mut additions = Additions::with_capacity(768);
         self.add_forwarding(&mut additions, trusted);
@@ -83,6 +86,8 @@ impl Trip<'_> {
             // These are written afresh.
             "host" | "content-length" | "expect" | "cookie" | "x-request-id" | FOR | PROTO
             | FORWARDED_HOST => false,
+            // A request's trailers are not passed on.
+            "trailer" => false,
             // Only these methods had it judged.
             "destination" => self.reading.second.is_some(),
             "mcp-session-id" => self.route.mcp.is_none(),
@@ -94,7 +99,7 @@ impl Trip<'_> {
             }
         };
         kept && !self.exchange.settings.mapped.iter().any(|mapped| *mapped == name)
-            && !self.secrets.are_in(value.as_bytes())
+            && !self.secrets.finds(value.as_bytes())
     }
 
     /// The app's own JWT goes through, unless the upstream maps the header.
@@ -104,7 +109,7 @@ impl Trip<'_> {
                 access.credential.form == Form::Jwt
                     && !self.upstream.headers.iter().any(|(name, _)| name == "authorization")
             }
-            None => !self.secrets.are_in_authorization(value.as_bytes()),
+            None => !is_our_authorization(self.secrets, value.as_bytes()),
         }
     }
 
@@ -118,11 +123,11 @@ impl Trip<'_> {
                 .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
                 .map(<[u8]>::trim_ascii)
         };
-        if lines.iter().count() == 1 && !crumbs().any(|crumb| self.secrets.are_in_cookie(crumb)) {
+        if lines.iter().count() == 1 && !crumbs().any(|crumb| is_our_cookie(self.secrets, crumb)) {
             return head.insert_header("Cookie", first);
         }
         let kept: Vec<&[u8]> = crumbs()
-            .filter(|crumb| !crumb.is_empty() && !self.secrets.are_in_cookie(crumb))
+            .filter(|crumb| !crumb.is_empty() && !is_our_cookie(self.secrets, crumb))
             .collect();
         if kept.is_empty() {
             Ok(())
@@ -164,7 +169,7 @@ impl Trip<'_> {
             let values = trusted.then(|| exchange.head.headers.get_all(name)).into_iter().flatten();
             values
                 .map(HeaderValue::as_bytes)
-                .filter(|value| !value.is_empty() && !self.secrets.are_in(value))
+                .filter(|value| !value.is_empty() && !self.secrets.finds(value))
         };
         let scheme = if connection.secure { "https" } else { "http" };
         additions.add("X-Request-Id", &exchange.id);

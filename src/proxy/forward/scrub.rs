@@ -7,8 +7,7 @@ use http::header::CONNECTION;
 use http::{HeaderMap, HeaderName};
 
 use crate::auth::COOKIE_PREFIX;
-use crate::redact::decode_fully;
-use crate::token::Prefix;
+use crate::token::SecretFinder;
 
 /// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
 pub fn canonical(name: &str) -> Cow<'_, str> {
@@ -106,42 +105,18 @@ pub fn describes_the_client(name: &str) -> bool {
         )
 }
 
-/// Tollgate's own secrets, as far as they can be told: any token, and this request's session.
-#[derive(Clone, Copy)]
-pub struct Secrets<'a> {
-    pub prefix: &'a Prefix,
-    pub embed: Option<&'a str>,
+/// Also looks inside `Basic`, where clients put a token as the password.
+pub fn is_our_authorization(secrets: SecretFinder<'_>, value: &[u8]) -> bool {
+    let basic = value.get(..6).filter(|scheme| scheme.eq_ignore_ascii_case(b"basic "));
+    let decoded =
+        basic.and_then(|_| base64::prelude::BASE64_STANDARD.decode(value[6..].trim_ascii()).ok());
+    let last_word =
+        value.rsplit(u8::is_ascii_whitespace).next().and_then(|word| str::from_utf8(word).ok());
+    secrets.finds(value)
+        || decoded.is_some_and(|pair| secrets.finds(&pair))
+        || last_word.is_some_and(|word| secrets.prefix.starts(word))
 }
 
-impl Secrets<'_> {
-    pub fn are_in(self, text: &[u8]) -> bool {
-        let plainly = |text: &[u8]| {
-            self.prefix.is_in(text)
-                || self.embed.is_some_and(|secret| {
-                    text.windows(secret.len().max(1)).any(|part| part == secret.as_bytes())
-                })
-        };
-        text.len() >= 32
-            && (plainly(text)
-                || (text.contains(&b'%')
-                    && plainly(&decode_fully(text).unwrap_or_else(|partly| partly))))
-    }
-
-    /// Also looks inside `Basic`, where clients put a token as the password.
-    pub fn are_in_authorization(self, value: &[u8]) -> bool {
-        let basic = value.get(..6).filter(|scheme| scheme.eq_ignore_ascii_case(b"basic "));
-        let decoded = basic
-            .and_then(|_| base64::prelude::BASE64_STANDARD.decode(value[6..].trim_ascii()).ok());
-        let last_word = value
-            .rsplit(u8::is_ascii_whitespace)
-            .next()
-            .and_then(|word| std::str::from_utf8(word).ok());
-        self.are_in(value)
-            || decoded.is_some_and(|pair| self.are_in(&pair))
-            || last_word.is_some_and(|word| self.prefix.starts(word))
-    }
-
-    pub fn are_in_cookie(self, crumb: &[u8]) -> bool {
-        crumb.starts_with(COOKIE_PREFIX.as_bytes()) || self.are_in(crumb)
-    }
+pub fn is_our_cookie(secrets: SecretFinder<'_>, crumb: &[u8]) -> bool {
+    crumb.starts_with(COOKIE_PREFIX.as_bytes()) || secrets.finds(crumb)
 }

@@ -14,6 +14,8 @@ use crate::proxy::wire::Wire;
 
 /// Longer than the 60 s of common load balancers, so that they close first.
 pub(super) const IDLE: Duration = Duration::from_secs(75);
+/// How long a client that has its answer may go on sending.
+pub(super) const LINGER: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     pub gateway: Arc<Gateway>,
@@ -69,7 +71,7 @@ impl Connection {
             let socket = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await?;
             let http2 = socket.get_ref().1.alpn_protocol() == Some(b"h2");
             self.secure = true;
-            return Ok((Wire::new(socket), http2));
+            return Ok((Wire::new(tokio_rustls::TlsStream::from(socket)), http2));
         }
         let mut wire = Wire::new(socket);
         let http2 = h2c && wire.starts_with(b"PRI * HTTP/2.0\r\n").await?;

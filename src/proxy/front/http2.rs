@@ -7,7 +7,7 @@ use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_opt
 use tokio::time::{sleep, timeout};
 
 use super::Connection;
-use super::connection::IDLE;
+use super::connection::{IDLE, LINGER};
 use crate::proxy::exchange::{Exchange, MOST_HEAD_BYTES};
 use crate::proxy::timer::Timer;
 use crate::proxy::wire::Wire;
@@ -54,9 +54,14 @@ pub async fn serve(connection: Arc<Connection>, wire: Wire) {
 
 async fn serve_stream(connection: Arc<Connection>, stream: HttpSession) {
     let mut session = ServerSession::new_http2(stream);
-    if Exchange::run(&connection, &mut session, &mut Timer::new()).await {
-        let _ = session.finish().await;
-    } else {
-        session.shutdown().await;
+    if !Exchange::run(&connection, &mut session, &mut Timer::new()).await {
+        return session.shutdown().await;
+    }
+    if let ServerSession::H2(stream) = &mut session
+        && stream.finish().is_ok()
+        && !stream.is_body_done()
+    {
+        // A reset at once is allowed, but makes some clients drop the answer that came before it.
+        let _ = timeout(LINGER, stream.drain_request_body()).await;
     }
 }

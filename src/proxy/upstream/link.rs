@@ -38,6 +38,8 @@ pub struct Link {
     pub reused: bool,
     outlet: Outlet,
     inlet: Inlet,
+    /// Counts this request on its HTTP/2 connection.
+    _stream: Option<Arc<()>>,
 }
 
 /// The side that says when the app can take more.
@@ -62,11 +64,23 @@ impl Link {
             reused,
             inlet: Inlet::Http1(HttpSession::new(wire.stream())),
             outlet: Outlet::Http1(wire),
+            _stream: None,
         }
     }
 
-    pub(super) fn http2(server: Arc<Server>, sender: SendRequest<Bytes>, reused: bool) -> Self {
-        Self { server, reused, outlet: Outlet::Http2Unsent(sender), inlet: Inlet::Http2Head(None) }
+    pub(super) fn http2(
+        server: Arc<Server>,
+        sender: SendRequest<Bytes>,
+        stream: Arc<()>,
+        reused: bool,
+    ) -> Self {
+        Self {
+            server,
+            reused,
+            outlet: Outlet::Http2Unsent(sender),
+            inlet: Inlet::Http2Head(None),
+            _stream: Some(stream),
+        }
     }
 
     pub fn address(&self) -> &Address {

@@ -5,6 +5,7 @@ mod link;
 mod server;
 
 pub use app::App;
+use h2::Reason;
 pub use link::{Link, Part, Protocol};
 
 /// Says what went wrong in words of our own: Pingora's messages can quote what was sent.
@@ -20,6 +21,15 @@ pub enum AppError {
     Broke(&'static str),
     #[error("{0}")]
     Http2(#[from] h2::Error),
+}
+
+impl AppError {
+    /// Whether the app says that it never began the request (RFC 9113, 8.7).
+    pub fn was_not_begun(&self) -> bool {
+        let Self::Http2(error) = self else { return false };
+        let expected = if error.is_go_away() { Reason::NO_ERROR } else { Reason::REFUSED_STREAM };
+        error.is_remote() && error.reason() == Some(expected)
+    }
 }
 
 impl From<Box<pingora::Error>> for AppError {

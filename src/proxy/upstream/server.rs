@@ -13,7 +13,7 @@ use h2::client::SendRequest;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsConnector, TlsStream};
 
 use super::{AppError, Link, Protocol};
 use crate::config::{Address, Upstream};
@@ -58,7 +58,31 @@ pub struct Server {
 struct Idle {
     /// The most recently used comes last.
     http1: Vec<(Instant, Wire)>,
-    http2: Option<SendRequest<Bytes>>,
+    http2: Vec<Multiplexed>,
+}
+
+/// An HTTP/2 connection, which requests share.
+struct Multiplexed {
+    sender: SendRequest<Bytes>,
+    /// Each request on it holds a clone.
+    streams: Arc<()>,
+    last_taken: Instant,
+}
+
+impl Multiplexed {
+    fn is_open(&self) -> bool {
+        !matches!(self.sender.clone().ready().now_or_never(), Some(Err(_)))
+    }
+
+    fn streams(&self) -> usize {
+        Arc::strong_count(&self.streams) - 1
+    }
+
+    /// h2 queues a request beyond the app's limit, and sends it later even if it was cancelled
+    /// meanwhile. So a revocation could not stop it, and it needs another connection.
+    fn has_room(&self) -> bool {
+        self.streams() < self.sender.current_max_send_streams()
+    }
 }
 
 impl Server {
@@ -81,15 +105,12 @@ impl Server {
     ) -> Option<Link> {
         let mut idle = self.idle[worker].lock();
         if protocol == Protocol::Http2 {
-            // An HTTP/2 server says goodbye before it closes, so idleness is no risk.
-            let sender = idle
-                .http2
-                .clone()
-                .filter(|_| !most_idle.is_zero())?
-                .ready()
-                .now_or_never()?
-                .ok()?;
-            return Some(Link::http2(Arc::clone(self), sender, true));
+            // An HTTP/2 server says which requests it left undone, so idleness is no risk.
+            let mut usable = idle.http2.iter_mut().filter(|_| !most_idle.is_zero());
+            let shared = usable.find(|shared| shared.has_room() && shared.is_open())?;
+            shared.last_taken = now;
+            let stream = Arc::clone(&shared.streams);
+            return Some(Link::http2(Arc::clone(self), shared.sender.clone(), stream, true));
         }
         let fresh = |(since, _): &mut (Instant, Wire)| now.duration_since(*since) < most_idle;
         let (_, wire) =
@@ -108,9 +129,12 @@ impl Server {
     /// Drops connections that the app has closed, or that have been idle for long.
     pub fn sweep(&self) {
         for idle in &self.idle {
-            idle.lock()
-                .http1
-                .retain(|(since, wire)| since.elapsed() < LONGEST_IDLE && wire.is_quiet());
+            let mut idle = idle.lock();
+            idle.http1.retain(|(since, wire)| since.elapsed() < LONGEST_IDLE && wire.is_quiet());
+            idle.http2.retain(|shared| {
+                shared.is_open()
+                    && (shared.streams() > 0 || shared.last_taken.elapsed() < LONGEST_IDLE)
+            });
         }
     }
 
@@ -136,12 +160,19 @@ impl Server {
         let mut options = h2::client::Builder::new();
         options
             .enable_push(false)
+            // Until the app has said how many it takes.
+            .initial_max_send_streams(1)
             .initial_window_size(256 << 10)
             .initial_connection_window_size(1 << 30);
         let (sender, connection) = options.handshake(wire).await?;
         tokio::spawn(connection);
-        self.idle[worker].lock().http2 = Some(sender.clone());
-        Ok(Link::http2(Arc::clone(self), sender.ready().await?, false))
+        let (sender, stream) = (sender.ready().await?, Arc::new(()));
+        self.idle[worker].lock().http2.push(Multiplexed {
+            sender: sender.clone(),
+            streams: Arc::clone(&stream),
+            last_taken: Instant::now(),
+        });
+        Ok(Link::http2(Arc::clone(self), sender, stream, false))
     }
 
     async fn dial(&self, protocol: Protocol) -> io::Result<Wire> {
@@ -156,6 +187,7 @@ impl Server {
             return Ok(Wire::new(socket));
         };
         let name = self.address.host.clone().try_into().map_err(io::Error::other)?;
-        tls[usize::from(protocol == Protocol::Http2)].connect(name, socket).await.map(Wire::new)
+        let socket = tls[usize::from(protocol == Protocol::Http2)].connect(name, socket).await?;
+        Ok(Wire::new(TlsStream::from(socket)))
     }
 }

@@ -1,0 +1,100 @@
+//! `tollgate explain`: its arguments, and the table of checks that it prints.
+
+mod trial;
+
+use std::io::{IsTerminal, Read};
+use std::net::IpAddr;
+use std::process::ExitCode;
+
+use serde_json::json;
+use trial::Trial;
+
+use super::output::{printable, table};
+use super::{Context, Result, token_id};
+use crate::access::Check;
+use crate::directory::RecordId;
+use crate::redact::redact;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The token is read from TOLLGATE_TOKEN, or else from stdin. Nothing is spent or changed."
+)]
+pub struct Arguments {
+    /// Such as GET
+    method: String,
+    /// Such as /api/v1/boards/b1
+    path: String,
+    /// Use the stored token with this id, in place of a secret
+    #[arg(long, value_name = "ID", value_parser = token_id)]
+    token_id: Option<RecordId>,
+    /// The client's address
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    from: IpAddr,
+    /// The Host header
+    #[arg(long, default_value = "localhost")]
+    host: String,
+    /// The body, for a route that speaks MCP or an endpoint of Tollgate's
+    #[arg(long, value_name = "JSON")]
+    body: Option<String>,
+}
+
+const CHECKS: [(Check, &str); 9] = [
+    (Check::Target, "target is unambiguous"),
+    (Check::Credential, "credential is present"),
+    (Check::Validity, "credential is valid"),
+    (Check::Address, "address is allowed"),
+    (Check::Account, "account is active"),
+    (Check::RateLimit, "within the rate limit"),
+    (Check::Reach, "route is within reach"),
+    (Check::Scopes, "scopes are held"),
+    (Check::Billing, "billing allows it"),
+];
+
+pub async fn run(context: &Context, arguments: Arguments) -> Result {
+    let trial = Trial::run(&context.manager().await?, &arguments, read_token).await?;
+    let failed = trial.refusal.as_ref().map(|(check, _)| *check);
+    let problem = trial.refusal.as_ref().map(|(_, problem)| problem);
+    let steps = CHECKS.map(|(check, name)| {
+        let (result, detail) = match problem {
+            Some(problem) if failed == Some(check) => {
+                ("FAILED", Some(redact(&problem.cause()).into()))
+            }
+            _ if check > failed.unwrap_or(trial.last) => ("skipped", None),
+            _ if check == Check::RateLimit => ("skipped", Some("explain spends nothing".into())),
+            _ => ("ok", trial.notes.get(&check).cloned()),
+        };
+        [(check as u8).to_string(), name.into(), result.into(), detail.unwrap_or_default()]
+    });
+    let checks = steps.iter().zip(1..).map(|([_, name, result, detail], number)| {
+        json!({ "number": number, "check": name, "result": result.to_lowercase(), "detail": detail })
+    });
+    let report = json!({
+        "allowed": problem.is_none(), "checks": Vec::from_iter(checks),
+        "status": problem.map(|problem| problem.status.as_u16()), "code": problem.map(|problem| problem.code),
+    });
+    let verdict = problem.map_or("allowed".into(), |problem| {
+        format!("denied: {} {}", problem.status.as_u16(), problem.code)
+    });
+    context.output.either(&report, || {
+        format!("{}\n\n{}", table(["#", "CHECK", "RESULT", ""], steps), printable(verdict))
+    })?;
+    Ok(if problem.is_none() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn read_token() -> Result<Option<String>> {
+    let text = match std::env::var("TOLLGATE_TOKEN").ok().filter(|token| !token.is_empty()) {
+        Some(token) => token,
+        None => {
+            let (stdin, mut bytes) = (std::io::stdin(), Vec::new());
+            if stdin.is_terminal() {
+                super::output::tell("Paste the token, or nothing, and press Enter:");
+                std::io::BufRead::read_until(&mut stdin.lock(), b'\n', &mut bytes)?;
+            } else {
+                stdin.take(64 << 10).read_to_end(&mut bytes)?;
+            }
+            crate::input::decode(&bytes).map_err(|error| format!("the token on stdin: {error}"))?
+        }
+    };
+    let token = text.trim_start_matches('\u{feff}').trim().trim_start_matches("Bearer ");
+    Ok((!token.is_empty()).then(|| token.into()))
+}

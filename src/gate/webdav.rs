@@ -1,0 +1,73 @@
+//! The other resources that a WebDAV request names in its headers.
+
+use super::Reading;
+use crate::access::{Denial, Matched, Route, Target, host_name};
+use crate::config::Config;
+
+impl<'a> Reading<'a> {
+    pub(super) fn read_destination(
+        &self,
+        config: &'a Config,
+        from: &Route,
+        host: &str,
+    ) -> Result<Option<Matched<'a>>, Denial> {
+        let mut values = self.headers.get_all("destination").iter();
+        let Some(value) = values.next() else { return Ok(None) };
+        let text = value.to_str().ok().filter(|_| values.next().is_none());
+        let matched = text.map_or(Ok(None), |text| locate(config, from, host, text))?;
+        matched.map(Some).ok_or(Denial::Ambiguous(
+            "the Destination must be one path or URL of this app, on a route",
+        ))
+    }
+
+    /// An `If` header can test any resource, and the answer would tell of another board's.
+    pub(super) fn check_conditions(
+        &self,
+        config: &'a Config,
+        from: &Route,
+        host: &str,
+    ) -> Result<(), Denial> {
+        let foreign =
+            Denial::Ambiguous("the If header names a resource outside this request's board");
+        for value in self.headers.get_all("if") {
+            for tag in resource_tags(value.to_str().map_err(|_| foreign.clone())?) {
+                let named = locate(config, from, host, tag)?.ok_or(foreign.clone())?;
+                let mut judged = self.matched().into_iter().chain(&self.second);
+                if !judged.any(|judged| judged.place() == named.place()) {
+                    return Err(foreign);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Each `<…>` that is a path or a web URL. Lock tokens have schemes of their own.
+fn resource_tags(conditions: &str) -> impl Iterator<Item = &str> {
+    let tags = conditions.split('<').skip(1).filter_map(|rest| rest.split('>').next());
+    tags.map(str::trim).filter(|tag| match tag.split_once(':') {
+        Some((scheme, _)) if scheme.bytes().all(|byte| byte.is_ascii_alphabetic()) => {
+            scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")
+        }
+        _ => true,
+    })
+}
+
+/// Nothing for a reference that leaves the host or the upstream, or is on no route.
+fn locate<'a>(
+    config: &'a Config,
+    from: &Route,
+    host: &str,
+    reference: &'a str,
+) -> Result<Option<Matched<'a>>, Denial> {
+    let mut path = reference;
+    if let Some(rest) = reference.strip_prefix("http://").or(reference.strip_prefix("https://")) {
+        let authority;
+        (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        if host_name(authority).is_none_or(|named| named != host) {
+            return Ok(None);
+        }
+    }
+    let matched = config.router.find(host, &Target::parse(path.as_bytes())?)?;
+    Ok(matched.filter(|to| to.route.upstream == from.upstream && to.route.mcp.is_none()))
+}

@@ -1,0 +1,31 @@
+//! Finding Tollgate's own secrets in text that is on its way to the app.
+
+use super::{Keyring, Prefix};
+use crate::redact::decode_fully;
+
+#[derive(Clone, Copy)]
+pub struct SecretFinder<'a> {
+    pub prefix: &'a Prefix,
+    pub keyring: &'a Keyring,
+}
+
+impl SecretFinder<'_> {
+    /// Whether a token or a session's secret is in `text`, percent-encoded or not.
+    pub fn finds(self, text: &[u8]) -> bool {
+        let decoded = || decode_fully(text).unwrap_or_else(|partly| partly);
+        text.len() >= 32
+            && (self.finds_plainly(text)
+                || (text.contains(&b'%') && self.finds_plainly(&decoded())))
+    }
+
+    fn finds_plainly(self, text: &[u8]) -> bool {
+        // Request and trace ids have a session's length, and are not worth an HMAC each.
+        let is_session = |word: &[u8]| {
+            word.len() == 32
+                && !word.iter().all(u8::is_ascii_hexdigit)
+                && str::from_utf8(word)
+                    .is_ok_and(|word| self.keyring.session_digest(word).is_some())
+        };
+        self.prefix.is_in(text) || text.split(|byte| !byte.is_ascii_alphanumeric()).any(is_session)
+    }
+}
