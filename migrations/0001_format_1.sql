@@ -19,10 +19,11 @@ INSERT INTO tollgate_changes (revision, nonce, touched, at) VALUES (0, 0, '[]', 
 
 -- A row for each running gateway, on Postgres. Writers wait for these.
 CREATE TABLE tollgate_gateways (
-    id       BIGINT PRIMARY KEY,
-    lease_ms BIGINT NOT NULL,
-    applied  BIGINT NOT NULL,
-    beat     BIGINT NOT NULL
+    id               BIGINT PRIMARY KEY,
+    lease_ms         BIGINT NOT NULL,
+    applied_revision BIGINT NOT NULL,
+    -- Changes at each renewal.
+    beat             BIGINT NOT NULL
 );
 
 CREATE TABLE tollgate_keys (
@@ -72,7 +73,7 @@ CREATE TABLE tollgate_tokens (
     -- A user, board or organization, or a service token's own user.
     owner_id        TEXT NOT NULL,
     -- An enterprise token's chosen boards, as JSON.
-    boards          TEXT,
+    board_ids       TEXT,
     everywhere      BIGINT NOT NULL,
     name            TEXT NOT NULL,
     -- The name in lower case: the engines fold only ASCII alike.

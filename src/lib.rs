@@ -1,8 +1,7 @@
 //! Tollgate, a reverse-proxy auth gateway. This library is the `tollgate` program: what is promised
 //! is its command line, configuration and HTTP surface, and of the Rust items only [`run`].
 //!
-//! Modules use only those below them: `cli`, `app`, `proxy`, `console`, `api`, `gate`, `manage`,
-//! `auth`, `config`, `store`, `access`, `token`, `directory`. `ARCHITECTURE.md` tells the story.
+//! `ARCHITECTURE.md` says what each module does, and which others it may use.
 
 mod access;
 mod api;
@@ -26,5 +25,6 @@ mod store;
 mod textual;
 mod time;
 mod token;
+mod unescape;
 
 pub use cli::run;

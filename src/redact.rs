@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::percent_decode;
-
 /// Hides what could be a secret: any long run of letters and digits in both cases.
 pub fn redact(text: &str) -> Cow<'_, str> {
     let suspect = |run: &str| {
@@ -20,17 +18,4 @@ pub fn redact(text: &str) -> Cow<'_, str> {
         [if suspect(run) { "***" } else { run }, &piece[run.len()..]]
     };
     text.split_inclusive(is_gap).flat_map(hide).collect()
-}
-
-/// Percent-decodes until nothing changes, as a chain of proxies and frameworks may. Gives up, with
-/// what it has, on text that is encoded more often than anything real is.
-pub fn decode_fully(raw: &[u8]) -> Result<Cow<'_, [u8]>, Cow<'_, [u8]>> {
-    let mut text = Cow::from(raw);
-    for _ in 0..5 {
-        match percent_decode(&text).into() {
-            Cow::Borrowed(_) => return Ok(text),
-            Cow::Owned(decoded) => text = decoded.into(),
-        }
-    }
-    Err(text)
 }

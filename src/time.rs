@@ -40,6 +40,15 @@ impl Timestamp {
         Self::from_millis(self.millis().saturating_sub(millis(length)))
     }
 
+    /// In UTC, by a `strftime` pattern.
+    pub fn format(self, pattern: &str) -> String {
+        self.instant().strftime(pattern).to_string()
+    }
+
+    fn instant(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_millisecond(self.millis()).unwrap_or(jiff::Timestamp::MAX)
+    }
+
     /// Zero when `earlier` is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.get().saturating_sub(earlier.0.get()))
@@ -52,9 +61,7 @@ pub fn millis(length: Duration) -> i64 {
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let instant =
-            jiff::Timestamp::from_millisecond(self.millis()).unwrap_or(jiff::Timestamp::MAX);
-        write!(f, "{instant:.3}")
+        write!(f, "{:.3}", self.instant())
     }
 }
 

@@ -1,4 +1,4 @@
-//! An idle sidecar, fifty gateways on one Postgres, and the soak.
+//! An idle sidecar, fifty gateways on one Postgres, the promised deadlines, and the soak.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use crate::load::{cpu_seconds, memory, quantile, timed};
-use crate::rig::{Gateway, Token, soak};
+use crate::rig::{Engine, Gateway, Rig, Token, eventually, soak};
 use crate::stage::Stage;
 
 const IDLE: Duration = Duration::from_secs(20);
@@ -48,6 +48,36 @@ pub fn run() {
         "50 gateways: {:.0} queries a second when idle; a revocation takes {p50:.0} ms, p99 {p99:.0} ms",
         (after.1 - before.1) / seconds
     );
+}
+
+/// What the docs promise within so many seconds, at its slowest.
+pub fn deadlines() {
+    for engine in [Engine::Postgres, Engine::Sqlite] {
+        let rig = Rig::new(engine);
+        let (writer, gateway) = (rig.serve(), rig.serve());
+        let slowest = |tries, once: &dyn Fn() -> f64| quantile((0..tries).map(|_| once()), 1.0);
+        let cut = slowest(20, &|| {
+            let token = rig.board_token("b1");
+            let mut stream = gateway.request("GET /boards/b1").bearer(&token).stream();
+            writer.delete(&format!("/v1/tokens/{}", token.id));
+            timed(|| stream.is_cut())
+        });
+        let reload = slowest(5, &|| {
+            let reloads = || gateway.metric("tollgate_config_reloads_total");
+            let before = reloads();
+            rig.configure("");
+            timed(|| eventually("it reloads", || reloads() > before))
+        });
+        let last_use = slowest(2, &|| {
+            gateway.call("GET /boards/b1", &rig.board_token("b1")).is(200);
+            let newest =
+                || gateway.operator("GET /v1/tokens?limit=1").send().json()["data"][0].take();
+            timed(|| eventually("its use shows", || !newest()["lastUsedAt"].is_null()))
+        });
+        println!(
+            "{engine:?}: a stream ends in {cut:.0} ms, a changed file is taken in {reload:.0} ms, a use shows in {last_use:.0} ms"
+        );
+    }
 }
 
 pub fn time_a_revocation(gateway: &Gateway) -> f64 {

@@ -26,13 +26,14 @@ mod streams;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 8] = [
     ("compare", compare::with_peers),
     ("kinds", compare::kinds),
     ("stages", stages::run),
     ("scale", scale::run),
     ("streams", streams::run),
     ("fleet", fleet::run),
+    ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),
 ];
 
@@ -54,7 +55,7 @@ fn main() {
             println!("\n## {name}\n");
             load::pin(
                 std::process::id(),
-                if matches!(name, "fleet" | "soak") { "0,1" } else { "1" },
+                if matches!(name, "fleet" | "deadlines" | "soak") { "0,1" } else { "1" },
             );
             run();
         }

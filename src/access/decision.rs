@@ -96,21 +96,22 @@ impl<'a> Admitted<'a> {
     /// Whether some place of this kind could grant `needs`: what a list of tools goes by.
     pub fn could(self, kind: RouteKind, needs: &[Scope]) -> bool {
         let grants = |holding: Holding<'_>| needs.iter().all(|scope| holding.holds(scope.as_str()));
-        let at = |place| self.reach(place, None).is_ok_and(grants);
-        match (self.principal.account(), self.principal.token().map(|token| &token.owner), kind) {
-            (_, _, RouteKind::Account) => at(Place::Account),
-            (Some(account), ..) => {
-                let own =
-                    (self.rules.membership == Membership::Upstream).then_some(&account.user.role);
-                let on_boards = account.boards.values().filter(|_| kind == RouteKind::Board);
-                let mut roles = account.organizations.values().chain(on_boards).chain(own);
-                roles.any(|role| grants(self.holding([own, Some(role), None])))
-            }
-            (_, Some(Owner::Organization { .. }), _) => grants(self.holding([None; 3])),
-            (_, Some(Owner::Service { .. }), _) => at(Place::Organization("")),
-            (_, _, RouteKind::Board) => grants(self.pass_unplaced().holding),
-            (_, _, RouteKind::Organization) => false,
+        if kind == RouteKind::Account {
+            return self.reach(Place::Account, None).is_ok_and(grants);
         }
+        let by_account_role = self.rules.membership == Membership::Upstream;
+        if let Some(account) = self.principal.account() {
+            let own = by_account_role.then_some(&account.user.role);
+            let on_boards = account.boards.values().filter(|_| kind == RouteKind::Board);
+            let mut roles = account.organizations.values().chain(on_boards).chain(own);
+            return roles.any(|role| grants(self.holding([own, Some(role), None])));
+        }
+        let reaches = match self.principal.token().map(|token| &token.owner) {
+            Some(Owner::Organization { .. }) => true,
+            Some(Owner::Service { everywhere, .. }) => *everywhere || by_account_role,
+            _ => kind == RouteKind::Board,
+        };
+        reaches && grants(self.pass_unplaced().holding)
     }
 
     /// Check 7. Gives what the principal holds at the place.

@@ -6,9 +6,11 @@ use super::{Denial, Principal, Rules};
 use crate::directory::{Account, Board, Role, Visibility};
 use crate::token::Scope;
 
-/// A user's role on a board, in its organization, and on their account, where each counts.
+/// The roles that count at a place, in any order: at most a board's, an organization's and an
+/// account's.
 pub(super) type Roles<'a> = [Option<&'a Role>; 3];
 
+/// The user's role on the board, then their role in its organization.
 pub(super) fn listed_roles<'a>(account: &'a Account, board: &Board) -> Roles<'a> {
     let in_organization = board.organization.as_ref().and_then(|id| account.organizations.get(id));
     [account.boards.get(&board.id), in_organization, None]

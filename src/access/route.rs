@@ -23,7 +23,7 @@ words! {
     }
 }
 
-/// Scopes that are all needed. None means any principal that may be on the route.
+/// Scopes that are all needed. An empty list means any principal that may be on the route.
 pub type Needs = Vec<Scope>;
 
 #[derive(Debug)]

@@ -115,10 +115,12 @@ impl Router {
     ) -> Result<(), Denial> {
         let allowed = best.map(|index| &self.routes[index]).is_some_and(|route| {
             let named = &target.segments[..route.path.parts.len()];
-            route.encoded_slashes && !named.iter().any(Segment::has_encoded_slash)
+            route.encoded_slashes
+                && !named.iter().any(Segment::has_encoded_slash)
+                && !target.segments.iter().any(Segment::has_faint_piece)
         });
         let pieces = target.segments.iter().flat_map(|segment| segment.loose.split('/'));
-        // A piece such as `...` is a segment to one app, and nothing to another.
+        // Some apps merge repeated slashes.
         let merged = pieces.clone().filter(|piece| !piece.is_empty());
         if allowed && self.search(host, pieces) == best && self.search(host, merged) == best {
             return Ok(());

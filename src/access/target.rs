@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 
 use super::Denial;
+use crate::unescape::{Unescaped, unescape};
 
 pub struct Target<'a> {
     pub path: &'a str,
@@ -108,6 +109,12 @@ impl<'a> Segment<'a> {
         self.raw.contains('%') && self.loose.contains('/')
     }
 
+    /// Whether a piece of it, such as `...`, is a segment to one app and nothing to another.
+    pub fn has_faint_piece(&self) -> bool {
+        let is_faint = |piece: &str| !piece.is_empty() && loosen(piece).is_empty();
+        decode_fully(self.raw).is_none_or(|decoded| decoded.split('/').any(is_faint))
+    }
+
     /// The segment as an id, if every app would read the same one.
     pub fn as_id(&self) -> Option<Cow<'a, str>> {
         if !self.raw.contains(['%', ';']) {
@@ -132,9 +139,8 @@ fn without_parameters(segment: &str) -> &str {
 }
 
 fn decode_fully(raw: &str) -> Option<String> {
-    crate::redact::decode_fully(raw.as_bytes())
-        .ok()
-        .map(|bytes| String::from_utf8_lossy(&bytes).into())
+    let Unescaped { bytes, fully } = unescape(raw.as_bytes());
+    fully.then(|| String::from_utf8_lossy(&bytes).into())
 }
 
 /// A `Host` value as routes name it: lower case, with no port and no final dot.

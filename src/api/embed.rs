@@ -144,8 +144,13 @@ fn depth(value: &Value) -> usize {
 }
 
 /// Open an embed session
-#[utoipa::path(post, path = "/api/embed/sessions", tag = "Embedding", request_body = OpenSession,
-    responses((status = 201, description = "The session, with its secret", body = OpenedSession)))]
+#[utoipa::path(
+    post,
+    path = "/api/embed/sessions",
+    tag = "Embedding",
+    request_body = OpenSession,
+    responses((status = 201, description = "The session, with its secret", body = OpenedSession)),
+)]
 async fn open_embed_session(
     call: Call,
     body: JsonBody,
@@ -176,8 +181,13 @@ async fn open_embed_session(
 }
 
 /// Revoke an embed session that you opened
-#[utoipa::path(delete, path = "/api/embed/sessions/{id}", tag = "Embedding", params(("id" = String, Path)),
-    responses((status = 204, description = "No gateway admits it any more")))]
+#[utoipa::path(
+    delete,
+    path = "/api/embed/sessions/{id}",
+    tag = "Embedding",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "No gateway admits it any more")),
+)]
 async fn close_embed_session(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.close_session(&call.actor, &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -191,7 +201,14 @@ struct Link {
 }
 
 /// Set the session's cookie and go to its board
-#[utoipa::path(get, path = "/embed", tag = "Embedding", params(Link), security(()), responses((status = 303, description = "To `embed.path`")))]
+#[utoipa::path(
+    get,
+    path = "/embed",
+    tag = "Embedding",
+    params(Link),
+    security(()),
+    responses((status = 303, description = "To `embed.path`")),
+)]
 async fn enter_embed_session(call: Call, Query(link): Query<Link>) -> Result<Response> {
     let config = &call.manager.config;
     let (session, embed) =

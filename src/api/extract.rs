@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use super::{Problem, Result};
 use crate::access::{Denial, Principal};
 use crate::directory::RecordId;
+use crate::input::json_cause;
 use crate::manage::{Actor, ManageError, Manager};
 use crate::store::Paging;
 use crate::textual::Invalid;
@@ -142,14 +143,8 @@ impl JsonBody {
         }
         let mut json = serde_json::Deserializer::from_slice(text);
         let value = serde_path_to_error::deserialize(&mut json).map_err(|error| {
-            let (field, cause) = (error.path().to_string(), error.inner().to_string());
-            let cause: String = cause
-                .rsplit_once(" at line ")
-                .map_or(&*cause, |(cause, _)| cause)
-                .chars()
-                .take(300)
-                .collect();
-            let field: String = field.chars().take(100).collect();
+            let cause: String = json_cause(error.inner()).chars().take(300).collect();
+            let field: String = error.path().to_string().chars().take(100).collect();
             Problem::bad_request(match (error.inner().is_data(), &*field) {
                 (true, ".") => cause,
                 (true, _) => format!("{field}: {cause}"),

@@ -18,6 +18,8 @@ pub use problem::{Problem, sentence};
 pub use records::{AuditRecord, List, TokenRecord};
 use utoipa_axum::router::OpenApiRouter;
 
+use crate::gate::Own;
+
 pub struct Api {
     pub main: Router,
     pub operator: Router,
@@ -27,7 +29,7 @@ impl Api {
     pub fn new(console: Router) -> Self {
         let (main, operator) = (console.merge(main_routes()), operator::routes().into());
         Self {
-            main: main.route("/_tollgate/openapi.json", axum::routing::get(openapi::serve)),
+            main: main.route(&Own::OPENAPI.router_path(), axum::routing::get(openapi::serve)),
             operator,
         }
     }

@@ -239,7 +239,7 @@ impl From<ManageError> for Problem {
             ManageError::Store(error) => return error.into(),
             ManageError::Invalid { .. } | ManageError::Inconsistent(_) => StatusCode::BAD_REQUEST,
             ManageError::Forbidden(_) => StatusCode::FORBIDDEN,
-            ManageError::NotFound(_) => StatusCode::NOT_FOUND,
+            ManageError::NotFound(_) | ManageError::NoSuchToken => StatusCode::NOT_FOUND,
             ManageError::Conflict(_) => StatusCode::CONFLICT,
         };
         Self::new(status, error.to_string())

@@ -88,8 +88,13 @@ impl From<Token> for ServiceToken {
 }
 
 /// Create a service token
-#[utoipa::path(post, path = "/v1/api-tokens", tag = "Service tokens", request_body = CreateServiceToken,
-    responses((status = 201, description = "The token, with its secret", body = ServiceToken)))]
+#[utoipa::path(
+    post,
+    path = "/v1/api-tokens",
+    tag = "Service tokens",
+    request_body = CreateServiceToken,
+    responses((status = 201, description = "The token, with its secret", body = ServiceToken)),
+)]
 async fn create_service_token(
     call: Call,
     body: JsonBody,
@@ -114,8 +119,13 @@ async fn create_service_token(
 }
 
 /// List service tokens
-#[utoipa::path(get, path = "/v1/api-tokens", tag = "Service tokens", params(PageQuery),
-    responses((status = 200, description = "A page", body = List<ServiceToken>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/api-tokens",
+    tag = "Service tokens",
+    params(PageQuery),
+    responses((status = 200, description = "A page", body = List<ServiceToken>)),
+)]
 async fn list_service_tokens(call: Call, paging: Paging) -> Result<Json<List<ServiceToken>>> {
     let filter =
         TokenFilter { holder: Some(Holder::Services), unrevoked: true, ..Default::default() };
@@ -123,8 +133,13 @@ async fn list_service_tokens(call: Call, paging: Paging) -> Result<Json<List<Ser
 }
 
 /// Get a service token
-#[utoipa::path(get, path = "/v1/api-tokens/{id}", tag = "Service tokens", params(("id" = String, Path)),
-    responses((status = 200, description = "The token", body = ServiceToken)))]
+#[utoipa::path(
+    get,
+    path = "/v1/api-tokens/{id}",
+    tag = "Service tokens",
+    params(("id" = String, Path)),
+    responses((status = 200, description = "The token", body = ServiceToken)),
+)]
 async fn get_service_token(call: Call, ids: Ids) -> Result<Json<ServiceToken>> {
     let token =
         call.manager.token(&call.actor, &Holder::Services, &ids.get("id")?, Intent::List).await?;
@@ -135,8 +150,13 @@ async fn get_service_token(call: Call, ids: Ids) -> Result<Json<ServiceToken>> {
 }
 
 /// Revoke a service token, and all that it minted
-#[utoipa::path(delete, path = "/v1/api-tokens/{id}", tag = "Service tokens", params(("id" = String, Path)),
-    responses((status = 204, description = "No gateway admits it any more")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/api-tokens/{id}",
+    tag = "Service tokens",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "No gateway admits it any more")),
+)]
 async fn revoke_service_token(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.revoke(&call.actor, Some(&Holder::Services), &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)

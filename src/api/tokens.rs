@@ -38,10 +38,10 @@ fn collection(kind: &str, owner: Option<&str>) -> OpenApiRouter {
         .routes(routes!(rotate));
     for operation in operations(router.get_openapi_mut()) {
         operation.tags = Some(vec![format!("{kind} tokens")]);
-        operation.operation_id = operation
-            .operation_id
-            .take()
-            .map(|verb| format!("{verb}_{}_tokens", kind.to_lowercase()));
+        operation.operation_id = operation.operation_id.take().map(|verb| {
+            let noun = if verb == "list" { "tokens" } else { "token" };
+            format!("{verb}_{}_{noun}", kind.to_lowercase())
+        });
         let owner = owner.map(|name| {
             let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path);
             parameter
@@ -123,14 +123,24 @@ fn holder(call: &Call, ids: &Ids) -> Result<Holder> {
 }
 
 /// List tokens
-#[utoipa::path(get, path = "/tokens", params(PageQuery), responses((status = 200, description = "A page", body = List<TokenRecord>)))]
+#[utoipa::path(
+    get,
+    path = "/tokens",
+    params(PageQuery),
+    responses((status = 200, description = "A page", body = List<TokenRecord>)),
+)]
 async fn list(call: Call, ids: Ids, paging: Paging) -> Result<Json<List<TokenRecord>>> {
     let filter = TokenFilter { holder: Some(holder(&call, &ids)?), ..Default::default() };
     Ok(Json(call.manager.tokens(&call.actor, filter, &paging).await?.into()))
 }
 
 /// Create a token
-#[utoipa::path(post, path = "/tokens", request_body = CreateToken, responses((status = 201, description = "The token, with its secret", body = TokenRecord)))]
+#[utoipa::path(
+    post,
+    path = "/tokens",
+    request_body = CreateToken,
+    responses((status = 201, description = "The token, with its secret", body = TokenRecord)),
+)]
 async fn create(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
     let holder = holder(&call, &ids)?;
     call.manager.permit(&call.actor, &holder, Intent::Mint).await?;
@@ -139,15 +149,25 @@ async fn create(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Jso
 }
 
 /// Revoke a token
-#[utoipa::path(delete, path = "/tokens/{id}", params(("id" = String, Path)), responses((status = 204, description = "No gateway admits it any more")))]
+#[utoipa::path(
+    delete,
+    path = "/tokens/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "No gateway admits it any more")),
+)]
 async fn revoke(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.revoke(&call.actor, Some(&holder(&call, &ids)?), &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Rotate a token
-#[utoipa::path(post, path = "/tokens/{id}/rotate", params(("id" = String, Path)), request_body = Option<RotateToken>,
-    responses((status = 201, description = "The new token, with its secret", body = TokenRecord)))]
+#[utoipa::path(
+    post,
+    path = "/tokens/{id}/rotate",
+    params(("id" = String, Path)),
+    request_body = Option<RotateToken>,
+    responses((status = 201, description = "The new token, with its secret", body = TokenRecord)),
+)]
 async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
     let holder = holder(&call, &ids)?;
     let minted = call
@@ -158,8 +178,13 @@ async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Jso
 }
 
 /// List what was done to an organization's tokens
-#[utoipa::path(get, path = "/_tollgate/v1/organizations/{organizationId}/audit", tag = "Enterprise tokens",
-    params(("organizationId" = String, Path), PageQuery), responses((status = 200, description = "A page", body = List<AuditRecord>)))]
+#[utoipa::path(
+    get,
+    path = "/_tollgate/v1/organizations/{organizationId}/audit",
+    tag = "Enterprise tokens",
+    params(("organizationId" = String, Path), PageQuery),
+    responses((status = 200, description = "A page", body = List<AuditRecord>)),
+)]
 async fn list_organization_audit(
     call: Call,
     ids: Ids,

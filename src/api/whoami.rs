@@ -70,7 +70,12 @@ struct TokenFacts {
 }
 
 /// Describe the caller's credential
-#[utoipa::path(get, path = "/api/v1/whoami", tag = "Identity", responses((status = 200, description = "The credential", body = Whoami)))]
+#[utoipa::path(
+    get,
+    path = "/api/v1/whoami",
+    tag = "Identity",
+    responses((status = 200, description = "The credential", body = Whoami)),
+)]
 async fn whoami(Visit { board_name, .. }: Visit, call: Call) -> Result<Json<Whoami>> {
     let principal = call.principal()?;
     let email = principal.email().map(Into::into);

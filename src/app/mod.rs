@@ -17,7 +17,6 @@ use crate::config::Server;
 use crate::gate::Gate;
 use crate::limit::SharedLimits;
 use crate::manage::{KeyError, Manager, prepare_store};
-use crate::observe::METRICS;
 use crate::proxy::{Door, Gateway, Workers, bind};
 use crate::store::StoreError;
 use crate::token::Secret;
@@ -81,9 +80,8 @@ impl Station {
             .map(|url| SharedLimits::new(url.expose()))
             .transpose()?
             .map(Arc::new);
-        match &shared {
-            Some(shared) => shared.start().await,
-            None => METRICS.redis_up.set(-1),
+        if let Some(shared) = &shared {
+            shared.start().await;
         }
         let workers = Workers::start(manager.config.server.threads)?;
         let gate =

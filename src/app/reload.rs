@@ -24,7 +24,8 @@ pub async fn watch(
     listener: SocketAddr,
 ) -> Infallible {
     let look = || {
-        fingerprints(std::iter::once(file.to_owned()).chain(gateway.manager().config.files.clone()))
+        let named = gateway.manager().config.files.clone();
+        Vec::from_iter([file.to_owned()].into_iter().chain(named).map(version))
     };
     let mut in_use = look();
     let mut last_seen = in_use.clone();
@@ -48,12 +49,20 @@ pub async fn watch(
     }
 }
 
-fn fingerprints(files: impl Iterator<Item = PathBuf>) -> Vec<Option<(u64, u64, i64, i64)>> {
-    files
-        .map(|file| {
-            file.metadata().ok().map(|at| (at.ino(), at.len(), at.ctime(), at.ctime_nsec()))
-        })
-        .collect()
+#[derive(Clone, PartialEq)]
+struct Version {
+    inode: u64,
+    length: u64,
+    changed_at: (i64, i64),
+}
+
+fn version(file: PathBuf) -> Option<Version> {
+    let about = file.metadata().ok()?;
+    Some(Version {
+        inode: about.ino(),
+        length: about.len(),
+        changed_at: (about.ctime(), about.ctime_nsec()),
+    })
 }
 
 async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<(), Invalid> {

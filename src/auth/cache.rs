@@ -43,8 +43,13 @@ pub struct Loaded<V> {
     pub weight: usize,
 }
 
-/// What a load found and when it began, or nothing if the store failed.
-type Flight<V> = Shared<BoxFuture<'static, Option<(Option<Arc<Cached<V>>>, Stamp)>>>;
+/// What a load found, and when it began.
+struct Landed<V> {
+    entry: Option<Arc<Cached<V>>>,
+    stamp: Stamp,
+}
+
+type Flight<V> = Shared<BoxFuture<'static, Result<Arc<Landed<V>>, Denial>>>;
 
 pub struct Cache<K, V> {
     found: moka::sync::Cache<K, Arc<Cached<V>>, RandomState>,
@@ -76,9 +81,9 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         }
     }
 
-    pub fn len(&self) -> u64 {
+    pub fn report_size(&self) {
         self.found.run_pending_tasks();
-        self.found.entry_count()
+        self.counters.entries.set(self.found.entry_count() as i64);
     }
 
     pub fn is_current(&self, entry: &Cached<V>) -> bool {
@@ -107,12 +112,12 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
             self.counters.hits.inc();
             return Ok(None);
         }
-        let (entry, stamp) = self.flight(key, &fetch)?.await.ok_or(Denial::StoreUnavailable)?;
-        if self.stamps.is_current(&stamp) {
-            return Ok(entry);
+        let mut landed = self.flight(key, &fetch)?.await?;
+        if !self.stamps.is_current(&landed.stamp) {
+            // That load may have begun before a change. The next begins after this request did.
+            landed = self.flight(key, &fetch)?.await?;
         }
-        // That load may have begun before a change. The next begins after this request did.
-        Ok(self.flight(key, &fetch)?.await.ok_or(Denial::StoreUnavailable)?.0)
+        Ok(landed.entry.clone())
     }
 
     fn flight<F>(self: &Arc<Self>, key: &K, fetch: impl Fn() -> F) -> Result<Flight<V>, Denial>
@@ -125,15 +130,16 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         }
         // A load may have landed since this request looked.
         if let Some(entry) = self.warm(key) {
-            let stamp = entry.stamp;
-            return Ok(std::future::ready(Some((Some(entry), stamp))).boxed().shared());
+            let landed = Landed { stamp: entry.stamp, entry: Some(entry) };
+            return Ok(std::future::ready(Ok(landed.into())).boxed().shared());
         }
         if flights.len() >= MOST_LOADS {
             return Err(Denial::StoreUnavailable);
         }
         self.counters.misses.inc();
-        let (cache, own_key, before, fetching) =
-            (Arc::clone(self), key.clone(), self.stamps.now(), fetch());
+        let (cache, own_key) = (Arc::clone(self), key.clone());
+        let before = self.stamps.now();
+        let fetching = fetch();
         // A task of its own: the request that began it may leave while others wait.
         let task = self.runtime.spawn(async move {
             let loaded =
@@ -142,12 +148,14 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
             cache.flights.lock().remove(&own_key);
             kept
         });
-        let flight = task.map(|kept| kept.ok().flatten()).boxed().shared();
+        let flight =
+            task.map(|kept| kept.ok().flatten().map(Arc::new).ok_or(Denial::StoreUnavailable));
+        let flight = flight.boxed().shared();
         flights.insert(key.clone(), flight.clone());
         Ok(flight)
     }
 
-    fn keep(&self, key: &K, loaded: Loaded<V>, before: Stamp) -> (Option<Arc<Cached<V>>>, Stamp) {
+    fn keep(&self, key: &K, loaded: Loaded<V>, before: Stamp) -> Landed<V> {
         let stamp = before.resting_on(&loaded.rests_on);
         let weight = u32::try_from(loaded.weight).unwrap_or(u32::MAX);
         let entry = loaded.value.map(|value| Arc::new(Cached { value, stamp, weight }));
@@ -158,6 +166,6 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
                 self.missing.insert(key.clone(), stamp);
             }
         }
-        (entry, stamp)
+        Landed { entry, stamp }
     }
 }

@@ -99,7 +99,7 @@ pub fn bearer(headers: &HeaderMap) -> Result<Option<&str>, Denial> {
     if values.next().is_some() {
         return Err(Denial::MalformedCredential("there is more than one Authorization header"));
     }
-    let text = value.to_str().unwrap_or_default();
+    let text = str::from_utf8(value.as_bytes()).unwrap_or_default();
     let (scheme, secret) = text.split_once(' ').unwrap_or((text, ""));
     if !scheme.eq_ignore_ascii_case("bearer") {
         return Err(Denial::OtherScheme);

@@ -74,7 +74,8 @@ impl KeySet {
         let published = self.download().await;
         fetched.finished_at = Some(Instant::now());
         let published = published.unwrap_or_else(|error| {
-            tracing::warn!(%error, cause = error.source().map(ToString::to_string), "cannot fetch jwt.jwks_url");
+            let cause = error.source().map(ToString::to_string);
+            tracing::warn!(%error, cause, "cannot fetch jwt.jwks_url");
             Vec::new()
         });
         let (usable, keys): (Vec<_>, Vec<_>) =

@@ -33,6 +33,8 @@ use crate::limit::Limiter;
 use crate::store::{Store, Touched};
 use crate::token::{Digest, Keyring};
 
+const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
+
 pub struct Authenticator {
     pub lease: Arc<Lease>,
     pub usage: Usage,
@@ -91,8 +93,9 @@ impl Authenticator {
         self.stamps.outdate([]);
     }
 
-    pub fn cached(&self) -> u64 {
-        self.callers.len()
+    pub fn report_cache_sizes(&self) {
+        self.callers.report_size();
+        self.boards.report_size();
     }
 
     /// `arrived` is when the request began: the answer reflects every change made before then.
@@ -102,7 +105,7 @@ impl Authenticator {
         arrived: Instant,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
         if credential.form == Form::Foreign {
-            return Err(Denial::BadCredential("it is no kind of credential that is accepted here"));
+            return Err(FOREIGN);
         }
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm(arrived).await?;
@@ -157,9 +160,8 @@ impl Authenticator {
         let (secret, unmade) =
             (credential.secret, Denial::BadCredential("none of our master keys made it"));
         let source = match credential.form {
-            Form::Token | Form::Foreign => {
-                Source::Token(self.keyring.token_digest(secret).ok_or(unmade)?)
-            }
+            Form::Foreign => return Err(FOREIGN),
+            Form::Token => Source::Token(self.keyring.token_digest(secret).ok_or(unmade)?),
             Form::Embed => Source::Embed(self.keyring.session_digest(secret).ok_or(unmade)?),
             Form::SignIn => Source::SignIn(self.keyring.session_digest(secret).ok_or(unmade)?),
             Form::Jwt => {

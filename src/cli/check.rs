@@ -1,6 +1,6 @@
 //! `tollgate check`.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::output::{table, tell};
 use super::{Context, Result};
@@ -12,23 +12,35 @@ pub fn run(context: &Context) -> Result<()> {
     let config = context.config()?;
     config.warnings.iter().for_each(|warning| tell(format_args!("warning: {warning}")));
     let routes = config.router.routes();
-    let as_json = |route: &Route| {
-        let tools = route
-            .mcp
-            .iter()
-            .flat_map(|mcp| &mcp.tools)
-            .map(|(name, tool)| (name.clone(), json!(tool.scopes)));
-        json!({
-            "path": route.path, "host": route.host, "kind": route.kind(), "access": route.exposure,
-            "read": route.read, "write": route.write, "methods": route.methods,
-            "tools": serde_json::Map::from_iter(tools), "upstream": config.upstreams[route.upstream].name,
-        })
-    };
-    let report = json!({ "routes": Vec::from_iter(routes.iter().map(as_json)), "scopes": config.rules.catalog, "warnings": config.warnings });
+    let report = json!({
+        "routes": Vec::from_iter(routes.iter().map(|route| as_json(&config, route))),
+        "scopes": config.rules.catalog,
+        "warnings": config.warnings,
+    });
     let header = ["ROUTE", "KIND", "READ", "WRITE", "OTHER", "UPSTREAM"];
     Ok(context
         .output
         .either(&report, || table(header, routes.iter().flat_map(|route| rows(&config, route))))?)
+}
+
+fn as_json(config: &Config, route: &Route) -> Value {
+    let mcp = route.mcp.as_ref().map(|mcp| {
+        let tools = mcp.tools.iter().map(|(name, tool)| {
+            (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes }))
+        });
+        json!({ "tools": Value::from_iter(tools), "methods": mcp.methods })
+    });
+    json!({
+        "path": route.path,
+        "host": route.host,
+        "kind": route.kind(),
+        "exposure": route.exposure,
+        "read": route.read,
+        "write": route.write,
+        "methods": route.methods,
+        "mcp": mcp,
+        "upstream": config.upstreams[route.upstream].name,
+    })
 }
 
 fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {

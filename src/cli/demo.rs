@@ -112,10 +112,10 @@ async fn introduce(
         ),
         (401, "and its very next request fails", curl("", &board.secret, meetings("b1"))),
     ];
-    let report = json!({
-        "url": url, "adminUrl": admin_url, "consoleUrl": link,
-        "steps": steps.each_ref().map(|(status, shows, command)| json!({ "status": status, "shows": shows, "command": command })),
-    });
+    let listed = steps.each_ref().map(
+        |(status, shows, command)| json!({ "status": status, "shows": shows, "command": command }),
+    );
+    let report = json!({ "url": url, "adminUrl": admin_url, "consoleUrl": link, "steps": listed });
     let lines = steps
         .map(|(status, shows, command)| format!("# {status}: {shows}\n{command}\n"))
         .join("\n");

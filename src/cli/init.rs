@@ -66,7 +66,8 @@ pub fn run(
             _ => format!("cannot write {name}: {error}"),
         },
     )?;
-    let report = json!({ "path": path, "boardParam": imported.and_then(|imported| imported.board_param), "notes": notes });
+    let board_param = imported.and_then(|imported| imported.board_param);
+    let report = json!({ "path": path, "boardParam": board_param, "notes": notes });
     context.output.either(&report, || printable(summary))?;
     notes.into_iter().for_each(|note| tell(printable(format!("note: {note}"))));
     tell(

@@ -21,6 +21,7 @@ use serde_json::json;
 use crate::app::{Failure, Station};
 use crate::config::{Config, admin_key};
 use crate::directory::{RecordId, UserId};
+use crate::gate::Own;
 use crate::manage::{Manager, find_keys, prepare_store};
 use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
@@ -201,7 +202,7 @@ async fn serve(context: &Context) -> Result<()> {
 }
 
 async fn login_link(manager: &Manager, user: &UserId) -> Result<String> {
-    let page = manager.config.link("/_tollgate/console/login")?;
+    let page = manager.config.link(&Own::LOGIN.router_path())?;
     Ok(format!("{page}?token={}", manager.login_link(user).await?.expose()))
 }
 

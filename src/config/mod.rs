@@ -8,10 +8,12 @@ mod jwt;
 mod origin;
 mod routes;
 mod server;
+mod source;
 mod store;
 mod template;
 mod tls;
 mod upstream;
+mod warnings;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -25,13 +27,13 @@ pub use jwt::{Jwt, JwtKey};
 pub use origin::Origin;
 use serde::Deserialize;
 pub use server::Server;
+use source::Source;
 pub use store::StoreSettings;
 pub use template::{Fact, Piece, Template};
-pub use tls::TlsFiles;
 use toml::Spanned;
 pub use upstream::{Address, Upstream};
 
-use crate::access::{Exposure, Membership, Router, Rules, RulesDraft};
+use crate::access::{Membership, Router, Rules, RulesDraft};
 use crate::directory::Role;
 use crate::input::Document;
 use crate::limit::{Limit, Quota, SharedLimits};
@@ -121,36 +123,6 @@ impl Default for Access {
     }
 }
 
-/// The file being read: for errors with a line, and for paths that start at its folder.
-struct Source {
-    document: Document,
-    folder: PathBuf,
-    files: std::cell::RefCell<Vec<PathBuf>>,
-}
-
-impl Source {
-    /// Where a file that the configuration names is.
-    fn file(&self, path: &Path) -> PathBuf {
-        let path = self.folder.join(path);
-        self.files.borrow_mut().push(path.clone());
-        path
-    }
-
-    fn error<T>(&self, at: &Spanned<T>, message: impl std::fmt::Display) -> Invalid {
-        self.document.error(&at.span(), message)
-    }
-
-    /// Checks a value, and gives any error the value's line.
-    fn at<T, U>(
-        &self,
-        value: Spanned<T>,
-        check: impl FnOnce(T) -> Result<U, Invalid>,
-    ) -> Result<U, Invalid> {
-        let span = value.span();
-        check(value.into_inner()).map_err(|error| self.document.error(&span, error))
-    }
-}
-
 impl Config {
     pub const MOST_MIB: u64 = 16;
 
@@ -166,7 +138,7 @@ impl Config {
 
     pub fn parse(mut document: Document, folder: &Path) -> Result<Self, Invalid> {
         let file: File = document.toml_with_variables()?;
-        let source = Source { document, folder: folder.into(), files: Default::default() };
+        let source = Source::new(document, folder);
         if file.upstreams.is_empty() || file.routes.is_empty() {
             let message = "a configuration needs an [upstreams.NAME] with a url, and a [[routes]] with a path";
             return Err(source.document.error(&(0..0), message));
@@ -183,27 +155,21 @@ impl Config {
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
         let router = routes::check(file.routes, &file.access, &upstreams, &source)?;
 
-        let needs_public_url = |table: &str| match server.public_url {
-            Some(_) => Ok(()),
-            None => Err(invalid!(
-                "{table} needs server.public_url, since the listener is not on loopback"
-            )),
-        };
-        let jwt = file.jwt.map(|table| {
-            source.at(table, |table| {
-                let jwt = table.check(&source)?;
-                jwt.cookie.as_ref().map_or(Ok(()), |_| needs_public_url("jwt.cookie")).map(|()| jwt)
-            })
-        });
+        let jwt = source.optional(file.jwt, |table| {
+            let jwt = table.check(&source)?;
+            if jwt.cookie.is_some() {
+                server.require_public_url("jwt.cookie")?;
+            }
+            Ok(jwt)
+        })?;
         let embed_line = file.embed.as_ref().map(Spanned::span);
-        let embed = file.embed.map(|t| {
-            source.at(t, |e| needs_public_url("[embed]").and(e.check(&file.access.board_param)))
-        });
-        let embed = embed.transpose()?;
-        let redis_url = file
-            .rate_limit
-            .redis_url
-            .map(|url| source.at(url, |url| SharedLimits::new(url.expose()).map(|_| url)));
+        let embed = source.optional(file.embed, |table| {
+            server.require_public_url("[embed]")?;
+            table.check(&file.access.board_param)
+        })?;
+        let redis_url = source.optional(file.rate_limit.redis_url, |url| {
+            SharedLimits::new(url.expose()).map(|_| url)
+        })?;
         let draft = RulesDraft {
             membership: file.access.membership,
             roles: file.roles,
@@ -224,11 +190,11 @@ impl Config {
             prefix: file.tokens.prefix,
             default_limit: file.rate_limit.default.unwrap_or(per_minute.into()),
             limit_headers: file.rate_limit.headers,
-            redis_url: redis_url.transpose()?,
+            redis_url,
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
-            cors: file.cors.map(|cors| source.at(cors, Cors::check)).transpose()?,
-            jwt: jwt.transpose()?,
-            files: source.files.take(),
+            cors: source.optional(file.cors, Cors::check)?,
+            jwt,
+            files: source.files(),
             warnings: Vec::new(),
             server,
             rules,
@@ -252,45 +218,6 @@ impl Config {
 
     /// An absolute link to `path` on this gateway.
     pub fn link(&self, path: &str) -> Result<String, Invalid> {
-        let origin = self.server.public_url.as_ref();
-        origin.map(|origin| format!("{origin}{path}")).ok_or_else(|| {
-            invalid!("links need server.public_url, since the listener is not on loopback")
-        })
-    }
-
-    fn find_warnings(&self, access: &Access) -> Vec<String> {
-        let routes = self.router.routes();
-        let mut warnings = Vec::new();
-        for open in
-            routes.iter().filter(|route| route.exposure == Exposure::Public && route.path.open)
-        {
-            let mut enclosed = routes.iter().filter(|route| {
-                route.exposure != Exposure::Public
-                    && (open.host.is_none() || route.host.is_none() || open.host == route.host)
-                    && open.path.encloses(&route.path)
-            });
-            warnings.extend(enclosed.next().map(|inner| {
-                format!(
-                    "the public wildcard {} encloses protected routes such as {}: a path that they miss is open to everyone",
-                    open.label(),
-                    inner.label()
-                )
-            }));
-        }
-        let simplified = |name: &str| name.to_lowercase().replace(['_', '-'], "");
-        for route in routes {
-            for pin in [&access.board_param, &access.organization_param] {
-                let near = |name: &&str| name != pin && simplified(name) == simplified(pin);
-                warnings.extend(route.path.parameters().find(near).map(|name| {
-                    format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label())
-                }));
-            }
-        }
-        if self.rules.check_role(&Role::default()).is_err() {
-            warnings.push(
-                "[roles] has no \"member\", so a user with the default role holds nothing".into(),
-            );
-        }
-        warnings
+        Ok(format!("{}{path}", self.server.require_public_url("a link")?))
     }
 }

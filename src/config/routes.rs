@@ -69,32 +69,32 @@ pub(super) fn check(
 }
 
 impl Table {
-    fn check(self, access: &Access, upstreams: &[Upstream]) -> Result<Route, Invalid> {
-        let path = self.path;
+    /// Keys that do not go together.
+    fn mistake(&self, is_pinned: bool) -> Option<&'static str> {
         let has_rules = self.read.is_some() || self.write.is_some() || !self.methods.is_empty();
-        let board_at = path.position(access.board_param.trim());
-        let organization_at = path.position(access.organization_param.trim());
-        let mistake = match (self.public, has_rules, self.mcp.is_some()) {
-            _ if path.as_str().split('/').nth(1) == Some("_tollgate") => {
-                "is under Tollgate's own /_tollgate/"
-            }
-            (true, ..) if self.optional => "is both public and optional; keep one",
-            (true, true, _) | (true, _, true) => {
-                "is public, so its scopes would never be checked; remove one or the other"
-            }
-            (false, false, false) if !self.optional => {
-                "admits nobody; give it read, write, methods or public = true"
-            }
-            (_, true, true) => {
-                "speaks MCP, where scopes belong to tools; remove read, write and methods"
-            }
-            (_, _, true) if board_at.or(organization_at).is_some() => {
-                "speaks MCP, where a tool's argument names the board or organization, not the path"
-            }
-            _ => "",
-        };
-        if !mistake.is_empty() {
-            return Err(invalid!("the route {path} {mistake}"));
+        let speaks_mcp = self.mcp.is_some();
+        Some(if self.path.as_str().split('/').nth(1) == Some("_tollgate") {
+            "is under Tollgate's own /_tollgate/"
+        } else if self.public && self.optional {
+            "is both public and optional; keep one"
+        } else if self.public && (has_rules || speaks_mcp) {
+            "is public, so its scopes would never be checked; remove one or the other"
+        } else if !(self.public || self.optional || has_rules || speaks_mcp) {
+            "admits nobody; give it read, write, methods or public = true"
+        } else if speaks_mcp && has_rules {
+            "speaks MCP, where scopes belong to tools; remove read, write and methods"
+        } else if speaks_mcp && is_pinned {
+            "speaks MCP, where a tool's argument names the board or organization, not the path"
+        } else {
+            return None;
+        })
+    }
+
+    fn check(self, access: &Access, upstreams: &[Upstream]) -> Result<Route, Invalid> {
+        let board_at = self.path.position(access.board_param.trim());
+        let organization_at = self.path.position(access.organization_param.trim());
+        if let Some(mistake) = self.mistake(board_at.or(organization_at).is_some()) {
+            return Err(invalid!("the route {} {mistake}", self.path));
         }
         let host = self.host.as_deref().map(str::trim).map(|host| {
             let name = host_name(host).filter(|_| !host.contains(':') || host.ends_with(']'));
@@ -125,7 +125,7 @@ impl Table {
             write: self.write.map(|rule| rule.0),
             encoded_slashes: self.encoded_slashes,
             mcp: self.mcp.map(McpTable::into_rules),
-            path,
+            path: self.path,
             methods,
             board_at,
             organization_at,

@@ -1,13 +1,13 @@
 //! `[server]`: the listeners.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::num::NonZeroU16;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Origin, Source, TlsFiles};
+use super::{Origin, Source, tls};
 use crate::textual::{Invalid, invalid};
 use crate::time::Span;
 use crate::token::Addresses;
@@ -19,13 +19,13 @@ pub(super) struct Table {
     admin_listen: Option<Spanned<String>>,
     public_url: Option<Origin>,
     trusted_proxies: Addresses,
-    threads: Option<NonZeroU16>,
+    threads: Option<Spanned<usize>>,
     access_log: Option<bool>,
     h2c: bool,
     drain_delay: Option<Span>,
     drain_timeout: Option<Span>,
-    header_timeout: Option<Span>,
-    tls: Option<Spanned<TlsFiles>>,
+    header_timeout: Option<Spanned<Span>>,
+    tls: Option<Spanned<tls::Table>>,
 }
 
 pub struct Server {
@@ -41,7 +41,7 @@ pub struct Server {
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
     pub header_timeout: Duration,
-    pub tls: Option<TlsFiles>,
+    pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
 impl Table {
@@ -54,19 +54,25 @@ impl Table {
             |given: Option<Span>, default| given.map_or(Duration::from_secs(default), |s| s.0);
         // The standard library counts the CPUs that the cgroup allows.
         let cpus = || std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = source.optional(self.threads, |threads| match threads {
+            1..=1024 => Ok(threads),
+            _ => Err(invalid!("server.threads must be from 1 to 1024")),
+        })?;
         let mut server = Server {
             listen: address(self.listen, 8080)?,
             admin_listen: address(self.admin_listen, 9090)?,
             public_url_is_set: self.public_url.is_some(),
             public_url: self.public_url,
             trusted_proxies: self.trusted_proxies,
-            threads: self.threads.map_or_else(cpus, |threads| threads.get().min(1024).into()),
+            threads: threads.unwrap_or_else(cpus),
             access_log: self.access_log.unwrap_or(true),
             h2c: self.h2c,
             drain_delay: seconds(self.drain_delay, 0),
             drain_timeout: seconds(self.drain_timeout, 30),
-            header_timeout: seconds(self.header_timeout, 10).max(Duration::from_millis(100)),
-            tls: self.tls.map(|tls| source.at(tls, |tls| tls.check(source))).transpose()?,
+            header_timeout: source
+                .at_least(self.header_timeout, Duration::from_millis(100))?
+                .unwrap_or(Duration::from_secs(10)),
+            tls: source.optional(self.tls, |tls| tls.check(source))?,
         };
         server.bound_to(server.listen);
         Ok(server)
@@ -74,6 +80,12 @@ impl Table {
 }
 
 impl Server {
+    pub(super) fn require_public_url(&self, what: &str) -> Result<&Origin, Invalid> {
+        let missing =
+            || invalid!("{what} needs server.public_url, since the listener is not on loopback");
+        self.public_url.as_ref().ok_or_else(missing)
+    }
+
     pub(super) fn bound_to(&mut self, listener: SocketAddr) {
         if !self.public_url_is_set && listener.ip().is_loopback() {
             let scheme = if self.tls.is_some() { "https" } else { "http" };

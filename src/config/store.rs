@@ -18,7 +18,7 @@ pub(super) struct Table {
     url: Option<Spanned<Secret>>,
     lease: Option<Spanned<Span>>,
     serve_stale: Option<Spanned<String>>,
-    poll_interval: Option<Span>,
+    poll_interval: Option<Spanned<Span>>,
     max_connections: Option<NonZeroU16>,
     cache_size: Option<NonZeroU32>,
 }
@@ -44,24 +44,22 @@ impl Table {
             (None, Some(url)) => source.at(url, |url| locate(url.expose()))?,
             (None, None) => locate("sqlite://tollgate.db")?,
         };
-        let lease = self.lease.map(|lease| {
-            source.at(lease, |Span(lease)| match lease.as_millis() {
-                200..=3_600_000 => Ok(lease),
-                _ => Err(invalid!("store.lease must be from 200ms to 1h")),
-            })
-        });
-        let serve_stale = self.serve_stale.map(|text| {
-            source.at(text, |text| match text.trim().eq_ignore_ascii_case("off") {
+        let lease = source.optional(self.lease, |Span(lease)| match lease.as_millis() {
+            200..=3_600_000 => Ok(lease),
+            _ => Err(invalid!("store.lease must be from 200ms to 1h")),
+        })?;
+        let serve_stale = source.optional(self.serve_stale, |text| {
+            match text.trim().eq_ignore_ascii_case("off") {
                 true => Ok(Duration::ZERO),
                 false => text.parse().map(|Span(length)| length),
-            })
-        });
-        let poll_interval = self.poll_interval.map_or(Duration::from_secs(1), |span| span.0);
+            }
+        })?;
+        let poll_interval = source.at_least(self.poll_interval, Duration::from_millis(10))?;
         Ok(StoreSettings {
             location,
-            lease: lease.transpose()?.unwrap_or(Duration::from_secs(10)),
-            serve_stale: serve_stale.transpose()?.unwrap_or_default(),
-            poll_interval: poll_interval.max(Duration::from_millis(10)),
+            lease: lease.unwrap_or(Duration::from_secs(10)),
+            serve_stale: serve_stale.unwrap_or_default(),
+            poll_interval: poll_interval.unwrap_or(Duration::from_secs(1)),
             max_connections: self.max_connections.map_or(8, |most| most.get().into()),
             cache_size: self.cache_size.map_or(200_000, |most| most.get().into()),
         })

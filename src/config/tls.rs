@@ -12,17 +12,15 @@ use crate::input::read_text;
 use crate::textual::{Invalid, invalid};
 
 /// `[server.tls]`.
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct TlsFiles {
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
-    #[serde(skip)]
-    pub loaded: Option<Arc<ServerConfig>>,
+pub(super) struct Table {
+    cert_file: PathBuf,
+    key_file: PathBuf,
 }
 
-impl TlsFiles {
-    pub(super) fn check(self, source: &super::Source) -> Result<Self, Invalid> {
+impl Table {
+    pub(super) fn check(self, source: &super::Source) -> Result<Arc<ServerConfig>, Invalid> {
         let (cert_file, key_file) = (source.file(&self.cert_file), source.file(&self.key_file));
         let chain = certificates(&cert_file)?;
         let key = PrivateKeyDer::from_pem_slice(read_pem(&key_file)?.as_bytes())
@@ -34,7 +32,7 @@ impl TlsFiles {
                 invalid!("the certificate and key cannot be used together: {error}")
             })?;
         server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(Self { cert_file, key_file, loaded: Some(server.into()) })
+        Ok(server.into())
     }
 }
 

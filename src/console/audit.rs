@@ -20,7 +20,7 @@ struct AuditPage<'a> {
 
 impl AuditPage<'_> {
     fn minute(event: &AuditEvent) -> String {
-        event.at.to_string().replace('T', " ").chars().take(16).collect()
+        event.at.format("%F %R")
     }
 
     fn verb(event: &AuditEvent) -> &'static str {

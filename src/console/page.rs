@@ -18,7 +18,7 @@ pub fn path_to(collection: &str, id: &str) -> String {
 }
 
 pub fn date(time: Timestamp) -> String {
-    time.to_string().chars().take(10).collect()
+    time.format("%F")
 }
 
 /// The header of a page.

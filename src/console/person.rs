@@ -42,7 +42,7 @@ impl<S: Sync> FromRequestParts<S> for Person {
 
 impl Person {
     pub fn frame(&self, current: Kind) -> Frame {
-        let (account, user) = (&self.account, &self.account.user);
+        let account = &self.account;
         let holds =
             |scope: &&str| Authority::on_account(account).holds(&self.manager.config.rules, scope);
         let sections = [
@@ -63,9 +63,7 @@ impl Person {
         ];
         let shown = sections.into_iter().filter(|(.., shown)| *shown);
         Frame {
-            user: Some(
-                user.name.as_deref().or(user.email.as_deref()).unwrap_or(user.id.as_str()).into(),
-            ),
+            user: Some(account.user.display_name().into()),
             sections: shown
                 .map(|(kind, name, path, _)| Section {
                     name,

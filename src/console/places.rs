@@ -2,14 +2,13 @@
 
 use askama::Template;
 use axum::extract::RawQuery;
-use axum::response::{IntoResponse, Redirect};
+use axum::response::{IntoResponse, Redirect, Response};
 use http::StatusCode;
 
 use super::fields::Fields;
 use super::page::{Frame, path_to, render};
 use super::person::Person;
 use super::refusal::Result;
-use crate::directory::BoardId;
 use crate::token::Kind;
 
 const MOST_SHOWN: usize = 300;
@@ -31,10 +30,8 @@ struct Place {
 }
 
 pub async fn boards(person: Person, RawQuery(query): RawQuery) -> Result {
-    if let Ok(id) =
-        Fields::of(query.unwrap_or_default().as_bytes()).get("id").trim().parse::<BoardId>()
-    {
-        return Ok(Redirect::to(&path_to("boards", id.as_str())).into_response());
+    if let Some(found) = open_by_id("boards", query) {
+        return Ok(found);
     }
     let boards = person
         .manager
@@ -50,8 +47,11 @@ pub async fn boards(person: Person, RawQuery(query): RawQuery) -> Result {
     ))
 }
 
-pub async fn organizations(person: Person) -> Result {
-    let ids = Vec::from_iter(person.account.organizations.keys().take(MOST_SHOWN));
+pub async fn organizations(person: Person, RawQuery(query): RawQuery) -> Result {
+    if let Some(found) = open_by_id("organizations", query) {
+        return Ok(found);
+    }
+    let ids = Vec::from_iter(person.account.organizations.keys().take(MOST_SHOWN + 1));
     let found = person.manager.store.read().await?.organizations(&ids).await?;
     Ok(show(
         person.frame(Kind::Enterprise),
@@ -60,11 +60,18 @@ pub async fn organizations(person: Person) -> Result {
     ))
 }
 
+/// Answers the form that a list which is cut short offers.
+fn open_by_id(collection: &str, query: Option<String>) -> Option<Response> {
+    let query = Fields::of(query.unwrap_or_default().as_bytes());
+    let id = Some(query.get("id").trim()).filter(|id| !id.is_empty())?;
+    Some(Redirect::to(&path_to(collection, id)).into_response())
+}
+
 fn show(
     frame: Frame,
     title: &'static str,
     found: impl Iterator<Item = (String, Option<String>)>,
-) -> axum::response::Response {
+) -> Response {
     let place = |(id, name): (String, Option<String>)| Place {
         name: name.unwrap_or(id.clone()),
         path: path_to(&title.to_lowercase(), &id),

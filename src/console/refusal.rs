@@ -42,6 +42,7 @@ struct RefusalPage<'a> {
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let Self { problem, back } = self;
+        let signed_out = problem.status == StatusCode::UNAUTHORIZED;
         let title = match problem.status.as_u16() {
             401 => "You are signed out",
             403 => "You cannot do this",
@@ -50,15 +51,9 @@ impl IntoResponse for Refusal {
             _ => "That did not work",
         };
         // What the API says of a missing token means nothing to someone in a browser.
-        let message = Some(&*problem.message)
-            .filter(|_| !matches!(problem.code, "UNAUTHENTICATED" | "INVALID_API_TOKEN"));
-        let page = RefusalPage {
-            frame: Frame::default(),
-            signed_out: problem.status == StatusCode::UNAUTHORIZED,
-            title,
-            message,
-            back: &back,
-        };
+        let message =
+            Some(&*problem.message).filter(|_| problem.challenge.is_none() || !signed_out);
+        let page = RefusalPage { frame: Frame::default(), signed_out, title, message, back: &back };
         let mut response = render(problem.status, &page);
         response
             .headers_mut()
@@ -66,6 +61,7 @@ impl IntoResponse for Refusal {
         response.headers_mut().extend(
             problem.challenge.clone().map(|challenge| (http::header::WWW_AUTHENTICATE, challenge)),
         );
+        response.extensions_mut().insert(problem);
         response
     }
 }

@@ -30,7 +30,6 @@ struct LoginPage<'a> {
 
 fn spent() -> Problem {
     Problem::new(StatusCode::UNAUTHORIZED, "This link has been used, or has expired")
-        .coded("LINK_SPENT")
 }
 
 /// A GET spends nothing, so a link survives the preview that a chat or mail program fetches.

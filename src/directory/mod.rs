@@ -66,6 +66,10 @@ pub struct User {
 }
 
 impl User {
+    pub fn display_name(&self) -> &str {
+        self.name.as_deref().or(self.email.as_deref()).unwrap_or(self.id.as_str())
+    }
+
     /// What a user is taken for until the directory lists them.
     pub fn unlisted(id: UserId, email: Option<String>) -> Self {
         Self { id, email, name: None, status: Status::Active, role: Role::default() }

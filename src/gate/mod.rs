@@ -18,7 +18,7 @@ pub use presence::comes_from_us;
 pub use reading::{Destination, Reading};
 
 use crate::access::{Admitted, Ask, Denial, Exposure, Matched, Pass, Principal, admit};
-use crate::auth::{Authenticator, Cached, Caller, Credential};
+use crate::auth::{Authenticator, Cached, Caller, Credential, Form};
 use crate::config::Config;
 use crate::directory::Board;
 use crate::limit::{Limiter, SharedLimits, Standing};
@@ -77,22 +77,13 @@ impl Gate {
         Self { auth: Authenticator::new(config, store, keyring, Arc::clone(&limiter)), limiter }
     }
 
-    pub fn secret_finder<'a>(&'a self, config: &'a Config) -> SecretFinder<'a> {
-        SecretFinder { prefix: &config.prefix, keyring: &self.auth.keyring }
-    }
-
-    /// The last check before forwarding: a secret cannot be taken out of a URL as out of a header.
-    pub fn check_url(&self, config: &Config, reading: &Reading<'_>) -> Result<(), Denial> {
-        let (secrets, target) = (self.secret_finder(config), &reading.target);
-        if [target.path, target.query, reading.authority]
-            .iter()
-            .any(|t| secrets.finds(t.as_bytes()))
-        {
-            return Err(Denial::Ambiguous(
-                "a token belongs in the Authorization header, never in a URL",
-            ));
-        }
-        Ok(())
+    pub fn secret_finder<'a>(
+        &'a self,
+        config: &'a Config,
+        used: Option<Credential<'a>>,
+    ) -> SecretFinder<'a> {
+        let session = used.filter(|used| used.form == Form::Embed).map(|used| used.secret);
+        SecretFinder { prefix: &config.prefix, keyring: &self.auth.keyring, session }
     }
 
     /// Checks 2 to 6.

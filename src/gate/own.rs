@@ -13,6 +13,11 @@ pub enum Own<'a> {
 }
 
 impl<'a> Own<'a> {
+    /// The keys that sign assertions.
+    pub const KEYS: Self = Self::Reserved("/jwks.json");
+    pub const OPENAPI: Self = Self::Reserved("/openapi.json");
+    pub const LOGIN: Self = Self::Reserved("/console/login");
+
     pub(super) fn at(config: &Config, path: &'a str) -> Option<Self> {
         let below = |base: &str| {
             path.strip_prefix(base).filter(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -37,7 +42,7 @@ impl<'a> Own<'a> {
 
     pub fn needs_credential(self) -> bool {
         let Self::Reserved(path) = self else { return true };
-        !matches!(path, "/jwks.json" | "/openapi.json" | "/console/login")
+        ![Self::KEYS, Self::OPENAPI, Self::LOGIN].contains(&self)
             && !path.starts_with("/console/assets/")
     }
 

@@ -6,6 +6,7 @@ use http::header::{HOST, UPGRADE};
 use super::Own;
 use crate::access::{Denial, Exposure, Matched, Route, Target, host_name};
 use crate::config::Config;
+use crate::token::SecretFinder;
 
 pub struct Reading<'a> {
     pub method: &'a str,
@@ -87,6 +88,17 @@ impl<'a> Reading<'a> {
         self.method == "GET"
             && !speaks_mcp
             && self.header(UPGRADE).is_some_and(|to| to.trim().eq_ignore_ascii_case("websocket"))
+    }
+
+    /// The last check before forwarding: a secret cannot be taken out of a URL as out of a header.
+    pub fn check_url(&self, secrets: SecretFinder<'_>) -> Result<(), Denial> {
+        let parts = [self.target.path, self.target.query, self.authority];
+        match parts.iter().any(|part| secrets.finds(part.as_bytes())) {
+            true => Err(Denial::Ambiguous(
+                "a token belongs in the Authorization header, never in a URL",
+            )),
+            false => Ok(()),
+        }
     }
 
     /// Where everyone may use every method, an app's own forms may go on naming one.

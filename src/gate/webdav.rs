@@ -28,9 +28,9 @@ impl<'a> Reading<'a> {
         host: &str,
     ) -> Result<(), Denial> {
         let foreign =
-            Denial::Ambiguous("the If header names a resource outside this request's board");
+            Denial::Ambiguous("the If header is malformed, or names a resource on another board");
         for value in self.headers.get_all("if") {
-            for tag in resource_tags(value.to_str().map_err(|_| foreign.clone())?) {
+            for tag in value.to_str().ok().and_then(resource_tags).ok_or(foreign.clone())? {
                 let named = locate(config, from, host, tag)?.ok_or(foreign.clone())?;
                 let mut judged = self.matched().into_iter().chain(&self.second);
                 if !judged.any(|judged| judged.place() == named.place()) {
@@ -42,15 +42,26 @@ impl<'a> Reading<'a> {
     }
 }
 
-/// Each `<…>` that is a path or a web URL. Lock tokens have schemes of their own.
-fn resource_tags(conditions: &str) -> impl Iterator<Item = &str> {
-    let tags = conditions.split('<').skip(1).filter_map(|rest| rest.split('>').next());
-    tags.map(str::trim).filter(|tag| match tag.split_once(':') {
-        Some((scheme, _)) if scheme.bytes().all(|byte| byte.is_ascii_alphabetic()) => {
-            scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https")
-        }
-        _ => true,
-    })
+/// Each `<…>` outside parentheses; one inside is a lock token. Nothing if any of it is unclosed.
+fn resource_tags(mut rest: &str) -> Option<Vec<&str>> {
+    let (mut tags, mut in_list) = (Vec::new(), false);
+    while let Some(at) = rest.find(['<', '[', '(', ')']) {
+        let (mark, after) = rest[at..].split_at(1);
+        rest = match (mark, in_list) {
+            ("(", false) | (")", true) => {
+                in_list = !in_list;
+                after
+            }
+            ("<", _) => {
+                let (tag, after) = after.split_once('>')?;
+                tags.extend((!in_list).then_some(tag));
+                after
+            }
+            ("[", true) => after.split_once(']')?.1,
+            _ => return None,
+        };
+    }
+    (!in_list).then_some(tags)
 }
 
 /// Nothing for a reference that leaves the host or the upstream, or is on no route.

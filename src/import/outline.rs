@@ -39,11 +39,13 @@ fn parse_yaml(text: &str) -> Result<Value, String> {
     let options = options! {
         budget: budget,
         strict_booleans: true,
+        ignore_binary_tag_for_string: true,
         non_finite_float_policy: serde_saphyr::NonFiniteFloatPolicy::AsString,
         with_snippet: false,
     };
-    let mut documents: Vec<Outline> = serde_saphyr::from_str_multiple_with_options(text, options)
-        .map_err(|error| error.to_string())?;
+    let mut documents: Vec<Outline> =
+        serde_saphyr::from_str_multiple_with_options(text, options)
+            .map_err(|error| error.render_with_formatter(&serde_saphyr::UserMessageFormatter))?;
     match documents.len() {
         0 | 1 => Ok(documents.pop().map(|Outline(root)| root).unwrap_or_default()),
         count => Err(format!("it holds {count} YAML documents, not one")),
@@ -76,7 +78,9 @@ impl Level {
                 Some(Self::Whole)
             }
             (Self::Root, "components") => Some(Self::Components),
-            (Self::Components, "pathItems") => Some(Self::Items),
+            (Self::Components, _) if key == "pathItems" || key.starts_with("x-") => {
+                Some(Self::Items)
+            }
             (Self::Operation | Self::Components, _)
             | (Self::Root, "definitions" | "responses")
             | (_, "parameters" | "description") => None,
@@ -115,9 +119,13 @@ impl<'de> Visitor<'de> for Level {
         visit_u64(u64),
         visit_i128(i128),
         visit_u128(u128),
-        visit_f64(f64),
         visit_str(&str)
     );
+
+    /// With its point, as in a version `1.0`.
+    fn visit_f64<E>(self, value: f64) -> Result<Value, E> {
+        Ok(format!("{value:?}").into())
+    }
 
     fn visit_unit<E>(self) -> Result<Value, E> {
         Ok(Value::Null)
@@ -133,7 +141,8 @@ impl<'de> Visitor<'de> for Level {
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
         let mut kept = Map::new();
-        while let Some(key) = entries.next_key::<String>()? {
+        while let Some(key) = entries.next_key::<Option<String>>()? {
+            let key = key.unwrap_or_default();
             match self.below(&key) {
                 Some(level) => drop(kept.insert(key, entries.next_value_seed(level)?)),
                 None => drop(entries.next_value::<IgnoredAny>()?),

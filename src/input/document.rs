@@ -37,15 +37,13 @@ impl Document {
             };
         }
         serde_json::from_str(&self.text).map_err(|error| {
-            let message = error.to_string();
-            let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
             // An export is often one line, so the key says more than the line does.
             let mut again = serde_json::Deserializer::from_str(&self.text);
             let traced =
                 error.is_data().then(|| serde_path_to_error::deserialize::<_, T>(&mut again).err());
             let key =
                 traced.flatten().map(|traced| format!("{}: ", traced.path())).unwrap_or_default();
-            invalid!("{}:{}: {key}{}", self.name, error.line(), with_fix(cause))
+            invalid!("{}:{}: {key}{}", self.name, error.line(), with_fix(&json_cause(&error)))
         })
     }
 
@@ -118,6 +116,12 @@ impl Document {
         }
         Ok(expanded + rest)
     }
+}
+
+/// The error less its place.
+pub fn json_cause(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause).into()
 }
 
 /// Turns serde's "unknown field `a`, expected one of `b`, `c`" into a suggestion.

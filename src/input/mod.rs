@@ -4,6 +4,6 @@ mod document;
 mod encoding;
 mod unrepeated;
 
-pub use document::Document;
+pub use document::{Document, json_cause};
 pub use encoding::{decode, read_text};
 pub use unrepeated::Unrepeated;

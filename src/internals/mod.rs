@@ -10,10 +10,11 @@ use http::HeaderMap;
 use crate::access::{Target, Wanted, admit};
 use crate::app::Failure;
 use crate::config::Config;
+use crate::directory::RecordId;
 use crate::gate::{Findings, Gate, Occasion, Reading};
 use crate::manage::{Actor, Manager, Mint};
 use crate::store::{Holder, Store};
-use crate::token::Keyring;
+use crate::token::{Keyring, Token};
 
 /// A gateway's parts without its listeners.
 pub struct Parts {
@@ -32,7 +33,7 @@ impl Parts {
         Ok(Self { manager: Manager { config: config.into(), store, keyring }, gate })
     }
 
-    /// Mints `count` read-only tokens of a kind, in bulk, and gives their secrets.
+    /// Mints `count` read-only tokens of a kind, in bulk and with no audit events, and gives their secrets.
     pub async fn mint(
         &self,
         kind: &str,
@@ -47,14 +48,19 @@ impl Parts {
         };
         let mint =
             Mint::new(holder, "A benchmark's token".into(), Wanted::Preset("read_only".into()));
+        let manager = &self.manager;
+        let mut write = manager.store.write().await?;
+        let model = manager.draft(&mut write, &Actor::Operator, mint).await?;
         let mut secrets = Vec::with_capacity(count);
         while secrets.len() < count {
-            let batch = self
-                .manager
-                .mint_many(&Actor::Operator, mint.clone(), (count - secrets.len()).min(20_000))
-                .await?;
+            let batch = Vec::from_iter((secrets.len()..count).take(20_000).map(|_| {
+                let id = RecordId::generate();
+                manager.with_secret(Token { budget: id.clone(), id, ..model.clone() })
+            }));
+            manager.keep(&mut write, &batch).await?;
             secrets.extend(batch.iter().map(|minted| minted.secret.expose().to_owned()));
         }
+        write.commit().await?;
         Ok(secrets)
     }
 

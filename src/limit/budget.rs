@@ -33,6 +33,12 @@ struct Debt {
     interval: u64,
 }
 
+#[derive(Default)]
+struct Owed {
+    spent: Debt,
+    set_aside: Debt,
+}
+
 impl Debt {
     /// The time that the requests still owed would take at another interval.
     fn at(self, interval: u64, now: u64) -> u128 {
@@ -110,7 +116,7 @@ impl Meters {
     fn carried_to(&self, limit: &Limit, now: u64) -> Self {
         let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MOST_QUOTAS]);
         for (index, quota) in limit.quotas().iter().enumerate() {
-            let [spent, set_aside] = self.debts_for(quota.period, now).unwrap_or_default();
+            let Owed { spent, set_aside } = self.debts_for(quota.period, now).unwrap_or_default();
             let owed = spent.at(quota.interval(), now) + set_aside.at(quota.interval(), now);
             let kept = owed.min(quota.capacity().into());
             full_at.push(AtomicU64::new(now + kept as u64));
@@ -128,15 +134,16 @@ impl Meters {
     }
 
     /// Of the quota with this period, or else of the one that has the most spent.
-    fn debts_for(&self, period: Duration, now: u64) -> Option<[Debt; 2]> {
+    fn debts_for(&self, period: Duration, now: u64) -> Option<Owed> {
         let meters = self.limit.quotas().iter().zip(&self.full_at).enumerate();
         let each = meters.map(|(index, (quota, full_at))| {
             let spent = Debt { paid_at: full_at.load(SeqCst), interval: quota.interval() };
             let set_aside = self.overflow.as_ref().map(|debts| debts[index]).unwrap_or_default();
-            (quota.period == period, [spent, set_aside])
+            (quota.period == period, Owed { spent, set_aside })
         });
-        let owed = |debts: &[Debt; 2]| debts.iter().map(|debt| debt.at(1000, now)).sum::<u128>();
-        each.max_by_key(|(same_period, debts)| (*same_period, owed(debts))).map(|(_, debts)| debts)
+        // At an interval of one, a debt is a count of requests.
+        let requests = |owed: &Owed| owed.spent.at(1, now) + owed.set_aside.at(1, now);
+        each.max_by_key(|(same_period, owed)| (*same_period, requests(owed))).map(|(_, owed)| owed)
     }
 }
 

@@ -91,13 +91,13 @@ impl SharedLimits {
         let mut probe = self.script.key(format!("tollgate:probe:{:x}", rand::random::<u64>()));
         probe.arg(1).arg(1000).invoke_async::<Vec<u64>>(&mut connection).await?;
         self.connection.store(Some(Arc::new(connection)));
-        METRICS.redis_up.set(1);
+        METRICS.set_redis_up(true);
         Ok(())
     }
 
     fn report(&self, error: &RedisError) {
         tracing::warn!(%error, "Redis is down or slow: rate limits are per gateway for now");
-        METRICS.redis_up.set(0);
+        METRICS.set_redis_up(false);
         self.lost.notify_one();
     }
 }

@@ -4,10 +4,9 @@ use std::net::IpAddr;
 
 use super::{ManageError, Manager, Result};
 use crate::access::{Authority, Denial, Principal, admit};
-use crate::directory::RecordId;
 use crate::store::{Db, Holder, Lookup};
 use crate::time::Timestamp;
-use crate::token::{Author, AuthorKind, Kind, Scope, State, Token};
+use crate::token::{Author, AuthorKind, Kind, Scope, Token};
 
 #[derive(Clone)]
 pub enum Actor {
@@ -39,22 +38,6 @@ impl Actor {
         self.principal()?.token()
     }
 
-    /// The token that owns what the acting one makes: during a rotation's overlap, its successor.
-    pub(super) async fn heir(&self, db: &mut Db) -> Result<Option<RecordId>> {
-        let Some(acting) = self.delegate() else { return Ok(None) };
-        let (mut heir, mut next) = (acting.id.clone(), acting.successor.clone());
-        while let Some(id) = next
-            && let Some(token) = db.token(&id).await?
-        {
-            // What a token that has ended owned has ended too, and must not gain a new child.
-            if token.state(Timestamp::now()) == State::Active {
-                heir = id;
-            }
-            next = token.successor;
-        }
-        Ok(Some(heir))
-    }
-
     pub(super) fn author(&self) -> Author {
         match (self.delegate(), self.principal().and_then(Principal::account)) {
             (Some(token), _) => Author {
@@ -63,9 +46,12 @@ impl Actor {
                 name: token.name.clone(),
             },
             (None, Some(account)) => {
-                let (user, id) = (&account.user, account.user.id.to_string());
-                let name = user.name.as_ref().or(user.email.as_ref()).unwrap_or(&id).clone();
-                Author { kind: AuthorKind::User, id, name }
+                let user = &account.user;
+                Author {
+                    kind: AuthorKind::User,
+                    id: user.id.to_string(),
+                    name: user.display_name().into(),
+                }
             }
             (None, None) => Author::operator(),
         }

@@ -15,7 +15,6 @@ const MOST_ADDRESSES: usize = 100;
 /// They all go into one header of each request.
 const MOST_CHOSEN_BOARDS: usize = 200;
 
-#[derive(Clone)]
 pub struct Mint {
     pub holder: Holder,
     pub name: String,
@@ -95,15 +94,21 @@ impl Mint {
 
 impl Manager {
     pub async fn mint(&self, actor: &Actor, mint: Mint) -> Result<Minted> {
-        let minted = self.mint_many(actor, mint, 1).await?.pop();
-        minted.ok_or(ManageError::Conflict("no token was made".into()))
+        let mut write = self.store.write().await?;
+        let minted = self.with_secret(self.draft(&mut write, actor, mint).await?);
+        self.keep(&mut write, [&minted]).await?;
+        let Token { created_by, created_at, .. } = &minted.token;
+        write
+            .record(&[AuditEvent::new(Action::Created, &minted.token, created_by, *created_at)])
+            .await?;
+        write.commit().await?;
+        Ok(minted)
     }
 
-    /// `count` tokens that are alike but for their secrets, in one transaction.
-    pub async fn mint_many(&self, actor: &Actor, mint: Mint, count: usize) -> Result<Vec<Minted>> {
-        let mut write = self.store.write().await?;
-        let actor = self.refresh(&mut write, actor).await?;
-        let authority = self.authority(&mut write, &actor, &mint.holder, Intent::Mint).await?;
+    /// The token that `actor` may have for `mint`, as yet without a secret.
+    pub async fn draft(&self, write: &mut Write, actor: &Actor, mint: Mint) -> Result<Token> {
+        let actor = self.refresh(write, actor).await?;
+        let authority = self.authority(write, &actor, &mint.holder, Intent::Mint).await?;
         let now = Timestamp::now();
         let expires_at = mint.check(now)?;
         let field = match (&mint.wanted, mint.holder.kind()) {
@@ -113,11 +118,11 @@ impl Manager {
         let scopes = authority
             .grant(&self.config.rules, mint.holder.kind(), &mint.wanted)
             .map_err(|error| field.refused(error))?;
-        list_newcomer(&mut write, &actor).await?;
-        spend_form(&mut write, &actor, mint.once, now).await?;
+        list_newcomer(write, &actor).await?;
+        spend_form(write, &actor, mint.once, now).await?;
         let id = RecordId::generate();
-        let mut model = Token {
-            owner: self.owner(&mut write, &actor, mint.holder, mint.boards).await?,
+        let mut token = Token {
+            owner: self.owner(write, &actor, mint.holder, mint.boards).await?,
             name: mint.name,
             hint: String::new(),
             scopes,
@@ -125,7 +130,7 @@ impl Manager {
             limit: mint.limit,
             budget: id.clone(),
             id,
-            parent: actor.heir(&mut write).await?,
+            parent: actor.delegate().map(|parent| parent.id.clone()),
             successor: None,
             version: 1,
             created_at: now,
@@ -136,34 +141,25 @@ impl Manager {
             last_used_at: None,
         };
         if let Some(parent) = actor.delegate() {
-            confine(&mut model, parent)?;
+            confine(&mut token, parent)?;
         }
-        let tokens = (0..count).map(|_| {
-            let id = RecordId::generate();
-            Token { budget: id.clone(), id, ..model.clone() }
-        });
-        let minted = self.issue(&mut write, tokens.collect()).await?;
-        let events = minted
-            .iter()
-            .map(|minted| AuditEvent::new(Action::Created, &minted.token, &model.created_by, now));
-        write.record(&Vec::from_iter(events)).await?;
-        write.commit().await?;
-        Ok(minted)
+        Ok(token)
     }
 
-    /// Gives each token a secret, and stores it.
-    pub(super) async fn issue(&self, write: &mut Write, tokens: Vec<Token>) -> Result<Vec<Minted>> {
-        let with_secret = |token: Token| {
-            let secret = self.keyring.mint(&self.config.prefix, token.owner.kind());
-            ((Token { hint: secret.hint(), ..token }, self.keyring.digest(secret.expose())), secret)
-        };
-        let (rows, secrets): (Vec<_>, Vec<_>) = tokens.into_iter().map(with_secret).unzip();
-        write.insert_tokens(&rows, &self.keyring.fingerprint()).await?;
-        Ok(rows
+    pub fn with_secret(&self, token: Token) -> Minted {
+        let secret = self.keyring.mint(&self.config.prefix, token.owner.kind());
+        Minted { token: Token { hint: secret.hint(), ..token }, secret }
+    }
+
+    pub async fn keep(
+        &self,
+        write: &mut Write,
+        minted: impl IntoIterator<Item = &Minted>,
+    ) -> Result<()> {
+        let rows = minted
             .into_iter()
-            .zip(secrets)
-            .map(|((token, _), secret)| Minted { token, secret })
-            .collect())
+            .map(|Minted { token, secret }| (token, self.keyring.digest(secret.expose())));
+        Ok(write.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
     }
 
     /// Makes sure that the owner is listed.

@@ -40,6 +40,8 @@ pub enum ManageError {
     Forbidden(String),
     #[error("{0}")]
     NotFound(String),
+    #[error("Token not found")]
+    NoSuchToken,
     #[error("{0}")]
     Conflict(String),
     #[error(transparent)]

@@ -5,7 +5,6 @@ use std::time::Duration;
 use super::{Actor, ManageError, Manager, Result};
 use crate::access::{Denial, Principal, may_embed};
 use crate::directory::{BoardId, RecordId, UserId};
-use crate::store::Db;
 use crate::time::Timestamp;
 use crate::token::{EmbedSession, Maker, Profile, Secret};
 
@@ -24,7 +23,7 @@ impl Manager {
     ) -> Result<(EmbedSession, Secret)> {
         let mut write = self.store.write().await?;
         let actor = self.refresh(&mut write, actor).await?;
-        let (principal, maker) = maker(&mut write, &actor).await?;
+        let (principal, maker) = maker(&actor)?;
         let board = write
             .board(&new.board)
             .await?
@@ -52,7 +51,7 @@ impl Manager {
     pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
         let mut write = self.store.write().await?;
         let actor = self.refresh(&mut write, actor).await?;
-        let (_, caller) = maker(&mut write, &actor).await?;
+        let (_, caller) = maker(&actor)?;
         let is_theirs = match (write.session(id).await?.map(|session| session.maker), caller) {
             (Some(Maker::Token(token)), Maker::Person(user)) => {
                 let owner = write.token(&token).await?.map(|token| token.owner);
@@ -68,11 +67,11 @@ impl Manager {
     }
 }
 
-async fn maker<'a>(db: &mut Db, actor: &'a Actor) -> Result<(&'a Principal, Maker)> {
-    match (actor.principal(), actor.heir(db).await?) {
-        (Some(token), Some(heir)) => Ok((token, Maker::Token(heir))),
-        (Some(person @ Principal::Person { account, .. }), _) => {
-            Ok((person, Maker::Person(account.user.id.clone())))
+fn maker(actor: &Actor) -> Result<(&Principal, Maker)> {
+    match actor.principal() {
+        Some(maker @ Principal::Token { token, .. }) => Ok((maker, Maker::Token(token.id.clone()))),
+        Some(maker @ Principal::Person { account, .. }) => {
+            Ok((maker, Maker::Person(account.user.id.clone())))
         }
         _ => Err(Denial::NeverReaches("this credential cannot open embed sessions").into()),
     }

@@ -20,7 +20,7 @@ impl Manager {
     ) -> Result<Page<Token>> {
         let mut db = self.store.read().await?;
         self.authority_over(&mut db, actor, filter.holder.as_ref(), Intent::List).await?;
-        filter.parent = actor.heir(&mut db).await?;
+        filter.parent = actor.delegate().map(|parent| parent.id.clone());
         Ok(db.tokens(&filter, paging).await?)
     }
 
@@ -94,8 +94,8 @@ impl Manager {
             last_used_at: None,
             ..old.clone()
         };
-        let minted = self.issue(&mut write, vec![new]).await?.pop();
-        let minted = minted.ok_or(ManageError::Conflict("no token was made".into()))?;
+        let minted = self.with_secret(new);
+        self.keep(&mut write, [&minted]).await?;
         let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
         event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));
         write.record(&[event]).await?;
@@ -161,12 +161,11 @@ impl Manager {
 
 /// A token of another collection is not found, and a service token sees only what it minted.
 async fn find(db: &mut Db, actor: &Actor, holder: Option<&Holder>, id: &RecordId) -> Result<Token> {
-    let parent = actor.heir(db).await?;
     let visible = |token: &Token| {
         holder.is_none_or(|holder| *holder == Holder::of(&token.owner))
-            && (parent.is_none() || token.parent == parent)
+            && actor.delegate().is_none_or(|parent| token.parent.as_ref() == Some(&parent.id))
     };
-    db.token(id).await?.filter(visible).ok_or(ManageError::NotFound("Token not found".into()))
+    db.token(id).await?.filter(visible).ok_or(ManageError::NoSuchToken)
 }
 
 pub(super) async fn record_revoked(

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use super::log::ON_TERMINAL;
 use super::{Outcome, sink};
-use crate::redact::{decode_fully, redact};
+use crate::redact::redact;
 use crate::time::Timestamp;
+use crate::unescape::unescape;
 
 pub struct AccessLine<'a> {
     pub at: Timestamp,
@@ -34,7 +35,7 @@ thread_local! {
 
 impl AccessLine<'_> {
     pub fn write(&self) {
-        let (Ok(decoded) | Err(decoded)) = decode_fully(self.path);
+        let decoded = unescape(self.path).bytes;
         let decoded = String::from_utf8_lossy(&decoded);
         let path = redact(&decoded);
         let path = &path[..path.floor_char_boundary(1024)];

@@ -4,8 +4,8 @@ use std::sync::{LazyLock, OnceLock};
 
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
-    TextEncoder,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 
 use crate::textual::words;
@@ -17,12 +17,13 @@ pub struct Metrics {
     requests: IntCounterVec,
     cache_lookups: IntCounterVec,
     pub duration: Histogram,
-    pub cache_entries: IntGauge,
+    cache_entries: IntGaugeVec,
     pub store_queries: IntCounter,
     pub store_errors: IntCounter,
     pub lease_age: Gauge,
     pub lease_held: IntGauge,
-    pub redis_up: IntGauge,
+    /// With no labels: unlike a plain gauge, it has no series until it is set.
+    redis_up: IntGaugeVec,
     pub redis_fallbacks: IntCounter,
     pub reloads: IntCounter,
     pub reload_failed: IntGauge,
@@ -69,12 +70,17 @@ impl RouteCounters {
 pub struct CacheCounters {
     pub hits: IntCounter,
     pub misses: IntCounter,
+    pub entries: IntGauge,
 }
 
 impl CacheCounters {
     pub fn new(cache: &str) -> Self {
         let counter = |result| METRICS.cache_lookups.with_label_values(&[cache, result]);
-        Self { hits: counter("hit"), misses: counter("miss") }
+        Self {
+            hits: counter("hit"),
+            misses: counter("miss"),
+            entries: METRICS.cache_entries.with_label_values(&[cache]),
+        }
     }
 }
 
@@ -98,6 +104,8 @@ impl Metrics {
         let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
         let counters =
             |name, help, labels| add(&registry, IntCounterVec::new(opts(name, help), labels));
+        let gauges =
+            |name, help, labels| add(&registry, IntGaugeVec::new(opts(name, help), labels));
         let duration = HistogramOpts::from(opts(
             "request_duration_seconds",
             "From a request's head to its end",
@@ -119,7 +127,7 @@ impl Metrics {
                 &["cache", "result"],
             ),
             duration: add(&registry, Histogram::with_opts(duration)),
-            cache_entries: gauge("cache_entries", "Credentials in the cache"),
+            cache_entries: gauges("cache_entries", "Records in each cache", &["cache"]),
             store_queries: counter("store_queries_total", "Statements sent to the store"),
             store_errors: counter("store_errors_total", "Store calls that failed or timed out"),
             lease_age: add(&registry, Gauge::with_opts(lease_age)),
@@ -127,10 +135,7 @@ impl Metrics {
                 "lease_held",
                 "1 while the cache is trusted, 0 once the lease has lapsed",
             ),
-            redis_up: gauge(
-                "redis_up",
-                "1 while limits are shared, 0 while Redis is down, -1 without Redis",
-            ),
+            redis_up: gauges("redis_up", "1 while limits are shared, 0 while Redis is down", &[]),
             redis_fallbacks: counter(
                 "redis_fallbacks_total",
                 "Requests limited locally because Redis could not say",
@@ -149,6 +154,10 @@ impl Metrics {
             ),
             registry,
         }
+    }
+
+    pub fn set_redis_up(&self, up: bool) {
+        self.redis_up.with_label_values::<&str>(&[]).set(up.into());
     }
 
     pub fn render(&self) -> String {

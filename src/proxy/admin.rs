@@ -41,7 +41,7 @@ impl Exchange<'_> {
                     lease.confirmed_at().map_or(f64::INFINITY, |at| at.elapsed().as_secs_f64()),
                 );
                 METRICS.lease_held.set(lease.is_held().into());
-                METRICS.cache_entries.set(gateway.gate.auth.cached() as i64);
+                gateway.gate.auth.report_cache_sizes();
                 plain(StatusCode::OK, "text/plain; version=0.0.4", METRICS.render())
             }
             path => {

@@ -28,7 +28,7 @@ impl Exchange<'_> {
         own: Own<'_>,
     ) -> Result<Outcome, Failure> {
         let gateway = &self.connection.gateway;
-        if own == Own::Reserved("/jwks.json") && matches!(reading.method, "GET" | "HEAD") {
+        if own == Own::KEYS && matches!(reading.method, "GET" | "HEAD") {
             let keys = gateway.signer.as_ref().ok_or(Denial::NoRoute)?.published();
             return self
                 .answer(session, timer, plain(StatusCode::OK, "application/json", keys))
@@ -88,10 +88,16 @@ impl Exchange<'_> {
             target.parse().map_err(|_| Problem::bad_request("The target is not a valid URI"))?;
         request.extensions_mut().insert(visit);
         let task = self.connection.gateway.control.spawn(router.clone().oneshot(request));
-        let Ok(Ok(response)) = task.await else { return Err(Denial::StoreUnavailable.into()) };
+        let Ok(Ok(response)) = task.await else {
+            return Err(Problem::from(Denial::StoreUnavailable)
+                .caused_by("its handler did not finish".into())
+                .into());
+        };
         let (mut parts, body) = response.into_parts();
-        if let Some(problem) = Problem::of(&mut parts) {
-            return Err(problem.into());
+        let mut problem = Problem::of(&mut parts);
+        let is_page = parts.headers.contains_key(http::header::CONTENT_TYPE);
+        if let Some(unwritten) = problem.take_if(|_| !is_page) {
+            return Err(unwritten.into());
         }
         let body = body.collect().await.map(|whole| whole.to_bytes()).unwrap_or_default();
         parts
@@ -102,7 +108,8 @@ impl Exchange<'_> {
             http::header::X_CONTENT_TYPE_OPTIONS,
             http::HeaderValue::from_static("nosniff"),
         );
-        self.answer(session, timer, Response::from_parts(parts, body)).await
+        let outcome = self.answer(session, timer, Response::from_parts(parts, body)).await?;
+        problem.map_or(Ok(outcome), |problem| Err(Failure::Shown(problem)))
     }
 }
 

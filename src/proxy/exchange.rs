@@ -40,6 +40,8 @@ pub struct Exchange<'a> {
 /// Why a request was not served in full.
 pub enum Failure {
     Refused(Problem),
+    /// Refused, and the client has been told by a page.
+    Shown(Problem),
     ClientGone,
     /// Its access was taken away while it ran.
     Ended(Denial),
@@ -213,6 +215,10 @@ impl Exchange<'_> {
                     outcome: Outcome::ClientGone,
                     problem: None,
                 };
+            }
+            Err(Failure::Shown(problem)) => {
+                let (status, outcome) = (problem.status.as_u16(), problem.outcome());
+                return Ending { whole: true, status, outcome, problem: Some(problem) };
             }
             Err(Failure::Refused(problem)) => (problem.outcome(), problem),
             Err(Failure::Ended(denial)) => (Outcome::Ended, denial.into()),

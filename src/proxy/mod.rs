@@ -3,6 +3,7 @@
 mod additions;
 mod admin;
 mod answer;
+mod body;
 mod client;
 mod cors;
 mod endpoints;

@@ -20,7 +20,8 @@ impl LineMeter {
         let Self::Counting(so_far) = *self else { return };
         // Empty lines may come before a request.
         let bytes = if so_far == 0 { &bytes[line_ends(bytes)..] } else { bytes };
-        *self = match bytes.iter().position(is_line_end) {
+        // Stopping at a fragment keeps its loss from making up for an escape's gain.
+        *self = match bytes.iter().position(|byte| is_line_end(byte) || *byte == b'#') {
             Some(end) => Self::Ended(so_far + end),
             None => Self::Counting(so_far + bytes.len()),
         };

@@ -1,9 +1,7 @@
-//! Watches a request that lasts: ends it when its access is taken away, or when nothing moves.
+//! Watches a request that lasts: ends it when its access is taken away.
 
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use tokio::sync::Notify;
 use tokio::time::sleep_until;
 
 use super::exchange::Exchange;
@@ -12,47 +10,6 @@ use crate::gate::{Findings, McpMessage, Occasion};
 
 /// The wall clock can be set forward, and expiry goes by it.
 const LONGEST_UNCHECKED: Duration = Duration::from_secs(30);
-
-/// What a relay is waiting for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Awaiting {
-    Client,
-    App,
-}
-
-/// When a relay last moved, and how long it may now stand still.
-pub struct Pace {
-    state: Mutex<(Instant, Duration, Awaiting)>,
-    shortened: Notify,
-}
-
-impl Pace {
-    pub fn new(since: Instant, limit: Duration) -> Self {
-        Self { state: Mutex::new((since, limit, Awaiting::App)), shortened: Notify::new() }
-    }
-
-    pub fn moved(&self, awaiting: Awaiting) {
-        let mut state = self.state.lock();
-        *state = (Instant::now(), state.1, awaiting);
-    }
-
-    pub fn allow(&self, limit: Duration) {
-        if std::mem::replace(&mut self.state.lock().1, limit) > limit {
-            self.shortened.notify_one();
-        }
-    }
-
-    pub async fn stalled(&self) -> Awaiting {
-        loop {
-            let (since, limit, awaiting) = *self.state.lock();
-            if since.elapsed() >= limit {
-                return awaiting;
-            }
-            let _ =
-                tokio::time::timeout_at((since + limit).into(), self.shortened.notified()).await;
-        }
-    }
-}
 
 impl Exchange<'_> {
     /// Judges the request again after each change, at its expiry and when the lease would lapse.

@@ -40,18 +40,18 @@ fn applied(sql: Sql, cursor: Cursor) -> Sql {
 impl Db {
     /// Commits the gateway's row, and gives the few rows that follow it, for it to watch.
     pub async fn renew(&mut self, own: GatewayRow, cursor: Cursor) -> Result<Vec<GatewayRow>> {
-        let insert =
-            "INSERT INTO tollgate_gateways (id, lease_ms, beat, applied) VALUES (?, ?, ?, ";
+        let insert = "INSERT INTO tollgate_gateways (id, lease_ms, beat, applied_revision) VALUES (?, ?, ?, ";
         let insert = sql!(DURABLY).then(insert).bind(own.id).bind(millis(own.lease)).bind(own.beat);
         let renewal = applied(insert, cursor).then(
-            ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat, applied = excluded.applied;
+            ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat,
+             applied_revision = excluded.applied_revision;
              SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8",
         );
         self.each(renewal.bind(own.id).bind(own.id), gateway).await
     }
 
     pub async fn acknowledge(&mut self, id: i64, cursor: Cursor) -> Result<()> {
-        let update = sql!(BEGIN_UNSYNCED).then("UPDATE tollgate_gateways SET applied = ");
+        let update = sql!(BEGIN_UNSYNCED).then("UPDATE tollgate_gateways SET applied_revision = ");
         self.run(applied(update, cursor).then(" WHERE id = ?; COMMIT").bind(id)).await
     }
 
@@ -67,7 +67,10 @@ impl Db {
 
     async fn gateways_behind(&mut self, revision: i64) -> Result<Vec<GatewayRow>> {
         self.each(
-            sql!("SELECT id, lease_ms, beat FROM tollgate_gateways WHERE applied < ?", revision),
+            sql!(
+                "SELECT id, lease_ms, beat FROM tollgate_gateways WHERE applied_revision < ?",
+                revision
+            ),
             gateway,
         )
         .await

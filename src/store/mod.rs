@@ -16,9 +16,10 @@ mod sql;
 mod tickets;
 mod tokens;
 mod upkeep;
+mod write;
 
 pub use audit::{Action, AuditEvent, Granted};
-pub use changes::{Cursor, Touched, Write};
+pub use changes::{Cursor, Touched};
 pub use leases::{GatewayRow, SQLITE_TRUST};
 pub use link::Db;
 pub use location::Location;
@@ -28,6 +29,7 @@ pub use pool::Store;
 pub use principals::Lookup;
 pub use tickets::Purpose;
 pub use tokens::{Holder, TokenFilter};
+pub use write::Write;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

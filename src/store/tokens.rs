@@ -64,7 +64,7 @@ pub(super) fn token(row: &Row) -> Result<Token> {
         Kind::Personal => Owner::User(row.parse("owner_id")?),
         Kind::Board => Owner::Board(row.parse("owner_id")?),
         Kind::Enterprise => {
-            Owner::Organization { id: row.parse("owner_id")?, boards: row.json("boards")? }
+            Owner::Organization { id: row.parse("owner_id")?, boards: row.json("board_ids")? }
         }
         Kind::Service => {
             Owner::Service { user: row.parse("owner_id")?, everywhere: row.flag("everywhere")? }
@@ -130,10 +130,10 @@ impl Db {
 impl Write {
     pub async fn insert_tokens(
         &mut self,
-        tokens: &[(Token, Digest)],
+        tokens: &[(&Token, Digest)],
         key_fingerprint: &str,
     ) -> Result<()> {
-        let row = |(token, digest): &(Token, Digest)| -> [Value; 19] {
+        let row = |(token, digest): &(&Token, Digest)| -> [Value; 19] {
             [
                 (&token.id).into(),
                 (*digest).into(),
@@ -156,9 +156,9 @@ impl Write {
                 token.expires_at.into(),
             ]
         };
-        let insert = "INSERT INTO tollgate_tokens (id, digest, key_fingerprint, kind, owner_id, boards,
-            everywhere, name, search_name, hint, scopes, addresses, rate_limit, budget_id, parent_id,
-            version, created_at, created_by, expires_at) VALUES ";
+        let insert = "INSERT INTO tollgate_tokens (id, digest, key_fingerprint, kind, owner_id,
+            board_ids, everywhere, name, search_name, hint, scopes, addresses, rate_limit,
+            budget_id, parent_id, version, created_at, created_by, expires_at) VALUES ";
         self.run_batches(tokens, |batch| sql!(insert).rows(batch.iter().map(row))).await
     }
 

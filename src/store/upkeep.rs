@@ -30,23 +30,21 @@ impl Db {
     /// Gives the ids to try again. It skips a row that another process holds, so that two gateways
     /// with the same tokens cannot deadlock with each other or with a revocation.
     pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
-        const UPDATE: &str = " UPDATE tollgate_tokens
-            SET last_used_at = CASE WHEN last_used_at > held.at THEN last_used_at ELSE held.at END
-            FROM held WHERE id = held.token_id";
-        let (before, after) = match self.store.is_postgres() {
-            true => (
-                " FOR UPDATE OF free SKIP LOCKED), written AS (",
-                ") SELECT id FROM tollgate_tokens WHERE id IN (SELECT id FROM used EXCEPT SELECT token_id FROM held)",
-            ),
-            false => (")", ""),
-        };
+        const ON_POSTGRES: &str = "),
+            held AS (SELECT used.* FROM used JOIN tollgate_tokens t ON t.id = token_id
+                FOR UPDATE OF t SKIP LOCKED),
+            written AS (UPDATE tollgate_tokens SET last_used_at = GREATEST(last_used_at, at)
+                FROM held WHERE id = token_id)
+            SELECT id FROM tollgate_tokens
+            WHERE id IN (SELECT token_id FROM used EXCEPT SELECT token_id FROM held)";
+        const ON_SQLITE: &str = ")
+            UPDATE tollgate_tokens SET last_used_at = MAX(COALESCE(last_used_at, 0), at)
+            FROM used WHERE id = token_id";
+        let rest = if self.store.is_postgres() { ON_POSTGRES } else { ON_SQLITE };
         let update = |batch: &[(RecordId, Timestamp)]| {
-            sql!("WITH used (id, at) AS (VALUES ")
+            sql!("WITH used (token_id, at) AS (VALUES ")
                 .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
-                .then("), held AS (SELECT used.id AS token_id, used.at FROM used JOIN tollgate_tokens free ON free.id = used.id")
-                .then(before)
-                .then(UPDATE)
-                .then(after)
+                .then(rest)
         };
         self.batches(uses, update, |row| row.parse("id")).await
     }

@@ -1,18 +1,20 @@
 //! Finding Tollgate's own secrets in text that is on its way to the app.
 
 use super::{Keyring, Prefix};
-use crate::redact::decode_fully;
+use crate::unescape::unescape;
 
 #[derive(Clone, Copy)]
 pub struct SecretFinder<'a> {
     pub prefix: &'a Prefix,
     pub keyring: &'a Keyring,
+    /// The session that the request came with. Others are found only as whole words.
+    pub session: Option<&'a str>,
 }
 
 impl SecretFinder<'_> {
     /// Whether a token or a session's secret is in `text`, percent-encoded or not.
     pub fn finds(self, text: &[u8]) -> bool {
-        let decoded = || decode_fully(text).unwrap_or_else(|partly| partly);
+        let decoded = || unescape(text).bytes;
         text.len() >= 32
             && (self.finds_plainly(text)
                 || (text.contains(&b'%') && self.finds_plainly(&decoded())))
@@ -26,6 +28,9 @@ impl SecretFinder<'_> {
                 && str::from_utf8(word)
                     .is_ok_and(|word| self.keyring.session_digest(word).is_some())
         };
-        self.prefix.is_in(text) || text.split(|byte| !byte.is_ascii_alphanumeric()).any(is_session)
+        let is_own = |own: &str| text.windows(own.len().max(1)).any(|part| part == own.as_bytes());
+        self.prefix.is_in(text)
+            || self.session.is_some_and(is_own)
+            || text.split(|byte| !byte.is_ascii_alphanumeric()).any(is_session)
     }
 }

@@ -37,6 +37,8 @@ fn a_mistake_is_named_with_its_line_and_likely_fix() {
         ("[upstreams.two]\nurl = \"127.0.0.1:1\"", ":8: an upstream's url must look like"),
         ("[upstreams.app.headers]\nX-User = \"{userid}\"", ":8: unknown placeholder"),
         ("[upstreams.app.headers]\nHost = \"x\"", "manages the header Host"),
+        ("[server]\nthreads = 2000", ":8: server.threads must be from 1 to 1024"),
+        ("[store]\npoll_interval = \"1ms\"", ":8: it must be at least 10ms"),
         ("[server]\nlisten = 8080", "expected a string (write it in quotes)"),
         (
             &(0..501).fold("[presets]".into(), |text: String, n| format!("{text}\np{n} = []")),

@@ -191,3 +191,18 @@ fn lists_search_filter_and_page(engine: Engine) {
             == 1
     );
 }
+
+#[test]
+fn a_long_list_of_places_says_so_and_a_refusal_is_counted() {
+    let rig = Rig::new(Engine::Sqlite);
+    let entry =
+        |n| format!("[[organizations]]\nid = \"many{n}\"\nmembers = {{ owner = \"owner\" }}\n");
+    rig.apply(&String::from_iter((0..301).map(entry)));
+    let (mut gateway, owner) = (rig.serve(), jwt("owner"));
+    gateway.call("GET /_tollgate/console/organizations", &owner).says("These are not all");
+    let opened = gateway.call("GET /_tollgate/console/organizations?id=many99", &owner);
+    assert_eq!(opened.header("location"), Some("/_tollgate/console/organizations/many99"));
+    gateway.request("GET /_tollgate/console").send().is(401).says("You are signed out");
+    gateway.logs("no credential was sent");
+    assert_eq!(gateway.metric(r#"tollgate_requests_total{outcome="unauthenticated""#), 1.0);
+}

@@ -159,13 +159,15 @@ fn the_first_failure_answers() {
 fn unknown_expired_and_revoked_get_one_answer() {
     let rig = Rig::new(Engine::Sqlite);
     let mut gateway = rig.serve();
-    let (revoked, brief) = (rig.board_token("b1"), rig.mint("--kind bat --board b1 --expires 2s"));
+    let (revoked, brief) = (rig.board_token("b1"), rig.mint("--kind bat --board b1 --expires 5s"));
+    gateway.call("GET /boards/b1", &brief).is(200);
     rig.revoke(&revoked);
     eventually("the cached token expires", || gateway.call("GET /boards/b1", &brief).status == 401);
     let elsewhere = Rig::new(Engine::Sqlite).board_token("b1");
     for bearer in [
         &*revoked,
         &brief,
+        "Жö",
         &elsewhere,
         &revoked[..40],
         "tg_",

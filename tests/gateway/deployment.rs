@@ -122,7 +122,9 @@ fn compose_publishes_the_main_listener_and_nothing_else() {
 #[test]
 fn alerts_name_only_metrics_and_outcomes_that_a_gateway_exports() {
     let closed = crate::rig::free_port();
-    let rig = Rig::sqlite(&format!("upstreams.app.url = \"http://127.0.0.1:{closed}\""));
+    let rig = Rig::sqlite(&format!(
+        "upstreams.app.url = \"http://127.0.0.1:{closed}\"\nrate_limit.redis_url = \"redis://127.0.0.1:{closed}\""
+    ));
     let gateway = rig.serve();
     // A series of requests appears only once a request has had that outcome.
     gateway.request("GET /me").send().is(401);

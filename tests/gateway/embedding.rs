@@ -101,9 +101,9 @@ fn a_session_stands_or_falls_with_its_maker(engine: Engine) {
     );
     let gateway = rig.serve();
     let status = |line: &str, session: &Token| gateway.call(line, session).status;
-    let brief = signed(&claims("member", json!({ "exp": unix_time() + 3 })));
+    let brief = signed(&claims("member", json!({ "exp": unix_time() + 6 })));
     let by_person = gateway.embed(&brief, "b1");
-    let expiring = rig.mint("--kind eat --organization o1 --preset read_write --expires 3s");
+    let expiring = rig.mint("--kind eat --organization o1 --preset read_write --expires 5s");
     let by_expiring = gateway.embed(&expiring, "b1");
     eventually("its maker expires", || {
         status("GET /boards/b1", &by_expiring) == 401

@@ -275,3 +275,14 @@ fn an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on() {
     gateway.call("GET /boards/b1", key).refused(401, "INVALID_API_TOKEN");
     assert_eq!(gateway.lookups(), 0.0);
 }
+
+#[test]
+fn a_sessions_own_secret_is_found_inside_a_word() {
+    let rig = Rig::new(Engine::Sqlite);
+    let gateway = rig.serve();
+    let session = gateway.embed(&crate::rig::jwt("owner"), "b1");
+    let glued = format!("token{}", &*session);
+    let request = gateway.request("GET /boards/b1").bearer(&session).header("X-A", &glued);
+    assert!(request.send().app_saw("x-a").is_empty());
+    gateway.call(&format!("GET /boards/b1?x={glued}"), &session).is(400);
+}

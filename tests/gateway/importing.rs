@@ -106,7 +106,7 @@ fn a_wrong_document_says_why_and_writes_nothing() {
         ("<html>", "is not an OpenAPI 3 or Swagger 2 document"),
         ("openapi: 3.0.0\npaths:\n  /a: { $ref: '#/paths/~1a' }", "has no path"),
         (&format!("a0: &a0 x\n{laughs}"), "api: "),
-        (&wide, "alias"),
+        (&wide, "too large or too complex"),
         (&format!("x: {}", "[".repeat(200_000)), "api: "),
         (&shared.to_string(), "would pass a configuration's limit of 16 MiB"),
     ] {
@@ -124,10 +124,15 @@ fn yaml_as_people_write_it_gives_the_same_route() {
     );
     let clean = import(&rig, "openapi: 3.0.0\npaths:\n  /a:\n    get: {}", "").1;
     assert!(clean.contains("a:read"));
+    let versioned = "openapi: 3.0.0\nservers: [{url: '/v{v}', variables: {v: {default: 1.0}}}]";
+    assert!(
+        import(&rig, format!("{versioned}\npaths: {{/a: {{get: }}}}"), "").1.contains("/v1.0/a")
+    );
     for document in [
         "openapi: 3.0\npaths:\n  /a:\n    GET:\n---\n",
         "{openapi: 3.0.0, paths: {/a: {get: {responses: {200: {}}}}}}",
         "openapi: 3.0.0\nx-most: [18446744073709552000, .inf, 1e999]\npaths: {/a: {get: {}}}",
+        "openapi: 3.0.0\nx-odd: {null: !!binary /w==}\npaths: {/a: {get: {}}}",
         "openapi: 3.1.0\nx-item: &item {get: {}}\npaths: {/a: {<<: *item}}",
         "openapi: 3.1.0\ncomponents: {pathItems: {a: {get: {}}}}\npaths: {/a: {$ref: '#/components/pathItems/a'}}",
         &format!(

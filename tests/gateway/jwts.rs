@@ -80,7 +80,7 @@ fn a_wrong_jwt_is_refused() {
         gateway.call("GET /mixed/x", &forged).is(401);
     }
     gateway.call("GET /mixed/x", &signed(&claims("owner", json!({ "iss": "other" })))).is(200);
-    let brief = signed(&claims("owner", json!({ "exp": unix_time() + 3 })));
+    let brief = signed(&claims("owner", json!({ "exp": unix_time() + 6 })));
     gateway.call("GET /me", &brief).is(200);
     eventually("the cached JWT expires", || gateway.call("GET /me", &brief).status == 401);
 

@@ -41,6 +41,7 @@ fn three_gateways_share_one_budget() {
     let redis = Redis::start();
     let rig = shared(&redis.url);
     let gateways = [(); 3].map(|()| rig.serve());
+    gateways[0].probe("/metrics").says("tollgate_redis_up 1");
     assert_eq!(admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 50/1h"), 300), 50);
     assert_eq!(
         admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 9/1h,7/1d"), 60),
@@ -68,7 +69,7 @@ fn headers_tell_how_the_budget_stands() {
         );
 
         let slow = rig.mint("--kind bat --board b1 --rate-limit 1/1500ms");
-        let mut calls = std::iter::repeat_with(|| gateway.call("GET /boards/b1", &slow));
+        let mut calls = (0..50).map(|_| gateway.call("GET /boards/b1", &slow));
         let refused = calls.find(|reply| reply.status == 429).unwrap();
         let wait: u64 = refused.header("retry-after").unwrap().parse().unwrap();
         assert!(wait > 0 && refused.header("x-ratelimit-remaining") == Some("0"));
@@ -107,7 +108,7 @@ fn nothing_refills_a_budget_but_time() {
     assert_eq!(admitted(&gateways, &token, 5), 3);
     rig.apply(r#"users = [{ id = "member", name = "Evicted" }]"#);
     gateway.call("GET /boards/b1", &rig.board_token("b1")).is(200);
-    assert_eq!(gateway.metric("tollgate_cache_entries"), 1.0);
+    assert_eq!(gateway.metric(r#"tollgate_cache_entries{cache="credentials""#), 1.0);
     gateway.reload();
     gateway.call("GET /boards/b1", &token).is(429);
     let rotated = Token::of(&rig.run(&format!("token rotate {} --json", token.id)).json());
@@ -188,5 +189,5 @@ fn a_redis_that_forgets_or_cannot_write_refills_nothing() {
     tell(&["FLUSHALL"]);
     assert_eq!(admitted(&gateways, &token, 4), 0);
     tell(&["CONFIG", "SET", "maxmemory", "1"]);
-    assert_eq!(rig.serve().metric("tollgate_redis_up"), 0.0);
+    rig.serve().probe("/metrics").says("tollgate_redis_up 0");
 }

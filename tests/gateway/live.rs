@@ -36,7 +36,7 @@ fn each_way_of_losing_access_ends_its_idle_stream(engine: Engine) {
         gateway.request(&format!("GET /boards/{board}")).bearer(bearer).stream()
     };
     let mut bystander = open("b1", &rig.board_token("b1"));
-    let mut expiring = open("b1", &rig.mint("--kind bat --board b1 --expires 3s"));
+    let mut expiring = open("b1", &rig.mint("--kind bat --board b1 --expires 5s"));
     let (revoked, maker) = (rig.board_token("b1"), rig.personal_token("owner"));
     let losses: [(_, &dyn Fn()); 6] = [
         (open("b1", &revoked), &|| rig.revoke(&revoked)),

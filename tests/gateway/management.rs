@@ -188,7 +188,7 @@ fn rotation_keeps_everything_but_the_secret(engine: Engine) {
     };
     let old = Token::of(&first);
     let session = gateway.embed(&old, "b1");
-    let second = rotate(&old, 2).is(201).json();
+    let second = rotate(&old, 5).is(201).json();
     for key in ["name", "scopes", "organizationId", "boardIds", "allowedAddresses", "rateLimit"] {
         assert_eq!(first[key], second[key]);
     }

@@ -25,7 +25,8 @@ fn last_use_is_written_in_batches_and_at_shutdown(engine: Engine) {
 
 #[test]
 fn metrics_and_the_access_log_describe_each_request() {
-    let rig = Rig::new(Engine::Sqlite);
+    let redis = crate::rig::Redis::start();
+    let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
     let (mut gateway, token) = (rig.serve(), rig.personal_token("viewer"));
     let id = gateway
         .call("GET /boards/b1/meetings/%22a%0A?secret=1", &token)
@@ -90,7 +91,10 @@ fn a_log_that_nobody_reads_holds_up_no_request() {
         Request::new(([127, 0, 0, 1], admin).into(), "GET /metrics").send().text()
     });
     child.kill().and_then(|()| child.wait()).unwrap();
-    assert!(!served.unwrap().contains("tollgate_log_lines_dropped_total 0"));
+    let metrics = served.unwrap();
+    let dropped =
+        metrics.lines().find_map(|line| line.strip_prefix("tollgate_log_lines_dropped_total "));
+    assert_ne!(dropped.unwrap(), "0");
 }
 
 #[test]
@@ -179,7 +183,7 @@ fn a_reload_under_load_fails_no_request() {
 #[test]
 fn sigterm_under_load_fails_no_request() {
     let rig =
-        Rig::with(Engine::Postgres, r#"server = { drain_delay = "2s", drain_timeout = "1h" }"#);
+        Rig::with(Engine::Postgres, r#"server = { drain_delay = "5s", drain_timeout = "1h" }"#);
     let (mut gateway, token) = (rig.serve(), rig.board_token("b1"));
     let mut slow = gateway.request("GET /boards/b1").bearer(&token).header("X-App", "hold").open();
     let _idle = Connection::to(gateway.address).unwrap();

@@ -7,9 +7,12 @@ use serde_json::json;
 
 use crate::rig::{Engine, Flow, Gateway, Postgres, Relay, Rig, eventually, jwt, pgbouncer, soak};
 
-on_both_engines!(every_gateway_sees_each_change_at_once, a_pruned_log_empties_the_cache);
+on_both_engines!(
+    every_gateway_sees_each_change_at_once,
+    a_log_with_another_history_empties_the_cache
+);
 
-const SHORT_LEASE: &str = r#"store.lease = "1s""#;
+const SHORT_LEASE: &str = r#"store.lease = "2s""#;
 
 #[track_caller]
 fn all_answer(gateways: &[Gateway], line: &str, bearer: &str, status: u16) {
@@ -50,7 +53,7 @@ fn every_gateway_sees_each_change_at_once(engine: Engine) {
     both("GET /boards/later", 200);
 }
 
-fn a_pruned_log_empties_the_cache(engine: Engine) {
+fn a_log_with_another_history_empties_the_cache(engine: Engine) {
     let rig = Rig::new(engine);
     let (gateway, token) = (rig.serve(), rig.board_token("b1"));
     gateway.call("GET /boards/b1", &token).is(200);
@@ -210,4 +213,17 @@ fn a_short_soak_admits_nothing_late_and_loses_nothing() {
         (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
         (0, 0, 0)
     );
+}
+
+#[test]
+fn pruning_keeps_the_logs_last_entry() {
+    let rig = Rig::new(Engine::Sqlite);
+    let token = rig.board_token("b1");
+    rig.revoke(&rig.board_token("b2"));
+    rig.sql("UPDATE tollgate_changes SET at = 0");
+    let gateway = rig.serve();
+    eventually("it is pruned", || rig.sql("SELECT touched FROM tollgate_changes").len() == 1);
+    gateway.call("GET /boards/b1", &token).is(200);
+    rig.revoke(&token);
+    gateway.call("GET /boards/b1", &token).is(401);
 }

@@ -128,25 +128,19 @@ fn a_delegate_mints_nothing_wider_and_takes_it_along(engine: Engine) {
 }
 
 #[test]
-fn what_a_token_makes_during_an_overlap_is_its_successors() {
+fn what_a_token_makes_during_an_overlap_ends_with_it() {
     let rig = Rig::sqlite("tokens.allow_delegation = true");
     let (gateway, old) = (rig.serve(), rig.mint("--kind service --preset full_access"));
     let earlier = gateway.embed(&old, "open");
-    let new = Token::of(&rig.run(&format!("token rotate {} --overlap 1h --json", old.id)).json());
-    let expiry = jiff::Timestamp::now() + std::time::Duration::from_secs(600);
-    let body =
-        json!({ "name": "child", "expiry": expiry.to_string(), "permissions": ["boards:read"] });
-    let (child, session) =
-        (gateway.mint("/v1/api-tokens", &old, body), gateway.embed(&old, "open"));
-    for parent in [&old, &new] {
-        gateway.call(&format!("GET /v1/api-tokens/{}", child.id), parent).is(200);
-    }
-    gateway.call(&format!("DELETE /api/embed/sessions/{}", earlier.id), &old).is(204);
-    for (revoked, status) in [(&old, 200), (&new, 401)] {
-        rig.revoke(revoked);
-        gateway.call("GET /boards/open", &child).is(status);
-        gateway.call("GET /boards/open", &session).is(status);
-    }
+    rig.run(&format!("token rotate {} --overlap 1h", old.id)).ok();
+    let expiry = (jiff::Timestamp::now() + std::time::Duration::from_secs(600)).to_string();
+    let body = json!({ "name": "child", "expiry": expiry, "permissions": ["boards:read"] });
+    let (child, later) = (gateway.mint("/v1/api-tokens", &old, body), gateway.embed(&old, "open"));
+    let statuses =
+        || [&earlier, &later, &child].map(|made| gateway.call("GET /boards/open", made).status);
+    assert_eq!(statuses(), [200; 3]);
+    rig.revoke(&old);
+    assert_eq!(statuses(), [200, 401, 401]);
 }
 
 #[test]

@@ -36,6 +36,8 @@ fn the_master_key_can_change(engine: Engine) {
     [&old, &session, &new]
         .into_iter()
         .for_each(|token| drop(gateway.call("GET /boards/b1", token).is(200)));
+    let published = gateway.request("GET /_tollgate/jwks.json").send().json();
+    assert_eq!(published["keys"].as_array().unwrap().len(), 3);
     drop(gateway);
 
     rig.env.pop();

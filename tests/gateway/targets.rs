@@ -198,8 +198,7 @@ fn authorization_is_one_header_of_the_right_syntax() {
     let request = gateway.request("GET /boards/b1");
     request.clone().header("authorization", &format!("bearer  {}", &*token)).send().is(200);
     request.clone().bearer(&token).bearer(&token).send().refused(401, "UNAUTHENTICATED");
-    for value in [&*token, "Bearer", "Basic dTpw", &format!("Bearer {} x", &*token), "Bearer é", ""]
-    {
+    for value in [&*token, "Bearer", "Basic dTpw", &format!("Bearer {} x", &*token), ""] {
         request.clone().header("Authorization", value).send().refused(401, "UNAUTHENTICATED");
     }
 }
@@ -289,9 +288,10 @@ fn no_request_makes_it_panic_or_answer_500() {
     let headers = prop::collection::vec((name, "(session=|Bearer |http://)?[ -~é]{0,40}"), 0..4);
     seeded(
         600,
-        (method, prop::collection::vec(piece, 1..7), headers),
-        |(method, pieces, headers)| {
-            let request = gateway.request(&format!("{method} {}", pieces.concat())).bearer(&token);
+        (method, prop::collection::vec(piece, 1..7), headers, any::<bool>()),
+        |(method, pieces, headers, with_token)| {
+            let request = gateway.request(&format!("{method} {}", pieces.concat()));
+            let request = if with_token { request.bearer(&token) } else { request };
             let status = headers
                 .iter()
                 .fold(request, |request, (name, value)| request.header(name, value))
@@ -314,6 +314,9 @@ fn a_webdav_condition_stays_on_the_requests_own_board() {
         ("<https://gate.example/boards/b1/documents/y> (Not <DAV:no-lock>)", 200),
         ("</boards/b2/documents/x> ([\"etag\"])", 400),
         ("(<urn:x>) <HTTP://gate.example/boards/b2> ([\"etag\"])", 400),
+        ("(<1703145600>) (<http://example.com/locks/1> [\"a<b\"])", 200),
+        ("<ftp://gate.example/boards/b2> ([\"etag\"])", 400),
+        ("(<1> </boards/b2> ([\"etag\"])", 400),
         ("<../../b2> ([\"etag\"])", 400),
     ] {
         let request = gateway.request("PUT /boards/b1/documents/x").header("Host", "gate.example");

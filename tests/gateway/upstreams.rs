@@ -202,3 +202,13 @@ fn an_assertion_is_signed_for_its_upstream_and_reused_while_fresh() {
     assert!(assertion("b1") == first && assertion("b2") != first);
     assert!(gateway.call("GET /public/x", &token).app_saw("x-tollgate-assertion").is_empty());
 }
+
+#[test]
+fn an_app_that_never_finishes_its_handshake_gives_504() {
+    let silent = scripted_app(|mut connection| drop(connection.0.read_to_end(&mut Vec::new())));
+    let keys = "upstreams.app.connect_timeout = \"200ms\"\nupstreams.app.ca_file = \"ca.pem\"";
+    let rig =
+        Rig::empty(Rig::store_for(Engine::Sqlite), &(silent.replace("http:", "https:") + keys));
+    rig.write("ca.pem", crate::tls::Authority::new().pem());
+    rig.serve().request("GET /public/x").send().refused(504, "GATEWAY_TIMEOUT");
+}

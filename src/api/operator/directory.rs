@@ -12,7 +12,8 @@ use utoipa_axum::routes;
 use crate::api::extract::{Call, Ids, JsonBody};
 use crate::api::{Problem, Result};
 use crate::directory::{
-    BoardEntry, BoardId, Group, Listing, OrganizationEntry, OrganizationId, Role, User, UserId,
+    BoardEntry, BoardId, Group, Listing, OrganizationEntry, OrganizationId, RecordId, Role, User,
+    UserId,
 };
 use crate::input::Unrepeated;
 use crate::manage::{ApplyOptions, Deletion};
@@ -28,7 +29,7 @@ pub fn routes() -> OpenApiRouter {
 
 /// The body is the record as in a directory file. Its id is the path's, and may be left out.
 fn record<T: DeserializeOwned>(ids: &Ids, body: &JsonBody) -> Result<T> {
-    let id: UserId = ids.get("id")?;
+    let id: RecordId = ids.get("id")?;
     // The values stay text, so that a member named twice is still seen.
     let Unrepeated::<String, Box<RawValue>>(mut fields) = body.read()?;
     let unwritable = |error: serde_json::Error| Problem::bad_request(error.to_string());
@@ -53,27 +54,47 @@ async fn delete(call: Call, deletion: Deletion) -> Result<StatusCode> {
 }
 
 /// Get a user
-#[utoipa::path(get, path = "/v1/users/{id}", params(("id" = String, Path)), responses((status = 200, description = "The user", body = User)))]
+#[utoipa::path(
+    get,
+    path = "/v1/users/{id}",
+    params(("id" = String, Path)),
+    responses((status = 200, description = "The user", body = User)),
+)]
 async fn get_user(call: Call, ids: Ids) -> Result<Json<User>> {
     found("User", call.manager.store.read().await?.users(&[&ids.get("id")?]).await?.pop())
 }
 
 /// Create or replace a user
-#[utoipa::path(put, path = "/v1/users/{id}", params(("id" = String, Path)), request_body(content = User, description = "`id` may be left out"),
-    responses((status = 200, description = "The user", body = User)))]
+#[utoipa::path(
+    put,
+    path = "/v1/users/{id}",
+    params(("id" = String, Path)),
+    request_body(content = User, description = "`id` may be left out"),
+    responses((status = 200, description = "The user", body = User)),
+)]
 async fn put_user(call: Call, ids: Ids, body: JsonBody) -> Result<Json<User>> {
     put(&call, Listing { users: vec![record(&ids, &body)?], ..Default::default() }).await?;
     get_user(call, ids).await
 }
 
 /// Delete a user, and revoke their tokens
-#[utoipa::path(delete, path = "/v1/users/{id}", params(("id" = String, Path)), responses((status = 204, description = "Deleted")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/users/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "Deleted")),
+)]
 async fn delete_user(call: Call, ids: Ids) -> Result<StatusCode> {
     delete(call, Deletion { users: vec![ids.get("id")?], ..Default::default() }).await
 }
 
 /// Get an organization
-#[utoipa::path(get, path = "/v1/organizations/{id}", params(("id" = String, Path)), responses((status = 200, description = "The organization", body = OrganizationEntry)))]
+#[utoipa::path(
+    get,
+    path = "/v1/organizations/{id}",
+    params(("id" = String, Path)),
+    responses((status = 200, description = "The organization", body = OrganizationEntry)),
+)]
 async fn get_organization(call: Call, ids: Ids) -> Result<Json<OrganizationEntry>> {
     let (id, mut db): (OrganizationId, _) = (ids.get("id")?, call.manager.store.read().await?);
     let members = db.members_of(Group::Organization, id.as_str()).await?;
@@ -84,22 +105,39 @@ async fn get_organization(call: Call, ids: Ids) -> Result<Json<OrganizationEntry
 }
 
 /// Create or replace an organization
-#[utoipa::path(put, path = "/v1/organizations/{id}", params(("id" = String, Path)),
-    request_body(content = OrganizationEntry, description = "`id` may be left out; so may `members`, which then stay"),
-    responses((status = 200, description = "The organization", body = OrganizationEntry)))]
+#[utoipa::path(
+    put,
+    path = "/v1/organizations/{id}",
+    params(("id" = String, Path)),
+    request_body(
+        content = OrganizationEntry,
+        description = "`id` may be left out; so may `members`, which then stay",
+    ),
+    responses((status = 200, description = "The organization", body = OrganizationEntry)),
+)]
 async fn put_organization(call: Call, ids: Ids, body: JsonBody) -> Result<Json<OrganizationEntry>> {
     put(&call, Listing { organizations: vec![record(&ids, &body)?], ..Default::default() }).await?;
     get_organization(call, ids).await
 }
 
 /// Delete an organization, and revoke its tokens. Its boards stay
-#[utoipa::path(delete, path = "/v1/organizations/{id}", params(("id" = String, Path)), responses((status = 204, description = "Deleted")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/organizations/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "Deleted")),
+)]
 async fn delete_organization(call: Call, ids: Ids) -> Result<StatusCode> {
     delete(call, Deletion { organizations: vec![ids.get("id")?], ..Default::default() }).await
 }
 
 /// Get a board
-#[utoipa::path(get, path = "/v1/boards/{id}", params(("id" = String, Path)), responses((status = 200, description = "The board", body = BoardEntry)))]
+#[utoipa::path(
+    get,
+    path = "/v1/boards/{id}",
+    params(("id" = String, Path)),
+    responses((status = 200, description = "The board", body = BoardEntry)),
+)]
 async fn get_board(call: Call, ids: Ids) -> Result<Json<BoardEntry>> {
     let (id, mut db): (BoardId, _) = (ids.get("id")?, call.manager.store.read().await?);
     let members = db.members_of(Group::Board, id.as_str()).await?;
@@ -107,16 +145,28 @@ async fn get_board(call: Call, ids: Ids) -> Result<Json<BoardEntry>> {
 }
 
 /// Create or replace a board
-#[utoipa::path(put, path = "/v1/boards/{id}", params(("id" = String, Path)),
-    request_body(content = BoardEntry, description = "`id` may be left out; so may `members`, which then stay"),
-    responses((status = 200, description = "The board", body = BoardEntry)))]
+#[utoipa::path(
+    put,
+    path = "/v1/boards/{id}",
+    params(("id" = String, Path)),
+    request_body(
+        content = BoardEntry,
+        description = "`id` may be left out; so may `members`, which then stay",
+    ),
+    responses((status = 200, description = "The board", body = BoardEntry)),
+)]
 async fn put_board(call: Call, ids: Ids, body: JsonBody) -> Result<Json<BoardEntry>> {
     put(&call, Listing { boards: vec![record(&ids, &body)?], ..Default::default() }).await?;
     get_board(call, ids).await
 }
 
 /// Delete a board, and revoke its tokens and embed sessions
-#[utoipa::path(delete, path = "/v1/boards/{id}", params(("id" = String, Path)), responses((status = 204, description = "Deleted")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/boards/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "Deleted")),
+)]
 async fn delete_board(call: Call, ids: Ids) -> Result<StatusCode> {
     delete(call, Deletion { boards: vec![ids.get("id")?], ..Default::default() }).await
 }
@@ -128,36 +178,54 @@ struct Member {
 }
 
 async fn set_member(call: Call, group: Group, ids: Ids, role: Option<&Role>) -> Result<()> {
-    let (id, user): (BoardId, UserId) = (ids.get("id")?, ids.get("userId")?);
+    let (id, user): (RecordId, UserId) = (ids.get("id")?, ids.get("userId")?);
     Ok(call.manager.set_member(group, id.as_str(), &user, role).await?)
 }
 
 /// Give a user a role in an organization
-#[utoipa::path(put, path = "/v1/organizations/{id}/members/{userId}", params(("id" = String, Path), ("userId" = String, Path)),
-    request_body = Member, responses((status = 200, description = "The membership", body = Member)))]
+#[utoipa::path(
+    put,
+    path = "/v1/organizations/{id}/members/{userId}",
+    params(("id" = String, Path), ("userId" = String, Path)),
+    request_body = Member,
+    responses((status = 200, description = "The membership", body = Member)),
+)]
 async fn put_organization_member(call: Call, ids: Ids, body: JsonBody) -> Result<Json<Member>> {
     let member: Member = body.read()?;
     set_member(call, Group::Organization, ids, Some(&member.role)).await.map(|()| Json(member))
 }
 
 /// Remove a user from an organization
-#[utoipa::path(delete, path = "/v1/organizations/{id}/members/{userId}", params(("id" = String, Path), ("userId" = String, Path)),
-    responses((status = 204, description = "Removed")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/organizations/{id}/members/{userId}",
+    params(("id" = String, Path), ("userId" = String, Path)),
+    responses((status = 204, description = "Removed")),
+)]
 async fn delete_organization_member(call: Call, ids: Ids) -> Result<StatusCode> {
     set_member(call, Group::Organization, ids, None).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Give a user a role on a board
-#[utoipa::path(put, path = "/v1/boards/{id}/members/{userId}", params(("id" = String, Path), ("userId" = String, Path)),
-    request_body = Member, responses((status = 200, description = "The membership", body = Member)))]
+#[utoipa::path(
+    put,
+    path = "/v1/boards/{id}/members/{userId}",
+    params(("id" = String, Path), ("userId" = String, Path)),
+    request_body = Member,
+    responses((status = 200, description = "The membership", body = Member)),
+)]
 async fn put_board_member(call: Call, ids: Ids, body: JsonBody) -> Result<Json<Member>> {
     let member: Member = body.read()?;
     set_member(call, Group::Board, ids, Some(&member.role)).await.map(|()| Json(member))
 }
 
 /// Remove a user from a board
-#[utoipa::path(delete, path = "/v1/boards/{id}/members/{userId}", params(("id" = String, Path), ("userId" = String, Path)),
-    responses((status = 204, description = "Removed")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/boards/{id}/members/{userId}",
+    params(("id" = String, Path), ("userId" = String, Path)),
+    responses((status = 204, description = "Removed")),
+)]
 async fn delete_board_member(call: Call, ids: Ids) -> Result<StatusCode> {
     set_member(call, Group::Board, ids, None).await.map(|()| StatusCode::NO_CONTENT)
 }

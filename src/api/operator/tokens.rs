@@ -77,7 +77,12 @@ struct CreateAnyToken {
 }
 
 /// List tokens
-#[utoipa::path(get, path = "/v1/tokens", params(Whose, PageQuery), responses((status = 200, description = "A page", body = List<TokenRecord>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/tokens",
+    params(Whose, PageQuery),
+    responses((status = 200, description = "A page", body = List<TokenRecord>)),
+)]
 async fn list_tokens(
     call: Call,
     Query(whose): Query<Whose>,
@@ -88,7 +93,12 @@ async fn list_tokens(
 }
 
 /// Create a token of any kind
-#[utoipa::path(post, path = "/v1/tokens", request_body = CreateAnyToken, responses((status = 201, description = "The token, with its secret", body = TokenRecord)))]
+#[utoipa::path(
+    post,
+    path = "/v1/tokens",
+    request_body = CreateAnyToken,
+    responses((status = 201, description = "The token, with its secret", body = TokenRecord)),
+)]
 async fn create_token(call: Call, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
     let CreateAnyToken {
         kind,
@@ -115,15 +125,25 @@ async fn create_token(call: Call, body: JsonBody) -> Result<(StatusCode, Json<To
 }
 
 /// Revoke a token
-#[utoipa::path(delete, path = "/v1/tokens/{id}", params(("id" = String, Path)), responses((status = 204, description = "No gateway admits it any more")))]
+#[utoipa::path(
+    delete,
+    path = "/v1/tokens/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "No gateway admits it any more")),
+)]
 async fn revoke_token(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.revoke(&call.actor, None, &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Rotate a token
-#[utoipa::path(post, path = "/v1/tokens/{id}/rotate", params(("id" = String, Path)), request_body = Option<RotateToken>,
-    responses((status = 201, description = "The new token, with its secret", body = TokenRecord)))]
+#[utoipa::path(
+    post,
+    path = "/v1/tokens/{id}/rotate",
+    params(("id" = String, Path)),
+    request_body = Option<RotateToken>,
+    responses((status = 201, description = "The new token, with its secret", body = TokenRecord)),
+)]
 async fn rotate_token(
     call: Call,
     ids: Ids,
@@ -137,7 +157,12 @@ async fn rotate_token(
 }
 
 /// List audit events
-#[utoipa::path(get, path = "/v1/audit", params(Whose, PageQuery), responses((status = 200, description = "A page", body = List<AuditRecord>)))]
+#[utoipa::path(
+    get,
+    path = "/v1/audit",
+    params(Whose, PageQuery),
+    responses((status = 200, description = "A page", body = List<AuditRecord>)),
+)]
 async fn list_audit(
     call: Call,
     Query(whose): Query<Whose>,

@@ -85,7 +85,7 @@ impl Trial {
                 let Some(credential) = gate.credential(config, reading)? else {
                     self.notes.insert(Check::Target, place + ", forwarded without identity");
                     self.last = Check::Target;
-                    return gate.check_url(config, reading);
+                    return reading.check_url(gate.secret_finder(config, None));
                 };
                 gate.identify(config, credential, occasion, &findings).await?
             }
@@ -105,7 +105,7 @@ impl Trial {
             body.map(|body| McpMessage::parse(reading.headers, body.as_bytes())).transpose()?;
         let pass = gate.authorize(config, admitted, reading, message.as_ref(), &findings).await?;
         self.notes.insert(Check::Scopes, format!("holds {}", redact(&pass.scopes())));
-        gate.check_url(config, reading)
+        reading.check_url(gate.secret_finder(config, None))
     }
 }
 
@@ -152,9 +152,7 @@ async fn rehearse(
     };
     let Ok(response) = Api::new(crate::console::routes()).main.oneshot(request).await;
     let (mut head, _) = response.into_parts();
-    let as_page = || Problem::new(head.status, "The console refuses it");
-    let page = (head.status.as_u16() >= 400).then(as_page);
-    let problem = Problem::of(&mut head).or(page)?;
+    let problem = Problem::of(&mut head)?;
     let unreached =
         matches!(problem.status, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED);
     Some((if unreached { Check::Reach } else { Check::Scopes }, problem))

@@ -99,5 +99,5 @@ async fn every_page<T, R: From<T>>(
 }
 
 fn minute(time: Option<Timestamp>) -> String {
-    time.map_or("never".into(), |time| time.to_string().chars().take(16).chain(['Z']).collect())
+    time.map_or("never".into(), |time| time.format("%FT%RZ"))
 }

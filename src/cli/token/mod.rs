@@ -78,7 +78,7 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
 fn in_flags(error: ManageError) -> String {
     let (field, message) = match error {
         ManageError::Invalid { field, message } => (field, message),
-        ManageError::NotFound(message) if message == "Token not found" => {
+        ManageError::NoSuchToken => {
             return "no token has that id; `tollgate token list` shows the ids".into();
         }
         other => return other.to_string(),

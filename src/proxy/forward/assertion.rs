@@ -32,7 +32,16 @@ impl Signer {
                 .derive("assertion", "")
                 .flat_map(|seed| Ed25519KeyPair::from_seed_unchecked(&seed))
         };
-        let jwk = |key: Ed25519KeyPair| json!({ "kty": "OKP", "crv": "Ed25519", "alg": "EdDSA", "use": "sig", "kid": key_id(&key), "x": BASE64.encode(key.public_key()) });
+        let jwk = |key: Ed25519KeyPair| {
+            json!({
+                "kty": "OKP",
+                "crv": "Ed25519",
+                "alg": "EdDSA",
+                "use": "sig",
+                "kid": key_id(&key),
+                "x": BASE64.encode(key.public_key()),
+            })
+        };
         Some(Self {
             key: keys().next()?,
             published: json!({ "keys": Vec::from_iter(keys().map(jwk)) }).to_string(),

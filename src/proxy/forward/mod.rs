@@ -3,6 +3,7 @@
 mod assertion;
 mod identity;
 mod mcp;
+mod pace;
 mod relay;
 mod request;
 mod response;
@@ -16,6 +17,7 @@ pub use assertion::Signer;
 use bytes::Bytes;
 use http::StatusCode;
 pub use identity::ESCAPED;
+use pace::{Awaiting, Pace};
 use pingora::protocols::http::ServerSession;
 use relay::{Fault, Relay};
 pub use scrub::canonical;
@@ -23,7 +25,6 @@ pub use scrub::canonical;
 use super::exchange::{Exchange, Failure};
 use super::timer::Timer;
 use super::upstream::{AppError, Protocol};
-use super::watch::{Awaiting, Pace};
 use crate::access::{Admitted, Denial, Pass, Route};
 use crate::api::Problem;
 use crate::auth::Credential;
@@ -74,7 +75,8 @@ impl Exchange<'_> {
         let route = reading.route().ok_or(Denial::NoRoute)?;
         let upstream = &config.upstreams[route.upstream];
         let gate = &self.connection.gateway.gate;
-        gate.check_url(config, reading)?;
+        let secrets = gate.secret_finder(config, access.map(|access| access.credential));
+        reading.check_url(secrets)?;
         let (grpc, websocket) = (
             self.is_grpc(),
             reading.wants_websocket() && !self.has_body && session.is_upgrade_req(),
@@ -85,7 +87,7 @@ impl Exchange<'_> {
             route,
             upstream,
             access,
-            secrets: gate.secret_finder(config),
+            secrets,
             protocol: if (upstream.http2 || grpc) && !websocket {
                 Protocol::Http2
             } else {
@@ -137,7 +139,10 @@ impl Trip<'_> {
             if !safe || !relay.can_start_over() || tries == MOST_TRIES {
                 return Err(self.app_failed(&error).into());
             }
-            most_idle = Duration::ZERO;
+            // An app that sheds load must not get a new connection for each request.
+            if !error.was_not_begun() {
+                most_idle = Duration::ZERO;
+            }
         }
     }
 

@@ -12,12 +12,12 @@ use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::Trip;
+use super::pace::Awaiting;
 use super::response::{frame, unframe};
 use super::tools::ToolFilter;
-use crate::proxy::answer::body_failure;
+use crate::proxy::body::body_failure;
 use crate::proxy::exchange::Failure;
 use crate::proxy::upstream::{AppError, Link, Part, Protocol};
-use crate::proxy::watch::Awaiting;
 use crate::proxy::wire::Wire;
 
 /// A body up to this size is kept, in case an HTTP/2 app turns the request away unread.

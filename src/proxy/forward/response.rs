@@ -10,7 +10,10 @@ use crate::proxy::upstream::AppError;
 /// Takes out what was meant for the app's connection alone.
 pub fn unframe(head: &mut ResponseHeader) -> Result<(), AppError> {
     let codings = head.headers.get_all(TRANSFER_ENCODING);
-    if codings.iter().any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"chunked")) {
+    let is_plain = |coding: &[u8]| {
+        coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
+    };
+    if !codings.iter().all(|coding| is_plain(coding.as_bytes())) {
         return Err(AppError::Broke("it used a transfer coding other than chunked"));
     }
     let is_about_upgrading =

@@ -108,7 +108,9 @@ impl<'a> ToolFilter<'a> {
         let message: Object<'_> = serde_json::from_str(json)?;
         let Some(result) = message.get("result") else { return Ok(None) };
         let result: Object<'_> = serde_json::from_str(result.get())?;
-        let Some(tools) = result.get("tools") else { return Ok(None) };
+        let Some(tools) = result.get("tools").filter(|tools| tools.get() != "null") else {
+            return Ok(None);
+        };
         let mut tools: Vec<&RawValue> = serde_json::from_str(tools.get())?;
         tools.retain(|tool| {
             let name = serde_json::from_str(tool.get()).ok();

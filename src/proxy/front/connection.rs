@@ -65,7 +65,7 @@ impl Connection {
         let (tls, h2c) = {
             let settings = self.gateway.settings.load();
             let server = &settings.config().server;
-            (server.tls.as_ref().and_then(|files| files.loaded.clone()), server.h2c)
+            (server.tls.clone(), server.h2c)
         };
         if let Some(tls) = tls.filter(|_| self.door == Door::Main) {
             let socket = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await?;

@@ -31,7 +31,9 @@ pub async fn serve(connection: Arc<Connection>, wire: Wire) {
         let patience = if closing { std::time::Duration::from_millis(500) } else { IDLE };
         tokio::select! {
             accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => match accepted {
-                Ok(Some(H2Accept::Session(stream))) => drop(tokio::spawn(serve_stream(Arc::clone(&connection), stream))),
+                Ok(Some(H2Accept::Session(stream))) => {
+                    tokio::spawn(serve_stream(Arc::clone(&connection), stream));
+                }
                 Ok(Some(H2Accept::Rejected)) => {}
                 Ok(None) | Err(_) => return,
             },

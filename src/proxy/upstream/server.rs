@@ -131,9 +131,13 @@ impl Server {
         for idle in &self.idle {
             let mut idle = idle.lock();
             idle.http1.retain(|(since, wire)| since.elapsed() < LONGEST_IDLE && wire.is_quiet());
+            // One unused connection is enough, however many a burst has opened.
+            let mut has_spare = false;
             idle.http2.retain(|shared| {
+                let is_spare = shared.streams() == 0;
                 shared.is_open()
-                    && (shared.streams() > 0 || shared.last_taken.elapsed() < LONGEST_IDLE)
+                    && !(is_spare && shared.last_taken.elapsed() >= LONGEST_IDLE)
+                    && !(is_spare && std::mem::replace(&mut has_spare, true))
             });
         }
     }
