@@ -1,7 +1,10 @@
 //! A request's target, read in every way that an app might read it.
 
+pub(super) mod fold;
+
 use std::borrow::Cow;
 
+use fold::{Folded, StrayBytes, normalize};
 use percent_encoding::percent_decode_str;
 
 use super::Denial;
@@ -18,6 +21,8 @@ pub(super) struct Segment<'a> {
     pub raw: &'a str,
     /// What the most forgiving app would take it for; see [`loosen`].
     pub loose: Cow<'a, str>,
+    /// Nothing for ASCII.
+    folded: Option<Box<Folded>>,
 }
 
 impl<'a> Target<'a> {
@@ -69,7 +74,7 @@ impl<'a> Segment<'a> {
     fn parse(raw: &'a str) -> Result<Self, &'static str> {
         let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
         if !raw.is_empty() && raw.bytes().all(plain) {
-            return Ok(Self { raw, loose: raw.into() });
+            return Ok(Self { raw, loose: raw.into(), folded: None });
         }
         let is_escape =
             |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
@@ -82,15 +87,14 @@ impl<'a> Segment<'a> {
                 "the path holds a space, a control character or one of # ` < >; percent-encode it",
             );
         }
-        // Old decoders read these overlong forms as `.` and `/`.
-        if percent_decode_str(raw).any(|byte| matches!(byte, 0xc0 | 0xc1)) {
-            return Err("the path holds an overlong UTF-8 sequence");
+        let Unescaped { bytes, fully } = unescape(raw.as_bytes());
+        if !fully {
+            return Err("the path is percent-encoded too many times");
         }
-        let decoded = decode_fully(raw).ok_or("the path is percent-encoded too many times")?;
+        let decoded = String::from_utf8_lossy(&bytes);
         if decoded.contains(['\\', '\0']) {
             return Err("the path holds a backslash or a NUL");
         }
-        let is_dots = |piece| matches!(without_parameters(piece).trim(), "." | "..");
         if decoded.split('/').any(is_dots) {
             return Err("the path holds a . or .. segment");
         }
@@ -98,7 +102,27 @@ impl<'a> Segment<'a> {
             return Err("the path holds an empty segment");
         }
         let loose = decoded.split('/').map(loosen).collect::<Vec<_>>().join("/");
-        Ok(Self { raw, loose: loose.into() })
+        let folded = (!bytes.is_ascii()).then(|| Folded::of(&bytes).map(Box::new)).transpose()?;
+        Ok(Self { raw, loose: loose.into(), folded })
+    }
+
+    /// Whether some app makes more of it than [`Self::loose`] shows, or skips it.
+    pub fn is_unusual(&self) -> bool {
+        self.folded.is_some() || self.loose.is_empty()
+    }
+
+    /// Whether some app reads nothing but slashes in it.
+    pub fn is_blank(&self) -> bool {
+        let readings = [StrayBytes::Dropped, StrayBytes::Latin1];
+        readings.into_iter().any(|stray| self.folded(stray).trim_matches('/').is_empty())
+    }
+
+    pub fn has_stray_bytes(&self) -> bool {
+        self.folded.as_ref().is_some_and(|folded| folded.has_stray_bytes())
+    }
+
+    pub fn folded(&self, stray: StrayBytes) -> &str {
+        self.folded.as_ref().map_or(&self.loose, |folded| folded.text(stray))
     }
 
     pub fn decoded(&self) -> Option<Cow<'a, str>> {
@@ -117,21 +141,30 @@ impl<'a> Segment<'a> {
 
     /// The segment as an id, if every app would read the same one.
     pub fn as_id(&self) -> Option<Cow<'a, str>> {
-        if !self.raw.contains(['%', ';']) {
+        if self.folded.is_none() && !self.raw.contains(['%', ';']) {
             return Some(self.raw.into());
         }
         let id = self.decoded()?;
-        (!self.raw.contains(';') && id.trim() == id && decode_fully(self.raw)? == id).then_some(id)
+        let is_settled = id.trim_matches(is_trimmed) == id && normalize(&id) == id;
+        (!self.raw.contains(';') && is_settled && decode_fully(self.raw)? == id).then_some(id)
     }
 }
 
 /// Folds away what some app ignores: `;parameters`, case, and trailing dots and spaces.
 pub(super) fn loosen(decoded: &str) -> String {
-    let ignored = |c: char| c.is_whitespace() || c.is_control();
-    let text = without_parameters(decoded).trim_start_matches(ignored);
-    let text = text.trim_end_matches(|c| ignored(c) || c == '.');
+    let text = without_parameters(decoded).trim_start_matches(is_trimmed);
+    let text = text.trim_end_matches(|c| is_trimmed(c) || c == '.');
     // Both ways, since `ſ` and `ı` reach ASCII only through upper case.
     text.to_uppercase().to_lowercase()
+}
+
+/// Java's `trim` takes control characters too.
+fn is_trimmed(c: char) -> bool {
+    c.is_whitespace() || c.is_control()
+}
+
+fn is_dots(piece: &str) -> bool {
+    matches!(without_parameters(piece).trim_matches(is_trimmed), "." | "..")
 }
 
 fn without_parameters(segment: &str) -> &str {

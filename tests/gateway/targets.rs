@@ -108,6 +108,58 @@ fn a_strict_route_is_never_judged_by_a_lax_one() {
 }
 
 #[test]
+fn no_folding_trimming_or_lax_reader_reaches_another_route_or_board() {
+    let rig = Rig::sqlite(
+        r#"routes = [
+            { path = "/admin/**", read = "site.admin" },
+            { path = "/class/{id}", read = "site.admin" },
+            { path = "/café", read = "site.admin" },
+            { path = "/İzmir", read = "site.admin" },
+            { path = "/ｘ", read = "site.admin" },
+            { path = "/x", public = true },
+            { path = "/in/{team}/{boardId}/**", read = "boards:read" },
+            { path = "/**", public = true },
+        ]"#,
+    );
+    let gateway = rig.serve();
+    let refused = [
+        // Case.
+        "/adm%C4%B0n/x /admi%CC%87n/x /adm%25C4%25B0n/x /claẞ/1 /claẞ/1／2 /claẞ/... /izmir",
+        // Compatibility forms.
+        "/ａdmin/x /admin／x /admin＼x /admin；x/y /％６１dmin/x /a/．．/admin /a/．．／admin",
+        // Trimming, and what is invisible.
+        "/%EF%BB%BFadmin/x /ad%C2%ADmin/x /admin%E2%80%8B/x /%20/admin/x /%E3%80%80/admin/x",
+        "/a/..%01/admin /a/%1F../admin /a/.%E2%80%8C./admin /class/1/%09",
+        // Bytes that are not UTF-8.
+        "/ad%FFmin/x /admin%A0/x /caf%E9 /%FF/admin /a/.%FF./admin /%E0%81%A1dmin/x",
+        "/%F0%80%81%A1dmin/x /%F8%80%80%81%A1dmin /%25C1%25A1dmin /%ED%A0%B5%ED%B0%9Admin",
+        // Another board.
+        "/in/t/ｂ1 /in/t/b1%01 /in/t/b1\u{a0} /in/t/b%E2%80%8B1 /in/t／b2/b1 /in/%20/b1/b2",
+    ];
+    for target in refused.iter().flat_map(|line| line.split(' ')) {
+        assert_eq!(gateway.request(&format!("GET {target}")).send().status, 400, "{target}");
+    }
+    for target in ["/admin/İ", "/İzmir", "/ｘ", "/in/équipe/büro/a／b"] {
+        assert_eq!(gateway.request(&format!("GET {target}")).send().status, 401, "{target}");
+    }
+    assert_eq!(rig.app.hits(), 0);
+    for target in ["/x", "/İstanbul", "/cafe", "/wiki/入／出（１）", "/wiki/%20/…", "/d%E9j%E0"]
+    {
+        assert_eq!(gateway.request(&format!("GET {target}")).send().status, 200, "{target}");
+    }
+}
+
+#[test]
+fn a_blank_tail_does_not_let_a_board_token_delete_its_board() {
+    let rig = Rig::sqlite(r#"routes = [{ path = "/walls/{boardId}/**", write = "boards:write" }]"#);
+    let (gateway, token) = (rig.serve(), rig.mint("--kind bat --board b1 --scope boards:write"));
+    for (tail, status) in [("%E2%80%8B", 403), ("%FF", 403), ("／", 403), ("é", 200)] {
+        let reply = gateway.call(&format!("DELETE /walls/b1/{tail}"), &token);
+        assert_eq!(reply.status, status, "{tail}");
+    }
+}
+
+#[test]
 fn an_encoded_slash_passes_only_in_a_tail_that_allows_it() {
     let rig = Rig::sqlite(
         r#"routes = [{ path = "/files/{kind}/**", public = true, encoded_slashes = true }, { path = "/files/a/secret/**", read = "files:read" }, { path = "/files/a/own/{id}", read = [] }]"#,
