@@ -1,11 +1,10 @@
 //! Reading one MCP message, and saying what it asks for. The body is the truth.
 
-use std::collections::HashMap;
+mod mirrors;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue};
+use mirrors::{ParamHeaders, check_mirror};
 use serde_json::{Map, Value};
 
 use super::strict_json;
@@ -21,6 +20,7 @@ pub struct McpMessage {
     name: Option<String>,
     /// Each argument's name, with its value if that could be an id.
     arguments: Vec<(String, Option<String>)>,
+    param_headers: ParamHeaders,
 }
 
 impl McpMessage {
@@ -28,10 +28,18 @@ impl McpMessage {
 
     pub fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, Denial> {
         check_encoding(headers)?;
-        let Ok(Value::Object(envelope)) = strict_json::read(body) else {
-            return Err(Denial::Ambiguous(
-                "an MCP message is one JSON object: no batch, no repeated key, at most 64 levels",
-            ));
+        let mut param_headers = ParamHeaders::of(headers);
+        let read = strict_json::read(body, &mut |name, value| param_headers.compare(name, value));
+        let envelope = match read {
+            Ok(Value::Object(envelope)) => envelope,
+            Err(error) if !error.is_data() => {
+                return Err(Denial::Ambiguous("the MCP message is not valid JSON in UTF-8"));
+            }
+            _ => {
+                return Err(Denial::Ambiguous(
+                    "an MCP message is one JSON object: no batch, no repeated key, at most 64 levels",
+                ));
+            }
         };
         let nothing = Map::new();
         let object = |value: Option<_>| value.and_then(Value::as_object).unwrap_or(&nothing);
@@ -62,10 +70,11 @@ impl McpMessage {
             name: field(params, name_key)?.and_then(Value::as_str).map(Into::into),
             arguments: arguments.collect(),
             method,
+            param_headers,
         };
         check_mirror(headers, "mcp-method", message.method.as_deref())?;
         check_mirror(headers, "mcp-name", message.name.as_deref())?;
-        message.check_argument_mirrors(headers)?;
+        message.param_headers.check()?;
         Ok(message)
     }
 
@@ -73,26 +82,13 @@ impl McpMessage {
         self.method.as_deref() == Some("tools/list")
     }
 
-    /// A server or a balancer may go by `Mcp-Param-BoardId`, and not by the argument.
-    fn check_argument_mirrors(&self, headers: &HeaderMap) -> Result<(), Denial> {
-        let mirrors = headers.iter().filter_map(|(name, value)| {
-            Some((fold(name.as_str()).strip_prefix("mcpparam")?.to_owned(), value))
-        });
-        let mirrors = Vec::from_iter(mirrors);
-        let ids = self.arguments.iter().filter(|_| !mirrors.is_empty());
-        let ids: HashMap<_, _> =
-            ids.filter_map(|(name, id)| Some((fold(name), id.as_ref()?))).collect();
-        match mirrors.iter().all(|(name, value)| ids.get(name).is_none_or(|id| agrees(value, id))) {
-            true => Ok(()),
-            false => Err(Denial::Ambiguous("an Mcp-Param header disagrees with the body")),
-        }
-    }
-
     fn argument(&self, name: Option<&str>) -> Result<Option<&str>, Denial> {
         let Some(name) = name else { return Ok(None) };
         let mut alike = self.arguments.iter().filter(|(given, _)| fold(given) == fold(name));
         match (alike.next(), alike.next()) {
-            (Some((given, Some(id))), None) if given == name => Ok(Some(id)),
+            (Some((given, Some(id))), None) if given == name => {
+                self.param_headers.check_id(name, id).map(|()| Some(id.as_str()))
+            }
             _ => Err(Denial::Ambiguous(
                 "the tool's board or organization argument must be given once, as an id",
             )),
@@ -134,9 +130,9 @@ pub(super) fn ask<'a>(
     }
 }
 
-/// Some JSON decoders match keys whatever their case, or their `_` and `-`.
+/// Some JSON decoders match keys whatever their case, or their `_` and `-`. To Java, `İ` is `i`.
 fn fold(key: &str) -> String {
-    key.to_uppercase().to_lowercase().replace(['_', '-'], "")
+    key.to_uppercase().to_lowercase().replace(['_', '-', '\u{307}'], "")
 }
 
 fn field<'a>(object: &'a Map<String, Value>, name: &str) -> Result<Option<&'a Value>, Denial> {
@@ -147,39 +143,25 @@ fn field<'a>(object: &'a Map<String, Value>, name: &str) -> Result<Option<&'a Va
     }
 }
 
-/// The server must decode the same text that we do.
+/// The server must decode the same text that we do, and as JSON: one body can be a form as well.
 fn check_encoding(headers: &HeaderMap) -> Result<(), Denial> {
-    let foreign_charset = headers.get_all(CONTENT_TYPE).iter().any(|value| {
-        let value = String::from_utf8_lossy(value.as_bytes())
+    let not_utf8 = Denial::Ambiguous("an MCP message is UTF-8, and not compressed");
+    for label in headers.get_all(CONTENT_TYPE) {
+        let label = String::from_utf8_lossy(label.as_bytes())
             .to_ascii_lowercase()
             .replace([' ', '\t', '"'], "");
-        value.split(';').any(|part| {
-            part.starts_with("charset") && !matches!(part, "charset=utf-8" | "charset=utf8")
-        })
-    });
-    match foreign_charset
-        || headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity")
-    {
-        true => Err(Denial::Ambiguous("an MCP message is UTF-8, and not compressed")),
-        false => Ok(()),
-    }
-}
-
-fn agrees(header: &HeaderValue, truth: &str) -> bool {
-    let value = header.as_bytes();
-    match value.strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?=")) {
-        Some(text) => BASE64_STANDARD.decode(text).is_ok_and(|value| value == truth.as_bytes()),
-        None => value == truth.as_bytes(),
-    }
-}
-
-fn check_mirror(headers: &HeaderMap, header: &str, truth: Option<&str>) -> Result<(), Denial> {
-    let spellings =
-        headers.iter().filter(|(name, _)| name.as_str().replace(['_', '.'], "-") == header);
-    match spellings.into_iter().all(|(_, value)| truth.is_some_and(|truth| agrees(value, truth))) {
-        true => Ok(()),
-        false => {
-            Err(Denial::Ambiguous("the Mcp-Method or Mcp-Name header disagrees with the body"))
+        let mut parts = label.split(';');
+        let is_json = parts.next() == Some("application/json");
+        match parts.find(|part| !matches!(*part, "" | "charset=utf-8" | "charset=utf8")) {
+            None if is_json => {}
+            Some(part) if part.starts_with("charset") => return Err(not_utf8),
+            _ => {
+                return Err(Denial::Ambiguous("an MCP message's Content-Type is application/json"));
+            }
         }
+    }
+    match headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
+        true => Err(not_utf8),
+        false => Ok(()),
     }
 }

@@ -8,28 +8,52 @@ use serde_json::{Map, Value};
 
 const MOST_DEPTH: usize = 64;
 
-pub(super) fn read(text: &[u8]) -> serde_json::Result<Value> {
+/// `argument` is shown each member of `params.arguments` and of the objects nested in it. An
+/// object comes with its own members, but nothing deeper.
+pub(super) fn read(
+    text: &[u8],
+    argument: &mut dyn FnMut(&str, &Value),
+) -> serde_json::Result<Value> {
     let mut json = serde_json::Deserializer::from_slice(text);
-    let value = Strict { depth: 0 }.deserialize(&mut json)?;
+    let value = Strict { depth: 0, place: Place::Envelope, argument }.deserialize(&mut json)?;
     json.end().map(|()| value)
 }
 
-#[derive(Clone, Copy)]
-struct Strict {
-    depth: usize,
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Envelope,
+    Params,
+    Arguments,
+    Elsewhere,
 }
 
-impl Strict {
-    fn deeper<E: Error>(self) -> Result<Self, E> {
+impl Place {
+    fn of_member(self, key: &str) -> Self {
+        match (self, key) {
+            (Self::Envelope, "params") => Self::Params,
+            (Self::Params, "arguments") | (Self::Arguments, _) => Self::Arguments,
+            _ => Self::Elsewhere,
+        }
+    }
+}
+
+struct Strict<'a> {
+    depth: usize,
+    place: Place,
+    argument: &'a mut dyn FnMut(&str, &Value),
+}
+
+impl Strict<'_> {
+    fn deeper<E: Error>(&mut self, place: Place) -> Result<Strict<'_>, E> {
         if self.depth < MOST_DEPTH {
-            Ok(Self { depth: self.depth + 1 })
+            Ok(Strict { depth: self.depth + 1, place, argument: self.argument })
         } else {
             Err(E::custom("too deep"))
         }
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Strict {
+impl<'de> DeserializeSeed<'de> for Strict<'_> {
     type Value = Value;
 
     fn deserialize<D: serde::Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
@@ -37,7 +61,7 @@ impl<'de> DeserializeSeed<'de> for Strict {
     }
 }
 
-impl<'de> Visitor<'de> for Strict {
+impl<'de> Visitor<'de> for Strict<'_> {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -69,19 +93,26 @@ impl<'de> Visitor<'de> for Strict {
         Ok(value.into())
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
-        while items.next_element_seed(self.deeper()?)?.is_some() {}
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Value, A::Error> {
+        while items.next_element_seed(self.deeper(Place::Elsewhere)?)?.is_some() {}
         Ok(Value::Array(Vec::new()))
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
-        let (inner, mut object) = (self.deeper()?, Map::new());
+    fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Value, A::Error> {
+        let mut object = Map::new();
         while let Some(key) = entries.next_key::<String>()? {
-            if object.insert(key, entries.next_value_seed(inner)?).is_some() {
+            let mut value = entries.next_value_seed(self.deeper(self.place.of_member(&key))?)?;
+            if self.place == Place::Arguments {
+                (self.argument)(&key, &value);
+            }
+            // What stays is the envelope, its params and their arguments.
+            if self.depth >= 2 && value.is_object() {
+                value = Value::Object(Map::new());
+            }
+            if object.insert(key, value).is_some() {
                 return Err(A::Error::custom("a repeated key"));
             }
         }
-        // The envelope, its params and their arguments.
-        Ok(Value::Object(if self.depth < 3 { object } else { Map::new() }))
+        Ok(Value::Object(object))
     }
 }

@@ -108,6 +108,7 @@ fn a_message_with_two_readings_is_refused() {
         with_arguments(r#"{"boardId":"b1","board\u0049d":"b2"}"#),
         with_arguments(r#"{"boardId":"b1","BOARDID":"b2"}"#),
         with_arguments(r#"{"boardId":"b1","board_id":"b2"}"#),
+        with_arguments(r#"{"boardId":"b1","boardİd":"b2"}"#),
         with_arguments(r#"{"boardId":["b1"]}"#),
         with_arguments("{}"),
         with_arguments(r#"{"boardId":"b1","x":[{"a":1,"a":2}]}"#),
@@ -122,6 +123,9 @@ fn a_message_with_two_readings_is_refused() {
         ("Mcp-Param-Board-Id", "b2"),
         ("Content-Encoding", "gzip"),
         ("Content-Type", "application/json; charset=utf-16"),
+        ("Content-Type", "application/x-www-form-urlencoded"),
+        ("Content-Type", "multipart/form-data; boundary=x"),
+        ("Content-Type", "application/json; a=b, application/x-www-form-urlencoded"),
     ] {
         post.clone().header(name, value).body(good.clone()).send().is(400);
     }
@@ -129,11 +133,47 @@ fn a_message_with_two_readings_is_refused() {
     gateway.request("GET /mcp").bearer(&token).body(good.clone()).send().is(400);
     assert_eq!(rig.app.hits(), 0);
     post.header("Mcp-Method", "tools/call")
+        .header("Content-Type", "Application/JSON; charset=\"UTF-8\"")
         .header("Mcp-Param-BoardId", "b1")
         .header("Mcp-Name", "=?base64?bGlzdF9tZWV0aW5ncw==?=")
         .body(good)
         .send()
         .is(200);
+}
+
+#[test]
+fn a_param_header_agrees_with_an_argument_of_its_name() {
+    let rig = Rig::sqlite(ROUTE);
+    let (gateway, token, long) = (rig.serve(), rig.board_token("b1"), "x".repeat(2000));
+    let message = call(
+        "list_meetings",
+        json!({
+            "boardId": "b1", "force": true, "query": long, "count": 42, "note": " é", "none": null,
+            "region": "eu", "tags": ["a"], "owner": { "name": "ann" },
+            "copy": { "to": { "region": "us", "zone": -1, "boardId": "b2" } },
+            "list": [{ "region": "asia" }],
+        }),
+    );
+    let post = gateway.request("POST /mcp").bearer(&token).json(&message);
+    for (name, good, bad) in [
+        ("Force", "true", "false"),
+        ("Query", &long, &long[1..]),
+        ("Count", "42.0", "43"),
+        ("Note", "=?base64?IMOp?=", "=?base64?!?="),
+        ("Region", "eu", "asia"),
+        ("Region", "us", "US"),
+        ("Zone", "-1", "1"),
+        ("Owner", "ann", "bob"),
+        ("BoardId", "b1", "b2"),
+        ("Board.Id", "b1", "b2"),
+    ] {
+        let status = |value| post.clone().header(&format!("Mcp-Param-{name}"), value).send().status;
+        assert_eq!((status(good), status(bad)), (200, 400), "{name}");
+    }
+    for (name, status) in [("None", 400), ("Tags", 400), ("Other", 200)] {
+        post.clone().header(&format!("Mcp-Param-{name}"), "a").send().is(status);
+    }
+    post.header("Mcp-Param-Region", "eu").header("Mcp-Param-Region", "us").send().is(400);
 }
 
 #[test]
