@@ -34,6 +34,8 @@ pub enum Denial {
     BadCredential(&'static str),
     #[error("the store cannot be asked")]
     StoreUnavailable,
+    #[error("no key has been fetched from jwt.jwks_url yet, so no JWT can be checked")]
+    KeysUnavailable,
     #[error("the client's address is not among those that the token allows")]
     Address,
     #[error("the account is suspended")]
@@ -66,7 +68,9 @@ impl Denial {
             | Self::OtherScheme
             | Self::MalformedCredential(_)
             | Self::CrossSite => Check::Credential,
-            Self::BadCredential(_) | Self::StoreUnavailable => Check::Validity,
+            Self::BadCredential(_) | Self::StoreUnavailable | Self::KeysUnavailable => {
+                Check::Validity
+            }
             Self::Address => Check::Address,
             Self::Suspended | Self::Inactive => Check::Account,
             Self::RateLimited(_) => Check::RateLimit,

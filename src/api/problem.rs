@@ -63,6 +63,7 @@ impl Problem {
             414 => "URI_TOO_LONG",
             429 => "RATE_LIMITED",
             431 => "HEADERS_TOO_LARGE",
+            500 => "INTERNAL_ERROR",
             502 => "BAD_GATEWAY",
             503 => "STORE_UNAVAILABLE",
             504 => "GATEWAY_TIMEOUT",
@@ -190,6 +191,11 @@ impl From<Denial> for Problem {
                 StatusCode::SERVICE_UNAVAILABLE,
                 "The token store cannot be reached; try again shortly",
             ),
+            Denial::KeysUnavailable => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The keys of the JWT's issuer could not be fetched; try again shortly",
+            )
+            .coded("KEYS_UNAVAILABLE"),
             Denial::CrossSite => {
                 forbidden("A write that a cookie authenticates must come from this site".into())
             }
@@ -224,7 +230,7 @@ impl From<Denial> for Problem {
         };
         problem.0.retry_after = match denial {
             Denial::RateLimited(standing) => standing.retry_after,
-            Denial::StoreUnavailable => Some(1),
+            Denial::StoreUnavailable | Denial::KeysUnavailable => Some(1),
             _ => None,
         };
         problem.0.cause = Some(Cause::Denial(denial));

@@ -1,12 +1,13 @@
 //! An issuer's published keys: fetched at the start, now and then, and when a JWT names a new one.
 
+mod jwk;
+
+use std::collections::HashSet;
 use std::error::Error;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use jsonwebtoken::jwk::Jwk;
-use jsonwebtoken::{Algorithm, DecodingKey};
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
@@ -14,8 +15,14 @@ use url::Url;
 
 use super::jwt::Key;
 use super::stamps::{Slot, Stamps};
+use crate::config::JwtKey;
 
 const REFRESH: Duration = Duration::from_secs(300);
+/// The wait after a failed fetch doubles, from the first of these to the second.
+const FIRST_RETRY: Duration = Duration::from_millis(500);
+const MAX_RETRY: Duration = Duration::from_secs(10);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
+const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
 /// However many JWTs name keys that we do not have.
 const LEAST_BETWEEN_REFETCHES: Duration = Duration::from_secs(5);
 const MOST_BYTES: usize = 1 << 20;
@@ -31,7 +38,9 @@ pub struct KeySet {
 
 #[derive(Default)]
 struct Fetched {
-    usable: Vec<Value>,
+    /// The last answer, so that each of its faults is logged once.
+    published: HashSet<Value>,
+    usable: HashSet<Value>,
     refetched_at: Option<Instant>,
     finished_at: Option<Instant>,
 }
@@ -42,10 +51,12 @@ impl KeySet {
         let set = Arc::new(Self { url, keys, fetching, stamps, runtime: Handle::current() });
         let in_use = Arc::downgrade(&set);
         tokio::spawn(async move {
+            let mut retry = FIRST_RETRY;
             while let Some(set) = in_use.upgrade() {
-                set.update(&mut *set.fetching.lock().await).await;
+                let updated = set.update(&mut *set.fetching.lock().await).await;
                 drop(set);
-                tokio::time::sleep(REFRESH).await;
+                tokio::time::sleep(if updated { REFRESH } else { retry }).await;
+                retry = if updated { FIRST_RETRY } else { MAX_RETRY.min(retry * 2) };
             }
         });
         set
@@ -70,30 +81,43 @@ impl KeySet {
     }
 
     /// A set that is unreachable, or has nothing we can use, leaves the earlier keys in place.
-    async fn update(&self, fetched: &mut Fetched) {
+    /// Returns whether it gave keys.
+    async fn update(&self, fetched: &mut Fetched) -> bool {
         let published = self.download().await;
         fetched.finished_at = Some(Instant::now());
-        let published = published.unwrap_or_else(|error| {
-            let cause = error.source().map(ToString::to_string);
-            tracing::warn!(%error, cause, "cannot fetch jwt.jwks_url");
-            Vec::new()
-        });
-        let (usable, keys): (Vec<_>, Vec<_>) =
-            published.into_iter().filter_map(|jwk| read_key(&jwk).map(|key| (jwk, key))).unzip();
+        let published = match published {
+            Ok(published) => published,
+            Err(error) => {
+                tracing::warn!(error = with_causes(&*error), "cannot fetch jwt.jwks_url");
+                return false;
+            }
+        };
+        let (mut usable, mut keys) = (HashSet::new(), Vec::new());
+        for jwk in &published {
+            let key = jwk::read(jwk);
+            if !fetched.published.contains(jwk) {
+                report_faults(jwk["kid"].as_str(), &key);
+            }
+            if let Ok(key) = key {
+                usable.insert(jwk.clone());
+                keys.push(key);
+            }
+        }
+        fetched.published = HashSet::from_iter(published);
         if keys.is_empty() {
-            return tracing::warn!(
-                "jwt.jwks_url gave no key that can be used; the earlier ones stay"
-            );
+            tracing::warn!("jwt.jwks_url gave no key that can be used; any earlier ones stay");
+            return false;
         }
         self.keys.store(keys.into());
-        if fetched.usable.iter().any(|old| !usable.contains(old)) {
+        if !fetched.usable.is_subset(&usable) {
             self.stamps.outdate([Slot::SIGNING_KEYS]);
         }
         fetched.usable = usable;
+        true
     }
 
     async fn download(&self) -> Result<Vec<Value>, Box<dyn Error + Send + Sync>> {
-        let mut client = reqwest::Client::builder().timeout(Duration::from_secs(3));
+        let mut client = reqwest::Client::builder().timeout(FETCH_TIMEOUT).user_agent(USER_AGENT);
         client = match self.url.scheme() {
             "https" => client.https_only(true),
             // A machine with no certificate authorities can still fetch over plain HTTP.
@@ -110,19 +134,28 @@ impl KeySet {
                 return Err("the key set is larger than 1 MiB".into());
             }
         }
-        let set: Value = serde_json::from_slice(&body)?;
-        Ok(set["keys"].as_array().into_iter().flatten().take(100).cloned().collect())
+        let mut set: Value = serde_json::from_slice(&body)
+            .map_err(|error| format!("the answer is not JSON: {error}"))?;
+        match set.get_mut("keys").map(Value::take) {
+            Some(Value::Array(keys)) => Ok(keys),
+            _ if set.get("jwks_uri").is_some() => {
+                Err("the answer is a discovery document; use the URL in its jwks_uri".into())
+            }
+            _ => Err("the answer has no list of keys".into()),
+        }
     }
 }
 
-fn read_key(jwk: &Value) -> Option<Key> {
-    // A shared secret that is published is no secret.
-    if jwk["kty"] == "oct" || jwk["use"].as_str().is_some_and(|purpose| purpose != "sig") {
-        return None;
+fn report_faults(kid: Option<&str>, key: &Result<Key, &'static str>) {
+    match key.as_ref().map(|key| JwtKey::weakness_of(&key.key)) {
+        Err(why) => tracing::warn!(kid, "a key of jwt.jwks_url is left out: {why}"),
+        Ok(Some(weakness)) => tracing::warn!(kid, "a key of jwt.jwks_url {weakness}"),
+        Ok(None) => {}
     }
-    let algorithm = jwk["alg"].as_str().map(str::parse::<Algorithm>).transpose().ok()?;
-    let parsed: Jwk = serde_json::from_value(jwk.clone()).ok()?;
-    let key = DecodingKey::from_jwk(&parsed).ok()?;
-    let fits = algorithm.is_none_or(|algorithm| key.family().algorithms().contains(&algorithm));
-    fits.then_some(Key { id: parsed.common.key_id, key, algorithm })
+}
+
+/// The HTTP client's own message says only that the request failed.
+fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

@@ -1,9 +1,11 @@
 //! Checking the app's own JWTs.
 
+mod purpose;
+
 use std::sync::Arc;
 
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -15,6 +17,9 @@ use crate::config::{Jwt, JwtKey};
 use crate::directory::UserId;
 use crate::textual::check_text;
 use crate::time::Timestamp;
+
+/// Bounds the work that a JWT with no `kid` can cause.
+const MAX_KEYS_TRIED: usize = 100;
 
 #[derive(Clone)]
 pub struct Claims {
@@ -28,10 +33,11 @@ pub struct Claims {
 pub struct Key {
     pub id: Option<String>,
     pub key: DecodingKey,
-    /// Without one, any algorithm of the key's own family.
-    pub algorithm: Option<Algorithm>,
+    /// Those that fit the key, and that its issuer allows.
+    pub algorithms: Vec<Algorithm>,
 }
 
+#[derive(Clone)]
 enum Keys {
     Fixed(Arc<Vec<Key>>),
     Published(Arc<KeySet>),
@@ -44,13 +50,18 @@ pub struct Verifier {
 }
 
 impl Verifier {
-    pub fn new(settings: Jwt, stamps: Arc<Stamps>) -> Self {
-        let keys = match &settings.key {
-            JwtKey::Published(url) => {
+    /// Keys that `previous` fetched from the same URL stay in use.
+    pub fn new(settings: Jwt, stamps: Arc<Stamps>, previous: Option<&Self>) -> Self {
+        let same_source = previous.filter(|previous| previous.settings.key == settings.key);
+        let keys = match (same_source, &settings.key) {
+            (Some(previous), _) => previous.keys.clone(),
+            (None, JwtKey::Published(url)) => {
                 Keys::Published(KeySet::start(url.clone(), Arc::clone(&stamps)))
             }
-            fixed => {
-                let key = fixed.decoding_key().map(|key| Key { id: None, key, algorithm: None });
+            (None, fixed) => {
+                let key = fixed.decoding_key().and_then(|key| {
+                    Some(Key { id: None, algorithms: JwtKey::algorithms_of(&key).ok()?, key })
+                });
                 Keys::Fixed(Vec::from_iter(key).into())
             }
         };
@@ -58,32 +69,50 @@ impl Verifier {
     }
 
     pub async fn verify(&self, jwt: &str) -> Result<Claims, Denial> {
-        let header = jsonwebtoken::decode_header(jwt)
-            .map_err(|_| Denial::BadCredential("it is not a signed JWT"))?;
-        let id = header.kid.as_deref();
+        let header = jsonwebtoken::decode_header(jwt).map_err(|_| {
+            Denial::BadCredential("it is not a JWT signed with an algorithm that is supported")
+        })?;
+        if header.crit.iter().flatten().any(|extension| extension != "b64") {
+            return Err(Denial::BadCredential("its crit names an extension that is not supported"));
+        }
         let set = match &self.keys {
-            Keys::Fixed(keys) => return self.check(jwt, id, self.stamps.now(), keys),
+            Keys::Fixed(keys) => return self.check(jwt, &header, self.stamps.now(), keys),
             Keys::Published(set) => set,
         };
-        let claims = self.check(jwt, id, self.stamps.now(), &set.keys());
-        // Only a JWT that says it is from our issuer is worth a request to it.
-        if claims.as_ref().is_err_and(|denial| *denial == NO_KEY) && is_from(&self.settings, jwt) {
-            set.refetch().await;
-            return self.check(jwt, id, self.stamps.now(), &set.keys());
+        let claims = self.check(jwt, &header, self.stamps.now(), &set.keys());
+        if claims.as_ref().err() != Some(&NO_KEY) {
+            return claims;
         }
-        claims
+        // Only a JWT that says it is from our issuer is worth a request to it.
+        if !is_from(&self.settings, jwt) {
+            return Err(OTHER_ISSUER);
+        }
+        set.refetch().await;
+        let (checked, keys) = (self.stamps.now(), set.keys());
+        if keys.is_empty() {
+            return Err(Denial::KeysUnavailable);
+        }
+        self.check(jwt, &header, checked, &keys)
     }
 
     fn check(
         &self,
         jwt: &str,
-        id: Option<&str>,
+        header: &Header,
         checked: Stamp,
         keys: &[Key],
     ) -> Result<Claims, Denial> {
-        let named =
-            keys.iter().filter(|key| id.is_none() || key.id.is_none() || key.id.as_deref() == id);
-        let mut outcomes = named.map(|key| self.decode(jwt, key));
+        // The key decides which algorithms count, never the token.
+        let candidates = keys.iter().filter(|key| {
+            (header.kid.is_none() || key.id.is_none() || key.id == header.kid)
+                && key.algorithms.contains(&header.alg)
+        });
+        if candidates.clone().count() > MAX_KEYS_TRIED {
+            return Err(Denial::BadCredential(
+                "over 100 keys could have signed it; it needs a kid",
+            ));
+        }
+        let mut outcomes = candidates.map(|key| self.decode(jwt, header, key));
         let claims =
             outcomes.find(|outcome| outcome.as_ref().err() != Some(&NO_KEY)).ok_or(NO_KEY)??;
         let user = UserId::deserialize(&claims[&self.settings.user_claim]);
@@ -99,36 +128,41 @@ impl Verifier {
         })
     }
 
-    fn decode(&self, jwt: &str, key: &Key) -> Result<Value, Denial> {
-        // The key decides the algorithm, never the token.
-        let mut rules = key
-            .algorithm
-            .map_or_else(|| Validation::new_for_family(key.key.family()), Validation::new);
+    fn decode(&self, jwt: &str, header: &Header, key: &Key) -> Result<Value, Denial> {
+        let mut rules = Validation::new(header.alg);
         rules.set_issuer(&[&self.settings.issuer]);
         rules.set_audience(&[&self.settings.audience]);
         rules.set_required_spec_claims(&["exp", "iss", "aud"]);
         // The library's minute of leeway serves `nbf` alone: expiry is checked exactly at each use.
         rules.validate_nbf = true;
         match jsonwebtoken::decode(jwt, &key.key, &rules).map_err(|error| error.into_kind()) {
-            Ok(decoded) => Ok(decoded.claims),
+            Ok(decoded) => match purpose::objection(header, &decoded.claims, &key.key) {
+                Some(why) => Err(Denial::BadCredential(why)),
+                None => Ok(decoded.claims),
+            },
             Err(ErrorKind::ExpiredSignature) => Err(Denial::BadCredential("it has expired")),
             Err(ErrorKind::ImmatureSignature) => {
                 Err(Denial::BadCredential("its time has not come"))
             }
-            Err(ErrorKind::InvalidIssuer) => {
-                Err(Denial::BadCredential("it is from another issuer"))
-            }
+            Err(ErrorKind::InvalidIssuer) => Err(OTHER_ISSUER),
             Err(ErrorKind::InvalidAudience) => {
                 Err(Denial::BadCredential("it is for another audience"))
             }
             Err(ErrorKind::MissingRequiredClaim(_)) => {
                 Err(Denial::BadCredential("it lacks exp, iss or aud"))
             }
+            Err(ErrorKind::InvalidClaimFormat(_) | ErrorKind::Json(_) | ErrorKind::Utf8(_)) => {
+                Err(Denial::BadCredential("its claims are malformed"))
+            }
+            Err(ErrorKind::InvalidToken | ErrorKind::Base64(_)) => {
+                Err(Denial::BadCredential("it is malformed"))
+            }
             Err(_) => Err(NO_KEY),
         }
     }
 }
 
+const OTHER_ISSUER: Denial = Denial::BadCredential("it is from another issuer");
 const NO_KEY: Denial = Denial::BadCredential("none of the issuer's keys signed it");
 
 /// What the JWT claims, unverified.

@@ -1,5 +1,7 @@
 //! `[jwt]`: the app's own browser tokens.
 
+mod strength;
+
 use std::path::PathBuf;
 
 use serde::Deserialize;
@@ -39,6 +41,26 @@ pub enum JwtKey {
     Published(Url),
 }
 
+impl Jwt {
+    /// A published key is judged when it is fetched, and the log has its warning.
+    pub fn warnings(&self) -> Vec<String> {
+        let setting = match self.key {
+            JwtKey::Secret(_) => "jwt.secret",
+            JwtKey::Pem(_) => "jwt.public_key_file",
+            JwtKey::Published(_) => return Vec::new(),
+        };
+        if matches!(&self.key, JwtKey::Secret(secret) if secret.expose().contains("-----BEGIN ")) {
+            return vec![
+                "jwt.secret holds a key in PEM but is used for HMAC, so whoever has that key can \
+                 forge JWTs; use jwt.public_key_file"
+                    .into(),
+            ];
+        }
+        let weakness = self.key.decoding_key().and_then(|key| JwtKey::weakness_of(&key));
+        Vec::from_iter(weakness.map(|weakness| format!("{setting} {weakness}")))
+    }
+}
+
 impl JwtKey {
     /// Nothing for a published key set, or for text that is no key.
     pub fn decoding_key(&self) -> Option<jsonwebtoken::DecodingKey> {
@@ -65,7 +87,8 @@ impl Table {
                 let key = JwtKey::Pem(read_text(&source.file(&path), 1)?);
                 let wrong =
                     || invalid!("{} holds no RSA, EC or Ed25519 public key in PEM", path.display());
-                key.decoding_key().ok_or_else(wrong)?;
+                JwtKey::algorithms_of(&key.decoding_key().ok_or_else(wrong)?)
+                    .map_err(|why| invalid!("{} can verify no JWT: {why}", path.display()))?;
                 key
             }
             (None, None, Some(url)) => {

@@ -1,5 +1,7 @@
 //! The app's own JWTs.
 
+mod keys;
+
 use std::sync::{Arc, Mutex};
 
 use base64::Engine as _;
@@ -90,6 +92,48 @@ fn a_wrong_jwt_is_refused() {
     rig.configure(r#"jwt.secret = "another secret, after the first one leaked""#);
     gateway.reload();
     gateway.call("GET /me", &cached).is(401);
+}
+
+#[test]
+fn a_jwt_made_for_another_purpose_is_refused() {
+    let rig = Rig::new(Engine::Sqlite);
+    let mut gateway = rig.serve();
+    let key = EncodingKey::from_secret(b"a shared secret that only the tests know").unwrap();
+    let sign = |header, more| jsonwebtoken::encode(&header, &claims("owner", more), &key).unwrap();
+    let typed = |typ: &str| sign(Header { typ: Some(typ.into()), ..Header::default() }, json!({}));
+    let claiming = |more| sign(Header::default(), more);
+    let critical = Header { crit: Some(vec!["new".into()]), ..Header::default() };
+    for (jwt, cause) in [
+        (typed("logout+jwt"), "another purpose"),
+        (typed("application/SecEvent+JWT"), "another purpose"),
+        (typed("dpop+jwt"), "another purpose"),
+        (typed("dc+sd-jwt"), "another purpose"),
+        (claiming(json!({ "events": { "urn:logout": {} } })), "events claim"),
+        (claiming(json!({ "cnf": { "jkt": "x" } })), "proof of possession"),
+        (claiming(json!({ "token_type": "refresh" })), "refresh token"),
+        (claiming(json!({ "nbf": "soon" })), "claims are malformed"),
+        (sign(critical, json!({})), "its crit"),
+    ] {
+        assert_eq!(gateway.call("GET /me", &jwt).status, 401, "{cause}");
+        gateway.logs(cause);
+    }
+    for jwt in [typed("at+jwt"), typed("JWS"), claiming(json!({ "events": ["gala"] }))] {
+        gateway.call("GET /me", &jwt).is(200);
+    }
+}
+
+#[test]
+fn our_own_assertion_is_no_credential() {
+    let rig = Rig::sqlite("upstreams.app.assertion = true");
+    let front = rig.serve();
+    let reply = front.call("GET /me", &rig.personal_token("owner"));
+    rig.configure(&format!(
+        r#"jwt = {{ secret = "-", issuer = "{ORIGIN}", audience = "app", jwks_url = "{}/_tollgate/jwks.json" }}"#,
+        front.url()
+    ));
+    let mut gateway = rig.serve();
+    gateway.call("GET /me", &reply.app_saw("x-tollgate-assertion")[0]).is(401);
+    gateway.logs("X-Tollgate-Assertion");
 }
 
 #[test]
