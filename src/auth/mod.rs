@@ -75,9 +75,11 @@ impl Authenticator {
 
     /// Takes new `[jwt]` settings into use, and forgets what the old ones vouched for.
     pub fn trust_jwts(&self, settings: Option<&Jwt>) {
-        if self.jwt.load().as_ref().map(|verifier| &verifier.settings) != settings {
-            let verifier = settings
-                .map(|settings| jwt::Verifier::new(settings.clone(), Arc::clone(&self.stamps)));
+        let previous = self.jwt.load_full();
+        if previous.as_ref().map(|verifier| &verifier.settings) != settings {
+            let verifier = settings.map(|settings| {
+                jwt::Verifier::new(settings.clone(), Arc::clone(&self.stamps), previous.as_deref())
+            });
             self.jwt.store(verifier.map(Arc::new));
             self.stamps.outdate([Slot::SIGNING_KEYS]);
         }

@@ -38,6 +38,7 @@ impl Config {
                 "[roles] has no \"member\", so a user with the default role holds nothing".into(),
             );
         }
+        warnings.extend(self.jwt.iter().flat_map(super::Jwt::warnings));
         warnings
     }
 }
