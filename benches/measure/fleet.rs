@@ -94,6 +94,7 @@ pub fn soak() {
         lease: Duration::from_secs(3),
         pause: Duration::from_millis(50),
         rounds: 4,
+        users: 300_000,
     };
     let report = soak::run(&plan);
     let millis = |times: &[Duration], share| {
@@ -120,6 +121,11 @@ pub fn soak() {
         "With one frozen: at most {:.0} ms, on a lease of {} ms",
         millis(&report.frozen, 1.0),
         plan.lease.as_millis()
+    );
+    println!(
+        "Beside an apply of {} users: at most {:.0} ms",
+        plan.users,
+        millis(&report.beside_apply, 1.0)
     );
     assert_eq!(
         (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),

@@ -133,10 +133,17 @@ impl<S: Send + Sync> FromRequestParts<S> for Paging {
 pub struct JsonBody(Bytes);
 
 impl JsonBody {
+    fn text(&self) -> &[u8] {
+        self.0.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.0).trim_ascii()
+    }
+
+    pub fn is_absent(&self) -> bool {
+        self.text().is_empty()
+    }
+
     /// An empty body reads as `{}`. Its content type is not looked at: `curl -d` sends another.
     pub fn read<T: DeserializeOwned>(&self) -> Result<T> {
-        let text = self.0.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.0).trim_ascii();
-        let text = if text.is_empty() { b"{}" } else { text };
+        let text = if self.is_absent() { b"{}" } else { self.text() };
         // serde would also read a struct from an array.
         if !text.starts_with(b"{") {
             return Err(Problem::bad_request("The body must be a JSON object"));

@@ -87,6 +87,12 @@ impl Problem {
         Self::new(StatusCode::BAD_REQUEST, message)
     }
 
+    /// A fault of ours. Only the log is told the cause.
+    pub fn internal(cause: &str) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "The gateway failed; its log has the cause")
+            .caused_by(cause.into())
+    }
+
     pub fn head_too_large() -> Self {
         Self::new(
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,

@@ -88,7 +88,7 @@ impl Station {
             Gate::new(&manager.config, manager.store.clone(), Arc::clone(&manager.keyring), shared);
         let (store, gateway) =
             (manager.store.clone(), Gateway::new(manager, gate, admin_key).await);
-        tracing::info!(%address, %admin_address, store = %store.location(), "listening");
+        tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.auth.lease.id, "listening");
 
         let proxying = async {
             let stopping = async {
@@ -121,7 +121,7 @@ impl Station {
             never = reload::watch(&gateway, &config_file, hangup, address) => match never {},
         }
         let auth = &gateway.gate.auth;
-        if auth.lease.confirmed_at().is_some() {
+        if auth.lease.age().is_some() {
             auth.lease.give_up().await;
             chores::flush_last_uses(&gateway).await;
         }

@@ -23,6 +23,13 @@ const MOST_MISSING: u64 = 10_000;
 /// Past this many loads at once the store is not keeping up, and more would only pile up.
 const MOST_LOADS: usize = 4096;
 
+impl From<StoreError> for Denial {
+    fn from(error: StoreError) -> Self {
+        tracing::debug!(%error, "a look-up failed");
+        Self::StoreUnavailable
+    }
+}
+
 pub struct Cached<V> {
     value: V,
     stamp: Stamp,
@@ -106,7 +113,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         fetch: impl Fn() -> F,
     ) -> Result<Option<Arc<Cached<V>>>, Denial>
     where
-        F: Future<Output = Result<Loaded<V>, StoreError>> + Send + 'static,
+        F: Future<Output = Result<Loaded<V>, Denial>> + Send + 'static,
     {
         if self.missing.get(key).is_some_and(|stamp| self.stamps.is_current(&stamp)) {
             self.counters.hits.inc();
@@ -122,7 +129,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
 
     fn flight<F>(self: &Arc<Self>, key: &K, fetch: impl Fn() -> F) -> Result<Flight<V>, Denial>
     where
-        F: Future<Output = Result<Loaded<V>, StoreError>> + Send + 'static,
+        F: Future<Output = Result<Loaded<V>, Denial>> + Send + 'static,
     {
         let mut flights = self.flights.lock();
         if let Some(flight) = flights.get(key) {
@@ -142,14 +149,11 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         let fetching = fetch();
         // A task of its own: the request that began it may leave while others wait.
         let task = self.runtime.spawn(async move {
-            let loaded =
-                fetching.await.inspect_err(|error| tracing::debug!(%error, "a look-up failed"));
-            let kept = loaded.ok().map(|loaded| cache.keep(&own_key, loaded, before));
+            let kept = fetching.await.map(|loaded| cache.keep(&own_key, loaded, before));
             cache.flights.lock().remove(&own_key);
             kept
         });
-        let flight =
-            task.map(|kept| kept.ok().flatten().map(Arc::new).ok_or(Denial::StoreUnavailable));
+        let flight = task.map(|kept| kept.unwrap_or(Err(Denial::StoreUnavailable)).map(Arc::new));
         let flight = flight.boxed().shared();
         flights.insert(key.clone(), flight.clone());
         Ok(flight)

@@ -7,7 +7,7 @@ use arc_swap::ArcSwapOption;
 use super::cache::{Cached, Loaded};
 use super::stamps::{Slot, Stamps};
 use super::{jwt, usage};
-use crate::access::Principal;
+use crate::access::{Denial, Principal};
 use crate::directory::Board;
 use crate::limit::{Budget, Limiter};
 use crate::store::{Lookup, Store, StoreError, Touched};
@@ -31,19 +31,23 @@ pub(super) enum Source {
     SignIn(Digest),
 }
 
+pub(super) const KEY_WITHDRAWN: Denial = Denial::BadCredential("its signing key was withdrawn");
+
 impl Source {
-    pub async fn fetch(
-        self,
-        store: &Store,
-        stamps: &Stamps,
-    ) -> Result<Option<Principal>, StoreError> {
+    /// The keys may have changed between the check of a signature and the start of this load.
+    pub fn check_key(&self, stamps: &Stamps) -> Result<(), Denial> {
+        match self {
+            Self::Jwt(claims) if !stamps.is_current(&claims.checked) => Err(KEY_WITHDRAWN),
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn fetch(self, store: &Store) -> Result<Option<Principal>, StoreError> {
         let mut db = store.read().await?;
         match self {
             Self::Token(digest) => db.token_principal(Lookup::Digest(digest)).await,
             Self::Embed(digest) => db.embed_principal(digest).await,
             Self::SignIn(digest) => db.signed_in_principal(digest).await,
-            // Its key was withdrawn between the signature check and this load.
-            Self::Jwt(claims) if !stamps.is_current(&claims.checked) => Err(StoreError::Timeout),
             Self::Jwt(claims) => {
                 let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
                 Ok(Some(Principal::Person {

@@ -7,6 +7,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Lease;
+use super::clock::BootTime;
 use crate::store::{Cursor, Db, GatewayRow, StoreError};
 
 const RETRY: Duration = Duration::from_millis(200);
@@ -18,7 +19,7 @@ impl Lease {
         if !self.store.is_postgres() {
             let mut health = Health::default();
             loop {
-                health.note(self.read_again(Instant::now()).await);
+                health.note(self.read_again(BootTime::now()).await);
                 sleep(SQLITE_POLL.min(self.settings.lease / 3)).await;
             }
         }
@@ -26,6 +27,7 @@ impl Lease {
         tokio::select! {
             never = self.poll(&notified, &deaf) => never,
             never = self.listen(&notified, &deaf) => never,
+            never = self.announce_lapses() => never,
         }
     }
 
@@ -35,16 +37,20 @@ impl Lease {
             lease: self,
             own,
             acknowledged: Cursor::NOWHERE,
-            renew_at: Instant::now(),
+            renew_at: BootTime::now(),
             watched: Vec::new(),
         };
         let (mut health, mut was_notified) = (Health::default(), true);
         let patience = (own.lease / 2).clamp(Duration::from_millis(500), Duration::from_secs(5));
         loop {
             let before = follower.acknowledged;
-            let step = follower.step(&mut self.store.urgent(patience)).await;
+            let mut step = follower.step(&mut self.store.urgent(patience)).await;
+            // An idle connection may have died. A renewal is never sent twice, so take a new step.
+            if matches!(step, Err(StoreError::Failed(_))) && !health.failing {
+                step = follower.step(&mut self.store.urgent(patience)).await;
+            }
             let pause = match step {
-                Ok(()) => follower.renew_at.saturating_duration_since(Instant::now()),
+                Ok(()) => follower.renew_at.since(BootTime::now()),
                 Err(_) => RETRY,
             };
             // A change that no NOTIFY announced hints at a listening link that died silently.
@@ -71,7 +77,7 @@ struct Follower<'a> {
     lease: &'a Lease,
     own: GatewayRow,
     acknowledged: Cursor,
-    renew_at: Instant,
+    renew_at: BootTime,
     /// Other gateways' rows, each with the time since which it has been seen unchanged.
     watched: Vec<(GatewayRow, Instant)>,
 }
@@ -80,7 +86,7 @@ impl Follower<'_> {
     /// The order is what keeps the promise: note the time, commit the row, *then* read the log.
     /// A writer that missed the row committed before it, so the read sees that writer's change.
     async fn step(&mut self, db: &mut Db) -> Result<(), StoreError> {
-        let noted = Instant::now();
+        let noted = BootTime::now();
         let mut neighbours = None;
         if noted >= self.renew_at {
             self.own.beat += 1;

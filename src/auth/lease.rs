@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
 
-use super::stamps::{Slot, Stamps};
+use super::clock::BootTime;
+use super::stamps::{Expiry, Slot, Stamps};
 use crate::access::Denial;
 use crate::config::StoreSettings;
 use crate::store::{Cursor, Db, SQLITE_TRUST, Store, StoreError};
@@ -20,13 +21,13 @@ pub struct Lease {
     pub(super) store: Store,
     pub(super) settings: StoreSettings,
     /// This gateway's row.
-    pub(super) id: i64,
+    pub id: i64,
     /// How long it asks writers to wait for it.
     pub(super) term: Duration,
     stamps: Arc<Stamps>,
     cursor: Mutex<Cursor>,
-    epoch: Instant,
-    /// Nanoseconds from `epoch` to the last confirmation; 0 before the first.
+    expiry: parking_lot::Mutex<Expiry>,
+    /// The [`BootTime`] of the last confirmation; 0 before the first.
     confirmed: AtomicU64,
     given_up: AtomicBool,
     trust: Duration,
@@ -44,53 +45,70 @@ impl Lease {
             term,
             stamps,
             cursor: Mutex::new(Cursor::NOWHERE),
-            epoch: Instant::now(),
+            expiry: Expiry::new(settings.cache_max_age, BootTime::now()).into(),
             confirmed: AtomicU64::new(0),
             given_up: AtomicBool::new(false),
             trust,
         }
     }
 
-    pub fn confirmed_at(&self) -> Option<Instant> {
+    fn confirmed_at(&self) -> Option<BootTime> {
         let nanos = self.confirmed.load(SeqCst);
-        (nanos > 0 && !self.given_up.load(SeqCst)).then(|| self.epoch + Duration::from_nanos(nanos))
+        (nanos > 0 && !self.given_up.load(SeqCst)).then_some(BootTime(nanos))
+    }
+
+    /// The time since the last confirmation. Nothing before the first, or after giving up.
+    pub fn age(&self) -> Option<Duration> {
+        self.confirmed_at().map(|at| BootTime::now().since(at))
+    }
+
+    fn length(&self) -> Duration {
+        self.term.mul_f64(CLOCK_MARGIN)
     }
 
     pub fn is_held(&self) -> bool {
-        self.confirmed_at().is_some_and(|at| at.elapsed() < self.term.mul_f64(CLOCK_MARGIN))
+        self.age().is_some_and(|age| age < self.length())
     }
 
     /// When requests under way must be judged again, unless the lease is renewed first.
     pub fn lapses_at(&self) -> Option<Instant> {
-        Some(self.confirmed_at()? + self.term.mul_f64(CLOCK_MARGIN) + self.settings.serve_stale)
+        Some(
+            Instant::now()
+                + (self.length() + self.settings.serve_stale).saturating_sub(self.age()?),
+        )
     }
 
-    /// Succeeds if the caches reflect every change whose call returned before `arrived`.
-    pub(super) async fn confirm(&self, arrived: Instant) -> Result<(), Denial> {
-        if self.covers(arrived, Duration::ZERO) {
+    /// Whether the caches reflect every change whose call has returned.
+    pub(super) fn is_confirmed(&self) -> bool {
+        self.covers(BootTime::now(), Duration::ZERO)
+    }
+
+    /// Succeeds if the caches reflect every change whose call returned before this one began.
+    pub(super) async fn confirm(&self) -> Result<(), Denial> {
+        let asked = BootTime::now();
+        if self.covers(asked, Duration::ZERO) {
             return Ok(());
         }
         if !self.store.is_postgres() {
-            let _ =
-                Box::pin(tokio::time::timeout(Duration::from_secs(5), self.read_again(arrived)))
-                    .await;
+            let _ = Box::pin(tokio::time::timeout(Duration::from_secs(5), self.read_again(asked)))
+                .await;
         }
-        if self.covers(arrived, self.settings.serve_stale) {
+        if self.covers(asked, self.settings.serve_stale) {
             Ok(())
         } else {
             Err(Denial::StoreUnavailable)
         }
     }
 
-    fn covers(&self, arrived: Instant, grace: Duration) -> bool {
-        self.confirmed_at().is_some_and(|at| arrived < at + self.trust + grace)
+    fn covers(&self, time: BootTime, grace: Duration) -> bool {
+        self.confirmed_at().is_some_and(|at| time < at + self.trust + grace)
     }
 
     /// SQLite's way to renew. Requests that come meanwhile share the one read.
-    pub(super) async fn read_again(&self, needed_by: Instant) -> Result<(), StoreError> {
+    pub(super) async fn read_again(&self, needed_by: BootTime) -> Result<(), StoreError> {
         let mut cursor = self.cursor.lock().await;
         if !self.covers(needed_by, Duration::ZERO) {
-            let noted = Instant::now();
+            let noted = BootTime::now();
             self.apply(&mut self.store.urgent(Duration::from_secs(5)), &mut cursor).await?;
             self.extend(noted);
         }
@@ -109,18 +127,31 @@ impl Lease {
             self.stamps.outdate(touched.iter().map(Slot::of));
         }
         *cursor = end;
+        // Only while the store answers: in an outage the lease bounds a record's life.
+        self.expiry.lock().advance(&self.stamps, BootTime::now());
         Ok(())
     }
 
     /// `noted` is the time taken before the row was committed and the log was read.
-    pub(super) fn extend(&self, noted: Instant) {
-        self.confirmed
-            .fetch_max((noted.duration_since(self.epoch).as_nanos() as u64).max(1), SeqCst);
+    pub(super) fn extend(&self, noted: BootTime) {
+        self.confirmed.fetch_max(noted.0, SeqCst);
     }
 
     /// For one question with nothing cached yet, which needs no row and no log.
     pub fn trust_empty_caches(&self) {
-        self.extend(Instant::now());
+        self.extend(BootTime::now());
+    }
+
+    /// Timers stand still in a suspension, so after one nothing else would tell the requests under
+    /// way that the lease is gone.
+    pub(super) async fn announce_lapses(&self) -> std::convert::Infallible {
+        let mut was_held = false;
+        loop {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            if std::mem::replace(&mut was_held, self.is_held()) && !was_held {
+                self.stamps.outdate([]);
+            }
+        }
     }
 
     /// Stops admitting, then removes the row so that no writer waits for it.

@@ -2,6 +2,7 @@
 
 mod cache;
 mod caller;
+mod clock;
 mod credential;
 mod follower;
 mod jwks;
@@ -11,13 +12,12 @@ mod stamps;
 mod usage;
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use arc_swap::ArcSwapOption;
 pub use cache::Cached;
 use cache::{Cache, Loaded};
 pub use caller::Caller;
-use caller::{Source, as_loaded};
+use caller::{KEY_WITHDRAWN, Source, as_loaded};
 pub use credential::{
     COOKIE_PREFIX, Credential, Form, SIGN_IN_COOKIE, bearer, cookies, embed_cookie,
 };
@@ -100,21 +100,30 @@ impl Authenticator {
         self.boards.report_size();
     }
 
-    /// `arrived` is when the request began: the answer reflects every change made before then.
-    pub async fn caller(
-        &self,
-        credential: Credential<'_>,
-        arrived: Instant,
-    ) -> Result<Arc<Cached<Caller>>, Denial> {
+    /// Whether these records are still what a look-up would give.
+    pub fn are_current(&self, caller: &Cached<Caller>, board: Option<&Cached<Board>>) -> bool {
+        self.lease.is_confirmed()
+            && self.callers.is_current(caller)
+            && board.is_none_or(|board| self.boards.is_current(board))
+    }
+
+    /// The answer reflects every change whose call has returned.
+    pub async fn caller(&self, credential: Credential<'_>) -> Result<Arc<Cached<Caller>>, Denial> {
         if credential.form == Form::Foreign {
             return Err(FOREIGN);
         }
         // The order matters: the cache is current only from the moment the lease says so.
-        self.lease.confirm(arrived).await?;
+        self.lease.confirm().await?;
         let key = (credential.form, self.keyring.digest(credential.secret));
         match self.callers.warm(&key) {
             Some(caller) => Ok(caller),
-            None => Box::pin(self.load_caller(key, credential)).await,
+            None => match Box::pin(self.load_caller(key, credential)).await {
+                // The key that went may have been another than the one that signed it.
+                Err(denial) if denial == KEY_WITHDRAWN => {
+                    Box::pin(self.load_caller(key, credential)).await
+                }
+                loaded => loaded,
+            },
         }
     }
 
@@ -174,7 +183,10 @@ impl Authenticator {
         let load = || {
             let (source, store) = (source.clone(), self.store.clone());
             let (limiter, stamps) = (Arc::clone(&self.limiter), Arc::clone(&self.stamps));
-            async move { Ok(as_loaded(source.fetch(&store, &stamps).await?, &limiter)) }
+            async move {
+                source.check_key(&stamps)?;
+                Ok(as_loaded(source.fetch(&store).await?, &limiter))
+            }
         };
         self.callers.load(&key, load).await?.ok_or(Denial::BadCredential("it is not known"))
     }

@@ -8,10 +8,12 @@
 use std::hash::BuildHasher;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use foldhash::fast::FixedState;
 use tokio::sync::watch;
 
+use super::clock::BootTime;
 use crate::store::Touched;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -82,5 +84,62 @@ impl Stamps {
 
     pub fn subscribe(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
+    }
+}
+
+/// A second line of defence: it outdates every entry within a maximum age, even if no change to
+/// its records is ever announced. It goes slot by slot, so that the loads are spread out.
+///
+/// A round takes half that age, and outdates what was loaded before the round began.
+pub struct Expiry {
+    round: Duration,
+    began: BootTime,
+    generation: u64,
+    next_slot: usize,
+}
+
+impl Expiry {
+    /// The slots before this one stand for no record.
+    const FIRST_SLOT: usize = 2;
+
+    pub fn new(max_age: Duration, now: BootTime) -> Self {
+        Self { round: max_age / 2, began: now, generation: 0, next_slot: Self::FIRST_SLOT }
+    }
+
+    pub fn advance(&mut self, stamps: &Stamps, now: BootTime) {
+        let rounds = now.since(self.began).div_duration_f64(self.round);
+        if rounds >= 2.0 {
+            // The next round is over too, as after an outage.
+            stamps.outdate([Slot::EVERYTHING]);
+        }
+        let due = (rounds.min(1.0) * stamps.slots.len() as f64) as usize;
+        for slot in stamps.slots.iter().take(due).skip(self.next_slot) {
+            slot.fetch_max(self.generation, SeqCst);
+        }
+        self.next_slot = self.next_slot.max(due);
+        if rounds >= 1.0 {
+            self.began = if rounds < 2.0 { self.began + self.round } else { now };
+            self.generation = stamps.generation.fetch_add(1, SeqCst) + 1;
+            self.next_slot = Self::FIRST_SLOT;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_entry_expires_within_the_maximum_age_and_not_all_at_once() {
+        let (stamps, start) = (Stamps::new(), BootTime(1));
+        let mut expiry = Expiry::new(Duration::from_secs(100), start);
+        let entries = [Slot(2), Slot(u16::MAX)].map(|slot| stamps.now().resting_on(&[slot]));
+        let mut current_at = |seconds| {
+            expiry.advance(&stamps, start + Duration::from_secs(seconds));
+            entries.map(|entry| stamps.is_current(&entry))
+        };
+        assert_eq!(current_at(50), [true, true]);
+        assert_eq!(current_at(75), [false, true]);
+        assert_eq!(current_at(100), [false, false]);
     }
 }

@@ -41,7 +41,15 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     bar.set_style(ProgressStyle::default_bar());
     bar.set_length(listing.size() as u64);
     let applied = manager
-        .apply(listing, ApplyOptions { dry_run, prune, progress: &|done| bar.inc(done as u64) })
+        .apply(
+            listing,
+            ApplyOptions {
+                dry_run,
+                prune,
+                create_only: false,
+                progress: &|done| bar.inc(done as u64),
+            },
+        )
         .await;
     bar.finish_and_clear();
     let applied = applied.map_err(|error| match error {

@@ -109,7 +109,8 @@ impl Context {
     }
 
     async fn manager(&self) -> Result<Manager> {
-        let manager = self.wire(self.config()?).await?;
+        let mut manager = self.wire(self.config()?).await?;
+        manager.store = manager.store.announcing(|wait| output::tell(format_args!("note: {wait}")));
         prepare_store(&manager.store, &manager.keyring).await?;
         Ok(manager)
     }

@@ -21,6 +21,7 @@ pub(super) struct Table {
     poll_interval: Option<Spanned<Span>>,
     max_connections: Option<NonZeroU16>,
     cache_size: Option<NonZeroU32>,
+    cache_max_age: Option<Spanned<Span>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -32,18 +33,21 @@ pub struct StoreSettings {
     pub poll_interval: Duration,
     pub max_connections: usize,
     pub cache_size: u64,
+    pub cache_max_age: Duration,
+    /// Of the parts of the URL that have no effect.
+    pub warnings: Vec<String>,
 }
 
 impl Table {
     pub(super) fn check(self, source: &Source) -> Result<StoreSettings, Invalid> {
         let locate = |url: &str| Location::parse(url, &source.folder);
-        let location = match (environment::variable("TOLLGATE_DATABASE_URL")?, self.url) {
-            (Some(url), _) => {
-                locate(url.expose()).map_err(|error| invalid!("TOLLGATE_DATABASE_URL: {error}"))?
-            }
-            (None, Some(url)) => source.at(url, |url| locate(url.expose()))?,
-            (None, None) => locate("sqlite://tollgate.db")?,
-        };
+        let (location, warnings) =
+            match (environment::variable("TOLLGATE_DATABASE_URL")?, self.url) {
+                (Some(url), _) => locate(url.expose())
+                    .map_err(|error| invalid!("TOLLGATE_DATABASE_URL: {error}"))?,
+                (None, Some(url)) => source.at(url, |url| locate(url.expose()))?,
+                (None, None) => locate("sqlite://tollgate.db")?,
+            };
         let lease = source.optional(self.lease, |Span(lease)| match lease.as_millis() {
             200..=3_600_000 => Ok(lease),
             _ => Err(invalid!("store.lease must be from 200ms to 1h")),
@@ -55,8 +59,11 @@ impl Table {
             }
         })?;
         let poll_interval = source.at_least(self.poll_interval, Duration::from_millis(10))?;
+        let cache_max_age = source.at_least(self.cache_max_age, Duration::from_secs(1))?;
         Ok(StoreSettings {
             location,
+            warnings,
+            cache_max_age: cache_max_age.unwrap_or(Duration::from_secs(1800)),
             lease: lease.unwrap_or(Duration::from_secs(10)),
             serve_stale: serve_stale.unwrap_or_default(),
             poll_interval: poll_interval.unwrap_or(Duration::from_secs(1)),

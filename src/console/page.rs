@@ -6,11 +6,16 @@ use http::StatusCode;
 use percent_encoding::utf8_percent_encode;
 
 use super::HOME;
-use crate::api::SEGMENT;
+use crate::api::{Problem, SEGMENT};
 use crate::time::Timestamp;
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response {
-    (status, Html(page.render().unwrap_or_default())).into_response()
+    match page.render() {
+        Ok(html) => (status, Html(html)).into_response(),
+        Err(error) => {
+            Problem::internal(&format!("its page failed to render: {error}")).into_response()
+        }
+    }
 }
 
 pub fn path_to(collection: &str, id: &str) -> String {
@@ -33,4 +38,22 @@ pub struct Section {
     pub name: &'static str,
     pub path: String,
     pub current: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Template)]
+    #[template(source = "{{ text.parse::<u8>()? }}", ext = "html")]
+    struct Number {
+        text: &'static str,
+    }
+
+    #[test]
+    fn a_page_that_fails_to_render_is_an_internal_error() {
+        let (mut head, _) = render(StatusCode::OK, &Number { text: "x" }).into_parts();
+        let problem = Problem::of(&mut head).unwrap();
+        assert!(problem.code == "INTERNAL_ERROR" && problem.cause().contains("failed to render"));
+    }
 }

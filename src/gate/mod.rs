@@ -86,6 +86,13 @@ impl Gate {
         SecretFinder { prefix: &config.prefix, keyring: &self.auth.keyring, session }
     }
 
+    /// False when a record has changed or the lease has run out since the checks read them, which
+    /// can happen while a check waits for the store or for Redis.
+    pub fn still_holds(&self, findings: &Findings) -> bool {
+        let board = findings.board.get().and_then(Option::as_deref);
+        findings.caller.get().is_none_or(|caller| self.auth.are_current(caller, board))
+    }
+
     /// Checks 2 to 6.
     pub async fn identify<'a>(
         &self,
@@ -94,7 +101,7 @@ impl Gate {
         occasion: Occasion,
         findings: &'a Findings,
     ) -> Result<Admitted<'a>, Denial> {
-        let caller = self.auth.caller(credential, occasion.arrived).await?;
+        let caller = self.auth.caller(credential).await?;
         let caller = findings.caller.get_or_init(|| caller);
         let admitted = admit(&config.rules, &caller.principal, occasion.client, occasion.now);
         if !occasion.counts || matches!(admitted, Err(Denial::BadCredential(_))) {

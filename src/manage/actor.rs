@@ -64,6 +64,7 @@ impl Manager {
         let Actor::Caller { principal, client } = actor else { return Ok(Actor::Operator) };
         let fresh = match &**principal {
             Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
+            Principal::Person { sign_in: Some(id), .. } if !db.has_ticket(id).await? => None,
             Principal::Person { account, expires_at, sign_in } => {
                 let account =
                     db.person(&account.user.id, account.user.email.as_deref()).await?.into();

@@ -19,13 +19,15 @@ const STEP: usize = 5000;
 pub struct ApplyOptions<'a> {
     pub dry_run: bool,
     pub prune: bool,
+    /// Refuses to change a record that exists.
+    pub create_only: bool,
     /// Told how many more records and memberships are done.
     pub progress: &'a (dyn Fn(usize) + Sync),
 }
 
 impl Default for ApplyOptions<'_> {
     fn default() -> Self {
-        Self { dry_run: false, prune: false, progress: &|_| {} }
+        Self { dry_run: false, prune: false, create_only: false, progress: &|_| {} }
     }
 }
 
@@ -52,6 +54,18 @@ pub struct Deletion {
     pub users: Vec<UserId>,
     pub organizations: Vec<OrganizationId>,
     pub boards: Vec<BoardId>,
+}
+
+impl Deletion {
+    /// The ids of those who own tokens of this kind.
+    fn ids(&self, kind: Kind) -> Vec<&str> {
+        match kind {
+            Kind::Personal => self.users.iter().map(UserId::as_str).collect(),
+            Kind::Enterprise => self.organizations.iter().map(OrganizationId::as_str).collect(),
+            Kind::Board => self.boards.iter().map(BoardId::as_str).collect(),
+            Kind::Service => Vec::new(),
+        }
+    }
 }
 
 impl Tally {
@@ -81,17 +95,22 @@ impl Manager {
     pub async fn apply(&self, mut listing: Listing, options: ApplyOptions<'_>) -> Result<Applied> {
         listing.tidy().map_err(|error| ManageError::Inconsistent(error.0))?;
         self.check_roles(&listing)?;
-        let mut write = self.store.write().await?;
-        let mut applied = Applied::default();
+        let mut write = self.store.write_directory().await?;
+        let (mut applied, mut unnamed) = (Applied::default(), Deletion::default());
         if options.prune {
-            let unnamed = unnamed(&mut write, &listing).await?;
+            unnamed = find_unnamed(&mut write, &listing).await?;
             applied.users.deleted = unnamed.users.len();
             applied.organizations.deleted = unnamed.organizations.len();
             applied.boards.deleted = unnamed.boards.len();
-            applied.tokens_revoked = delete(&mut write, &unnamed).await?;
+            delete_records(&mut write, &unnamed).await?;
         }
         check_references(&mut write, &listing).await?;
-        put_records(&mut write, &listing, &mut applied, options.progress).await?;
+        let barred = put_records(&mut write, &listing, &mut applied, options.progress).await?;
+        let records = [applied.users, applied.organizations, applied.boards];
+        if options.create_only && records.iter().any(|tally| tally.updated > 0) {
+            let message = "The record exists, so the request needs a body: all its fields, or {} to reset them";
+            return Err(ManageError::Inconsistent(message.into()));
+        }
         for group in [Group::Organization, Group::Board] {
             put_members(
                 &mut write,
@@ -102,6 +121,9 @@ impl Manager {
             )
             .await?;
         }
+        write.lock_revision().await?;
+        write.sign_out(&barred).await?;
+        applied.tokens_revoked = revoke_credentials(&mut write, &unnamed).await?;
         if !options.dry_run {
             write.commit_everywhere().await?;
         }
@@ -110,7 +132,8 @@ impl Manager {
 
     pub async fn delete(&self, deletion: &Deletion) -> Result<()> {
         let mut write = self.store.write().await?;
-        delete(&mut write, deletion).await?;
+        delete_records(&mut write, deletion).await?;
+        revoke_credentials(&mut write, deletion).await?;
         Ok(write.commit_everywhere().await?)
     }
 
@@ -184,7 +207,7 @@ fn rosters(listing: &Listing, group: Group) -> Vec<(&str, &Members)> {
     }
 }
 
-async fn unnamed(write: &mut Write, listing: &Listing) -> Result<Deletion> {
+async fn find_unnamed(write: &mut Write, listing: &Listing) -> Result<Deletion> {
     fn without<'a, T: Hash + Eq + 'a>(
         mut all: Vec<T>,
         named: impl Iterator<Item = &'a T>,
@@ -241,19 +264,20 @@ async fn check_references(write: &mut Write, listing: &Listing) -> Result<()> {
     Ok(())
 }
 
-async fn put_records(
+/// Gives the users who changed and are not active, and so must be signed out.
+async fn put_records<'a>(
     write: &mut Write,
-    listing: &Listing,
+    listing: &'a Listing,
     applied: &mut Applied,
     progress: &(dyn Fn(usize) + Sync),
-) -> Result<()> {
+) -> Result<Vec<&'a UserId>> {
+    let mut barred = Vec::new();
     for users in listing.users.chunks(STEP) {
         let old = write.users(&Vec::from_iter(users.iter().map(|user| &user.id))).await?;
         let changed = applied.users.changed(&old, users, |user| &user.id);
         write.put_users(&changed).await?;
-        let barred =
-            changed.iter().filter(|user| user.status != Status::Active).map(|user| &user.id);
-        write.sign_out(&Vec::from_iter(barred)).await?;
+        let inactive = changed.into_iter().filter(|user| user.status != Status::Active);
+        barred.extend(inactive.map(|user| &user.id));
         progress(users.len());
     }
     for entries in listing.organizations.chunks(STEP) {
@@ -270,7 +294,7 @@ async fn put_records(
         write.put_boards(&applied.boards.changed(&old, &new, |record| &record.id)).await?;
         progress(entries.len());
     }
-    Ok(())
+    Ok(barred)
 }
 
 async fn put_members(
@@ -306,32 +330,23 @@ async fn put_members(
     Ok(())
 }
 
+async fn delete_records(write: &mut Write, deletion: &Deletion) -> Result<()> {
+    write.disband(Group::Organization, &deletion.ids(Kind::Enterprise)).await?;
+    write.disband(Group::Board, &deletion.ids(Kind::Board)).await?;
+    write.bury_users(&deletion.users).await?;
+    write.delete_organizations(&deletion.organizations).await?;
+    Ok(write.delete_boards(&deletion.boards).await?)
+}
+
 /// Gives the number of tokens revoked. Nothing of what is deleted comes back with its id.
-async fn delete(
-    write: &mut Write,
-    Deletion { users, organizations, boards }: &Deletion,
-) -> Result<usize> {
+async fn revoke_credentials(write: &mut Write, deletion: &Deletion) -> Result<usize> {
     let (by, now) = (Author::operator(), Timestamp::now());
     let mut revoked = Vec::new();
-    for (kind, group, ids) in [
-        (Kind::Personal, None, Vec::from_iter(users.iter().map(UserId::as_str))),
-        (
-            Kind::Enterprise,
-            Some(Group::Organization),
-            Vec::from_iter(organizations.iter().map(OrganizationId::as_str)),
-        ),
-        (Kind::Board, Some(Group::Board), Vec::from_iter(boards.iter().map(BoardId::as_str))),
-    ] {
-        revoked.extend(write.revoke_owned(kind, &ids, &by, now).await?);
-        if let Some(group) = group {
-            write.disband(group, &ids).await?;
-        }
+    for kind in [Kind::Personal, Kind::Enterprise, Kind::Board] {
+        revoked.extend(write.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
     }
     record_revoked(write, &revoked, &by, now).await?;
-    write.revoke_sessions_of(users, boards, now).await?;
-    write.sign_out(&Vec::from_iter(users)).await?;
-    write.bury_users(users).await?;
-    write.delete_organizations(organizations).await?;
-    write.delete_boards(boards).await?;
+    write.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
+    write.sign_out(&Vec::from_iter(&deletion.users)).await?;
     Ok(revoked.len())
 }

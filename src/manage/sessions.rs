@@ -21,7 +21,7 @@ impl Manager {
         actor: &Actor,
         new: &NewSession,
     ) -> Result<(EmbedSession, Secret)> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         let actor = self.refresh(&mut write, actor).await?;
         let (principal, maker) = maker(&actor)?;
         let board = write
@@ -49,7 +49,7 @@ impl Manager {
 
     /// For the session's creator: the token that made it, or the person behind that token or JWT.
     pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         let actor = self.refresh(&mut write, actor).await?;
         let (_, caller) = maker(&actor)?;
         let is_theirs = match (write.session(id).await?.map(|session| session.maker), caller) {

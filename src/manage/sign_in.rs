@@ -13,7 +13,7 @@ impl Manager {
     pub const SIGN_IN_LASTS: Duration = Duration::from_secs(3600);
 
     pub async fn login_link(&self, user: &UserId) -> Result<Secret> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         let name = user.as_str();
         match write.users(&[user]).await?.pop().map(|user| user.status) {
             Some(Status::Active) => {}
@@ -45,7 +45,11 @@ impl Manager {
     /// Spends a link, and gives the browser's secret.
     pub async fn sign_in(&self, link: &str) -> Result<Option<Secret>> {
         let Some(digest) = self.keyring.session_digest(link) else { return Ok(None) };
-        let mut write = self.store.write().await?;
+        // A spent link must not be a way for anyone to hold up the writers.
+        if self.link_holder(link).await?.is_none() {
+            return Ok(None);
+        }
+        let mut write = self.store.write_credentials().await?;
         let ticket = write.ticket(Purpose::Link, digest).await?;
         let Some(ticket) = ticket.filter(|ticket| ticket.expires_at > Timestamp::now()) else {
             return Ok(None);
@@ -66,7 +70,7 @@ impl Manager {
     }
 
     pub async fn sign_out(&self, sign_in: &RecordId) -> Result<()> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         write.delete_ticket(sign_in).await?;
         write.touch(crate::store::Touched::Credential(sign_in.clone()));
         Ok(write.commit_everywhere().await?)

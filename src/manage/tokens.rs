@@ -54,7 +54,7 @@ impl Manager {
         holder: Option<&Holder>,
         id: &RecordId,
     ) -> Result<Token> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         let actor = self.refresh(&mut write, actor).await?;
         self.authority_over(&mut write, &actor, holder, Intent::Revoke).await?;
         let before = find(&mut write, &actor, holder, id).await?;
@@ -72,7 +72,7 @@ impl Manager {
         id: &RecordId,
         overlap: Duration,
     ) -> Result<Minted> {
-        let mut write = self.store.write().await?;
+        let mut write = self.store.write_credentials().await?;
         let actor = self.refresh(&mut write, actor).await?;
         let authority = self.authority_over(&mut write, &actor, holder, Intent::Mint).await?;
         let old = find(&mut write, &actor, holder, id).await?;

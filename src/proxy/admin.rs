@@ -5,7 +5,7 @@ use pingora::protocols::http::ServerSession;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::endpoints::plain;
+use super::endpoints::{MAX_BODY_BYTES, plain};
 use super::exchange::{Exchange, Failure};
 use super::timer::Timer;
 use crate::access::Denial;
@@ -29,7 +29,7 @@ impl Exchange<'_> {
                 .any(|(name, _)| name == "store");
         let response = match self.head.uri.path() {
             "/readyz" if gateway.is_stopping() => return not_ready("The gateway is shutting down"),
-            "/readyz" if lease.confirmed_at().is_none() => {
+            "/readyz" if lease.age().is_none() => {
                 return not_ready("The gateway has not yet reached its store");
             }
             "/readyz" if asks_store && !lease.is_held() => {
@@ -37,9 +37,7 @@ impl Exchange<'_> {
             }
             "/healthz" | "/readyz" => plain(StatusCode::OK, "text/plain", "ok\n"),
             "/metrics" => {
-                METRICS.lease_age.set(
-                    lease.confirmed_at().map_or(f64::INFINITY, |at| at.elapsed().as_secs_f64()),
-                );
+                METRICS.lease_age.set(lease.age().map_or(f64::INFINITY, |age| age.as_secs_f64()));
                 METRICS.lease_held.set(lease.is_held().into());
                 gateway.gate.auth.report_cache_sizes();
                 plain(StatusCode::OK, "text/plain; version=0.0.4", METRICS.render())
@@ -47,14 +45,16 @@ impl Exchange<'_> {
             path => {
                 self.check_admin_key()?;
                 // Until then the master key is not known to match the store.
-                lease.confirmed_at().ok_or(Denial::StoreUnavailable)?;
+                lease.age().ok_or(Denial::StoreUnavailable)?;
                 let visit = Visit {
                     manager: self.settings.manager.clone(),
                     actor: Ok(Actor::Operator),
                     same_origin: false,
                     board_name: None,
                 };
-                return self.dispatch(session, timer, &gateway.api.operator, path, visit).await;
+                let body = self.read_body(session, timer, MAX_BODY_BYTES).await?;
+                let response = self.dispatch(&gateway.api.operator, path, visit, body).await?;
+                return self.answer_from_router(session, timer, response).await;
             }
         };
         self.answer(session, timer, response).await

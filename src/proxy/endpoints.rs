@@ -9,7 +9,7 @@ use tower::ServiceExt;
 
 use super::exchange::{Exchange, Failure};
 use super::timer::Timer;
-use crate::access::{Denial, Principal};
+use crate::access::{Denial, Principal, Route};
 use crate::api::{Problem, Visit};
 use crate::config::Endpoint;
 use crate::gate::{Own, Reading, comes_from_us};
@@ -17,7 +17,7 @@ use crate::manage::Actor;
 use crate::observe::Outcome;
 use crate::token::Owner;
 
-const MOST_BODY_BYTES: usize = 1 << 20;
+pub const MAX_BODY_BYTES: usize = 1 << 20;
 
 impl Exchange<'_> {
     pub async fn serve_own(
@@ -34,21 +34,34 @@ impl Exchange<'_> {
                 .answer(session, timer, plain(StatusCode::OK, "application/json", keys))
                 .await;
         }
-        let actor = match own {
-            _ if !own.needs_credential() => Err(Denial::NoCredential),
-            // The console turns a refusal into a page.
-            _ if own.is_console() => self.actor(reading).await,
-            _ => Ok(self.actor(reading).await.map_err(|denial| {
-                match (own, Problem::from(denial)) {
-                    (Own::Endpoint(Endpoint::EmbedSessions, _), problem)
-                        if problem.status == StatusCode::UNAUTHORIZED =>
-                    {
-                        problem.saying("Invalid or missing API key")
-                    }
-                    (_, problem) => problem,
-                }
-            })?),
+        let shown = |denial| match (own, Problem::from(denial)) {
+            (Own::Endpoint(Endpoint::EmbedSessions, _), problem)
+                if problem.status == StatusCode::UNAUTHORIZED =>
+            {
+                problem.saying("Invalid or missing API key")
+            }
+            (_, problem) => problem,
         };
+        // The console turns a refusal into a page.
+        let unless_refused = |actor: Result<Actor, Denial>| match actor {
+            Err(denial) if own.needs_credential() && !own.is_console() => Err(shown(denial)),
+            actor => Ok(actor),
+        };
+        let mut actor = match own.needs_credential() {
+            true => unless_refused(self.actor(reading).await)?,
+            false => Err(Denial::NoCredential),
+        };
+        let body = tokio::select! {
+            biased;
+            body = self.read_body(session, timer, MAX_BODY_BYTES) => body?,
+            denial = self.access_lost(None), if actor.is_ok() => return Err(Failure::Ended(denial)),
+        };
+        if actor.is_ok() && (self.has_body || !gateway.gate.still_holds(&self.findings)) {
+            let client = self.occasion.client;
+            let principal = self.principal_now().await.map(Box::new);
+            actor = unless_refused(principal.map(|principal| Actor::Caller { principal, client }))?;
+        }
+        let is_caller = actor.is_ok();
         let board_name = match (
             own,
             self.findings.principal().and_then(Principal::token).map(|token| &token.owner),
@@ -59,9 +72,13 @@ impl Exchange<'_> {
             _ => None,
         };
         let same_origin = comes_from_us(self.config(), reading);
-        let visit =
-            Visit { manager: self.settings.manager.clone(), actor, same_origin, board_name };
-        self.dispatch(session, timer, &gateway.api.main, &own.router_path(), visit).await
+        let visit = Visit { manager: gateway.manager(), actor, same_origin, board_name };
+        let response = self.dispatch(&gateway.api.main, &own.router_path(), visit, body).await?;
+        // A handler may have waited for the store. One that writes checks its caller itself.
+        if is_caller && Route::reads(reading.method) && !gateway.gate.still_holds(&self.findings) {
+            self.judge_again(None).await.map_err(shown)?;
+        }
+        self.answer_from_router(session, timer, response).await
     }
 
     async fn actor(&self, reading: &Reading<'_>) -> Result<Actor, Denial> {
@@ -74,25 +91,26 @@ impl Exchange<'_> {
 
     pub async fn dispatch(
         &self,
-        session: &mut ServerSession,
-        timer: &mut Timer,
         router: &Router,
         path: &str,
         visit: Visit,
-    ) -> Result<Outcome, Failure> {
-        let body = self.read_body(session, timer, MOST_BODY_BYTES).await?;
+        body: Bytes,
+    ) -> Result<axum::response::Response, Problem> {
         let mut request =
             http::Request::from_parts(self.head.as_owned_parts(), axum::body::Body::from(body));
         let target = format!("{path}?{}", self.head.uri.query().unwrap_or_default());
         *request.uri_mut() =
             target.parse().map_err(|_| Problem::bad_request("The target is not a valid URI"))?;
         request.extensions_mut().insert(visit);
-        let task = self.connection.gateway.control.spawn(router.clone().oneshot(request));
-        let Ok(Ok(response)) = task.await else {
-            return Err(Problem::from(Denial::StoreUnavailable)
-                .caused_by("its handler did not finish".into())
-                .into());
-        };
+        run_handler(&self.connection.gateway.control, router, request).await
+    }
+
+    pub async fn answer_from_router(
+        &self,
+        session: &mut ServerSession,
+        timer: &mut Timer,
+        response: axum::response::Response,
+    ) -> Result<Outcome, Failure> {
         let (mut parts, body) = response.into_parts();
         let mut problem = Problem::of(&mut parts);
         let is_page = parts.headers.contains_key(http::header::CONTENT_TYPE);
@@ -113,6 +131,19 @@ impl Exchange<'_> {
     }
 }
 
+/// In a task of its own, so that a write finishes even if its client leaves.
+async fn run_handler(
+    runtime: &tokio::runtime::Handle,
+    router: &Router,
+    request: axum::extract::Request,
+) -> Result<axum::response::Response, Problem> {
+    match runtime.spawn(router.clone().oneshot(request)).await {
+        Ok(Ok(response)) => Ok(response),
+        Err(error) if error.is_panic() => Err(Problem::internal("its handler panicked")),
+        Err(_) => Err(Problem::internal("its handler was stopped")),
+    }
+}
+
 pub fn plain(
     status: StatusCode,
     content_type: &'static str,
@@ -124,4 +155,17 @@ pub fn plain(
         .headers_mut()
         .insert(http::header::CONTENT_TYPE, http::HeaderValue::from_static(content_type));
     response
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_handler_that_panics_is_an_internal_error() {
+        let router = Router::new().fallback(async || -> () { panic!("a bug") });
+        let runtime = tokio::runtime::Handle::current();
+        let problem = run_handler(&runtime, &router, Default::default()).await.unwrap_err();
+        assert_eq!((problem.code, &*problem.cause()), ("INTERNAL_ERROR", "its handler panicked"));
+    }
 }

@@ -5,9 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use sqlx::postgres::{PgListener, PgPoolOptions};
 
-use super::location::postgres_options;
 use super::sql::sql;
-use super::{Db, Location, Result, Store, StoreError};
+use super::{Db, Result, Store, StoreError};
 use crate::directory::{BoardId, RecordId, UserId};
 
 /// A record that a cache may hold an outdated copy of.
@@ -38,12 +37,10 @@ impl Store {
     /// Calls `wake` at each NOTIFY, until the connection fails. It only makes a poll come sooner:
     /// nothing relies on it.
     pub async fn listen(&self, wake: impl Fn()) -> Result<()> {
-        let Location::Postgres(url) = self.location() else { return Ok(()) };
         let pool = PgPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
         let pool = pool.acquire_timeout(Duration::from_secs(5));
         let mut listener =
-            PgListener::connect_with(&pool.connect_lazy_with(postgres_options(url.expose())?))
-                .await?;
+            PgListener::connect_with(&pool.connect_lazy_with(self.postgres_options()?)).await?;
         listener.eager_reconnect(false);
         listener.listen("tollgate").await?;
         loop {
@@ -56,8 +53,8 @@ impl Store {
 }
 
 impl Db {
-    /// The log's end, and what was touched since `cursor`. That is everything when the cursor is
-    /// not in the log: it was pruned, or the store was restored or failed over.
+    /// The log's end, and what was touched since `cursor`. That is everything when the cursor or
+    /// any later entry is not in the log: it was pruned, or the store was restored or failed over.
     pub async fn changes_since(&mut self, cursor: Cursor) -> Result<(Cursor, Vec<Touched>)> {
         // The entry at the cursor comes first, and the log's last entry comes in any case.
         let entries = sql!(
@@ -80,8 +77,10 @@ impl Db {
             Ok((at, touched.unwrap_or_default()))
         });
         let entries = entries.await?;
+        let has_no_gap =
+            entries.windows(2).all(|pair| pair[1].0.revision == pair[0].0.revision + 1);
         match (entries.first(), entries.last()) {
-            (Some((first, _)), Some(&(end, _))) if *first == cursor => {
+            (Some((first, _)), Some(&(end, _))) if *first == cursor && has_no_gap => {
                 Ok((end, entries.into_iter().flat_map(|(_, touched)| touched).collect()))
             }
             (_, Some(&(end, _))) => Ok((end, vec![Touched::Everything])),

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::link::DURABLY;
+use super::pool::ANNOUNCE_AFTER;
 use super::sql::{Row, Sql, sql};
 use super::{Cursor, Db, Result, Store};
-use crate::time::millis;
+use crate::time::{Span, millis};
 
 /// SQLite has one writer, so a long `apply` would starve renewals. There a gateway keeps no row:
 /// it trusts each read of the log for this long, and a writer waits this long.
@@ -19,7 +20,8 @@ pub struct GatewayRow {
     pub id: i64,
     /// How long a writer waits for this gateway at most.
     pub lease: Duration,
-    /// Changes at each renewal.
+    /// Rises at each renewal. It never returns to an earlier value, which someone may be waiting
+    /// to reap.
     pub beat: i64,
 }
 
@@ -39,12 +41,13 @@ fn applied(sql: Sql, cursor: Cursor) -> Sql {
 
 impl Db {
     /// Commits the gateway's row, and gives the few rows that follow it, for it to watch.
+    /// Each call needs a higher beat than the last, also after a failure.
     pub async fn renew(&mut self, own: GatewayRow, cursor: Cursor) -> Result<Vec<GatewayRow>> {
         let insert = "INSERT INTO tollgate_gateways (id, lease_ms, beat, applied_revision) VALUES (?, ?, ?, ";
         let insert = sql!(DURABLY).then(insert).bind(own.id).bind(millis(own.lease)).bind(own.beat);
         let renewal = applied(insert, cursor).then(
             ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat,
-             applied_revision = excluded.applied_revision;
+             applied_revision = excluded.applied_revision WHERE tollgate_gateways.beat < excluded.beat;
              SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8",
         );
         self.each(renewal.bind(own.id).bind(own.id), gateway).await
@@ -52,17 +55,17 @@ impl Db {
 
     pub async fn acknowledge(&mut self, id: i64, cursor: Cursor) -> Result<()> {
         let update = sql!(BEGIN_UNSYNCED).then("UPDATE tollgate_gateways SET applied_revision = ");
-        self.run(applied(update, cursor).then(" WHERE id = ?; COMMIT").bind(id)).await
+        self.run(applied(update, cursor).then(" WHERE id = ?; COMMIT").bind(id).idempotent()).await
     }
 
     /// Removes a row that was seen unchanged for a whole lease, if it is still unchanged.
     pub async fn reap(&mut self, row: GatewayRow) -> Result<()> {
         let delete = "DELETE FROM tollgate_gateways WHERE id = ? AND beat = ?; COMMIT";
-        self.run(sql!(BEGIN_UNSYNCED).then(delete).bind(row.id).bind(row.beat)).await
+        self.run(sql!(BEGIN_UNSYNCED).then(delete).bind(row.id).bind(row.beat).idempotent()).await
     }
 
     pub async fn resign(&mut self, id: i64) -> Result<()> {
-        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ?", id)).await
+        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ?", id).idempotent()).await
     }
 
     async fn gateways_behind(&mut self, revision: i64) -> Result<Vec<GatewayRow>> {
@@ -86,7 +89,7 @@ impl Store {
             return Ok(());
         }
         let mut waiting = self.read().await?.gateways_behind(revision).await?;
-        let listed = Instant::now();
+        let (listed, mut announced) = (Instant::now(), false);
         while let Some(shortest) = waiting.iter().map(|row| row.lease).min() {
             let left = shortest.saturating_sub(listed.elapsed());
             if left.is_zero() {
@@ -95,6 +98,9 @@ impl Store {
                     let _ = self.urgent(Duration::from_millis(200)).reap(row).await;
                 }
                 continue;
+            }
+            if listed.elapsed() >= ANNOUNCE_AFTER && !std::mem::replace(&mut announced, true) {
+                self.announce(&describe_wait(&waiting, listed.elapsed()));
             }
             tokio::time::sleep((listed.elapsed() / 4).min(Duration::from_millis(25)).min(left))
                 .await;
@@ -107,4 +113,13 @@ impl Store {
         }
         Ok(())
     }
+}
+
+fn describe_wait(waiting: &[GatewayRow], waited: Duration) -> String {
+    let longest = waiting.iter().map(|row| row.lease).max().unwrap_or_default();
+    let left = Span(Duration::from_secs(longest.saturating_sub(waited).as_secs() + 1));
+    let ids = Vec::from_iter(waiting.iter().map(|row| row.id.to_string())).join(", ");
+    format!(
+        "the change is stored; waiting up to {left} for gateway {ids} to confirm it or lose its lease. It may be frozen, cut off or killed"
+    )
 }

@@ -1,19 +1,20 @@
 //! One connection to either engine, and a loan of one.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sqlx::sqlite::{SqliteConnectOptions, SqliteSynchronous};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::location::postgres_options;
 use super::sql::{BATCH, Row, Sql, Value};
-use super::{Location, Result, Store, StoreError};
+use super::{Result, Store, StoreError};
 use crate::observe::METRICS;
 
 /// How long a writer waits for another, such as a large `apply`.
 pub(super) const WRITE_PATIENCE: Duration = Duration::from_secs(60);
+
+const ROLLBACK: Duration = Duration::from_secs(5);
 
 /// Makes this transaction's commit wait for the disk, also where Postgres is set not to. A
 /// stricter setting stays. It gives no row.
@@ -22,7 +23,8 @@ pub(super) const DURABLY: &str = "SELECT WHERE CASE current_setting('synchronous
 
 pub(super) enum Link {
     Postgres(PgConnection),
-    Sqlite(SqliteConnection),
+    /// With its present busy timeout, in seconds.
+    Sqlite(SqliteConnection, u64),
 }
 
 macro_rules! bound {
@@ -36,16 +38,7 @@ macro_rules! bound {
 }
 
 impl Link {
-    pub async fn open(location: &Location) -> sqlx::Result<Self> {
-        match location {
-            Location::Postgres(url) => PgConnection::connect_with(&postgres_options(url.expose())?)
-                .await
-                .map(Self::Postgres),
-            Location::Sqlite(path) => Self::open_file(path).await,
-        }
-    }
-
-    async fn open_file(path: &Path) -> sqlx::Result<Self> {
+    pub async fn open_file(path: &Path) -> sqlx::Result<Self> {
         // A revocation that was acknowledged must outlast a power cut, hence `Full`.
         let options = SqliteConnectOptions::new()
             .filename(path)
@@ -53,35 +46,61 @@ impl Link {
             .statement_cache_capacity(16)
             // KiB for each connection. The system caches the file anyway.
             .pragma("cache_size", "-512")
-            .busy_timeout(WRITE_PATIENCE);
-        SqliteConnection::connect_with(&options).await.map(Self::Sqlite)
+            // A container may have no folder for temporary files.
+            .pragma("temp_store", "MEMORY")
+            .busy_timeout(Duration::from_secs(4));
+        Ok(Self::Sqlite(SqliteConnection::connect_with(&options).await?, 4))
     }
 
-    async fn run(&mut self, sql: &Sql, in_transaction: bool) -> sqlx::Result<Vec<Row>> {
-        let rows = match self {
-            Self::Sqlite(link) => {
+    /// The engine is told of `deadline`. Closing a connection does not stop a statement that waits
+    /// for a lock, so each one that we gave up on would hold a backend or a thread.
+    async fn run(
+        &mut self,
+        sql: &Sql,
+        in_transaction: bool,
+        deadline: Instant,
+    ) -> sqlx::Result<Vec<Row>> {
+        // A little sooner than ours, so that it has stopped before we send another.
+        let limit = deadline.saturating_duration_since(Instant::now()).mul_f64(0.95);
+        let link = match self {
+            Self::Postgres(link) => link,
+            Self::Sqlite(link, busy_timeout) => {
+                let seconds = limit.as_secs().max(1);
+                if std::mem::replace(busy_timeout, seconds) != seconds {
+                    let pragma = format!("PRAGMA busy_timeout = {}", seconds * 1000);
+                    sqlx::raw_sql(AssertSqlSafe(pragma)).execute(&mut *link).await?;
+                }
                 let rows = bound!(sql.text.as_str(), sql).fetch_all(link).await?;
                 return Ok(rows.into_iter().map(Row::Sqlite).collect());
             }
-            Self::Postgres(link) if sql.is_literal() => {
-                sqlx::raw_sql(AssertSqlSafe(sql.for_postgres())).fetch_all(link).await?
-            }
-            Self::Postgres(link) if in_transaction => {
-                bound!(sql.for_postgres(), sql).fetch_all(link).await?
-            }
+        };
+        // `LOCAL`, since behind a pooler the next statement on this backend is someone else's.
+        let timeout = format!("SET LOCAL statement_timeout = {}; ", limit.as_millis().max(1));
+        let text = sql.for_postgres();
+        let rows = match (sql.is_literal(), in_transaction) {
+            (true, true) => sqlx::raw_sql(AssertSqlSafe(text)).fetch_all(link).await?,
+            (true, false) => sqlx::raw_sql(AssertSqlSafe(timeout + &text)).fetch_all(link).await?,
+            (false, true) => bound!(text, sql).fetch_all(link).await?,
             // Parsing and running are two round trips, and only a transaction keeps a pooler
             // from sending them to two servers.
-            Self::Postgres(link) => {
-                sqlx::raw_sql("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '5s'")
-                    .execute(&mut *link)
-                    .await?;
-                let rows = bound!(sql.for_postgres(), sql).fetch_all(&mut *link).await?;
+            (false, false) => {
+                let begin =
+                    format!("BEGIN; {timeout}SET LOCAL idle_in_transaction_session_timeout = '5s'");
+                sqlx::raw_sql(AssertSqlSafe(begin)).execute(&mut *link).await?;
+                let rows = bound!(text, sql).fetch_all(&mut *link).await?;
                 sqlx::raw_sql("COMMIT").execute(link).await?;
                 rows
             }
         };
         Ok(rows.into_iter().map(Row::Postgres).collect())
     }
+}
+
+/// Whether the connection failed, and not the statement.
+fn is_disconnection(error: &sqlx::Error) -> bool {
+    let sqlx::Error::Database(error) = error else { return true };
+    // Postgres's classes for a broken connection, and for a server that shuts down.
+    error.code().is_some_and(|code| code.starts_with("08") || code.starts_with("57P"))
 }
 
 /// A connection on loan from the store. The queries are its methods, a module for each subject.
@@ -105,7 +124,10 @@ impl Db {
 
     pub(super) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {
         METRICS.store_queries.inc();
-        let rows = tokio::time::timeout(self.patience, Box::pin(self.attempt(&sql))).await;
+        let rows = {
+            let deadline = Instant::now() + self.patience;
+            tokio::time::timeout_at(deadline.into(), Box::pin(self.attempt(&sql, deadline))).await
+        };
         rows.unwrap_or(Err(StoreError::Timeout)).inspect_err(|_| {
             METRICS.store_errors.inc();
             // Whatever broke or stalled this connection has probably done so to the idle ones.
@@ -155,21 +177,22 @@ impl Db {
         Ok(())
     }
 
-    async fn attempt(&mut self, sql: &Sql) -> Result<Vec<Row>> {
+    async fn attempt(&mut self, sql: &Sql, deadline: Instant) -> Result<Vec<Row>> {
         if self.link.is_none() && self.in_transaction {
             return Err(sqlx::Error::BeginFailed.into());
         }
         if let Some(mut link) = self.link.take().or_else(|| self.store.take_idle()) {
-            let rows = link.run(sql, self.in_transaction).await;
-            // An idle connection may have died in a restart. Outside a transaction every
-            // statement of ours is safe to repeat.
-            if rows.is_ok() || self.in_transaction {
+            let rows = link.run(sql, self.in_transaction, deadline).await;
+            // An idle connection may have died in a restart. But the server may also have got the
+            // statement, and may run it at any later time.
+            let repeat = !self.in_transaction && sql.can_be_repeated();
+            if !(repeat && rows.as_ref().is_err_and(is_disconnection)) {
                 return rows.inspect(|_| self.link = Some(link)).map_err(Into::into);
             }
             self.store.close_idle();
         }
         let mut link = self.store.connect().await?;
-        Ok(link.run(sql, false).await.inspect(|_| self.link = Some(link))?)
+        Ok(link.run(sql, false, deadline).await.inspect(|_| self.link = Some(link))?)
     }
 }
 
@@ -185,7 +208,8 @@ impl Drop for Db {
         runtime.spawn(async move {
             let rollback = Sql::default().then("ROLLBACK");
             if let Ok(Ok(_)) =
-                tokio::time::timeout(Duration::from_secs(5), link.run(&rollback, true)).await
+                tokio::time::timeout(ROLLBACK, link.run(&rollback, true, Instant::now() + ROLLBACK))
+                    .await
             {
                 store.give_back(link);
             }

@@ -2,59 +2,49 @@
 
 use std::fmt;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
-use sqlx::postgres::PgConnectOptions;
-
+use super::postgres_url::PostgresUrl;
 use crate::textual::{Invalid, invalid};
-use crate::token::Secret;
 
 #[derive(Clone, PartialEq)]
 pub enum Location {
     Sqlite(PathBuf),
-    Postgres(Secret),
+    Postgres(PostgresUrl),
 }
 
 impl Location {
     /// A relative SQLite path starts at `folder`. No message repeats the URL's password.
-    pub fn parse(url: &str, folder: &Path) -> Result<Self, Invalid> {
+    /// It also gives warnings, of the parts of the URL that have no effect.
+    pub fn parse(url: &str, folder: &Path) -> Result<(Self, Vec<String>), Invalid> {
         let url = url.trim();
-        if let Some(path) = url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")) {
-            let path = path.split('?').next().unwrap_or_default();
+        if let Some(rest) = url.strip_prefix("sqlite://").or(url.strip_prefix("sqlite:")) {
+            let (path, query) = rest.split_once('?').unwrap_or((rest, ""));
             if path.is_empty() || path == ":memory:" {
                 return Err(invalid!(
                     "a SQLite store is a file that commands and gateways share, as in sqlite://tollgate.db"
                 ));
             }
-            return Ok(Self::Sqlite(folder.join(path)));
+            let ignored = (!query.is_empty())
+                .then(|| "what follows the ? in a SQLite url has no effect".to_owned());
+            return Ok((Self::Sqlite(folder.join(path)), Vec::from_iter(ignored)));
         }
-        if (url.starts_with("postgres://") || url.starts_with("postgresql://"))
-            && postgres_options(url).is_ok()
-        {
-            return Ok(Self::Postgres(url.to_owned().into()));
-        }
-        Err(invalid!(
-            "the store's url must look like sqlite://tollgate.db or postgres://user:password@host/database"
-        ))
+        let Some(rest) = url.strip_prefix("postgres://").or(url.strip_prefix("postgresql://"))
+        else {
+            return Err(invalid!(
+                "the store's url must look like sqlite://tollgate.db or postgres://user:password@host/database"
+            ));
+        };
+        let url = PostgresUrl::parse(rest, |name| std::env::var(name).ok())?;
+        let warnings = url.warnings.clone();
+        Ok((Self::Postgres(url), warnings))
     }
-}
-
-pub(super) fn postgres_options(url: &str) -> sqlx::Result<PgConnectOptions> {
-    let options = PgConnectOptions::from_str(url)?;
-    let name = options.get_application_name().unwrap_or("tollgate").to_owned();
-    // PgBouncer refuses `extra_float_digits`, and keeps no prepared statement for us.
-    Ok(options.application_name(&name).extra_float_digits(None).statement_cache_capacity(0))
 }
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Sqlite(path) => path.display().fmt(f),
-            Self::Postgres(url) => {
-                let at = postgres_options(url.expose()).map_err(|_| fmt::Error)?;
-                let database = at.get_database().unwrap_or_default();
-                write!(f, "postgres://{}:{}/{database}", at.get_host(), at.get_port())
-            }
+            Self::Postgres(url) => url.fmt(f),
         }
     }
 }

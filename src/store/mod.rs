@@ -10,6 +10,8 @@ mod members;
 mod migrate;
 mod page;
 mod pool;
+mod postgres;
+mod postgres_url;
 mod principals;
 mod sessions;
 mod sql;

@@ -7,19 +7,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use sqlx::postgres::PgConnectOptions;
 use tokio::sync::Semaphore;
 
 use super::link::Link;
+use super::postgres::{Connector, is_final};
 use super::{Db, Location, Result, StoreError};
 use crate::observe::METRICS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// A write that waits for this long says why.
+pub(super) const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Store {
     pool: Arc<Pool>,
     pub(super) rehearsing: bool,
+    announce: fn(&str),
 }
 
 struct Pool {
@@ -27,6 +32,9 @@ struct Pool {
     turns: Arc<Semaphore>,
     /// Writers queue here and not on the store's lock, where each would hold a connection.
     writers: Arc<Semaphore>,
+    /// A queue of their own, so that a revocation does not stand behind a write that waits.
+    credential_writers: Arc<Semaphore>,
+    connector: Connector,
     idle: Mutex<Vec<(Instant, Link)>>,
 }
 
@@ -38,9 +46,28 @@ impl Store {
             Location::Sqlite(_) => max_connections.min(2),
             Location::Postgres(_) => max_connections,
         };
-        let (turns, writers) = (Semaphore::new(max_connections).into(), Semaphore::new(1).into());
-        let pool = Pool { location, turns, writers, idle: Mutex::default() }.into();
-        Self { pool, rehearsing: false }
+        let writers = Arc::new(Semaphore::new(1));
+        let pool = Pool {
+            credential_writers: match location {
+                Location::Sqlite(_) => Arc::clone(&writers),
+                Location::Postgres(_) => Semaphore::new(1).into(),
+            },
+            writers,
+            turns: Semaphore::new(max_connections).into(),
+            location,
+            connector: Connector::default(),
+            idle: Mutex::default(),
+        };
+        Self { pool: pool.into(), rehearsing: false, announce: |wait| tracing::warn!("{wait}") }
+    }
+
+    /// The same store, but it tells of long waits by `announce` and not in the log.
+    pub fn announcing(self, announce: fn(&str)) -> Self {
+        Self { announce, ..self }
+    }
+
+    pub(super) fn announce(&self, wait: &str) {
+        (self.announce)(wait);
     }
 
     /// The same store, but each write is rolled back in place of its commit.
@@ -62,6 +89,10 @@ impl Store {
 
     pub(super) async fn writer(&self) -> Result<Db> {
         self.turn(&self.pool.writers, super::link::WRITE_PATIENCE).await
+    }
+
+    pub(super) async fn credential_writer(&self) -> Result<Db> {
+        self.turn(&self.pool.credential_writers, super::link::WRITE_PATIENCE).await
     }
 
     /// Skips the queue, so that a busy gateway still renews its lease.
@@ -99,7 +130,15 @@ impl Store {
     pub(super) async fn connect(&self) -> Result<Link> {
         let place = || self.pool.location.to_string();
         let unreachable = |cause: String| StoreError::Unreachable { place: place(), cause };
-        match tokio::time::timeout(PATIENCE, Link::open(&self.pool.location)).await {
+        let open = async {
+            match &self.pool.location {
+                Location::Sqlite(path) => Link::open_file(path).await,
+                Location::Postgres(url) => {
+                    self.pool.connector.connect(url, PATIENCE).await.map(Link::Postgres)
+                }
+            }
+        };
+        match tokio::time::timeout(PATIENCE, open).await {
             Ok(Ok(link)) => Ok(link),
             Ok(Err(error)) if is_final(&error) || !self.is_postgres() => {
                 Err(StoreError::Refused { place: place(), cause: error.to_string() })
@@ -107,6 +146,10 @@ impl Store {
             Ok(Err(error)) => Err(unreachable(error.to_string())),
             Err(_) => Err(unreachable("it did not answer in time".into())),
         }
+    }
+
+    pub(super) fn postgres_options(&self) -> Result<PgConnectOptions> {
+        Ok(self.pool.connector.last_working()?)
     }
 
     pub(super) fn take_idle(&self) -> Option<Link> {
@@ -126,16 +169,7 @@ async fn close(link: Link) {
     use sqlx::Connection;
     let goodbye = match link {
         Link::Postgres(link) => futures_util::future::Either::Left(link.close()),
-        Link::Sqlite(link) => futures_util::future::Either::Right(link.close()),
+        Link::Sqlite(link, _) => futures_util::future::Either::Right(link.close()),
     };
     let _ = tokio::time::timeout(Duration::from_secs(1), goodbye).await;
-}
-
-/// A wrong password, or a certificate that is not trusted.
-fn is_final(error: &sqlx::Error) -> bool {
-    match error {
-        sqlx::Error::Database(error) => error.code().is_some_and(|code| code.starts_with("28")),
-        sqlx::Error::Io(error) => error.kind() == std::io::ErrorKind::InvalidData,
-        error => matches!(error, sqlx::Error::Tls(_) | sqlx::Error::Configuration(_)),
-    }
 }

@@ -21,6 +21,7 @@ pub(super) const BATCH: usize = 1000;
 pub(super) struct Sql {
     pub text: String,
     pub values: Vec<Value>,
+    idempotent: bool,
 }
 
 #[derive(Clone)]
@@ -44,9 +45,25 @@ impl Sql {
         self
     }
 
+    pub fn join(mut self, next: Self) -> Self {
+        self.text.push_str(&next.text);
+        self.values.extend(next.values);
+        self
+    }
+
     pub fn bind(mut self, value: impl Into<Value>) -> Self {
         self.values.push(value.into());
         self
+    }
+
+    /// Declares that running it twice does no harm, even if the first copy lands much later.
+    pub fn idempotent(self) -> Self {
+        Self { idempotent: true, ..self }
+    }
+
+    /// Whether it may be sent again when its connection breaks. A lone SELECT always may.
+    pub fn can_be_repeated(&self) -> bool {
+        self.idempotent || (self.text.starts_with("SELECT ") && !self.text.contains(';'))
     }
 
     /// Adds a clause with one `?`, if there is a value for it.

@@ -34,6 +34,10 @@ impl Db {
         let found = self.each(select, ticket).await?.pop();
         Ok(found.filter(|(issued_for, _)| *issued_for == purpose).map(|(_, ticket)| ticket))
     }
+
+    pub async fn has_ticket(&mut self, id: &RecordId) -> Result<bool> {
+        Ok(!self.all(sql!("SELECT 1 FROM tollgate_tickets WHERE id = ?", id)).await?.is_empty())
+    }
 }
 
 impl Write {

@@ -45,18 +45,23 @@ impl Db {
             sql!("WITH used (token_id, at) AS (VALUES ")
                 .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
                 .then(rest)
+                .idempotent()
         };
         self.batches(uses, update, |row| row.parse("id")).await
     }
 
     pub async fn prune(&mut self, now: Timestamp) -> Result<()> {
-        let changes = "DELETE FROM tollgate_changes WHERE at < ? AND revision < (SELECT revision FROM tollgate_state)";
-        self.run(sql!(changes, now.minus(KEEP_CHANGES))).await?;
-        self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now)).await?;
+        // By revision, so that no gap is left: each entry's time is from its own writer's clock.
+        let changes = "DELETE FROM tollgate_changes
+            WHERE revision <= (SELECT MAX(revision) FROM tollgate_changes WHERE at < ?)
+            AND revision < (SELECT revision FROM tollgate_state)";
+        self.run(sql!(changes, now.minus(KEEP_CHANGES)).idempotent()).await?;
+        self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now).idempotent())
+            .await?;
         // Bounded, so that a backlog is worked off over several rounds.
         let sessions = "DELETE FROM tollgate_embed_sessions WHERE id IN
             (SELECT id FROM tollgate_embed_sessions WHERE expires_at < ? LIMIT 50000)";
-        self.run(sql!(sessions, now.minus(KEEP_EXPIRED_SESSIONS))).await
+        self.run(sql!(sessions, now.minus(KEEP_EXPIRED_SESSIONS)).idempotent()).await
     }
 }
 

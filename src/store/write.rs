@@ -1,52 +1,108 @@
 //! A write: its transaction, its entry in the change log, and its wait for the gateways.
+//!
+//! Postgres has two locks, taken in this order. The directory's is for whoever may change users,
+//! organizations, boards or members. The revision's is for everyone, and puts commits in order.
+//! A large `apply` takes the second only at its end, so it holds up no revocation of a token.
+//! SQLite has one lock for both.
 
 use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::sql::{Row, Sql, json, sql};
+use super::link::WRITE_PATIENCE;
+use super::pool::ANNOUNCE_AFTER;
+use super::sql::{Sql, json, sql};
 use super::{Db, Result, Store, StoreError, Touched};
-use crate::time::Timestamp;
+use crate::time::{Span, Timestamp};
 
 /// Past this many, naming each record costs more than reloading the ones in use.
 const MOST_TOUCHED: usize = 10_000;
 
+/// The key of the directory's advisory lock.
+const DIRECTORY: i64 = 8_390_043_843_661_231_206;
+
 /// A transaction. Writers take turns, so what one reads stays true until it ends.
 pub struct Write {
     db: Db,
-    revision: i64,
+    /// Known once its lock is held.
+    revision: Option<i64>,
     touched: BTreeSet<Touched>,
 }
 
 impl Store {
+    /// For a write of any kind.
     pub async fn write(&self) -> Result<Write> {
-        let mut db = self.writer().await?;
-        let revision = |row: &Row| row.get("revision");
-        let mut locked = if self.is_postgres() {
-            // The timeout frees the lock from a writer that froze or lost its link midway.
-            let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
-                SET LOCAL idle_in_transaction_session_timeout = '5s';
-                SELECT revision FROM tollgate_state FOR UPDATE SKIP LOCKED";
-            // It waits for no lock, so a slow answer means a stalled link.
-            let patience = std::mem::replace(&mut db.patience, Duration::from_secs(5));
-            let locked = db.each(sql!(begin), revision).await?;
-            db.patience = patience;
-            locked
-        } else {
-            db.each(sql!("BEGIN IMMEDIATE; SELECT revision FROM tollgate_state"), revision).await?
-        };
-        db.in_transaction = true;
-        if locked.is_empty() && self.is_postgres() {
-            let wait = sql!("SELECT revision FROM tollgate_state FOR UPDATE");
-            locked = db.each(wait, revision).await?;
+        let both = "SELECT revision FROM tollgate_state WHERE pg_try_advisory_xact_lock(?)
+            FOR UPDATE SKIP LOCKED";
+        let mut write = Write::begin(self.writer().await?, sql!(both, DIRECTORY)).await?;
+        if write.revision.is_none() {
+            write.lock_directory().await?;
+            write.lock_revision().await?;
         }
-        let revision =
-            locked.pop().ok_or(StoreError::Unreadable("tollgate_state is empty".into()))?;
-        Ok(Write { db, revision, touched: BTreeSet::new() })
+        Ok(write)
+    }
+
+    /// For a write that leaves the directory as it is.
+    pub async fn write_credentials(&self) -> Result<Write> {
+        let revision = sql!("SELECT revision FROM tollgate_state FOR UPDATE SKIP LOCKED");
+        let mut write = Write::begin(self.credential_writer().await?, revision).await?;
+        write.lock_revision().await?;
+        Ok(write)
+    }
+
+    /// For a long change to the directory. It must call [`Write::lock_revision`] before it
+    /// changes a credential.
+    pub async fn write_directory(&self) -> Result<Write> {
+        let mut write = Write::begin(self.writer().await?, Sql::default()).await?;
+        write.lock_directory().await?;
+        Ok(write)
     }
 }
 
 impl Write {
+    /// `try_lock` is for Postgres. It must not wait, and gives the revision if it got that lock.
+    async fn begin(mut db: Db, try_lock: Sql) -> Result<Self> {
+        let begin = if db.store.is_postgres() {
+            // Nothing here waits for a lock, so a slow answer means a stalled link.
+            db.patience = Duration::from_secs(5);
+            // The first timeout frees the locks from a writer that froze or lost its link midway.
+            // The second is for the statements to come, and is a little under `WRITE_PATIENCE`.
+            let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
+                SET LOCAL idle_in_transaction_session_timeout = '5s'; ";
+            sql!(begin).join(try_lock).then("; SET LOCAL statement_timeout = '57s'")
+        } else {
+            sql!("BEGIN IMMEDIATE; SELECT revision FROM tollgate_state")
+        };
+        let store = db.store.clone();
+        let locked = db.each(begin.idempotent(), |row| row.get("revision"));
+        let revision = match store.is_postgres() {
+            true => locked.await?.pop(),
+            false => behind_another_write(&store, locked).await?.pop(),
+        };
+        (db.in_transaction, db.patience) = (true, WRITE_PATIENCE);
+        Ok(Self { db, revision, touched: BTreeSet::new() })
+    }
+
+    async fn lock_directory(&mut self) -> Result<()> {
+        let store = self.store.clone();
+        if !store.is_postgres() {
+            return Ok(());
+        }
+        let lock = self.db.run(sql!("SELECT pg_advisory_xact_lock(?)", DIRECTORY));
+        behind_another_write(&store, lock).await
+    }
+
+    /// Shuts out every other writer until this one ends.
+    pub async fn lock_revision(&mut self) -> Result<i64> {
+        if self.revision.is_none() && self.store.is_postgres() {
+            let (store, lock) =
+                (self.store.clone(), "SELECT revision FROM tollgate_state FOR UPDATE");
+            let locked = self.db.each(sql!(lock), |row| row.get("revision"));
+            self.revision = behind_another_write(&store, locked).await?.pop();
+        }
+        self.revision.ok_or(StoreError::Unreadable("tollgate_state is empty".into()))
+    }
+
     pub fn touch(&mut self, record: Touched) {
         self.touched.insert(record);
     }
@@ -63,8 +119,9 @@ impl Write {
         self.finish(true).await
     }
 
-    async fn finish(self, settle: bool) -> Result<()> {
-        let Self { mut db, mut revision, mut touched } = self;
+    async fn finish(mut self, settle: bool) -> Result<()> {
+        let mut revision = self.lock_revision().await?;
+        let Self { mut db, mut touched, .. } = self;
         if db.store.rehearsing {
             return Ok(());
         }
@@ -92,6 +149,16 @@ impl Write {
             false => Ok(()),
         }
     }
+}
+
+async fn behind_another_write<T>(store: &Store, lock: impl Future<Output = T>) -> T {
+    let mut lock = std::pin::pin!(lock);
+    if let Ok(locked) = tokio::time::timeout(ANNOUNCE_AFTER, lock.as_mut()).await {
+        return locked;
+    }
+    let longest = Span(WRITE_PATIENCE);
+    store.announce(&format!("waiting up to {longest} for another write, such as a large apply"));
+    lock.await
 }
 
 impl Deref for Write {

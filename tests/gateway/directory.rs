@@ -206,3 +206,19 @@ fn the_operator_api_needs_its_key_and_its_listener() {
     rig.env.retain(|(name, _)| *name != "TOLLGATE_ADMIN_KEY");
     rig.serve().operator("GET /v1/tokens").send().is(404).says("TOLLGATE_ADMIN_KEY");
 }
+
+#[test]
+fn a_put_with_no_body_creates_a_record_but_changes_none() {
+    let rig = Rig::new(Engine::Sqlite);
+    let gateway = rig.serve();
+    gateway.put("/v1/users/member", json!({ "status": "suspended" }));
+    for path in ["/v1/users/member", "/v1/boards/unpaid", "/v1/organizations/o1"] {
+        let stored = || gateway.operator(&format!("GET {path}")).send().json();
+        let before = stored();
+        for body in ["", " \r\n", "\u{feff}"] {
+            gateway.operator(&format!("PUT {path}")).body(body).send().is(400).says("needs a body");
+        }
+        assert_eq!(stored(), before);
+        (0..2).for_each(|_| drop(gateway.operator(&format!("PUT {path}-new")).send().is(200)));
+    }
+}

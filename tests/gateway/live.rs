@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 
-use crate::rig::{Engine, Gateway, RUNTIME, Rig, eventually, jwt};
+use crate::rig::{Engine, Gateway, OpenTransaction, RUNTIME, Rig, eventually, jwt};
 
 on_both_engines!(
     each_way_of_losing_access_ends_its_idle_stream,
@@ -91,4 +91,41 @@ fn a_revocation_ends_every_kind_of_request(engine: Engine) {
     });
     assert!(!RUNTIME.block_on(echoes(&mut socket, "after".into())));
     assert!(unread.0.read_to_end(&mut Vec::new()).is_ok());
+}
+
+#[test]
+fn a_call_to_our_own_endpoints_is_judged_again_after_its_body() {
+    let rig = Rig::new(Engine::Sqlite);
+    let gateway = rig.serve();
+    let held_back = |user| {
+        let request = gateway.request("GET /_tollgate/v1/boards/b1/tokens").bearer(&jwt(user));
+        let mut call =
+            request.header("Content-Length", "1").header("Expect", "100-continue").open();
+        call.head().unwrap().is(100);
+        call
+    };
+    let (mut deleted, mut removed) = (held_back("member"), held_back("viewer"));
+    gateway.delete("/v1/users/member");
+    deleted.reply().unwrap().refused(403, "ACCOUNT_INACTIVE");
+    gateway.delete("/v1/boards/b1/members/viewer");
+    removed.write(b" ");
+    removed.reply().unwrap().is(404);
+}
+
+#[test]
+fn a_request_that_waited_for_the_store_is_judged_again() {
+    let rig = Rig::new(Engine::Postgres);
+    let (gateway, token) = (rig.serve(), rig.personal_token("member"));
+    let slow = OpenTransaction::with(&rig.store_url, "LOCK TABLE tollgate_boards");
+    let mut forwarded = gateway.request("PUT /boards/b1").bearer(&token).open();
+    let mut listed =
+        gateway.request("GET /_tollgate/v1/boards/b1/tokens").bearer(&jwt("member")).open();
+    let waiting =
+        "SELECT mode FROM pg_locks WHERE NOT granted AND relation = 'tollgate_boards'::regclass";
+    eventually("both wait", || rig.sql(waiting).len() == 2);
+    gateway.put("/v1/users/member", json!({ "status": "suspended" }));
+    drop(slow);
+    forwarded.reply().unwrap().refused(403, "ACCOUNT_SUSPENDED");
+    listed.reply().unwrap().refused(403, "ACCOUNT_SUSPENDED");
+    assert_eq!(rig.app.hits(), 0);
 }

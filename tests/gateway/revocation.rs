@@ -5,11 +5,16 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::rig::{Engine, Flow, Gateway, Postgres, Relay, Rig, eventually, jwt, pgbouncer, soak};
+use crate::rig::{
+    Clocks, Engine, Flow, Gateway, OpenTransaction, Postgres, Process, Relay, Rig, eventually, jwt,
+    pgbouncer, soak,
+};
 
 on_both_engines!(
     every_gateway_sees_each_change_at_once,
-    a_log_with_another_history_empties_the_cache
+    a_log_with_another_history_empties_the_cache,
+    a_gap_in_the_log_empties_the_cache,
+    a_cached_record_has_a_maximum_age
 );
 
 const SHORT_LEASE: &str = r#"store.lease = "2s""#;
@@ -128,7 +133,7 @@ fn a_repeated_call_waits_for_the_change_of_one_that_died() {
     let (gateway, token) = (rig.serve_through(&link.url), rig.board_token("b1"));
     gateway.call("GET /boards/b1", &token).is(200);
     link.set(Flow::Stalled);
-    let first = crate::rig::Process::start(rig.command(&format!("token revoke {}", token.id)));
+    let first = Process::start(rig.command(&format!("token revoke {}", token.id)));
     eventually("it is stored", || rig.listed("")[0]["state"] == "revoked");
     drop(first);
     rig.revoke(&token);
@@ -202,13 +207,17 @@ fn it_works_behind_pgbouncer_in_transaction_mode() {
 #[test]
 fn a_short_soak_admits_nothing_late_and_loses_nothing() {
     let report = soak::run(&soak::Plan {
-        tokens: 42,
+        tokens: 48,
         lease: Duration::from_secs(1),
         pause: Duration::from_millis(20),
         rounds: 1,
+        users: 5000,
     });
-    assert!(report.admitted > 0 && report.after_revocation > 0 && report.faults == 6, "{report:?}");
-    assert!(report.requests > report.admitted && report.well.len() + report.frozen.len() == 37);
+    assert!(
+        report.admitted > 0 && report.after_revocation > 0 && report.faults == 11,
+        "{report:?}"
+    );
+    assert!(report.requests > report.admitted && report.well.len() + report.frozen.len() == 38);
     assert_eq!(
         (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
         (0, 0, 0)
@@ -226,4 +235,122 @@ fn pruning_keeps_the_logs_last_entry() {
     gateway.call("GET /boards/b1", &token).is(200);
     rig.revoke(&token);
     gateway.call("GET /boards/b1", &token).is(401);
+}
+
+fn a_gap_in_the_log_empties_the_cache(engine: Engine) {
+    let rig = Rig::with(engine, r#"store.lease = "1s""#);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    gateway.process.signal(Signal::SIGSTOP);
+    rig.revoke(&token);
+    rig.revoke(&rig.board_token("b2"));
+    rig.sql(
+        "DELETE FROM tollgate_changes WHERE revision = (SELECT revision - 1 FROM tollgate_state)",
+    );
+    gateway.process.signal(Signal::SIGCONT);
+    eventually("it recovers", || {
+        let status = gateway.call("GET /boards/b1", &token).status;
+        assert_ne!(status, 200);
+        status == 401
+    });
+}
+
+#[test]
+fn pruning_goes_by_revision_whatever_the_writers_clocks_said() {
+    let rig = Rig::new(Engine::Sqlite);
+    let revoke = format!("token revoke {}", rig.board_token("b1").id);
+    crate::rig::Ran::of(&mut Clocks::ahead_by(-3700).give_to(rig.command(&revoke)), b"").ok();
+    (0..2).for_each(|_| rig.revoke(&rig.board_token("b2")));
+    let _gateway = rig.serve();
+    let log = || rig.sql("SELECT CAST(revision AS TEXT) FROM tollgate_changes ORDER BY revision");
+    eventually("it is pruned", || log()[0] != "0");
+    assert_eq!(log(), ["3", "4"]);
+}
+
+fn a_cached_record_has_a_maximum_age(engine: Engine) {
+    let rig = Rig::with(engine, r#"store.cache_max_age = "1s""#);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    rig.sql("UPDATE tollgate_tokens SET revoked_at = 1");
+    eventually("it is read again", || gateway.call("GET /boards/b1", &token).status == 401);
+}
+
+#[test]
+fn a_beat_never_goes_back_when_a_renewal_lands_late() {
+    let rig = Rig::with(Engine::Postgres, r#"store.lease = "1s""#);
+    rig.sql(
+        "CREATE TABLE beats (position SERIAL, beat BIGINT);
+        CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
+            AS 'BEGIN INSERT INTO beats (beat) VALUES (NEW.beat); RETURN NEW; END';
+        CREATE TRIGGER note AFTER INSERT OR UPDATE OF beat ON tollgate_gateways
+            FOR EACH ROW EXECUTE FUNCTION note()",
+    );
+    let beats = || {
+        let beats = rig.sql("SELECT beat::text FROM beats ORDER BY position");
+        Vec::from_iter(beats.iter().map(|beat| beat.parse::<u32>().unwrap()))
+    };
+    let link = Relay::to(&rig.store_url);
+    let _gateway = rig.serve_through(&link.url);
+    link.land_late("INSERT INTO tollgate_gateways", || {
+        let before = beats().len();
+        eventually("it renews again", || beats().len() >= before + 3);
+    });
+    let beats = beats();
+    assert!(beats.is_sorted_by(|earlier, later| earlier < later), "{beats:?}");
+}
+
+#[test]
+fn a_lease_lapses_while_its_machine_is_suspended() {
+    let rig = Rig::with(Engine::Postgres, r#"store.lease = "3s""#);
+    let (link, clocks) = (Relay::to(&rig.store_url), Clocks::ahead_by(0));
+    let gateway = Gateway::start(clocks.give_to(rig.serve_command(&link.url))).ready();
+    let token = rig.board_token("b1");
+    let mut stream = gateway.request("GET /boards/b1").bearer(&token).stream();
+    clocks.suspend(&gateway.process, || {
+        link.set(Flow::Cut);
+        rig.revoke(&token);
+    });
+    gateway.call("GET /boards/b1", &token).is(503);
+    stream.is_cut();
+}
+
+#[test]
+fn a_command_says_which_gateway_it_waits_for() {
+    let rig = Rig::with(Engine::Postgres, r#"store.lease = "1m""#);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let id = rig.sql("SELECT id::text FROM tollgate_gateways").remove(0);
+    assert!(gateway.process.log().contains(&id));
+    drop(gateway);
+    let mut revoke = Process::start(rig.command(&format!("token revoke {}", token.id)));
+    revoke.until("it says why it waits", |log| {
+        log.contains("waiting up to 5") && log.contains(&format!("s for gateway {id}"))
+    });
+}
+
+#[test]
+fn a_long_apply_holds_up_no_revocation() {
+    let rig = Rig::new(Engine::Postgres);
+    let (gateway, token, pruned) = (rig.serve(), rig.board_token("b1"), rig.board_token("b2"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    let slow = OpenTransaction::with(&rig.store_url, "LOCK TABLE tollgate_users IN EXCLUSIVE MODE");
+    rig.write("large.toml", r#"boards = [{ id = "b1" }]"#);
+    let mut apply = Process::start(rig.command("apply large.toml --prune"));
+    eventually("it writes", || {
+        !rig.sql(
+            "SELECT mode FROM pg_locks WHERE NOT granted AND relation = 'tollgate_users'::regclass",
+        )
+        .is_empty()
+    });
+    let mint = json!({ "kind": "bat", "boardId": "b2", "name": "late" });
+    let mut minting = gateway.operator("POST /v1/tokens").json(&mint).open();
+    let mut change = Process::start(rig.command("token create --kind bat --board b1 --name x"));
+    change.until("it says why it waits", |log| log.contains("for another write"));
+
+    gateway.delete(&format!("/v1/tokens/{}", token.id));
+    gateway.call("GET /boards/b1", &token).is(401);
+    let rotated = gateway.operator(&format!("POST /v1/tokens/{}/rotate", pruned.id)).send().is(201);
+    drop(slow);
+    assert_eq!((apply.exit_code(), change.exit_code()), (Some(0), Some(0)));
+    minting.reply().unwrap().is(404);
+    gateway.call("GET /boards/b2", &crate::rig::Token::of(&rotated.json())).is(401);
 }

@@ -4,7 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::json;
 
-use crate::rig::{Engine, Gateway, MASTER_KEY, Postgres, Rig, free_port, in_parallel};
+use crate::rig::{
+    Engine, Gateway, MASTER_KEY, OpenTransaction, Postgres, Ran, Rig, eventually, free_port,
+    in_parallel,
+};
 
 on_both_engines!(
     several_commands_can_create_one_store_at_once,
@@ -150,7 +153,15 @@ fn postgres_over_tls_is_verified() {
     gateway.call("GET /boards/b1", &token).is(200);
     rig.revoke(&token);
     gateway.call("GET /boards/b1", &token).is(401);
+    let list = |query: &str| {
+        Ran::of(rig.command("token list").env("TOLLGATE_DATABASE_URL", url(query)), b"")
+    };
+    list("sslmode=allow").ok();
+    list("sslmode=require&channel_binding=require&sslrootcert=ca.pem").ok();
+    list("sslmode=require&channel_binding=require").fails(1, "certificate");
+    list("sslmode=verify-full&sslrootcert=ca.pem&sslcrl=list.pem").fails(1, "\"sslcrl\"");
     rig.write("ca.pem", crate::tls::Authority::new().pem());
+    list("sslmode=require&sslrootcert=ca.pem").fails(1, "certificate");
     rig.run("token list").fails(1, "certificate");
     rig.env.push(("TOLLGATE_DATABASE_URL", url("sslmode=disable")));
     rig.run("serve").fails(1, "cannot open the store");
@@ -172,4 +183,74 @@ fn a_revocation_outlasts_a_crash_where_commits_do_not_wait_for_the_disk() {
     rig.revoke(&rig.board_token("b1"));
     postgres.control("restart -m immediate");
     assert_eq!(rig.listed("")[0]["state"], "revoked");
+}
+
+#[test]
+fn postgres_is_reached_by_the_urls_that_psql_takes() {
+    let (postgres, replica) =
+        (Postgres::start("-c fsync=off"), Postgres::start("-c default_transaction_read_only=on"));
+    let rig = Rig::on(postgres.url.clone(), "");
+    // Signing a request with no extensions gives a certificate of X.509 version 1.
+    let script =
+        "openssl req -new -nodes -newkey rsa:2048 -subj /CN=db -keyout key.pem -out csr.pem &&
+        openssl x509 -req -in csr.pem -signkey key.pem -out v1.pem";
+    Ran::of(std::process::Command::new("sh").args(["-c", script]).current_dir(&rig.folder), b"")
+        .ok();
+    let read = |name| std::fs::read_to_string(rig.path(name)).unwrap();
+    postgres.serve_tls("host", &read("v1.pem"), &read("key.pem"));
+    let (port, folder) = (postgres.port(), postgres.folder.display());
+    let others = format!("127.0.0.1:{},127.0.0.1:{}", free_port(), replica.port());
+    for url in [
+        postgres.url.clone(),
+        format!("postgresql://postgres:pw@/postgres?host={folder}&port={port}&sslmode=require"),
+        format!("postgresql://postgres@{others},127.0.0.1:{port}/postgres"),
+    ] {
+        let (gateway, token) = (rig.serve_through(&url), rig.board_token("b1"));
+        gateway.call("GET /boards/b1", &token).is(200);
+        gateway.delete(&format!("/v1/tokens/{}", token.id));
+        gateway.call("GET /boards/b1", &token).is(401);
+        let listening = "SELECT query FROM pg_stat_activity WHERE query LIKE 'LISTEN%'";
+        eventually("it listens", || !rig.sql(listening).is_empty());
+    }
+}
+
+#[test]
+fn a_parameter_with_no_effect_is_named() {
+    for (url, warning) in [
+        ("postgres://db.internal/app?pool_timeout=3", "\"pool_timeout\" has no effect"),
+        ("sqlite://tollgate.db?mode=ro", "SQLite url has no effect"),
+    ] {
+        Rig::empty(url.into(), "").run("check").fails(0, warning);
+    }
+}
+
+#[test]
+fn postgres_cancels_what_the_gateway_gave_up_on() {
+    let rig = Rig::with(Engine::Postgres, "store.max_connections = 4");
+    let (gateway, tokens) = (rig.serve(), [(); 3].map(|()| rig.board_token("b1")));
+    let lock = OpenTransaction::with(&rig.store_url, "LOCK TABLE tollgate_tokens, tollgate_users");
+    // The last is a statement with a bound value, which is sent in another way.
+    in_parallel(4, |index| match tokens.get(index) {
+        Some(token) => gateway.call("GET /boards/b1", token).is(503),
+        None => gateway.operator("GET /v1/users/o'brien").send().is(503),
+    });
+    let waiting = "SELECT query FROM pg_stat_activity
+        WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    eventually("no backend waits", || rig.sql(waiting).is_empty());
+    drop(lock);
+    gateway.call("GET /boards/b1", &tokens[0]).is(200);
+}
+
+#[test]
+fn sqlite_needs_no_folder_for_temporary_files() {
+    let mut rig = Rig::new(Engine::Sqlite);
+    std::fs::create_dir(rig.path("temporary")).unwrap();
+    let changed_at = |rig: &Rig| rig.path("temporary").metadata().unwrap().modified().unwrap();
+    let before = changed_at(&rig);
+    rig.env.push(("SQLITE_TMPDIR", "temporary".into()));
+    for name in ["first", "second"] {
+        let users = (0..5000).map(|id| json!({ "id": format!("u{id}"), "name": name.repeat(20) }));
+        rig.apply(&json!({ "users": Vec::from_iter(users) }).to_string());
+    }
+    assert_eq!(changed_at(&rig), before);
 }

@@ -44,8 +44,10 @@ fn found<T>(what: &str, record: Option<T>) -> Result<Json<T>> {
     record.map(Json).ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, format!("{what} not found")))
 }
 
-async fn put(call: &Call, listing: Listing) -> Result<()> {
-    Ok(call.manager.apply(listing, ApplyOptions::default()).await.map(drop)?)
+/// A body that was forgotten or lost must not reset a record, which could lift a suspension.
+async fn put(call: &Call, body: &JsonBody, listing: Listing) -> Result<()> {
+    let options = ApplyOptions { create_only: body.is_absent(), ..Default::default() };
+    Ok(call.manager.apply(listing, options).await.map(drop)?)
 }
 
 async fn delete(call: Call, deletion: Deletion) -> Result<StatusCode> {
@@ -73,7 +75,7 @@ async fn get_user(call: Call, ids: Ids) -> Result<Json<User>> {
     responses((status = 200, description = "The user", body = User)),
 )]
 async fn put_user(call: Call, ids: Ids, body: JsonBody) -> Result<Json<User>> {
-    put(&call, Listing { users: vec![record(&ids, &body)?], ..Default::default() }).await?;
+    put(&call, &body, Listing { users: vec![record(&ids, &body)?], ..Default::default() }).await?;
     get_user(call, ids).await
 }
 
@@ -116,7 +118,8 @@ async fn get_organization(call: Call, ids: Ids) -> Result<Json<OrganizationEntry
     responses((status = 200, description = "The organization", body = OrganizationEntry)),
 )]
 async fn put_organization(call: Call, ids: Ids, body: JsonBody) -> Result<Json<OrganizationEntry>> {
-    put(&call, Listing { organizations: vec![record(&ids, &body)?], ..Default::default() }).await?;
+    put(&call, &body, Listing { organizations: vec![record(&ids, &body)?], ..Default::default() })
+        .await?;
     get_organization(call, ids).await
 }
 
@@ -156,7 +159,7 @@ async fn get_board(call: Call, ids: Ids) -> Result<Json<BoardEntry>> {
     responses((status = 200, description = "The board", body = BoardEntry)),
 )]
 async fn put_board(call: Call, ids: Ids, body: JsonBody) -> Result<Json<BoardEntry>> {
-    put(&call, Listing { boards: vec![record(&ids, &body)?], ..Default::default() }).await?;
+    put(&call, &body, Listing { boards: vec![record(&ids, &body)?], ..Default::default() }).await?;
     get_board(call, ids).await
 }
 

@@ -2,6 +2,7 @@
 
 mod app;
 mod client;
+mod clock;
 mod gateway;
 mod process;
 mod relay;
@@ -16,11 +17,12 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 pub use app::{App, scripted_app};
 pub use client::{Connection, Reply, Request};
+pub use clock::Clocks;
 pub use gateway::Gateway;
 pub use process::{Process, free_port};
 pub use relay::{Flow, Relay};
 use serde_json::{Value, json};
-pub use services::{Postgres, Redis, pgbouncer, query};
+pub use services::{OpenTransaction, Postgres, Redis, pgbouncer, query};
 
 pub const MASTER_KEY: &str = "a master key that only the tests know";
 pub const ADMIN_KEY: &str = "an-admin-key-that-only-the-tests-know";
@@ -236,9 +238,13 @@ impl Rig {
 
     /// A gateway that reaches the store by another way.
     pub fn serve_through(&self, store_url: &str) -> Gateway {
+        Gateway::start(self.serve_command(store_url)).ready()
+    }
+
+    pub fn serve_command(&self, store_url: &str) -> Command {
         let mut command = self.command("serve");
         command.env("TOLLGATE_DATABASE_URL", store_url);
-        Gateway::start(command).ready()
+        command
     }
 
     /// Runs SQL on the store, and gives each row's first column.

@@ -64,7 +64,12 @@ impl Postgres {
 
     /// Serves TLS with this certificate, and refuses connections without it.
     pub fn require_tls(&self, certificate: &str, key: &str) {
-        let hosts = "hostssl all all 127.0.0.1/32 trust\nlocal all all trust\n";
+        self.serve_tls("hostssl", certificate, key);
+    }
+
+    /// `rule` is the kind of line in `pg_hba.conf`: `host` allows connections without TLS too.
+    pub fn serve_tls(&self, rule: &str, certificate: &str, key: &str) {
+        let hosts = &*format!("{rule} all all 127.0.0.1/32 trust\nlocal all all trust\n");
         for (name, content) in [
             ("server.crt", certificate),
             ("server.key", key),
@@ -148,6 +153,26 @@ pub fn query(url: &str, statement: &str) -> Vec<String> {
         link.close().await.map(|()| rows)
     });
     rows.unwrap()
+}
+
+/// A transaction on Postgres that holds its locks until it is dropped.
+pub struct OpenTransaction(Option<sqlx::PgConnection>);
+
+impl OpenTransaction {
+    pub fn with(url: &str, statement: &str) -> Self {
+        RUNTIME.block_on(async {
+            let mut link = sqlx::PgConnection::connect(url).await.unwrap();
+            let begin = sqlx::raw_sql(AssertSqlSafe(format!("BEGIN; {statement}")));
+            begin.execute(&mut link).await.unwrap();
+            Self(Some(link))
+        })
+    }
+}
+
+impl Drop for OpenTransaction {
+    fn drop(&mut self) {
+        let _ = RUNTIME.block_on(self.0.take().unwrap().close());
+    }
 }
 
 /// Debian keeps the server's programs off the path.

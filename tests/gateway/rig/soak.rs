@@ -1,5 +1,6 @@
 //! Three gateways under load, while tokens are revoked and things break. It checks one promise:
-//! no request that began after a revocation had returned is admitted.
+//! no request that began after a revocation had returned is admitted. Their wall clocks
+//! are more than an hour apart.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::{Connection, Flow, Gateway, Postgres, Relay, Request, Rig, Token};
+use super::{Clocks, Connection, Flow, Gateway, Postgres, Process, Relay, Request, Rig, Token};
 
 pub struct Plan {
     pub tokens: usize,
@@ -19,6 +20,8 @@ pub struct Plan {
     pub pause: Duration,
     /// How often each kind of fault strikes.
     pub rounds: usize,
+    /// The size of the `apply` that runs beside a revocation.
+    pub users: usize,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -29,6 +32,13 @@ enum Fault {
     KillWriter,
     RestartPostgres,
     CrashPostgres,
+    /// The gateway is cut off, and its monotonic clock stands still.
+    Suspend,
+    LateRenewal,
+    LateAcknowledgement,
+    /// The revocation leaves the log while a gateway is frozen.
+    PruneLog,
+    LongApply,
 }
 
 #[derive(Debug, Default)]
@@ -41,15 +51,18 @@ pub struct Report {
     pub mintings_lost: usize,
     pub revocations_lost: usize,
     pub faults: usize,
-    /// How long each revocation took, sorted: with all nodes well, and with one frozen.
+    /// How long each revocation took, sorted: with all nodes well, with one frozen, and beside an
+    /// `apply`.
     pub well: Vec<Duration>,
     pub frozen: Vec<Duration>,
+    pub beside_apply: Vec<Duration>,
 }
 
 struct Fleet {
     rig: Rig,
     postgres: Postgres,
     links: [Relay; 3],
+    clocks: [Clocks; 3],
     gateways: [RwLock<Gateway>; 3],
     /// Each token, with when its revocation returned.
     tokens: Vec<(OnceLock<Token>, OnceLock<Instant>)>,
@@ -68,12 +81,14 @@ pub fn run(plan: &Plan) -> Report {
         ),
     );
     let links = [(); 3].map(|()| Relay::to(&postgres.url));
-    let gateways = links.each_ref().map(|link| RwLock::new(rig.serve_through(&link.url)));
+    let clocks = [0, 3700, -3700].map(Clocks::ahead_by);
+    let gateways = [0, 1, 2].map(|index| RwLock::new(start(&rig, &links[index], &clocks[index])));
     let tokens = (0..plan.tokens).map(|_| Default::default()).collect();
     let fleet = &Fleet {
         rig,
         postgres,
         links,
+        clocks,
         gateways,
         tokens,
         current: AtomicUsize::new(0),
@@ -106,7 +121,12 @@ pub fn run(plan: &Plan) -> Report {
     }
     report.well.sort();
     report.frozen.sort();
+    report.beside_apply.sort();
     report
+}
+
+fn start(rig: &Rig, link: &Relay, clocks: &Clocks) -> Gateway {
+    Gateway::start(clocks.give_to(rig.serve_command(&link.url))).ready()
 }
 
 impl Fleet {
@@ -131,11 +151,23 @@ impl Fleet {
 
     fn revoke_all(&self, plan: &Plan, report: &mut Report) {
         use Fault::*;
-        let faults =
-            [Freeze, Stall, Kill, KillWriter, RestartPostgres, CrashPostgres].repeat(plan.rounds);
+        let faults = [
+            Freeze,
+            Stall,
+            Kill,
+            KillWriter,
+            RestartPostgres,
+            CrashPostgres,
+            Suspend,
+            LateRenewal,
+            LateAcknowledgement,
+            PruneLog,
+            LongApply,
+        ]
+        .repeat(plan.rounds);
         let every = plan.tokens / (faults.len() + 1);
         for (index, (slot, returned)) in self.tokens.iter().enumerate() {
-            let (writer, victim) = (index % 3, (index + 1) % 3);
+            let writer = index % 3;
             let body = json!({ "kind": "bat", "boardId": "b1", "name": "soak" });
             let token = slot.get_or_init(|| {
                 Token::of(&self.insist(writer, "POST /v1/tokens", Some(&body)).json())
@@ -145,35 +177,102 @@ impl Fleet {
             let fault = (index % every == 0)
                 .then(|| faults.get((index / every).checked_sub(1)?).copied())
                 .flatten();
+            let mut took = Duration::ZERO;
+            let mut revoke = || {
+                let began = Instant::now();
+                self.insist(writer, &format!("DELETE /v1/tokens/{}", token.id), None);
+                took = returned.get_or_init(Instant::now).duration_since(began);
+            };
             match fault {
-                Some(Freeze) => self.signal(victim, Signal::SIGSTOP),
-                Some(Stall) => self.links[victim].set(Flow::Stalled),
-                Some(Kill) => self.replace(victim),
-                Some(RestartPostgres) => self.postgres.control("restart -m fast"),
-                _ => {}
+                Some(fault) => self.strike(fault, plan, writer, revoke),
+                None => revoke(),
             }
-            let began = Instant::now();
-            self.insist(writer, &format!("DELETE /v1/tokens/{}", token.id), None);
-            let took = returned.get_or_init(Instant::now).duration_since(began);
             match fault {
                 None => report.well.push(took),
-                Some(Freeze) => {
-                    report.frozen.push(took);
-                    self.signal(victim, Signal::SIGCONT);
-                }
-                Some(Stall) => {
-                    sleep(plan.lease / 4);
-                    self.links[victim].set(Flow::Open);
-                }
-                Some(KillWriter) => self.replace(writer),
-                Some(CrashPostgres) => self.postgres.control("restart -m immediate"),
-                Some(Kill | RestartPostgres) => {}
+                Some(Freeze) => report.frozen.push(took),
+                Some(LongApply) => report.beside_apply.push(took),
+                Some(_) => {}
             }
             if fault.is_some() {
                 report.faults += 1;
                 self.recover(plan);
             }
         }
+    }
+
+    /// Brings about `fault` around a revocation through `writer`.
+    fn strike(&self, fault: Fault, plan: &Plan, writer: usize, revoke: impl FnOnce()) {
+        let victim = (writer + 1) % 3;
+        let (link, other_change) = (&self.links[victim], || {
+            let body = json!({ "name": rand::random::<u64>().to_string() });
+            self.insist(writer, "PUT /v1/users/bystander", Some(&body));
+        });
+        match fault {
+            Fault::Freeze | Fault::PruneLog => {
+                self.signal(victim, Signal::SIGSTOP);
+                revoke();
+                if fault == Fault::PruneLog {
+                    other_change();
+                    self.rig.sql("DELETE FROM tollgate_changes WHERE revision = (SELECT revision - 1 FROM tollgate_state)");
+                }
+                self.signal(victim, Signal::SIGCONT);
+            }
+            Fault::Stall | Fault::Suspend => {
+                link.set(Flow::Stalled);
+                match fault {
+                    Fault::Stall => revoke(),
+                    _ => self.clocks[victim]
+                        .suspend(&self.gateways[victim].read().unwrap().process, revoke),
+                }
+                sleep(plan.lease / 4);
+                link.set(Flow::Open);
+            }
+            Fault::LateRenewal => {
+                link.land_late("INSERT INTO tollgate_gateways", || sleep(plan.lease));
+                link.set(Flow::Stalled);
+                revoke();
+                link.set(Flow::Open);
+            }
+            Fault::LateAcknowledgement => scope(|scope| {
+                scope.spawn(|| {
+                    sleep(plan.pause);
+                    other_change();
+                });
+                link.land_late("UPDATE tollgate_gateways", revoke);
+            }),
+            Fault::LongApply => {
+                let mut apply = self.start_apply(plan.users);
+                revoke();
+                assert_eq!(apply.exit_code(), Some(0), "{}", apply.log());
+            }
+            Fault::Kill => {
+                self.replace(victim);
+                revoke();
+            }
+            Fault::KillWriter => {
+                revoke();
+                self.replace(writer);
+            }
+            Fault::RestartPostgres => {
+                self.postgres.control("restart -m fast");
+                revoke();
+            }
+            Fault::CrashPostgres => {
+                revoke();
+                self.postgres.control("restart -m immediate");
+            }
+        }
+    }
+
+    /// Returns once the `apply` has begun to write.
+    fn start_apply(&self, users: usize) -> Process {
+        let name = rand::random::<u64>().to_string();
+        let users = (0..users).map(|id| json!({ "id": format!("u{id}"), "name": name }));
+        self.rig.write("large.json", json!({ "users": Vec::from_iter(users) }).to_string());
+        let mut apply = Process::start(self.rig.command("apply large.json"));
+        let locked = "SELECT 'x' FROM pg_locks WHERE locktype = 'advisory'";
+        apply.until("it writes", |log| !log.is_empty() || !self.rig.sql(locked).is_empty());
+        apply
     }
 
     /// Repeats a call until it is acknowledged, as a careful client would.
@@ -193,7 +292,7 @@ impl Fleet {
 
     fn replace(&self, gateway: usize) {
         self.signal(gateway, Signal::SIGKILL);
-        let fresh = self.rig.serve_through(&self.links[gateway].url);
+        let fresh = start(&self.rig, &self.links[gateway], &self.clocks[gateway]);
         *self.gateways[gateway].write().unwrap() = fresh;
     }
 
