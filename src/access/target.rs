@@ -145,7 +145,12 @@ impl<'a> Segment<'a> {
             return Some(self.raw.into());
         }
         let id = self.decoded()?;
-        let is_settled = id.trim_matches(is_trimmed) == id && normalize(&id) == id;
+        // Everyday Thai and Persian change under normalisation too, and such ids must still work.
+        let normalized = normalize(&id);
+        let ascii = |text: &str| String::from_iter(text.chars().filter(char::is_ascii));
+        let is_stable =
+            normalized == id || (!normalized.is_ascii() && ascii(&normalized) == ascii(&id));
+        let is_settled = id.trim_matches(is_trimmed) == id && is_stable;
         (!self.raw.contains(';') && is_settled && decode_fully(self.raw)? == id).then_some(id)
     }
 }
@@ -192,4 +197,16 @@ pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
     }
     let has_upper = name.bytes().any(|byte| byte.is_ascii_uppercase());
     Some(if has_upper { name.to_ascii_lowercase().into() } else { name.into() })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_is_refused_if_normalising_makes_another_of_it() {
+        let is_id = |raw| Segment::parse(raw).unwrap().as_id().is_some();
+        assert!(["b1", "café", "น้ำ", "می\u{200c}روم"].into_iter().all(is_id));
+        assert!(!["b²", "ｂ1", "cafe\u{301}", "b\u{200b}1"].into_iter().any(is_id));
+    }
 }

@@ -127,6 +127,7 @@ fn no_folding_trimming_or_lax_reader_reaches_another_route_or_board() {
         "/adm%C4%B0n/x /admi%CC%87n/x /adm%25C4%25B0n/x /claẞ/1 /claẞ/1／2 /claẞ/... /izmir",
         // Compatibility forms.
         "/ａdmin/x /admin／x /admin＼x /admin；x/y /％６１dmin/x /a/．．/admin /a/．．／admin",
+        "/ªdmin/x /𝐚dmin/x /admⅰn/x /cafe%CC%81 /a/‥/admin /a/․․/admin /admin%CD%BEx /in/t/b¹",
         // Trimming, and what is invisible.
         "/%EF%BB%BFadmin/x /ad%C2%ADmin/x /admin%E2%80%8B/x /%20/admin/x /%E3%80%80/admin/x",
         "/a/..%01/admin /a/%1F../admin /a/.%E2%80%8C./admin /class/1/%09",

@@ -1,5 +1,7 @@
 //! What an app that folds Unicode, or is lax about UTF-8, makes of a segment.
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::{is_dots, loosen};
 use crate::unescape::unescape;
 
@@ -64,13 +66,9 @@ fn fold_normalized(text: &str) -> String {
     text.split(SEPARATORS).map(piece).collect::<Vec<_>>().join("/")
 }
 
-/// The text without what is invisible, and with full-width forms as ASCII.
+/// The text in NFKC, without what is invisible.
 pub fn normalize(text: &str) -> String {
-    let narrow = |c: char| match c {
-        '\u{ff01}'..='\u{ff5e}' => char::from_u32(u32::from(c) - 0xfee0).unwrap_or(c),
-        _ => c,
-    };
-    text.chars().filter(|c| !is_ignorable(*c)).map(narrow).collect()
+    text.chars().filter(|c| !is_ignorable(*c)).nfkc().collect()
 }
 
 /// Unicode's `Default_Ignorable_Code_Point`.
