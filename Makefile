@@ -6,7 +6,7 @@ NODE := target/tools/node/node_modules/.bin
 # Most tests wait on a process or a lease, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: demo test lint bench soak fuzz
+.PHONY: demo test lint bench soak fuzz model
 
 demo:
 	@scripts/setup.sh build
@@ -21,7 +21,7 @@ lint:
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/parsers.rs
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh model/*.sh
 	luacheck --quiet src benches
 	$(PYTHON)/ruff check --no-cache .
 	$(PYTHON)/ruff format --no-cache --check .
@@ -41,3 +41,7 @@ soak:
 fuzz:
 	@scripts/setup.sh build
 	scripts/fuzz.sh 300
+
+model:
+	@scripts/setup.sh model
+	model/check.sh

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs what is missing for each purpose named: build, test, lint, bench.
+# Installs what is missing for each purpose named: build, test, lint, bench, model.
 # System packages are installed on Debian and Ubuntu, and named elsewhere.
 set -eu
 cd "$(dirname "$0")/.."
@@ -68,6 +68,7 @@ for purpose in "$@"; do
         need chromium chromium
         need npm npm
         [ -n "$(find /usr/lib -name libnss_wrapper.so -print -quit)" ] || missing="$missing libnss-wrapper"
+        need faketime faketime
         need curl curl
         need openssl openssl
         ;;
@@ -80,6 +81,10 @@ for purpose in "$@"; do
         need nginx nginx-light
         need haproxy haproxy
         need taskset util-linux
+        ;;
+    model)
+        need spin spin
+        need cc build-essential
         ;;
     *)
         echo "unknown purpose: $purpose" >&2
