@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import signal
+import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 PREFIX = "x-tollgate-"
@@ -32,6 +34,8 @@ def main() -> None:
     parser.add_argument("--host", default="127.0.0.1")
     parser.add_argument("--port", type=int, default=3000)
     arguments = parser.parse_args()
+    # A container's first process gets no signal that it has no handler for.
+    signal.signal(signal.SIGTERM, lambda _number, _frame: sys.exit())
     ThreadingHTTPServer((arguments.host, arguments.port), Handler).serve_forever()
 
 

@@ -23,6 +23,14 @@ fn service_api() {
     follow_readme("service-api");
 }
 
+/// Exit code 0 shows a handler, without which a container's first process never gets the signal.
+#[test]
+fn the_app_handles_sigterm() {
+    let (port, mut command) = (free_port(), Command::new("python3"));
+    command.arg(project("examples/app.py")).args(["--port", &port.to_string()]);
+    assert_eq!(Process::listening(command, port).stop(), Some(0));
+}
+
 fn follow_readme(example: &str) {
     let root = tempfile::tempdir().unwrap();
     let folder = root.path().join(example);
