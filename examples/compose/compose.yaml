@@ -7,7 +7,7 @@ services:
     # Only the gateway is published: the app believes any identity header that reaches it.
     ports: ["127.0.0.1:8080:8080"]
     environment:
-      TOLLGATE_DATABASE_URL: postgres://tollgate:${POSTGRES_PASSWORD:?set it in .env}@postgres/tollgate
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?set it in .env}
       TOLLGATE_MASTER_KEY: ${TOLLGATE_MASTER_KEY:?set it in .env}
     volumes:
       # The folder, since a mounted file misses an edit that replaces it.

@@ -79,6 +79,8 @@ async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<
     keep("server.threads", &mut new.server.threads, &old.server.threads);
     keep("[store]", &mut new.store, &old.store);
     keep("rate_limit.redis_url", &mut new.redis_url, &old.redis_url);
+    new.server.keep_tls_sessions(&old.server);
+    new.upstreams.iter_mut().for_each(|upstream| upstream.keep_tls_sessions(&old.upstreams));
     new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     gateway.reconfigure(new.bound_to(listener)).await;
     Ok(())

@@ -55,11 +55,17 @@ impl Table {
     ) -> Result<Vec<(Endpoint, String)>, Invalid> {
         let mut settings =
             vec![(Endpoint::Whoami, self.whoami), (Endpoint::ApiTokens, self.api_tokens)];
-        if embedding {
-            settings.extend([
-                (Endpoint::EmbedSessions, self.embed_sessions),
-                (Endpoint::Embed, self.embed),
-            ]);
+        for (endpoint, key, setting) in [
+            (Endpoint::EmbedSessions, "embed_sessions", self.embed_sessions),
+            (Endpoint::Embed, "embed", self.embed),
+        ] {
+            if embedding {
+                settings.push((endpoint, setting));
+            } else if let Some(setting) = setting
+                && !matches!(setting.get_ref(), Setting::Switch(false))
+            {
+                source.warn(&setting, format!("endpoints.{key} has no effect without [embed]"));
+            }
         }
         let mut endpoints: Vec<(Endpoint, String)> = Vec::new();
         for (endpoint, setting) in settings {
@@ -76,6 +82,12 @@ impl Table {
                     &setting,
                     "an endpoint is a plain path such as \"/auth/whoami\", or false",
                 ));
+            }
+            if path.split('/').any(|segment| matches!(segment, "." | "..")) {
+                source.warn(
+                    &setting,
+                    format!("no request can reach {path}, which has a dot segment"),
+                );
             }
             if endpoints.iter().any(|(_, taken)| taken == path) {
                 return Err(source.error(&setting, format!("two endpoints are at {path}")));

@@ -1,5 +1,6 @@
 //! The configuration file, turned into checked types. Each table has its own module.
 
+mod certificate;
 mod cors;
 mod embed;
 mod endpoints;
@@ -13,6 +14,7 @@ mod store;
 mod template;
 mod tls;
 mod upstream;
+mod verifier;
 mod warnings;
 
 use std::collections::BTreeMap;
@@ -167,6 +169,11 @@ impl Config {
             server.require_public_url("[embed]")?;
             table.check(&file.access.board_param)
         })?;
+        if let Some(url) = &file.rate_limit.redis_url {
+            for part in SharedLimits::ignored_in(url.get_ref().expose()) {
+                source.warn(url, format!("{part} in redis_url has no effect; the form is redis://user:password@host:port/database, or rediss:// for TLS"));
+            }
+        }
         let redis_url = source.optional(file.rate_limit.redis_url, |url| {
             SharedLimits::new(url.expose()).map(|_| url)
         })?;
@@ -195,14 +202,14 @@ impl Config {
             cors: source.optional(file.cors, Cors::check)?,
             jwt,
             files: source.files(),
-            warnings: Vec::new(),
+            warnings: source.warnings(),
             server,
             rules,
             router,
             upstreams,
             embed,
         };
-        config.warnings = config.find_warnings(&file.access);
+        config.warnings.extend(config.find_warnings(&file.access));
         Ok(config)
     }
 

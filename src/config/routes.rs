@@ -56,6 +56,13 @@ pub(super) fn check(
 ) -> Result<Router, Invalid> {
     let places: Vec<_> =
         tables.iter().map(|table| (table.span(), table.get_ref().path.to_string())).collect();
+    for table in &tables {
+        let Table { path, encoded_slashes, .. } = table.get_ref();
+        if *encoded_slashes && !path.open {
+            source
+                .warn(table, format!("encoded_slashes has no effect on {path}, which has no /**"));
+        }
+    }
     let routes =
         tables.into_iter().map(|table| source.at(table, |table| table.check(access, upstreams)));
     Router::new(routes.collect::<Result<_, _>>()?).map_err(|(first, second)| {

@@ -42,6 +42,7 @@ pub struct Server {
     pub drain_timeout: Duration,
     pub header_timeout: Duration,
     pub tls: Option<Arc<rustls::ServerConfig>>,
+    chain: Option<tls::Certificates>,
 }
 
 impl Table {
@@ -58,6 +59,7 @@ impl Table {
             1..=1024 => Ok(threads),
             _ => Err(invalid!("server.threads must be from 1 to 1024")),
         })?;
+        let (tls, chain) = source.optional(self.tls, |tls| tls.check(source))?.unzip();
         let mut server = Server {
             listen: address(self.listen, 8080)?,
             admin_listen: address(self.admin_listen, 9090)?,
@@ -72,7 +74,8 @@ impl Table {
             header_timeout: source
                 .at_least(self.header_timeout, Duration::from_millis(100))?
                 .unwrap_or(Duration::from_secs(10)),
-            tls: source.optional(self.tls, |tls| tls.check(source))?,
+            tls,
+            chain,
         };
         server.bound_to(server.listen);
         Ok(server)
@@ -80,6 +83,13 @@ impl Table {
 }
 
 impl Server {
+    /// Lets clients resume their TLS sessions after a reload that kept the certificate.
+    pub fn keep_tls_sessions(&mut self, old: &Self) {
+        if self.chain == old.chain {
+            self.tls.clone_from(&old.tls);
+        }
+    }
+
     pub(super) fn require_public_url(&self, what: &str) -> Result<&Origin, Invalid> {
         let missing =
             || invalid!("{what} needs server.public_url, since the listener is not on loopback");

@@ -14,11 +14,22 @@ pub struct Source {
     pub document: Document,
     pub folder: PathBuf,
     files: RefCell<Vec<PathBuf>>,
+    warnings: RefCell<Vec<String>>,
 }
 
 impl Source {
-    pub fn new(document: Document, folder: &Path) -> Self {
-        Self { document, folder: folder.into(), files: RefCell::default() }
+    pub fn new(mut document: Document, folder: &Path) -> Self {
+        let warnings = std::mem::take(&mut document.warnings).into();
+        Self { document, folder: folder.into(), files: RefCell::default(), warnings }
+    }
+
+    /// For a setting that loads, but does not do all that it says.
+    pub fn warn<T>(&self, at: &Spanned<T>, message: impl std::fmt::Display) {
+        self.warnings.borrow_mut().push(self.error(at, message).0);
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        self.warnings.take()
     }
 
     /// Those that [`Self::file`] was asked for.

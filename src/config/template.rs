@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use crate::input::Part;
 use crate::textual::{Invalid, invalid, words};
 
 words! {
@@ -29,13 +30,30 @@ pub enum Piece {
     Fact(Fact),
 }
 
-impl FromStr for Template {
-    type Err = Invalid;
+impl Template {
+    /// Values from the environment are text, unless the whole is a good template as it stands.
+    pub(super) fn with_values(parts: &[Part]) -> Result<Self, Invalid> {
+        let whole: String = parts.iter().map(Part::text).collect();
+        whole.parse().or_else(|error| {
+            if whole.trim().contains(char::is_control) {
+                return Err(error);
+            }
+            // The text has no control character, so one can stand for a brace that opens nothing.
+            let masked = parts.iter().map(|part| match part {
+                Part::Written(text) => text.clone(),
+                Part::Variable { value, .. } => value.replace('{', "\0"),
+            });
+            let mut template = Self::split(&String::from_iter(masked))?;
+            for piece in &mut template.0 {
+                if let Piece::Text(text) = piece {
+                    *text = text.replace('\0', "{");
+                }
+            }
+            Ok(template)
+        })
+    }
 
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        if text.trim().contains(|c: char| c.is_control()) {
-            return Err(invalid!("a header's value cannot hold a line break or control character"));
-        }
+    fn split(text: &str) -> Result<Self, Invalid> {
         let is_name = |name: &str| {
             !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphabetic() || b == b'_')
         };
@@ -52,5 +70,16 @@ impl FromStr for Template {
             }
         }
         Ok(Self(pieces))
+    }
+}
+
+impl FromStr for Template {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if text.trim().contains(|c: char| c.is_control()) {
+            return Err(invalid!("a header's value cannot hold a line break or control character"));
+        }
+        Self::split(text)
     }
 }

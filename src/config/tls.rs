@@ -8,8 +8,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use serde::Deserialize;
 
+use super::verifier::CaFileVerifier;
 use crate::input::read_text;
 use crate::textual::{Invalid, invalid};
+
+pub(super) type Certificates = Vec<CertificateDer<'static>>;
 
 /// `[server.tls]`.
 #[derive(Deserialize)]
@@ -20,41 +23,74 @@ pub(super) struct Table {
 }
 
 impl Table {
-    pub(super) fn check(self, source: &super::Source) -> Result<Arc<ServerConfig>, Invalid> {
+    pub(super) fn check(
+        self,
+        source: &super::Source,
+    ) -> Result<(Arc<ServerConfig>, Certificates), Invalid> {
         let (cert_file, key_file) = (source.file(&self.cert_file), source.file(&self.key_file));
         let chain = certificates(&cert_file)?;
         let key = PrivateKeyDer::from_pem_slice(read_pem(&key_file)?.as_bytes())
             .map_err(|_| invalid!("{} holds no unencrypted PEM private key", key_file.display()))?;
         let mut server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain.clone(), key))
             .map_err(|error| {
                 invalid!("the certificate and key cannot be used together: {error}")
             })?;
         server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-        Ok(server.into())
+        Ok((server.into(), chain))
     }
 }
 
-/// Trusts the authorities in `ca_file` alone, or else the system's.
-pub(super) fn client(ca_file: Option<&Path>) -> Result<Arc<ClientConfig>, Invalid> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match ca_file {
+/// Whose word is taken for an app's certificate.
+#[derive(PartialEq)]
+pub(super) enum Trust {
+    System(Certificates),
+    CaFile(Certificates),
+}
+
+/// Trusts the certificates in `ca_file` alone, or else the system's.
+pub(super) fn client(
+    ca_file: Option<&Path>,
+    warn: impl FnOnce(String),
+) -> Result<(Arc<ClientConfig>, Trust), Invalid> {
+    let listed = match ca_file {
         Some(path) => certificates(path)?,
         None => rustls_native_certs::load_native_certs().certs,
-    });
+    };
+    let mut roots = RootCertStore::empty();
+    let (usable, _) = roots.add_parsable_certificates(listed.iter().cloned());
     if roots.is_empty() {
-        return Err(invalid!(
-            "found no certificate authority to trust; install the system's, or set ca_file"
-        ));
+        return Err(match ca_file {
+            Some(path) => invalid!("{} holds no certificate that can be read", path.display()),
+            None => invalid!(
+                "found no certificate authority to trust; install the system's, or set ca_file"
+            ),
+        });
     }
+    let algorithms = provider().signature_verification_algorithms;
     let builder = ClientConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(|error| invalid!("cannot set up TLS: {error}"))?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth().into())
+    let Some(path) = ca_file else {
+        let client = builder.with_root_certificates(roots).with_no_client_auth();
+        return Ok((client.into(), Trust::System(listed)));
+    };
+    let is_public = |line: &&str| line.starts_with("-----BEGIN ") && !line.contains("PRIVATE KEY");
+    let blocks = read_pem(path)?.lines().filter(is_public).count();
+    if blocks > usable {
+        warn(format!(
+            "{} of the {blocks} PEM blocks in {} cannot be read as a certificate, and will be ignored",
+            blocks - usable,
+            path.display()
+        ));
+    }
+    let verifier = Arc::new(CaFileVerifier { listed: listed.clone(), roots, algorithms });
+    let client = builder.dangerous().with_custom_certificate_verifier(verifier);
+    Ok((client.with_no_client_auth().into(), Trust::CaFile(listed)))
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
+fn certificates(path: &Path) -> Result<Certificates, Invalid> {
     let pem = read_pem(path)?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
     chain
@@ -64,7 +100,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Invalid> {
 }
 
 #[allow(deprecated, reason = "Pingora is built on ring, and one provider serves the whole process")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+pub(super) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 

@@ -10,7 +10,8 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
-use super::{Source, Template, tls};
+use super::{Piece, Source, Template, tls};
+use crate::input::Part;
 use crate::textual::{Invalid, invalid};
 use crate::time::Span;
 
@@ -44,6 +45,7 @@ pub struct Upstream {
     pub headers: Vec<(HeaderName, Template)>,
     /// Set when any of its addresses is https.
     pub tls: Option<Arc<rustls::ClientConfig>>,
+    trust: Option<tls::Trust>,
     pub http2: bool,
     pub assertion: bool,
     pub preserve_host: bool,
@@ -68,6 +70,19 @@ impl Upstream {
         self.assertion || !self.headers.is_empty()
     }
 
+    /// Whether a certificate that is good for one is good for the other.
+    pub fn trusts_like(&self, other: &Self) -> bool {
+        self.trust == other.trust
+    }
+
+    /// Keeps the TLS sessions of an earlier configuration, if it trusted the same certificates.
+    pub fn keep_tls_sessions(&mut self, old: &[Self]) {
+        let alike = old.iter().filter(|old| old.trusts_like(self));
+        if let Some(old) = alike.max_by_key(|old| old.name == self.name) {
+            self.tls.clone_from(&old.tls);
+        }
+    }
+
     pub(super) fn check(
         name: String,
         table: Spanned<Table>,
@@ -80,23 +95,33 @@ impl Upstream {
             Urls::Several(urls) if urls.is_empty() => Err(invalid!("the list of URLs is empty")),
             Urls::Several(urls) => urls.iter().map(|url| url.parse()).collect(),
         })?;
-        let headers = table.headers.into_iter().map(|(name, value)| {
-            source.at(value, |value| Ok((mapped_header(&name)?, value.parse()?)))
-        });
+        let mut headers: Vec<(HeaderName, Template)> = Vec::new();
+        for (name, value) in &table.headers {
+            let header = mapped_header(name).map_err(|error| source.error(value, error))?;
+            if headers.iter().any(|(earlier, _)| *earlier == header) {
+                source.warn(
+                    value,
+                    format!("the header {name} is mapped twice, and so is sent twice"),
+                );
+            }
+            headers.push((header, template(value, source)?));
+        }
         let ca_file = table.ca_file.map(|path| source.file(&path));
         let tls = match (addresses.iter().any(|address| address.tls), ca_file) {
             (true, ca_file) => {
-                Some(tls::client(ca_file.as_deref()).map_err(|e| source.error(&at, e))?)
+                let client = tls::client(ca_file.as_deref(), |warning| source.warn(&at, warning));
+                Some(client.map_err(|error| source.error(&at, error))?)
             }
             (false, None) => None,
             (false, Some(_)) => return Err(source.error(&at, "ca_file needs an https url")),
         };
+        let (tls, trust) = tls.unzip();
         let seconds = |given: Option<Span>, default| match given {
             Some(Span(Duration::ZERO)) => Err(source.error(&at, "a timeout must be more than 0")),
             given => Ok(given.map_or(Duration::from_secs(default), |span| span.0)),
         };
         Ok(Self {
-            headers: headers.collect::<Result<_, _>>()?,
+            headers,
             http2: table.http2,
             assertion: table.assertion,
             preserve_host: table.preserve_host.unwrap_or(true),
@@ -106,6 +131,7 @@ impl Upstream {
             name,
             addresses,
             tls,
+            trust,
         })
     }
 }
@@ -135,6 +161,25 @@ impl std::str::FromStr for Address {
             tls: url.scheme() == "https",
         })
     }
+}
+
+fn template(text: &Spanned<String>, source: &Source) -> Result<Template, Invalid> {
+    let Some(parts) = source.document.parts(&text.span()) else {
+        return text.get_ref().parse().map_err(|error| source.error(text, error));
+    };
+    let has_fact = |text: &str| {
+        text.parse()
+            .is_ok_and(|Template(pieces)| pieces.iter().any(|p| matches!(p, Piece::Fact(_))))
+    };
+    for part in parts {
+        if let Part::Variable { name, value } = part
+            && has_fact(value)
+            && has_fact(text.get_ref())
+        {
+            source.warn(text, format!("${{{name}}} holds a placeholder, which is filled in"));
+        }
+    }
+    Template::with_values(parts).map_err(|error| source.error(text, error))
 }
 
 fn mapped_header(name: &str) -> Result<HeaderName, Invalid> {

@@ -1,5 +1,6 @@
 //! A TOML or JSON file, with errors that give the file, the line and the likely fix.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
@@ -8,7 +9,9 @@ use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
-use super::read_text;
+use super::url_values::encode_values;
+use super::variables::{from_environment, split};
+use super::{Part, read_text};
 use crate::textual::{Invalid, invalid, suggestion};
 
 pub struct Document {
@@ -16,6 +19,10 @@ pub struct Document {
     text: String,
     /// The `${VAR}`s filled in, as (reference, value), so that no message repeats a secret.
     filled: Vec<(String, String)>,
+    /// What each string with a `${VAR}` is made of, by where it starts.
+    parts: BTreeMap<usize, Vec<Part>>,
+    /// About `${VAR}`s that may not do what was meant.
+    pub warnings: Vec<String>,
 }
 
 impl Document {
@@ -24,7 +31,7 @@ impl Document {
     }
 
     pub fn new(name: String, text: String) -> Self {
-        Self { name, text, filled: Vec::new() }
+        Self { name, text, filled: Vec::new(), parts: BTreeMap::new(), warnings: Vec::new() }
     }
 
     /// Reads JSON when the text opens like it, and TOML otherwise.
@@ -51,8 +58,13 @@ impl Document {
     pub fn toml_with_variables<T: DeserializeOwned>(&mut self) -> Result<T, Invalid> {
         let text = self.text.clone();
         let mut table = DeTable::parse(&text).map_err(|error| self.toml_error(&error))?;
-        table.get_mut().iter_mut().try_for_each(|(_, value)| self.fill(value))?;
+        self.fill_table(table.get_mut(), "")?;
         T::deserialize(Deserializer::from(table)).map_err(|error| self.toml_error(&error))
+    }
+
+    /// What the string at `span` is made of, if it holds a `${VAR}`.
+    pub fn parts(&self, span: &Range<usize>) -> Option<&[Part]> {
+        self.parts.get(&span.start).map(Vec::as_slice)
     }
 
     pub fn line(&self, span: &Range<usize>) -> usize {
@@ -88,33 +100,43 @@ impl Document {
         self.error(&span, with_fix(error.message().trim()) + hint)
     }
 
-    fn fill(&mut self, value: &mut Spanned<DeValue<'_>>) -> Result<(), Invalid> {
+    fn fill_table(&mut self, table: &mut DeTable<'_>, name: &str) -> Result<(), Invalid> {
+        for (key, value) in table.iter_mut() {
+            if key.get_ref().contains("${") {
+                self.warn(&key.span(), "${NAME} is not filled in within a key");
+            }
+            // The keys of `headers` are the user's own, and say nothing about their values.
+            self.fill(value, if name == "headers" { "" } else { key.get_ref() })?;
+        }
+        Ok(())
+    }
+
+    fn fill(&mut self, value: &mut Spanned<DeValue<'_>>, key: &str) -> Result<(), Invalid> {
         let span = value.span();
         match value.get_mut() {
             DeValue::String(text) if text.contains("${") => {
-                *text = self.expand(text).map_err(|error| self.error(&span, error))?.into();
+                let mut parts =
+                    split(text, from_environment).map_err(|error| self.error(&span, error))?;
+                for part in &parts {
+                    if let Part::Variable { name, value } = part {
+                        self.filled.push((format!("${{{name}}}"), value.clone()));
+                    }
+                }
+                if key == "url" || key.ends_with("_url") {
+                    encode_values(&mut parts).iter().for_each(|warning| self.warn(&span, warning));
+                }
+                *text = parts.iter().map(Part::text).collect::<String>().into();
+                self.parts.insert(span.start, parts);
                 Ok(())
             }
-            DeValue::Array(items) => items.iter_mut().try_for_each(|item| self.fill(item)),
-            DeValue::Table(table) => table.iter_mut().try_for_each(|(_, item)| self.fill(item)),
+            DeValue::Array(items) => items.iter_mut().try_for_each(|item| self.fill(item, key)),
+            DeValue::Table(table) => self.fill_table(table, key),
             _ => Ok(()),
         }
     }
 
-    fn expand(&mut self, mut rest: &str) -> Result<String, Invalid> {
-        let mut expanded = String::new();
-        while let Some((before, after)) = rest.split_once("${") {
-            let (name, after) = after
-                .split_once('}')
-                .ok_or_else(|| invalid!("a `${{` is never closed: write ${{NAME}}"))?;
-            let value = std::env::var(name)
-                .map_err(|_| invalid!("the environment variable {name} is not set"))?;
-            let value = value.trim_end_matches(['\r', '\n']);
-            expanded.extend([before, value]);
-            self.filled.push((format!("${{{name}}}"), value.to_owned()));
-            rest = after;
-        }
-        Ok(expanded + rest)
+    fn warn(&mut self, span: &Range<usize>, message: &str) {
+        self.warnings.push(self.error(span, message).0);
     }
 }
 

@@ -3,7 +3,10 @@
 mod document;
 mod encoding;
 mod unrepeated;
+mod url_values;
+mod variables;
 
 pub use document::{Document, json_cause};
 pub use encoding::{decode, read_text};
 pub use unrepeated::Unrepeated;
+pub use variables::Part;

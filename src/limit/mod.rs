@@ -2,6 +2,7 @@
 
 mod budget;
 mod quota;
+mod resolver;
 mod shared;
 
 use std::collections::HashMap;

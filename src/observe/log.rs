@@ -15,8 +15,9 @@ pub(super) static ON_TERMINAL: LazyLock<bool> = LazyLock::new(|| std::io::stderr
 /// request heads and queries, and what matters in them reaches us as errors.
 pub fn start_logging(default: Level) {
     let asked = std::env::var("RUST_LOG").ok().filter(|text| !text.is_empty());
-    let asked = asked.and_then(|text| text.parse::<Targets>().ok());
-    let level = asked.map_or(default, |asked| {
+    let asked = asked.map(|text| text.parse::<Targets>());
+    let is_unreadable = matches!(asked, Some(Err(_)));
+    let level = asked.and_then(Result::ok).map_or(default, |asked| {
         let mut levels = [Level::TRACE, Level::DEBUG, Level::INFO, Level::WARN].into_iter();
         levels.find(|level| asked.would_enable("tollgate", level)).unwrap_or(Level::ERROR)
     });
@@ -29,5 +30,8 @@ pub fn start_logging(default: Level) {
     .is_ok()
     {
         sink::start();
+    }
+    if is_unreadable {
+        tracing::warn!("RUST_LOG is ignored: set it to error, warn, info or debug");
     }
 }

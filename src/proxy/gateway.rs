@@ -41,10 +41,12 @@ pub(super) struct Settings {
 }
 
 impl Settings {
-    async fn new(manager: Manager) -> Self {
+    async fn new(manager: Manager, old: Option<&Self>) -> Self {
         let config = &manager.config;
-        let apps =
-            config.upstreams.iter().map(|upstream| App::start(upstream, config.server.threads));
+        let earlier = old.iter().flat_map(|old| old.config().upstreams.iter().zip(&old.apps));
+        let earlier = Vec::from_iter(earlier);
+        let threads = config.server.threads;
+        let apps = config.upstreams.iter().map(|upstream| App::start(upstream, threads, &earlier));
         let mapped = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
         Self {
             counters: config
@@ -71,7 +73,7 @@ impl Gateway {
         Arc::new(Self {
             gate,
             signer: Signer::new(&manager.keyring),
-            settings: ArcSwap::from_pointee(Settings::new(manager).await),
+            settings: ArcSwap::from_pointee(Settings::new(manager, None).await),
             api: Api::new(crate::console::routes()),
             admin_key,
             control: Handle::current(),
@@ -88,7 +90,8 @@ impl Gateway {
     /// Connections, caches and budgets stay. Requests under way are judged by the new rules.
     pub async fn reconfigure(&self, config: Config) {
         let manager = Manager { config: config.into(), ..self.manager() };
-        let settings = Arc::new(Settings::new(manager).await);
+        let old = self.settings.load_full();
+        let settings = Arc::new(Settings::new(manager, Some(&old)).await);
         self.gate.auth.trust_jwts(settings.config().jwt.as_ref());
         self.settings.store(settings);
         self.gate.auth.reconsider();

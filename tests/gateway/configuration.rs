@@ -165,3 +165,46 @@ fn each_of_many_scopes_is_found() {
         gateway.call(&format!("GET /{scope}"), &token).is([200, 403][index % 2]);
     }
 }
+
+#[test]
+fn a_setting_that_has_no_effect_gets_a_warning() {
+    let mut rig = blank_rig();
+    rig.env.extend([("WHO", "{user_id}".into()), ("PLUS", "hunter2+secret".into())]);
+    let damaged = "-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n";
+    rig.write("ca.pem", crate::tls::Authority::new().pem() + damaged);
+    for (more, warning) in [
+        ("encoded_slashes = true", ":4: encoded_slashes has no effect"),
+        (
+            "[endpoints]\nembed = \"/e\"\nembed_sessions = false",
+            ":8: endpoints.embed has no effect",
+        ),
+        ("[endpoints]\nwhoami = \"/a/../b\"", "no request can reach"),
+        ("[rate_limit]\nredis_url = \"redis://h?password=hunter2&protocol=3\"", "\"password\" in"),
+        ("[rate_limit]\nredis_url = \"redis://h#hunter2\"", "what follows the #"),
+        ("[rate_limit]\nredis_url = \"unix:///s?pass=${PLUS}\"", "${PLUS} holds a +"),
+        ("[upstreams.app.headers]\nX-A = \"1\"\nx-a = \"2\"", "mapped twice"),
+        ("[upstreams.app.headers]\nX-A = \"${WHO}\"", "${WHO} holds a placeholder"),
+        ("[presets]\n\"${WHO}\" = []", "not filled in within a key"),
+        (
+            "upstream = \"b\"\n[upstreams.b]\nurl = \"https://h\"\nca_file = \"ca.pem\"",
+            "1 of the 2",
+        ),
+    ] {
+        rig.write("tollgate.toml", format!("{SMALL}{more}\n"));
+        let warnings = rig.run("check --json").json()["warnings"].take();
+        assert_eq!(warnings.as_array().unwrap().len(), 1, "{more}: {warnings}");
+        let said = warnings[0].as_str().unwrap();
+        assert!(said.contains(warning) && !said.contains("hunter2"), "{said}");
+    }
+}
+
+#[test]
+fn braces_from_the_environment_reach_the_app_as_text() {
+    let mut rig = Rig::new(Engine::Sqlite);
+    let token = rig.personal_token("member");
+    rig.env.extend([("KEY", "a{bc}{user_id}%/".into()), ("WHO", "{user_id}".into())]);
+    rig.configure(r#"upstreams.app.headers = { X-Key = "{user_id} ${KEY}", X-Who = "${WHO}" }"#);
+    let reply = rig.serve().call("GET /me", &token);
+    assert_eq!(reply.app_saw("x-key"), ["member a{bc}{user_id}%/"]);
+    assert_eq!(reply.app_saw("x-who"), ["member"]);
+}

@@ -64,7 +64,8 @@ fn the_schemas_reject_a_misspelt_field() {
 
 #[test]
 fn each_configuration_passes_check_without_a_warning() {
-    let rig = Rig::empty(Rig::store_for(Engine::Sqlite), "");
+    let mut rig = Rig::empty(Rig::store_for(Engine::Sqlite), "");
+    rig.env.push(("POSTGRES_PASSWORD", "a/b#c".into()));
     for text in [config_text(SIDECAR), config_text(STANDALONE), read(COMPOSE_CONFIG)] {
         rig.write("tollgate.toml", &text);
         assert_eq!(rig.run("check --json").json()["warnings"], serde_json::json!([]), "{text}");

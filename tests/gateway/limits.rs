@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::rig::{Engine, Flow, Gateway, Redis, Relay, Rig, Token, eventually, in_parallel};
+use crate::rig::{
+    Engine, Flow, Gateway, Process, Redis, Relay, Rig, Token, eventually, free_port, in_parallel,
+};
 
 fn admitted(gateways: &[Gateway], token: &str, requests: usize) -> usize {
     let statuses = in_parallel(requests, |index| {
@@ -12,6 +14,13 @@ fn admitted(gateways: &[Gateway], token: &str, requests: usize) -> usize {
     });
     assert!(statuses.iter().all(|status| matches!(status, 200 | 429)), "{statuses:?}");
     statuses.iter().filter(|status| **status == 200).count()
+}
+
+/// Gives Redis's answer as text.
+fn tell(url: &str, command: &str) -> String {
+    let words = Vec::from_iter(command.split(' '));
+    let mut link = redis::Client::open(url).unwrap().get_connection().unwrap();
+    format!("{:?}", redis::cmd(words[0]).arg(&words[1..]).query::<redis::Value>(&mut link).unwrap())
 }
 
 fn shared(redis_url: &str) -> Rig {
@@ -179,15 +188,85 @@ fn without_redis_each_gateway_limits_alone_and_says_so() {
 #[test]
 fn a_redis_that_forgets_or_cannot_write_refills_nothing() {
     let redis = Redis::start();
-    let tell = |words: &[&str]| {
-        let mut link = redis::Client::open(&*redis.url).unwrap().get_connection().unwrap();
-        redis::cmd(words[0]).arg(&words[1..]).exec(&mut link).unwrap();
-    };
     let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
     let (gateways, token) = ([rig.serve()], rig.mint("--kind bat --board b1 --rate-limit 3/1h"));
     assert_eq!(admitted(&gateways, &token, 4), 3);
-    tell(&["FLUSHALL"]);
+    tell(&redis.url, "FLUSHALL");
     assert_eq!(admitted(&gateways, &token, 4), 0);
-    tell(&["CONFIG", "SET", "maxmemory", "1"]);
+    tell(&redis.url, "CONFIG SET maxmemory 1");
     rig.serve().probe("/metrics").says("tollgate_redis_up 0");
+}
+
+#[test]
+fn a_link_that_redis_closed_costs_no_exactness() {
+    let redis = Redis::start();
+    let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
+    let gateways = [rig.serve(), rig.serve()];
+    for closing in ["CLIENT KILL TYPE normal", "CONFIG SET timeout 1"] {
+        let token = rig.mint("--kind bat --board b1 --rate-limit 3/1h");
+        tell(&redis.url, closing);
+        eventually("the links are closed", || {
+            tell(&redis.url, "INFO clients").contains(r"connected_clients:1\r")
+        });
+        assert_eq!(admitted(&gateways[..1], &token, 3), 3);
+        assert_eq!(admitted(&gateways[1..], &token, 8), 0);
+    }
+    assert!(gateways.iter().all(|it| it.metric("tollgate_redis_fallbacks_total") == 0.0));
+}
+
+#[test]
+fn a_password_from_the_environment_is_data() {
+    for (password, given) in [("a/b#c?d@%41", "a/b#c?d@%41"), ("12/3", "12/3"), ("a/b", "a%2Fb")] {
+        let (redis, mut rig) = (Redis::start(), Rig::new(Engine::Sqlite));
+        tell(&redis.url, &format!("CONFIG SET requirepass {password}"));
+        rig.env.push(("PASSWORD", given.into()));
+        let url = redis.url.replace("//", "//:${PASSWORD}@");
+        rig.configure(&format!("rate_limit.redis_url = {url:?}"));
+        let gateway = rig.serve();
+        eventually("Redis takes it", || gateway.metric("tollgate_redis_up") == 1.0);
+    }
+}
+
+#[test]
+fn redis_is_reached_though_its_name_resolves_slowly() {
+    let (redis, mut rig) = (Redis::start(), Rig::new(Engine::Sqlite));
+    crate::upstreams::slow_down_lookups(&mut rig);
+    let token = rig.board_token("b1");
+    let url = redis.url.replace("127.0.0.1", "slow.test");
+    rig.configure(&format!("rate_limit.redis_url = {url:?}"));
+    let gateway = rig.serve();
+    eventually("the late answer is used", || gateway.metric("tollgate_redis_up") == 1.0);
+    tell(&redis.url, "CLIENT KILL TYPE normal");
+    gateway.call("GET /boards/b1", &token).is(200);
+    assert_eq!(gateway.metric("tollgate_redis_fallbacks_total"), 0.0);
+}
+
+#[test]
+fn a_redis_cluster_is_refused_by_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let nodes = ["0 8191", "8192 16383"].map(|slots| {
+        let (port, bus) = (free_port(), free_port());
+        let mut command = std::process::Command::new("redis-server");
+        let flags = format!(
+            "--bind 127.0.0.1 --port {port} --cluster-enabled yes --cluster-port {bus} --cluster-config-file {port}.conf"
+        );
+        command.args(flags.split(' ')).current_dir(&folder);
+        let (process, url) = (Process::listening(command, port), format!("redis://127.0.0.1:{port}"));
+        tell(&url, &format!("CLUSTER ADDSLOTSRANGE {slots}"));
+        (url, format!("CLUSTER MEET 127.0.0.1 {port} {bus}"), process)
+    });
+    let url = &nodes[0].0;
+    tell(url, &nodes[1].1);
+    eventually("the cluster is up", || tell(url, "CLUSTER INFO").contains("cluster_state:ok"));
+    for database in ["", "/1"] {
+        let rig = Rig::sqlite(&format!("rate_limit.redis_url = \"{url}{database}\""));
+        let mut gateways = [rig.serve()];
+        gateways[0].logs("Redis Cluster is not supported");
+        assert_eq!(admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 3/1h"), 5), 3);
+        // Long enough for several more attempts.
+        std::thread::sleep(Duration::from_millis(1500));
+        let log = gateways[0].process.log();
+        assert!(log.matches("Redis Cluster").count() == 1 && !log.contains("is back"), "{log}");
+        gateways[0].probe("/metrics").says("tollgate_redis_up 0");
+    }
 }

@@ -1,10 +1,12 @@
 //! TLS to clients and to the app, and HTTP/2.
 
+use std::process::Command;
+
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use reqwest::{Certificate, Client, Version};
 use serde_json::Value;
 
-use crate::rig::{Engine, RUNTIME, Rig, eventually};
+use crate::rig::{Engine, RUNTIME, Ran, Rig, eventually};
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -140,4 +142,47 @@ fn an_http2_client_reaches_the_app_as_correct_http1() {
     RUNTIME.block_on(stream.chunk()).unwrap();
     rig.revoke(&token);
     assert!(RUNTIME.block_on(stream.chunk()).is_err());
+}
+
+#[test]
+fn a_certificate_from_openssl_req_is_trusted_until_the_ca_file_changes() {
+    let (inner, rig) = (Rig::new(Engine::Sqlite), Rig::new(Engine::Sqlite));
+    let words =
+        "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout key.pem -out cert.pem";
+    Ran::of(Command::new("openssl").args(words.split(' ')).current_dir(&inner.folder), b"").ok();
+    inner.configure(SERVE_TLS);
+    let (app, own) = (inner.serve(), std::fs::read_to_string(inner.path("cert.pem")).unwrap());
+    let (gateway, port) = (rig.serve(), app.address.port());
+    for (host, trusted, status) in [
+        ("127.0.0.1", &own, 502),
+        ("localhost", &own, 200),
+        ("localhost", &Authority::new().pem(), 502),
+    ] {
+        rig.write("ca.pem", trusted);
+        rig.configure(&format!(
+            "upstreams.app = {{ url = \"https://{host}:{port}\", ca_file = \"ca.pem\" }}"
+        ));
+        eventually("the change is taken", || {
+            gateway.reload();
+            gateway.request("GET /public/x").send().status == status
+        });
+        (0..4).for_each(|_| drop(gateway.request("GET /public/x").send().is(status)));
+    }
+}
+
+#[test]
+fn a_tls_session_outlives_a_reload_but_not_its_certificate() {
+    let (rig, authority) = (Rig::new(Engine::Sqlite), Authority::new());
+    authority.install(&rig);
+    rig.configure(SERVE_TLS);
+    let gateway = rig.serve();
+    let connect = |flag: &str| {
+        let words = format!("s_client -tls1_2 -connect {} {flag} session.pem", gateway.address);
+        Ran::of(Command::new("openssl").args(words.split(' ')).current_dir(&rig.folder), b"").ok()
+    };
+    connect("-sess_out");
+    gateway.reload();
+    assert!(connect("-sess_in").contains("Reused, "));
+    authority.install(&rig);
+    eventually("the session is over", || connect("-sess_in").contains("New, "));
 }

@@ -9,7 +9,9 @@ use std::time::Duration;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::{Value, json};
 
-use crate::rig::{App, Engine, ORIGIN, Rig, eventually, free_port, in_parallel, scripted_app};
+use crate::rig::{
+    App, Engine, ORIGIN, Ran, Rig, eventually, free_port, in_parallel, project, scripted_app,
+};
 
 const OK: &[u8] = b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 
@@ -70,6 +72,63 @@ fn a_name_that_moves_or_stops_resolving_is_followed() {
         gateway.process.log().matches("an upstream's name does not resolve").count() == 2
     });
     gateway.request("GET /public/x").send().is(200);
+    for change in ["", "http2 = false", "idle_timeout = \"1m\"", "connect_timeout = \"9s\""] {
+        rig.configure(&format!("[upstreams.app]\nurl = \"http://{name}:{port}\"\n{change}"));
+        gateway.reload();
+        gateway.request("GET /public/x").send().is(200);
+    }
+    rig.configure(&format!(
+        "upstreams = {{ app = \"-\", renamed.url = \"http://{name}:{port}\" }}"
+    ));
+    gateway.reload();
+    gateway.request("GET /public/x").send().is(200);
+}
+
+/// Makes `slow.test` a name for loopback that takes 2.5 s to look up.
+pub fn slow_down_lookups(rig: &mut Rig) {
+    let (library, mut cc) = (rig.path("slow_lookup.so"), std::process::Command::new("cc"));
+    cc.args(["-shared", "-fPIC", "-o"]).arg(&library).arg(project("tests/gateway/slow_lookup.c"));
+    Ran::of(cc.arg("-ldl"), b"").ok();
+    rig.env.push(("LD_PRELOAD", library.display().to_string()));
+}
+
+#[test]
+fn a_slow_lookup_is_waited_for() {
+    let mut rig = Rig::new(Engine::Sqlite);
+    slow_down_lookups(&mut rig);
+    rig.configure(&format!("upstreams.app.url = \"http://slow.test:{}\"", rig.app.address.port()));
+    rig.serve().request("GET /public/x").send().is(200);
+}
+
+#[test]
+fn every_address_is_tried() {
+    let rig = Rig::new(Engine::Sqlite);
+    let closed = format!("\"http://127.0.0.1:{}\",", free_port()).repeat(12);
+    rig.configure(&format!("upstreams.app.url = [{closed} \"http://{}\"]", rig.app.address));
+    rig.serve().request("GET /public/x").send().is(200);
+}
+
+#[test]
+fn a_reload_keeps_connections_to_the_app() {
+    let connections = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&connections);
+    let app = scripted_app(move |mut connection| {
+        counter.fetch_add(1, SeqCst);
+        while connection.head().is_ok() {
+            connection.write(OK);
+        }
+    });
+    let app = app + "server.threads = 1\n";
+    let rig = Rig::sqlite(&app);
+    let gateway = rig.serve();
+    let closed = format!("\"http://127.0.0.1:{}\"", free_port());
+    let longer_list = app.replacen("= ", "= [", 1).replacen('\n', &format!(", {closed}]\n"), 1);
+    for config in [&app, &app, &(app.clone() + "upstreams.app.assertion = true"), &longer_list] {
+        rig.configure(config);
+        gateway.reload();
+        gateway.request("GET /public/x").send().is(200);
+    }
+    assert_eq!(connections.load(SeqCst), 1);
 }
 
 #[test]

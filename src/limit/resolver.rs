@@ -1,0 +1,43 @@
+//! Looks up Redis's name, so that slow or absent DNS does not look like an absent Redis.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use redis::RedisFuture;
+use redis::io::AsyncDNSResolver;
+
+/// How long a fresh answer is waited for, when there is an earlier one to fall back on.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+/// For one name.
+#[derive(Clone, Default)]
+pub(super) struct Resolver {
+    known: Arc<ArcSwapOption<Vec<SocketAddr>>>,
+}
+
+impl AsyncDNSResolver for Resolver {
+    fn resolve<'a, 'b: 'a>(
+        &'a self,
+        host: &'b str,
+        port: u16,
+    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
+        let (name, known) = ((host.to_owned(), port), Arc::clone(&self.known));
+        Box::pin(async move {
+            // A task of its own, so that an answer which comes too late serves the next attempt.
+            let lookup = tokio::spawn(async move {
+                let found = Vec::from_iter(tokio::net::lookup_host(name).await?);
+                known.store(Some(found.into()));
+                Ok::<_, std::io::Error>(())
+            });
+            if self.known.load().is_some() {
+                let _ = tokio::time::timeout(PATIENCE, lookup).await;
+            } else {
+                lookup.await.map_err(std::io::Error::other)??;
+            }
+            let addresses = self.known.load().as_deref().cloned().unwrap_or_default();
+            Ok(Box::new(addresses.into_iter()) as Box<dyn Iterator<Item = SocketAddr> + Send>)
+        })
+    }
+}
