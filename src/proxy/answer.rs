@@ -64,8 +64,7 @@ impl Exchange<'_> {
         begun: bool,
     ) -> bool {
         if begun {
-            return self.is_grpc()
-                && session.write_response_trailers(grpc_status(problem)).await.is_ok();
+            return self.cut_answer(self.is_grpc().then(|| grpc_status(problem)));
         }
         let mut response = Response::new(Bytes::new());
         let content_type = if self.is_grpc() {
@@ -84,6 +83,11 @@ impl Exchange<'_> {
         headers.extend(problem.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
         headers.extend(problem.allow.clone().map(|methods| (http::header::ALLOW, methods)));
         self.answer(session, timer, response).await.is_ok()
+    }
+
+    /// Gives whether the trailers went out in place of a reset.
+    pub fn cut_answer(&self, trailers: Option<HeaderMap>) -> bool {
+        self.answer_stream.lock().take().is_some_and(|stream| stream.cut(trailers))
     }
 
     /// Every final answer's head leaves through here, the app's and our own.

@@ -37,6 +37,14 @@ pub fn preflight(
     Some(Ok(response))
 }
 
+/// The CORS headers of an answer that is written without a session.
+pub fn lines(rules: &Cors, request: &RequestHeader) -> pingora::Result<Vec<u8>> {
+    let (mut response, mut lines) = (ResponseHeader::build(StatusCode::OK, None)?, Vec::new());
+    decorate(rules, request, &mut response)?;
+    response.header_to_h1_wire(&mut lines);
+    Ok(lines)
+}
+
 pub fn decorate(
     rules: &Cors,
     request: &RequestHeader,

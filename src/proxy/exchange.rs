@@ -6,12 +6,14 @@ use std::time::Instant;
 
 use http::header::{TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderValue, Method, StatusCode};
+use parking_lot::Mutex;
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::date::get_cached_date;
 
 use super::front::{Connection, Door};
 use super::gateway::Settings;
+use super::sink::StreamSink;
 use super::timer::Timer;
 use super::{client_address, cors};
 use crate::access::Denial;
@@ -35,6 +37,8 @@ pub struct Exchange<'a> {
     pub occasion: Occasion,
     pub has_body: bool,
     pub findings: Findings,
+    /// The HTTP/2 stream of an answer that the relay began, once the relay is over.
+    pub answer_stream: Mutex<Option<StreamSink>>,
 }
 
 /// Why a request was not served in full.
@@ -80,6 +84,7 @@ impl Exchange<'_> {
             },
             has_body,
             findings: Findings::default(),
+            answer_stream: Mutex::default(),
         };
         if connection.door == Door::Admin {
             let served = Box::pin(exchange.serve_admin(session, timer)).await;
@@ -209,6 +214,7 @@ impl Exchange<'_> {
             }
             // 499 is the customary status for a client that left first.
             Err(Failure::ClientGone) => {
+                self.cut_answer(None);
                 return Ending {
                     whole: false,
                     status: status(session).unwrap_or(499),
@@ -295,12 +301,17 @@ fn is_plain_id(id: &HeaderValue) -> bool {
         .is_ok_and(|id| (1..=128).contains(&id.len()) && id.bytes().all(plain) && redact(id) == id)
 }
 
-/// The bytes that answer a head which could not be read, and its line in the log.
-pub fn refuse_unread(connection: &Connection, problem: &Problem) -> Vec<u8> {
+/// The bytes that answer a head which could not be accepted, and its line in the log.
+pub fn refuse_unread(
+    connection: &Connection,
+    problem: &Problem,
+    head: Option<&RequestHeader>,
+) -> Vec<u8> {
     let id = new_id();
     let (request_id, gateway) = (id.to_str().unwrap_or_default(), &connection.gateway);
     gateway.unrouted.count(problem.outcome());
-    if gateway.settings.load().config().server.access_log {
+    let settings = gateway.settings.load();
+    if settings.config().server.access_log {
         AccessLine {
             at: Timestamp::now(),
             request_id,
@@ -321,9 +332,11 @@ pub fn refuse_unread(connection: &Connection, problem: &Problem) -> Vec<u8> {
     let (status, body) = (problem.status, problem.body(request_id));
     let date = get_cached_date();
     let date = date.to_str().unwrap_or_default();
+    let cors = settings.config().cors.as_ref().zip(head);
+    let cors = cors.and_then(|(rules, head)| cors::lines(rules, head).ok()).unwrap_or_default();
     let head = format!(
-        "HTTP/1.1 {status}\r\nDate: {date}\r\nContent-Type: application/json\r\nContent-Length: {}\r\nX-Request-Id: {request_id}\r\nConnection: close\r\n\r\n",
+        "HTTP/1.1 {status}\r\nDate: {date}\r\nContent-Type: application/json\r\nContent-Length: {}\r\nX-Request-Id: {request_id}\r\nConnection: close\r\n",
         body.len()
     );
-    [head.into_bytes(), body].concat()
+    [head.as_bytes(), &cors, b"\r\n", &body].concat()
 }

@@ -12,6 +12,7 @@ mod forward;
 mod front;
 mod gateway;
 mod request_line;
+mod sink;
 mod timer;
 mod upstream;
 mod watch;

@@ -54,6 +54,12 @@ fn every_answer_has_one_set_of_cors_headers() {
         request("PUT /boards/b1").header("Origin", FRIEND).bearer(&token).send().is(403),
         request("GET /boards/b1").header("Origin", FRIEND).bearer(&token).send().is(429),
         request("GET /boards/b1").header("Origin", FRIEND).send().is(401),
+        request("GET /me")
+            .header("Cookie", &"a".repeat(70_000))
+            .header("Origin", FRIEND)
+            .send()
+            .is(431),
+        request("GET /a b").header("Origin", FRIEND).send().is(400),
         broken.serve().request("GET /public/x").header("Origin", FRIEND).send().is(502),
     ];
     for reply in &replies {

@@ -96,6 +96,25 @@ fn every_connection_line_counts() {
 }
 
 #[test]
+fn a_connection_list_is_followed_to_its_end_or_refused() {
+    let rig = Rig::new(Engine::Sqlite);
+    let gateway = rig.serve();
+    let names = |count| Vec::from_iter((1..=count).map(|number| format!("x-{number}"))).join(",");
+    let get = || gateway.request("GET /public/x");
+    let asked = |count| get().header("Connection", &names(count)).header("X-64", "1").send();
+    assert!(asked(64).app_saw("x-64").is_empty());
+    asked(65).refused(400, "BAD_REQUEST").says("64 names");
+    let answered = |count| {
+        let list = format!("Connection: {}", names(count));
+        get().header("X-Answer-With", &list).header("X-Answer-With", "X-64: 1").send()
+    };
+    assert_eq!(answered(64).is(200).header("x-64"), None);
+    answered(65).refused(502, "BAD_GATEWAY");
+    let closing = get().header("Connection", &format!("{},close", names(40))).send();
+    assert_eq!(closing.header("connection"), Some("close"));
+}
+
+#[test]
 fn the_apps_framing_is_made_plain_or_refused() {
     let rig = Rig::sqlite(&dictated_app());
     let gateway = rig.serve();

@@ -1,6 +1,7 @@
 //! Forwarding a request that may pass: what the app is sent, and what comes back.
 
 mod assertion;
+mod download;
 mod identity;
 mod mcp;
 mod pace;
@@ -9,13 +10,14 @@ mod request;
 mod response;
 mod scrub;
 mod tools;
+mod upload;
 
 use std::pin::pin;
 use std::time::Duration;
 
 pub use assertion::Signer;
 use bytes::Bytes;
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 pub use identity::ESCAPED;
 use pace::{Awaiting, Pace};
 use pingora::protocols::http::ServerSession;
@@ -58,6 +60,8 @@ struct Trip<'a> {
     secrets: SecretFinder<'a>,
     protocol: Protocol,
     websocket: bool,
+    /// The headers that the client meant for its own connection alone.
+    hop_headers: Vec<HeaderName>,
     /// The app's own id for the MCP session that the client named.
     mcp_session: Option<&'a str>,
     pace: Pace,
@@ -94,6 +98,9 @@ impl Exchange<'_> {
                 Protocol::Http1
             },
             websocket,
+            hop_headers: scrub::named_in_connection(&self.head.headers).ok_or_else(|| {
+                Problem::bad_request("The Connection header is over the limit of 64 names")
+            })?,
             mcp_session: None,
             // A gRPC stream sends its head only with its first message.
             pace: Pace::new(
@@ -156,7 +163,8 @@ impl Trip<'_> {
             biased;
             denial = self.exchange.access_lost(message) => Err(Failure::Ended(denial)),
             awaiting = self.pace.stalled() => Err(match awaiting {
-                Awaiting::Client => Problem::body_too_slow().into(),
+                Awaiting::Sender => Problem::body_too_slow().into(),
+                Awaiting::Reader => Failure::ClientGone,
                 Awaiting::App => self.timed_out("nothing moved within its timeout").into(),
             }),
             relayed = relaying => relayed,

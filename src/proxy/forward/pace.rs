@@ -9,7 +9,10 @@ use tokio::time::timeout_at;
 /// What a relay is waiting for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Awaiting {
-    Client,
+    /// The client, to send more of its body.
+    Sender,
+    /// The client, to take more of the answer.
+    Reader,
     App,
 }
 
@@ -31,9 +34,16 @@ impl Pace {
         Self { wait: Mutex::new(wait), shortened: Notify::new() }
     }
 
-    pub fn moved(&self, awaiting: Awaiting) {
+    pub fn moved(&self) {
+        self.wait.lock().since = Instant::now();
+    }
+
+    /// A client that does not read is the cause, whatever else stands still with it.
+    pub fn wait_for(&self, awaiting: Awaiting) {
         let mut wait = self.wait.lock();
-        *wait = Wait { since: Instant::now(), awaiting, ..*wait };
+        if (wait.awaiting, awaiting) != (Awaiting::Reader, Awaiting::Sender) {
+            wait.awaiting = awaiting;
+        }
     }
 
     pub fn allow(&self, limit: Duration) {

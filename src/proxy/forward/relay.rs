@@ -1,31 +1,27 @@
-//! Moves a request's body to the app and its answer to the client, both at once and a chunk at a
-//! time. Pingora's general proxy loop does this with two channels per request; this is cheaper.
+//! Moves a request's body to the app and its answer to the client, a chunk at a time. Neither
+//! direction waits for the other, and the request lasts until both have ended. Pingora's general
+//! proxy loop does this with two channels per request; this is cheaper.
 
-use std::future::poll_fn;
 use std::pin::pin;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
 use futures_util::future::{Either, select};
-use http::{StatusCode, Version};
-use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::Trip;
+use super::download::{Download, Event as Down};
 use super::pace::Awaiting;
-use super::response::{frame, unframe};
-use super::tools::ToolFilter;
-use crate::proxy::body::body_failure;
+use super::upload::{Event as Up, Upload};
 use crate::proxy::exchange::Failure;
-use crate::proxy::upstream::{AppError, Link, Part, Protocol};
+use crate::proxy::upstream::{AppError, Link, Part};
 use crate::proxy::wire::Wire;
-
-/// A body up to this size is kept, in case an HTTP/2 app turns the request away unread.
-const MOST_KEPT: usize = 64 << 10;
 
 pub enum Fault {
     App(AppError),
     Client(Failure),
+}
+
+impl Fault {
+    pub const CLIENT_GONE: Self = Self::Client(Failure::ClientGone);
 }
 
 impl From<AppError> for Fault {
@@ -34,226 +30,111 @@ impl From<AppError> for Fault {
     }
 }
 
-fn client_gone(_: Box<pingora::Error>) -> Fault {
-    Fault::Client(Failure::ClientGone)
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Upload {
-    Going,
-    Done,
-    /// The app stopped reading. It may still have answered.
-    Refused,
-}
-
-enum Event {
-    FromApp(Result<Part, AppError>),
-    FromClient(pingora::Result<Option<Bytes>>),
-}
-
-/// How much of its body the client has sent.
-#[derive(Clone, Copy, PartialEq)]
-enum Received {
-    Nothing,
-    Part,
-    All,
-}
-
 pub struct Relay<'a> {
     trip: &'a Trip<'a>,
     session: &'a mut ServerSession,
     upload: Upload,
-    received: Received,
-    /// All that was received, for as long as it can be sent again.
-    kept: Option<Vec<u8>>,
-    answered: bool,
-    filter: Option<Box<ToolFilter<'a>>>,
-    /// Held back until the filter has seen the whole body, which it may yet refuse.
-    held_head: Option<Box<ResponseHeader>>,
+    download: Download<'a>,
 }
 
 impl<'a> Relay<'a> {
     pub(super) fn new(trip: &'a Trip<'a>, session: &'a mut ServerSession) -> Self {
-        Self {
-            trip,
-            session,
-            upload: Upload::Done,
-            received: Received::Nothing,
-            kept: (trip.protocol == Protocol::Http2 || !trip.exchange.has_body).then(Vec::new),
-            answered: false,
-            filter: None,
-            held_head: None,
-        }
+        Self { trip, upload: Upload::new(trip), download: Download::new(trip, session), session }
     }
 
     /// Whether [`Self::run`] can be called again, with another link.
     pub fn can_start_over(&self) -> bool {
-        !self.answered && self.kept.is_some()
+        !self.download.has_begun() && self.upload.can_start_over()
     }
 
     /// Gives whether the link can carry another request.
     pub async fn run(&mut self, link: &mut Link) -> Result<bool, Fault> {
-        let (trip, exchange) = (self.trip, self.trip.exchange);
+        let trip = self.trip;
         let (head, additions) = trip
             .request_head(link.address())
             .map_err(|_| AppError::Broke("the request cannot be written"))?;
-        link.send_head(head, additions, !exchange.has_body).await?;
-        match trip.access.and_then(|access| access.body.clone()) {
-            Some(body) => link.send(body, true).await?,
-            None if !exchange.has_body => {}
-            None if self.received == Received::Nothing => {
-                (self.upload, self.received) = (Upload::Going, Received::Part);
-                exchange.invite_body(self.session).await.map_err(Fault::Client)?;
-            }
-            None => self.send_up(link, self.kept.clone().unwrap_or_default().into()).await,
-        }
+        link.send_head(head, additions, !trip.exchange.has_body).await?;
+        self.upload.begin(trip, self.session, link).await?;
         let mut client_first = false;
         loop {
             let event = self.next_event(link, client_first).await;
             // While both sides talk they take turns, so that a flood from one starves no other.
-            client_first = self.upload == Upload::Going && matches!(event, Event::FromApp(_));
-            match event {
-                Event::FromClient(chunk) => self.pass_up(link, chunk).await?,
-                Event::FromApp(part) => {
-                    if self.pass_down(link, part?).await? {
-                        return Ok(self.upload == Upload::Done);
-                    }
-                    trip.pace.moved(Awaiting::App);
+            client_first = !self.upload.is_over() && matches!(event, Either::Right(_));
+            let handled = match event {
+                Either::Left(event) => self.upload.handle(event, self.session, link).await,
+                Either::Right(event) => self.pass_down(event, link).await,
+            };
+            if let Err(fault) = handled {
+                return self.break_off(fault, link);
+            }
+            if self.download.is_done() && self.upload.is_over() {
+                if !self.upload.is_done() {
+                    self.session.set_keepalive(None);
                 }
+                return Ok(self.upload.is_done() && self.download.leaves_app_open());
             }
+            trip.pace.moved();
         }
     }
 
-    /// With no body left to read, the client's side only reports that it has left.
-    async fn next_event(&mut self, link: &mut Link, client_first: bool) -> Event {
+    async fn next_event(&mut self, link: &mut Link, client_first: bool) -> Either<Up, Down> {
         let (outlet, inlet) = link.sides();
-        let (upload, session, pace) = (self.upload, &mut *self.session, &self.trip.pace);
-        let client = session.stream().filter(|_| self.answered).and_then(Wire::of).cloned();
-        let mut next_part = pin!(inlet.next());
-        let from_app = poll_fn(|cx| {
-            let part = next_part.poll_unpin(cx).map(Event::FromApp);
-            // Reading would send what has gathered, but Pingora stops at a pipelined request.
-            if let Some(client) = client.as_ref().filter(|_| part.is_pending()) {
-                client.send_gathered(cx);
-            }
-            part
-        });
-        let from_client = pin!(async {
-            if upload == Upload::Going {
-                outlet.room().await;
-                pace.moved(Awaiting::Client);
-            }
-            Event::FromClient(session.read_body_or_idle(upload == Upload::Done).await)
-        });
-        let (Either::Left((event, _)) | Either::Right((event, _))) = match client_first {
-            true => select(Either::Left(from_client), Either::Right(from_app)).await,
-            false => select(Either::Right(from_app), Either::Left(from_client)).await,
-        };
-        event
-    }
-
-    async fn pass_up(
-        &mut self,
-        link: &mut Link,
-        chunk: pingora::Result<Option<Bytes>>,
-    ) -> Result<(), Fault> {
-        let chunk = chunk.map_err(|error| Fault::Client(body_failure(self.session, &error)))?;
-        let end = chunk.is_none() || self.session.is_body_done();
-        self.received = if end { Received::All } else { Received::Part };
-        let chunk = chunk.unwrap_or_default();
-        self.kept.take_if(|kept| self.answered || kept.len() + chunk.len() > MOST_KEPT);
-        if let Some(kept) = &mut self.kept {
-            kept.extend_from_slice(&chunk);
+        let (pace, outlook) = (&self.trip.pace, self.download.outlook());
+        pace.wait_for(Awaiting::App);
+        let up = pin!(self.upload.next(self.session, outlet, pace, outlook));
+        let down = pin!(self.download.next(inlet));
+        match client_first {
+            true => match select(up, down).await {
+                Either::Left((event, _)) => Either::Left(event),
+                Either::Right((event, _)) => Either::Right(event),
+            },
+            false => match select(down, up).await {
+                Either::Left((event, _)) => Either::Right(event),
+                Either::Right((event, _)) => Either::Left(event),
+            },
         }
-        if self.upload == Upload::Going {
-            self.send_up(link, chunk).await;
-        }
-        Ok(())
     }
 
-    async fn send_up(&mut self, link: &mut Link, chunk: Bytes) {
-        let end = self.received == Received::All;
-        self.upload = match link.send(chunk, end).await {
-            Ok(()) if end => Upload::Done,
-            Ok(()) => Upload::Going,
-            Err(_) => Upload::Refused,
-        };
-        self.trip.pace.moved(Awaiting::App);
-    }
-
-    /// Gives whether that was the end of the answer.
-    async fn pass_down(&mut self, link: &mut Link, part: Part) -> Result<bool, Fault> {
-        match part {
-            Part::Head(head, _) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
+    async fn pass_down(&mut self, event: Down, link: &mut Link) -> Result<(), Fault> {
+        match event {
+            Down::Part(Ok(Part::Head(head, _))) if head.status == 101 => {
                 if !self.trip.websocket || !link.upgrade() {
                     return Err(AppError::Broke("it switched protocols unasked").into());
                 }
-                self.begin_answer(head, false).await?;
-                self.upload = Upload::Going;
-                Ok(false)
+                self.upload.reopen();
+                self.download.pass(Part::Head(head, false), self.session).await
             }
-            Part::Head(mut head, _) if head.status.is_informational() => {
-                // We sent the 100 ourselves, and older clients know no other.
-                if head.status != StatusCode::CONTINUE
-                    && self.trip.exchange.head.version == Version::HTTP_11
-                {
-                    unframe(&mut head)?;
-                    self.session.write_response_header(head).await.map_err(client_gone)?;
+            Down::Part(part) => {
+                self.download.pass(part?, self.session).await?;
+                self.download.finish_at_once(self.upload.is_over())
+            }
+            Down::Delivered => {
+                self.download.delivered(self.upload.is_over());
+                Ok(())
+            }
+            Down::AppClosed { cleanly } => {
+                // An app may close its sending side and read on, but not after a refusal.
+                if !cleanly || self.download.is_refusal() {
+                    self.upload.handle(Up::Refused, self.session, link).await?;
                 }
-                Ok(false)
+                self.download.pass_on_close(self.session);
+                Ok(())
             }
-            Part::Head(head, end) => self.begin_answer(head, end).await.map(|()| end),
-            Part::Data(data, end) => self.send_data(data, end).await.map(|()| end),
-            Part::Trailers(trailers) => {
-                if self.filter.is_some() {
-                    return self.send_data(Bytes::new(), true).await.map(|()| true);
-                }
-                self.session
-                    .write_response_trailers(trailers)
-                    .await
-                    .map_err(client_gone)
-                    .map(|()| true)
-            }
+            Down::ClientGone => Err(Fault::CLIENT_GONE),
         }
     }
 
-    async fn begin_answer(
-        &mut self,
-        mut head: Box<ResponseHeader>,
-        end: bool,
-    ) -> Result<(), Fault> {
-        let trip = self.trip;
-        self.answered = true;
-        unframe(&mut head)?;
-        if trip.route.mcp.is_some() {
-            self.filter = trip.adapt_mcp_answer(&mut head, end)?;
+    fn break_off(&mut self, fault: Fault, link: &mut Link) -> Result<bool, Fault> {
+        // Closing is how a WebSocket's bytes end, so one side's failure resets the other.
+        if link.is_upgraded() {
+            let client = self.session.stream().and_then(Wire::of);
+            link.sides().0.wire().into_iter().chain(client).for_each(Wire::abort);
         }
-        trip.pace.allow(trip.upstream.idle_timeout);
-        if self.filter.as_ref().is_some_and(|filter| filter.needs_whole_body()) {
-            self.held_head = Some(head);
-            return Ok(());
-        }
-        self.send_head(head, end).await
-    }
-
-    async fn send_head(&mut self, mut head: Box<ResponseHeader>, end: bool) -> Result<(), Fault> {
-        let exchange = self.trip.exchange;
-        if frame(&mut head, exchange.head).map_err(client_gone)? {
+        // A client that has its whole answer may give up the rest of its upload.
+        if self.download.is_done() && matches!(fault, Fault::Client(Failure::ClientGone)) {
             self.session.set_keepalive(None);
+            return Ok(false);
         }
-        exchange.send_head(self.session, head, end).await.map_err(client_gone)
-    }
-
-    async fn send_data(&mut self, mut data: Bytes, end: bool) -> Result<(), Fault> {
-        if let Some(filter) = &mut self.filter {
-            data = filter.pass(&data, end)?;
-        }
-        if let Some(head) = self.held_head.take_if(|_| end) {
-            Box::pin(self.send_head(head, false)).await?;
-        }
-        if self.held_head.is_some() {
-            return Ok(());
-        }
-        self.session.write_response_body(data, end).await.map_err(client_gone)
+        Err(fault)
     }
 }

@@ -10,7 +10,7 @@ use pingora::http::{RequestHeader, header_value_from_raw};
 use super::Trip;
 use super::scrub::{
     canonical, describes_the_client, is_hop_by_hop, is_our_authorization, is_our_cookie,
-    named_in_connection, redirects_the_app,
+    redirects_the_app,
 };
 use crate::auth::Form;
 use crate::config::Address;
@@ -37,7 +37,7 @@ impl Trip<'_> {
         };
 
         let trusted = exchange.config().server.trusted_proxies.contains(exchange.connection.peer);
-        let named = named_in_connection(&from.headers);
+        let named = &self.hop_headers;
         let mut spellings = from.case_header_iter().map(|(spelling, _)| spelling);
         for (name, value) in &from.headers {
             let spelling = spellings.next().map(|spelling| spelling.as_slice());

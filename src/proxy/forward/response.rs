@@ -7,8 +7,8 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use super::scrub::{is_hop_by_hop, named_in_connection};
 use crate::proxy::upstream::AppError;
 
-/// Takes out what was meant for the app's connection alone.
-pub fn unframe(head: &mut ResponseHeader) -> Result<(), AppError> {
+/// Takes out what was meant for the app's connection alone. Gives whether that said `close`.
+pub fn unframe(head: &mut ResponseHeader) -> Result<bool, AppError> {
     let codings = head.headers.get_all(TRANSFER_ENCODING);
     let is_plain = |coding: &[u8]| {
         coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
@@ -18,7 +18,8 @@ pub fn unframe(head: &mut ResponseHeader) -> Result<(), AppError> {
     }
     let is_about_upgrading =
         matches!(head.status, StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED);
-    let named = named_in_connection(&head.headers);
+    let named = named_in_connection(&head.headers)
+        .ok_or(AppError::Broke("its Connection header is over the limit of 64 names"))?;
     let is_hop = |name: &&HeaderName| {
         (is_hop_by_hop(name.as_str()) || named.contains(name))
             && !(is_about_upgrading && *name == UPGRADE)
@@ -37,13 +38,13 @@ pub fn unframe(head: &mut ResponseHeader) -> Result<(), AppError> {
         let one = first.as_bytes().split(|byte| *byte == b',').next().unwrap_or_default();
         head.insert_header(CONTENT_LENGTH, one.trim_ascii().to_vec())?;
     }
-    Ok(())
+    Ok(named.iter().any(|name| name == "close"))
 }
 
 /// Gives whether only the end of the connection will tell the client where the body ends.
 pub fn frame(head: &mut ResponseHeader, request: &RequestHeader) -> pingora::Result<bool> {
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
-        return head.insert_header(CONNECTION, "Upgrade").map(|()| false);
+        return head.insert_header(CONNECTION, "Upgrade").map(|()| true);
     }
     let sized = request.method == Method::HEAD
         || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)

@@ -9,6 +9,8 @@ use http::{HeaderMap, HeaderName};
 use crate::auth::COOKIE_PREFIX;
 use crate::token::SecretFinder;
 
+const MAX_CONNECTION_NAMES: usize = 64;
+
 /// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
 pub fn canonical(name: &str) -> Cow<'_, str> {
     match name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
@@ -32,14 +34,17 @@ pub fn is_hop_by_hop(name: &str) -> bool {
     )
 }
 
-pub fn named_in_connection(headers: &HeaderMap) -> Vec<HeaderName> {
+/// Nothing if there are too many: a list cut short would let the rest through.
+pub fn named_in_connection(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
     let names = headers
         .get_all(CONNECTION)
         .iter()
         .flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
     let names =
         names.map(<[u8]>::trim_ascii).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
-    names.filter_map(|name| HeaderName::from_bytes(name).ok()).take(64).collect()
+    let names = names.filter_map(|name| HeaderName::from_bytes(name).ok());
+    Some(Vec::from_iter(names.take(MAX_CONNECTION_NAMES + 1)))
+        .filter(|names| names.len() <= MAX_CONNECTION_NAMES)
 }
 
 /// Headers by which some framework lets a client name another method or target.

@@ -14,8 +14,8 @@ use crate::proxy::wire::Wire;
 
 /// Longer than the 60 s of common load balancers, so that they close first.
 pub(super) const IDLE: Duration = Duration::from_secs(75);
-/// How long a client that has its answer may go on sending.
-pub(super) const LINGER: Duration = Duration::from_secs(1);
+/// How long a client that has its answer may go on sending. Many read only when they have finished.
+pub(super) const LINGER: Duration = Duration::from_secs(30);
 
 pub struct Connection {
     pub gateway: Arc<Gateway>,

@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::Poll;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use http::header::CONNECTION;
@@ -23,6 +23,12 @@ use crate::proxy::request_line::line_ends;
 use crate::proxy::timer::Timer;
 use crate::proxy::wire::Wire;
 
+/// How long a client that has its answer may pause in sending.
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
+/// A head over the limit is read a little further, since its refusal needs its `Origin`.
+const MAX_REFUSED_HEAD_BYTES: usize = 4 * MOST_HEAD_BYTES;
+const REFUSED_HEAD_TIMEOUT: Duration = Duration::from_millis(500);
+
 pub async fn serve(connection: &Connection, mut wire: Wire) {
     let mut timer = Timer::new();
     let mut pipelined: Option<BytesMut> = None;
@@ -33,15 +39,16 @@ pub async fn serve(connection: &Connection, mut wire: Wire) {
         session.set_pipelining_enabled(true);
         wire.expect_request(pipelined.as_deref().unwrap_or_default());
         let begun = pipelined.take().map(|prefix| session.set_pipelined_prefix(prefix)).is_some();
-        match read_head(connection, &mut session, &wire, &mut timer, begun).await {
-            Ok(true) => {}
-            Ok(false) => return,
-            Err(problem) => {
-                let _ =
-                    Box::pin(timeout(LINGER, wire.write_all(&refuse_unread(connection, &problem))))
-                        .await;
-                break;
-            }
+        let refusal = match read_head(connection, &mut session, &wire, &mut timer, begun).await {
+            Ok(None) => return wire.sent_out().await,
+            Ok(Some(size)) => check_head(session.req_header(), size, &wire)
+                .err()
+                .map(|problem| refuse_unread(connection, &problem, Some(session.req_header()))),
+            Err(problem) => Some(refuse_unread(connection, &problem, None)),
+        };
+        if let Some(refusal) = refusal {
+            let _ = Box::pin(timeout(LINGER_SILENCE, wire.write_all(&refusal))).await;
+            break;
         }
         if asks_to_close(session.req_header()) {
             session.set_server_keepalive(None);
@@ -57,7 +64,12 @@ pub async fn serve(connection: &Connection, mut wire: Wire) {
             return;
         }
         let unread = !session.is_body_done();
-        match timer.within(if unread { 5 * LINGER } else { WRITE_TIMEOUT }, session.finish()).await
+        if !unread && session.get_keepalive().is_none() {
+            wire.sent_out().await;
+        }
+        match timer
+            .within(if unread { LINGER_SILENCE } else { WRITE_TIMEOUT }, session.finish())
+            .await
         {
             Some(Ok(Some(reusable))) => {
                 // Some clients end a body with an empty line, which begins no request.
@@ -67,29 +79,37 @@ pub async fn serve(connection: &Connection, mut wire: Wire) {
             _ => return,
         }
     }
-    let _ = Box::pin(timeout(LINGER, wire.linger())).await;
+    Box::pin(wire.linger(LINGER_SILENCE, LINGER)).await;
 }
 
-/// Pingora reads only the first `Connection` line.
+/// Pingora reads only the start of the first `Connection` line.
 fn asks_to_close(head: &RequestHeader) -> bool {
-    let later = head.headers.get_all(CONNECTION).iter().skip(1);
-    let mut options = later.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    let lines = head.headers.get_all(CONNECTION).iter();
+    let mut options = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
     options.any(|option| option.trim_ascii().eq_ignore_ascii_case(b"close"))
 }
 
-fn is_as_sent(head: &RequestHeader, wire: &Wire) -> bool {
+fn check_head(head: &RequestHeader, size: usize, wire: &Wire) -> Result<(), Problem> {
+    if size > MOST_HEAD_BYTES {
+        return Err(Problem::head_too_large());
+    }
     let parsed = head.method.as_str().len() + head.raw_path().len() + "  HTTP/1.1".len();
-    wire.request_line_length() == Some(parsed)
+    if wire.request_line_length() != Some(parsed) {
+        return Err(Problem::bad_request(
+            "The target must start with /, and hold no space, # or control character",
+        ));
+    }
+    Ok(())
 }
 
-/// False when the connection ends between requests.
+/// Gives the head's size, or nothing when the connection ends between requests.
 async fn read_head(
     connection: &Connection,
     session: &mut HttpSession,
     wire: &Wire,
     timer: &mut Timer,
     begun: bool,
-) -> Result<bool, Problem> {
+) -> Result<Option<usize>, Problem> {
     let before = wire.received();
     let received = || wire.received().wrapping_sub(before);
     let read = {
@@ -103,12 +123,8 @@ async fn read_head(
         }
     };
     match read {
-        Ok(Some(size)) if size > MOST_HEAD_BYTES => Err(Problem::head_too_large()),
-        Ok(Some(_)) if !is_as_sent(session.req_header(), wire) => Err(Problem::bad_request(
-            "The target must start with /, and hold no space, # or control character",
-        )),
-        Ok(size) => Ok(size.is_some()),
-        Err(error) if *error.etype() != pingora::ErrorType::InvalidHTTPHeader => Ok(false),
+        Ok(size) => Ok(size),
+        Err(error) if *error.etype() != pingora::ErrorType::InvalidHTTPHeader => Ok(None),
         Err(error)
             if received() > MOST_HEAD_BYTES
                 || error.root_cause().to_string() == "too many headers" =>
@@ -147,7 +163,11 @@ where
     match whole {
         Some(read) => Ok(read),
         None => match timeout(connection.header_timeout(), read_past(MOST_HEAD_BYTES)).await {
-            Ok(read) => read.ok_or_else(Problem::head_too_large),
+            Ok(Some(read)) => Ok(read),
+            Ok(None) => {
+                let read = timeout(REFUSED_HEAD_TIMEOUT, read_past(MAX_REFUSED_HEAD_BYTES)).await;
+                read.ok().flatten().ok_or_else(Problem::head_too_large)
+            }
             Err(_) => Err(Problem::new(
                 StatusCode::REQUEST_TIMEOUT,
                 "The request's head took too long to arrive",

@@ -1,14 +1,13 @@
-//! One request to the app, in HTTP/1.1 or HTTP/2. Sending never waits, and both [`Outlet::room`]
-//! and [`Inlet::next`] can be cancelled, so one loop can move both directions.
+//! One request to the app, in HTTP/1.1 or HTTP/2. Sending never waits, and [`Inlet::next`] can be
+//! cancelled, so one loop can move both directions.
 
-use std::future::poll_fn;
-use std::sync::Arc;
-use std::task::{Poll, ready};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::Bytes;
+use h2::RecvStream;
 use h2::client::{ResponseFuture, SendRequest};
-use h2::{RecvStream, SendStream};
 use http::{HeaderMap, Uri};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::HttpTask;
@@ -18,6 +17,7 @@ use super::AppError;
 use super::server::Server;
 use crate::config::Address;
 use crate::proxy::additions::Additions;
+use crate::proxy::sink::{Sink, StreamSink};
 use crate::proxy::wire::Wire;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,17 +36,18 @@ pub enum Part {
 pub struct Link {
     server: Arc<Server>,
     pub reused: bool,
-    outlet: Outlet,
+    outlet: Sink,
     inlet: Inlet,
-    /// Counts this request on its HTTP/2 connection.
-    _stream: Option<Arc<()>>,
+    seat: Option<Seat>,
 }
 
-/// The side that says when the app can take more.
-pub enum Outlet {
-    Http1(Wire),
-    Http2Unsent(SendRequest<Bytes>),
-    Http2(SendStream<Bytes>),
+/// A request's place on an HTTP/2 connection.
+pub(super) struct Seat {
+    pub sender: SendRequest<Bytes>,
+    /// Counts the request on its connection.
+    pub _stream: Arc<()>,
+    /// Counts it while it waits for the app's window.
+    pub blocked: Weak<()>,
 }
 
 /// The side that the answer comes in by.
@@ -63,31 +64,21 @@ impl Link {
             server,
             reused,
             inlet: Inlet::Http1(HttpSession::new(wire.stream())),
-            outlet: Outlet::Http1(wire),
-            _stream: None,
+            outlet: Sink::Http1(wire),
+            seat: None,
         }
     }
 
-    pub(super) fn http2(
-        server: Arc<Server>,
-        sender: SendRequest<Bytes>,
-        stream: Arc<()>,
-        reused: bool,
-    ) -> Self {
-        Self {
-            server,
-            reused,
-            outlet: Outlet::Http2Unsent(sender),
-            inlet: Inlet::Http2Head(None),
-            _stream: Some(stream),
-        }
+    pub(super) fn http2(server: Arc<Server>, seat: Seat, reused: bool) -> Self {
+        let (outlet, inlet) = (Sink::Unopened, Inlet::Http2Head(None));
+        Self { server, reused, outlet, inlet, seat: Some(seat) }
     }
 
     pub fn address(&self) -> &Address {
         &self.server.address
     }
 
-    pub fn sides(&mut self) -> (&mut Outlet, &mut Inlet) {
+    pub fn sides(&mut self) -> (&mut Sink, &mut Inlet) {
         (&mut self.outlet, &mut self.inlet)
     }
 
@@ -97,12 +88,12 @@ impl Link {
         additions: Additions,
         end: bool,
     ) -> Result<(), AppError> {
-        match (&mut self.outlet, &mut self.inlet) {
-            (Outlet::Http1(wire), Inlet::Http1(session)) => {
+        match (&mut self.outlet, &mut self.inlet, &mut self.seat) {
+            (Sink::Http1(wire), Inlet::Http1(session), _) => {
                 wire.add_to_head(additions);
                 session.write_request_header(head).await?;
             }
-            (Outlet::Http2Unsent(sender), _) => {
+            (_, _, Some(Seat { sender, blocked, .. })) => {
                 let mut parts = http::request::Parts::from(*head);
                 parts.headers.extend(additions.into_map());
                 let host = parts.headers.remove(http::header::HOST);
@@ -117,7 +108,8 @@ impl Link {
                     .map_err(|_| AppError::Broke("the target cannot be written in HTTP/2"))?;
                 let (answer, body) =
                     sender.send_request(http::Request::from_parts(parts, ()), end)?;
-                (self.outlet, self.inlet) = (Outlet::Http2(body), Inlet::Http2Head(Some(answer)));
+                self.outlet = Sink::Http2(StreamSink::new(body, std::mem::take(blocked)));
+                self.inlet = Inlet::Http2Head(Some(answer));
             }
             _ => {}
         }
@@ -126,16 +118,19 @@ impl Link {
 
     pub async fn send(&mut self, data: Bytes, end: bool) -> Result<(), AppError> {
         match (&mut self.outlet, &mut self.inlet) {
-            (_, Inlet::Http1(session)) => {
+            (Sink::Http1(wire), Inlet::Http1(session)) => {
                 // An empty chunk would end a chunked body.
                 if !data.is_empty() {
                     session.write_body(&data).await?;
                 }
-                if end {
+                if end && session.was_upgraded() {
+                    // Told of a WebSocket's end, Pingora would stop reading the other direction.
+                    wire.end_sending();
+                } else if end {
                     session.finish_body().await?;
                 }
             }
-            (Outlet::Http2(body), _) => body.send_data(data, end)?,
+            (Sink::Http2(body), _) => body.write(data, end),
             _ => {}
         }
         Ok(())
@@ -148,9 +143,13 @@ impl Link {
         session.was_upgraded()
     }
 
+    pub fn is_upgraded(&self) -> bool {
+        matches!(&self.inlet, Inlet::Http1(session) if session.was_upgraded())
+    }
+
     /// For a request and an answer that are both complete.
     pub async fn release(self, worker: usize) {
-        if let (Outlet::Http1(wire), Inlet::Http1(mut session)) = (self.outlet, self.inlet) {
+        if let (Sink::Http1(wire), Inlet::Http1(mut session)) = (self.outlet, self.inlet) {
             session.respect_keepalive();
             if session.will_keepalive() && session.reuse().await.is_some() {
                 self.server.keep(worker, wire, Instant::now());
@@ -159,28 +158,13 @@ impl Link {
     }
 }
 
-impl Outlet {
-    /// Waits until the app can take more, or is gone.
-    pub async fn room(&mut self) {
-        match self {
-            Self::Http1(wire) => wire.room().await,
-            Self::Http2Unsent(_) => {}
-            Self::Http2(body) => {
-                body.reserve_capacity(1);
-                poll_fn(|cx| {
-                    while body.capacity() == 0
-                        && matches!(ready!(body.poll_capacity(cx)), Some(Ok(_)))
-                    {
-                    }
-                    Poll::Ready(())
-                })
-                .await;
-            }
-        }
-    }
-}
-
 impl Inlet {
+    /// After the answer's end. Gives whether the app closed its connection in good order.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let Self::Http1(session) = self else { return Poll::Pending };
+        Wire::of(session.stream()).map_or(Poll::Pending, |wire| wire.poll_closed(cx))
+    }
+
     pub async fn next(&mut self) -> Result<Part, AppError> {
         match self {
             Self::Http1(session) => Ok(match session.read_response_task().await? {

@@ -6,7 +6,7 @@ mod server;
 
 pub use app::App;
 use h2::Reason;
-pub use link::{Link, Part, Protocol};
+pub use link::{Inlet, Link, Part, Protocol};
 
 /// Says what went wrong in words of our own: Pingora's messages can quote what was sent.
 #[derive(Debug, thiserror::Error)]
@@ -27,8 +27,8 @@ impl AppError {
     /// Whether the app says that it never began the request (RFC 9113, 8.7).
     pub fn was_not_begun(&self) -> bool {
         let Self::Http2(error) = self else { return false };
-        let expected = if error.is_go_away() { Reason::NO_ERROR } else { Reason::REFUSED_STREAM };
-        error.is_remote() && error.reason() == Some(expected)
+        // h2 gives a GOAWAY, whatever its code, only to the streams past the last one it names.
+        error.is_remote() && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM))
     }
 }
 

@@ -15,9 +15,11 @@ use rustls::ClientConfig;
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, TlsStream};
 
+use super::link::Seat;
 use super::{AppError, Link, Protocol};
 use crate::config::{Address, Upstream};
-use crate::proxy::wire::Wire;
+use crate::proxy::sink::MAX_QUEUED;
+use crate::proxy::wire::{Wire, limit_unsent};
 
 const DEAD_FOR: Duration = Duration::from_secs(5);
 const MOST_IDLE: usize = 512;
@@ -66,10 +68,20 @@ struct Multiplexed {
     sender: SendRequest<Bytes>,
     /// Each request on it holds a clone.
     streams: Arc<()>,
+    /// So does each upload that waits for the app's window.
+    blocked: Arc<()>,
     last_taken: Instant,
 }
 
 impl Multiplexed {
+    fn seat(&self) -> Seat {
+        Seat {
+            sender: self.sender.clone(),
+            _stream: Arc::clone(&self.streams),
+            blocked: Arc::downgrade(&self.blocked),
+        }
+    }
+
     fn is_open(&self) -> bool {
         !matches!(self.sender.clone().ready().now_or_never(), Some(Err(_)))
     }
@@ -80,8 +92,10 @@ impl Multiplexed {
 
     /// h2 queues a request beyond the app's limit, and sends it later even if it was cancelled
     /// meanwhile. So a revocation could not stop it, and it needs another connection.
+    /// So it does behind a blocked upload, which may have used up the connection's window.
     fn has_room(&self) -> bool {
         self.streams() < self.sender.current_max_send_streams()
+            && Arc::strong_count(&self.blocked) == 1
     }
 }
 
@@ -105,12 +119,15 @@ impl Server {
     ) -> Option<Link> {
         let mut idle = self.idle[worker].lock();
         if protocol == Protocol::Http2 {
-            // An HTTP/2 server says which requests it left undone, so idleness is no risk.
-            let mut usable = idle.http2.iter_mut().filter(|_| !most_idle.is_zero());
+            // Not every app says goodbye before it closes an idle connection.
+            let fresh = |shared: &Multiplexed| match shared.streams() {
+                0 => now.duration_since(shared.last_taken) < most_idle,
+                _ => !most_idle.is_zero(),
+            };
+            let mut usable = idle.http2.iter_mut().filter(|shared| fresh(shared));
             let shared = usable.find(|shared| shared.has_room() && shared.is_open())?;
             shared.last_taken = now;
-            let stream = Arc::clone(&shared.streams);
-            return Some(Link::http2(Arc::clone(self), shared.sender.clone(), stream, true));
+            return Some(Link::http2(Arc::clone(self), shared.seat(), true));
         }
         let fresh = |(since, _): &mut (Instant, Wire)| now.duration_since(*since) < most_idle;
         let (_, wire) =
@@ -133,6 +150,7 @@ impl Server {
             idle.http1.retain(|(since, wire)| since.elapsed() < LONGEST_IDLE && wire.is_quiet());
             // One unused connection is enough, however many a burst has opened.
             let mut has_spare = false;
+            idle.http2.sort_by_key(|shared| std::cmp::Reverse(shared.last_taken));
             idle.http2.retain(|shared| {
                 let is_spare = shared.streams() == 0;
                 shared.is_open()
@@ -158,7 +176,8 @@ impl Server {
     async fn open(self: &Arc<Self>, worker: usize, protocol: Protocol) -> Result<Link, AppError> {
         let wire = self.dial(protocol).await.map_err(AppError::Connect)?;
         if protocol == Protocol::Http1 {
-            return Ok(Link::http1(Arc::clone(self), wire.without_waiting(), false));
+            wire.set_waiting(false);
+            return Ok(Link::http1(Arc::clone(self), wire, false));
         }
         // The connection's window is many streams' worth, so one slow client stalls no other.
         let mut options = h2::client::Builder::new();
@@ -166,22 +185,26 @@ impl Server {
             .enable_push(false)
             // Until the app has said how many it takes.
             .initial_max_send_streams(1)
+            .max_send_buffer_size(MAX_QUEUED)
             .initial_window_size(256 << 10)
             .initial_connection_window_size(1 << 30);
         let (sender, connection) = options.handshake(wire).await?;
         tokio::spawn(connection);
-        let (sender, stream) = (sender.ready().await?, Arc::new(()));
-        self.idle[worker].lock().http2.push(Multiplexed {
-            sender: sender.clone(),
-            streams: Arc::clone(&stream),
+        let shared = Multiplexed {
+            sender: sender.ready().await?,
+            streams: Arc::default(),
+            blocked: Arc::default(),
             last_taken: Instant::now(),
-        });
-        Ok(Link::http2(Arc::clone(self), sender, stream, false))
+        };
+        let seat = shared.seat();
+        self.idle[worker].lock().http2.push(shared);
+        Ok(Link::http2(Arc::clone(self), seat, false))
     }
 
     async fn dial(&self, protocol: Protocol) -> io::Result<Wire> {
         let socket = TcpStream::connect(self.socket).await?;
         socket.set_nodelay(true)?;
+        limit_unsent((&socket).into());
         // Finds a server that vanished without a word, which HTTP/2 would otherwise keep using.
         let probes = socket2::TcpKeepalive::new()
             .with_time(Duration::from_secs(30))

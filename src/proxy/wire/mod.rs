@@ -3,21 +3,20 @@
 //! Small writes are gathered, so a head and a short body leave in one system call. They go out at
 //! the latest when the connection is next read, which is whenever its task is about to wait.
 
-use std::future::poll_fn;
+mod closing;
+mod pingora_stream;
+
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use closing::ReadBy;
+pub use closing::limit_unsent;
 use parking_lot::Mutex;
-use pingora::protocols::raw_connect::ProxyDigest;
-use pingora::protocols::{
-    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream,
-    TimingDigest, UniqueID, UniqueIDType,
-};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use pingora::protocols::Stream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsStream;
 
@@ -25,8 +24,8 @@ use super::request_line::LineMeter;
 
 /// A write this large is worth a system call of its own.
 const SMALL: usize = 8 << 10;
-/// Writers wait past this. It is more than one body chunk on top of [`SMALL`].
-const MOST_BACKLOG: usize = 256 << 10;
+/// The most that one write adds to the backlog, where writers wait.
+const MAX_WRITE: usize = 64 << 10;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {
     fn tcp(&self) -> &TcpStream;
@@ -58,7 +57,20 @@ struct State {
     additions: Option<Vec<u8>>,
     unflushed: bool,
     broken: bool,
-    flush_waits: bool,
+    /// A write was told of the peer's reset, which the kernel reports only once.
+    was_reset: bool,
+    moved: bool,
+    read_by: ReadBy,
+    sending: Sending,
+    waits: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sending {
+    Open,
+    /// Ends once the backlog has left.
+    Ending,
+    Ended,
 }
 
 impl Wire {
@@ -74,15 +86,18 @@ impl Wire {
             additions: None,
             unflushed: false,
             broken: false,
-            flush_waits: true,
+            was_reset: false,
+            moved: false,
+            read_by: ReadBy::default(),
+            sending: Sending::Open,
+            waits: true,
         })))
     }
 
-    /// Makes a flush return at once. With [`Self::room`] awaited before each chunk, no write waits,
-    /// so an app that answers while it still reads cannot deadlock with us.
-    pub fn without_waiting(self) -> Self {
-        self.0.lock().flush_waits = false;
-        self
+    /// Without waiting, writes and flushes return at once, so that the other direction can move.
+    /// The writer then bounds the backlog, by [`Self::poll_room`] before each chunk.
+    pub fn set_waiting(&self, waits: bool) {
+        self.0.lock().waits = waits;
     }
 
     pub fn stream(&self) -> Stream {
@@ -112,29 +127,36 @@ impl Wire {
         self.0.lock().line.length()
     }
 
-    /// A failure shows at the next write.
-    pub fn send_gathered(&self, cx: &mut Context<'_>) {
+    pub fn poll_room(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let state = &mut *self.0.lock();
-        if state.unflushed {
-            let _ = state.poll_drain(cx);
-        }
+        if state.backlog.len() < SMALL { Poll::Ready(Ok(())) } else { state.poll_drain(cx) }
     }
 
-    /// Makes its closing a reset, which no peer takes for the proper end of a body.
-    pub fn abort(&self) {
-        let _ = socket2::SockRef::from(self.0.lock().socket.tcp()).set_linger(Some(Duration::ZERO));
+    /// Ready when the kernel has all that was written.
+    pub fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.lock().poll_flushed(cx)
     }
 
-    pub fn has_room(&self) -> bool {
-        self.0.lock().backlog.len() < SMALL
+    pub fn is_flushed(&self) -> bool {
+        !self.0.lock().unflushed
     }
 
-    pub async fn room(&self) {
-        poll_fn(|cx| match self.has_room() {
-            true => Poll::Ready(()),
-            false => self.0.lock().poll_drain(cx).map(drop),
-        })
-        .await;
+    /// Whether the kernel has taken anything since this was last asked.
+    pub fn has_moved(&self) -> bool {
+        std::mem::take(&mut self.0.lock().moved)
+    }
+
+    /// Closes our direction alone, at the end of the next flush.
+    pub fn end_sending(&self) {
+        self.0.lock().end_sending();
+    }
+
+    /// For a peer that has nothing more to say. Gives whether it closed its side in good order.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut byte = [0];
+        let mut buffer = ReadBuf::new(&mut byte);
+        let read = ready!(Pin::new(&mut self.0.lock().socket).poll_read(cx, &mut buffer));
+        Poll::Ready(read.is_ok())
     }
 
     /// Whether the peer has neither closed it nor sent anything, and nothing is left to send.
@@ -159,15 +181,37 @@ impl Wire {
         self.0.lock().unread = seen;
         Ok(matches)
     }
-
-    /// Closes without a reset: unread input would make the kernel discard our last answer.
-    pub async fn linger(mut self) {
-        let _ = AsyncWriteExt::shutdown(&mut self).await;
-        let _ = tokio::io::copy(&mut self.take(4 << 20), &mut tokio::io::sink()).await;
-    }
 }
 
 impl State {
+    fn end_sending(&mut self) {
+        if self.sending == Sending::Open {
+            (self.sending, self.unflushed) = (Sending::Ending, true);
+        }
+    }
+
+    fn poll_flushed(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match (self.broken, self.unflushed) {
+            (true, _) => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
+            (false, true) => self.poll_drain(cx),
+            (false, false) => Poll::Ready(Ok(())),
+        }
+    }
+
+    fn note(&mut self, written: io::Result<usize>) -> io::Result<usize> {
+        match &written {
+            Ok(bytes) => {
+                self.moved = true;
+                self.read_by.count(*bytes);
+            }
+            Err(error) => {
+                self.broken = true;
+                self.was_reset |= error.kind() == io::ErrorKind::ConnectionReset;
+            }
+        }
+        written
+    }
+
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let drained = ready!(self.poll_send(cx));
         (self.unflushed, self.broken) = (false, self.broken || drained.is_err());
@@ -180,10 +224,15 @@ impl State {
 
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.backlog.is_empty() {
-            match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.backlog))? {
+            let written = ready!(Pin::new(&mut self.socket).poll_write(cx, &self.backlog));
+            match self.note(written)? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 sent => self.backlog.advance(sent),
             }
+        }
+        if self.sending == Sending::Ending {
+            ready!(Pin::new(&mut self.socket).poll_shutdown(cx))?;
+            self.sending = Sending::Ended;
         }
         Pin::new(&mut self.socket).poll_flush(cx)
     }
@@ -205,6 +254,9 @@ impl AsyncRead for Wire {
             0 => ready!(Pin::new(&mut state.socket).poll_read(cx, buffer))?,
             count => buffer.put_slice(&state.unread.split_to(count)),
         }
+        if state.was_reset && buffer.filled().len() == before {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
         state.line.feed(&buffer.filled()[before..]);
         state.received = state.received.wrapping_add(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
@@ -221,10 +273,7 @@ impl AsyncWrite for Wire {
         if state.broken {
             return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
         }
-        if state.backlog.len() >= SMALL
-            && state.poll_drain(cx)?.is_pending()
-            && state.backlog.len() >= MOST_BACKLOG
-        {
+        if state.backlog.len() >= SMALL && state.poll_drain(cx)?.is_pending() && state.waits {
             return Poll::Pending;
         }
         state.unflushed = true;
@@ -239,9 +288,9 @@ impl AsyncWrite for Wire {
             && state.backlog.is_empty()
             && let Poll::Ready(sent) = Pin::new(&mut state.socket).poll_write(cx, bytes)
         {
-            return Poll::Ready(sent);
+            return Poll::Ready(state.note(sent));
         }
-        let taken = &bytes[..bytes.len().min(MOST_BACKLOG)];
+        let taken = if state.waits { &bytes[..bytes.len().min(MAX_WRITE)] } else { bytes };
         state.backlog.extend_from_slice(taken);
         Poll::Ready(Ok(taken.len()))
     }
@@ -249,53 +298,12 @@ impl AsyncWrite for Wire {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let state = &mut *self.0.lock();
         let drained = if state.unflushed { state.poll_drain(cx) } else { Poll::Ready(Ok(())) };
-        if drained.is_pending() && !state.flush_waits { Poll::Ready(Ok(())) } else { drained }
+        if drained.is_pending() && !state.waits { Poll::Ready(Ok(())) } else { drained }
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.as_mut().poll_flush(cx))?;
-        Pin::new(&mut self.0.lock().socket).poll_shutdown(cx)
-    }
-}
-
-// What Pingora asks of a stream besides reading and writing. We track peers and TLS ourselves.
-
-#[async_trait::async_trait]
-impl Shutdown for Wire {
-    async fn shutdown(&mut self) {
-        let _ = AsyncWriteExt::shutdown(self).await;
-    }
-}
-
-impl UniqueID for Wire {
-    fn id(&self) -> UniqueIDType {
-        0
-    }
-}
-
-impl GetTimingDigest for Wire {
-    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-        Vec::new()
-    }
-}
-
-impl GetProxyDigest for Wire {
-    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        None
-    }
-}
-
-impl GetSocketDigest for Wire {
-    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-        None
-    }
-}
-
-impl Ssl for Wire {}
-impl Peek for Wire {}
-
-impl std::fmt::Debug for Wire {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Wire")
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        state.end_sending();
+        state.poll_flushed(cx)
     }
 }
