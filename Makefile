@@ -19,7 +19,8 @@ test:
 lint:
 	@scripts/setup.sh build test lint
 	cargo fmt --check
-	rustfmt --check --edition 2024 fuzz/parsers.rs
+	rustfmt --check --edition 2024 fuzz/parsers.rs tests/peers/clock_shift.rs
+	clippy-driver --edition 2024 --crate-type cdylib --emit metadata --out-dir target -D warnings tests/peers/clock_shift.rs
 	cargo clippy --locked --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*.sh model/*.sh
 	luacheck --quiet src benches

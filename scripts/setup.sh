@@ -68,7 +68,6 @@ for purpose in "$@"; do
         need chromium chromium
         need npm npm
         [ -n "$(find /usr/lib -name libnss_wrapper.so -print -quit)" ] || missing="$missing libnss-wrapper"
-        need faketime faketime
         need curl curl
         need openssl openssl
         ;;

@@ -163,6 +163,7 @@ impl Problem {
             403 => Outcome::Forbidden,
             404 => Outcome::NotFound,
             429 => Outcome::RateLimited,
+            500 => Outcome::InternalError,
             502 | 504 => Outcome::UpstreamError,
             503 => Outcome::StoreUnavailable,
             _ => Outcome::BadRequest,

@@ -7,7 +7,7 @@ use crate::directory::Role;
 impl Config {
     pub(super) fn find_warnings(&self, access: &Access) -> Vec<String> {
         let routes = self.router.routes();
-        let mut warnings = Vec::new();
+        let mut warnings = self.store.warnings.clone();
         for open in
             routes.iter().filter(|route| route.exposure == Exposure::Public && route.path.open)
         {

@@ -42,6 +42,7 @@ words! {
         RateLimited = "rate_limited",
         StoreUnavailable = "store_unavailable",
         UpstreamError = "upstream_error",
+        InternalError = "internal_error",
         ClientGone = "client_gone",
         /// Cut short because its access was taken away.
         Ended = "ended",

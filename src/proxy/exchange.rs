@@ -169,6 +169,9 @@ impl Exchange<'_> {
         let (body, message) = message.unzip();
         let pass =
             gate.authorize(config, admitted, reading, message.as_ref(), &self.findings).await?;
+        if !gate.still_holds(&self.findings) {
+            Box::pin(self.judge_again(message.as_ref())).await?;
+        }
         let access =
             super::forward::Access { credential, admitted, pass, message: message.as_ref(), body };
         self.forward(session, timer, reading, Some(&access)).await

@@ -89,8 +89,7 @@ impl App {
         });
         let (old, servers) = known
             .max_by_key(|(old, _)| (old.addresses.contains(address), old.name == upstream.name))?;
-        let dials_alike = old.connect_timeout == upstream.connect_timeout
-            && (!address.tls || old.trusts_like(upstream));
+        let dials_alike = !address.tls || old.trusts_like(upstream);
         let sockets = servers.iter().map(|server| {
             let mut socket = server.socket;
             socket.set_port(address.port);
@@ -129,7 +128,7 @@ impl App {
         in_turn.sort_by_key(|server| server.is_dead(now));
         let mut outcome = Err(AppError::NoAddress);
         for server in &in_turn {
-            outcome = Box::pin(server.connect(worker, protocol)).await;
+            outcome = Box::pin(server.connect(worker, protocol, self.connect_timeout)).await;
             if outcome.is_ok() {
                 break;
             }

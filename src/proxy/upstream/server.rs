@@ -26,7 +26,6 @@ const MOST_IDLE: usize = 512;
 const LONGEST_IDLE: Duration = Duration::from_secs(50);
 
 pub struct Dialer {
-    timeout: Duration,
     /// For HTTP/1.1, and for HTTP/2.
     tls: Option<[TlsConnector; 2]>,
 }
@@ -40,7 +39,7 @@ impl Dialer {
         };
         let tls =
             upstream.tls.as_deref().map(|base| [offering(base, "http/1.1"), offering(base, "h2")]);
-        Self { timeout: upstream.connect_timeout, tls }
+        Self { tls }
     }
 }
 
@@ -164,8 +163,9 @@ impl Server {
         self: &Arc<Self>,
         worker: usize,
         protocol: Protocol,
+        timeout: Duration,
     ) -> Result<Link, AppError> {
-        let link = tokio::time::timeout(self.dialer.timeout, self.open(worker, protocol)).await;
+        let link = tokio::time::timeout(timeout, self.open(worker, protocol)).await;
         let link = link.unwrap_or(Err(AppError::ConnectTimeout));
         let dead_until =
             if link.is_ok() { 0 } else { (self.born.elapsed() + DEAD_FOR).as_millis() as u64 };
