@@ -189,7 +189,7 @@ fn a_revocation_outlasts_a_crash_where_commits_do_not_wait_for_the_disk() {
 fn postgres_is_reached_by_the_urls_that_psql_takes() {
     let (postgres, replica) =
         (Postgres::start("-c fsync=off"), Postgres::start("-c default_transaction_read_only=on"));
-    let rig = Rig::on(postgres.url.clone(), "");
+    let rig = Rig::on(format!("{}?sslmode=disable", postgres.url), "");
     // Signing a request with no extensions gives a certificate of X.509 version 1.
     let script =
         "openssl req -new -nodes -newkey rsa:2048 -subj /CN=db -keyout key.pem -out csr.pem &&
