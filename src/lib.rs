@@ -3,28 +3,31 @@
 //!
 //! `ARCHITECTURE.md` says what each module does, and which others it may use.
 
-mod access;
-mod api;
-mod app;
-mod auth;
+mod authn;
 mod cli;
 mod config;
-mod console;
 mod directory;
+mod endpoints;
 mod gate;
-mod import;
+mod identity;
 mod input;
 #[doc(hidden)]
 pub mod internals;
 mod limit;
 mod manage;
+mod mcp;
 mod observe;
+mod openapi_import;
+mod policy;
 mod proxy;
 mod redact;
+mod server;
 mod store;
-mod textual;
+mod string_types;
 mod time;
 mod token;
+mod transport;
 mod unescape;
+mod usage;
 
 pub use cli::run;

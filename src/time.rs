@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 
 pub const DAY: Duration = Duration::from_secs(86_400);
 
@@ -80,7 +80,7 @@ impl FromStr for Timestamp {
     }
 }
 
-textual!(Timestamp);
+string_type!(Timestamp);
 
 /// A length of time such as `500ms`, `10s` or `90d`, up to a hundred years.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -113,4 +113,4 @@ impl fmt::Display for Span {
     }
 }
 
-textual!(Span);
+string_type!(Span);

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode;
 
 /// Nothing real is encoded this often.
-const MOST_ROUNDS: usize = 5;
+const MAX_ROUNDS: usize = 5;
 
 pub struct Unescaped<'a> {
     pub bytes: Cow<'a, [u8]>,
@@ -15,7 +15,7 @@ pub struct Unescaped<'a> {
 
 pub fn unescape(raw: &[u8]) -> Unescaped<'_> {
     let mut bytes = Cow::from(raw);
-    for _ in 0..MOST_ROUNDS {
+    for _ in 0..MAX_ROUNDS {
         match percent_decode(&bytes).into() {
             Cow::Borrowed(_) => return Unescaped { bytes, fully: true },
             Cow::Owned(decoded) => bytes = decoded.into(),

@@ -7,11 +7,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::output::table;
 use super::{Context, Result};
-use crate::directory::ListingFile;
+use crate::directory::DirectoryFile;
 use crate::input::Document;
-use crate::manage::{ApplyOptions, ManageError, Tally};
+use crate::manage::{ApplyOptions, Counts, ManageError};
 
-const MOST_MIB: u64 = 64;
+const MAX_MIB: u64 = 64;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -29,7 +29,7 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     // It draws only on a terminal, and clears itself when dropped.
     let bar = ProgressBar::new_spinner().with_message("Reading the file");
     bar.enable_steady_tick(Duration::from_millis(100));
-    let read: ListingFile = Document::read(&file, MOST_MIB)?.toml_or_json()?;
+    let read: DirectoryFile = Document::read(&file, MAX_MIB)?.toml_or_json()?;
     if prune && read.says_nothing() {
         let name = file.display();
         return Err(format!(
@@ -58,7 +58,7 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     })?;
     let mut report = serde_json::to_value(&applied)?;
     report["dryRun"] = dry_run.into();
-    let row = |(what, Tally { created, updated, unchanged, deleted }): (&str, Tally)| {
+    let row = |(what, Counts { created, updated, unchanged, deleted }): (&str, Counts)| {
         [
             what.to_owned(),
             created.to_string(),

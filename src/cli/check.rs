@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::output::{table, tell};
 use super::{Context, Result};
-use crate::access::{Exposure, Needs, Route};
 use crate::config::Config;
+use crate::policy::{Exposure, RequiredScopes, Route};
 use crate::token::Scope;
 
 pub fn run(context: &Context) -> Result<()> {
@@ -44,7 +44,7 @@ fn as_json(config: &Config, route: &Route) -> Value {
 }
 
 fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
-    let needs = |needs: Option<&Needs>| match needs {
+    let needs = |needs: Option<&RequiredScopes>| match needs {
         _ if route.exposure == Exposure::Public => "anyone".into(),
         None => "-".into(),
         Some(scopes) if scopes.is_empty() => "any principal".into(),

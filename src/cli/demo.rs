@@ -6,14 +6,14 @@ use std::path::Path;
 use serde_json::json;
 
 use super::{Context, Result, login_link, sample_app};
-use crate::access::Wanted;
-use crate::app::Station;
 use crate::config::Config;
-use crate::directory::ListingFile;
+use crate::directory::DirectoryFile;
 use crate::input::Document;
 use crate::manage::{Actor, ApplyOptions, Manager, Mint, prepare_store};
 use crate::observe::start_logging;
-use crate::store::{Holder, Location, Store};
+use crate::policy::RequestedScopes;
+use crate::server::Listeners;
+use crate::store::{Location, Store, TokenCollection};
 use crate::token::{Keyring, Secret};
 
 const CONFIG: &str = include_str!("../../config/demo.toml");
@@ -33,8 +33,8 @@ pub async fn run(context: &Context) -> Result<()> {
     let config_file = folder.path().join("tollgate.toml");
     std::fs::write(&config_file, text)?;
     let config = Config::load(&config_file)?;
-    let station = Station::claim(&config.server)?;
-    let (address, admin) = station.addresses()?;
+    let listeners = Listeners::claim(&config.server)?;
+    let (address, admin) = listeners.addresses()?;
     let manager = throwaway(config.bound_to(address), folder.path()).await?;
     let admin_key = Secret::random();
     introduce(
@@ -46,7 +46,7 @@ pub async fn run(context: &Context) -> Result<()> {
     )
     .await?;
     start_logging(tracing::Level::WARN);
-    station.serve(manager, Some(admin_key), config_file).await
+    listeners.serve(manager, Some(admin_key), config_file).await
 }
 
 /// The environment may name a real store and its key; the demo touches neither.
@@ -59,7 +59,7 @@ async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
         config: config.into(),
     };
     prepare_store(&manager.store, &manager.keyring).await?;
-    let listing: ListingFile =
+    let listing: DirectoryFile =
         Document::new("the demo's directory".into(), DIRECTORY.into()).toml_or_json()?;
     manager.apply(listing.whole(), ApplyOptions::default()).await?;
     Ok(manager)
@@ -76,13 +76,16 @@ async fn introduce(
         manager
             .mint(
                 &Actor::Operator,
-                Mint { limit, ..Mint::new(holder, name.into(), Wanted::Preset(preset.into())) },
+                Mint {
+                    limit,
+                    ..Mint::new(holder, name.into(), RequestedScopes::Preset(preset.into()))
+                },
             )
             .await
     };
-    let (owner, b1) = ("owner-1".parse()?, Holder::Board("b1".parse()?));
+    let (owner, b1) = ("owner-1".parse()?, TokenCollection::Board("b1".parse()?));
     let link = login_link(manager, &owner).await?;
-    let personal = mint(Holder::User(owner), "Laptop scripts", "read_write", None).await?;
+    let personal = mint(TokenCollection::User(owner), "Laptop scripts", "read_write", None).await?;
     let board = mint(b1.clone(), "Wall display", "read_only", None).await?;
     let slow = mint(b1, "Hourly report", "read_only", Some("1/1h".parse()?)).await?;
 

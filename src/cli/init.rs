@@ -8,8 +8,8 @@ use serde_json::json;
 use super::output::{printable, tell};
 use super::{Context, Result};
 use crate::config::{Address, Config};
-use crate::import::{import, too_many_routes};
 use crate::input::Document;
+use crate::openapi_import::{import, too_many_routes};
 
 const FIRST: &str = include_str!("../../config/first.toml");
 
@@ -39,7 +39,7 @@ pub fn run(
     if let Some((imported, file)) = imported.as_ref().zip(openapi.as_ref()) {
         text.truncate(text.find("[access]").unwrap_or(text.len()));
         text += &imported.toml;
-        if text.len() as u64 > Config::MOST_MIB << 20 {
+        if text.len() as u64 > Config::MAX_MIB << 20 {
             return Err(too_many_routes(file).into());
         }
         let pinning = imported

@@ -18,17 +18,17 @@ use clap::{CommandFactory, Parser, Subcommand};
 use output::Output;
 use serde_json::json;
 
-use crate::app::{Failure, Station};
 use crate::config::{Config, admin_key};
 use crate::directory::{RecordId, UserId};
-use crate::gate::Own;
+use crate::endpoints::LOGIN_PATH;
 use crate::manage::{Manager, find_keys, prepare_store};
 use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
+use crate::server::{BoxError, Listeners};
 use crate::store::Store;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
-type Result<T = ExitCode, E = Failure> = std::result::Result<T, E>;
+type Result<T = ExitCode, E = BoxError> = std::result::Result<T, E>;
 
 /// A reverse-proxy auth gateway: scoped, revocable API tokens for an app that you do not change.
 #[derive(Parser)]
@@ -68,7 +68,7 @@ enum Command {
     #[command(subcommand)]
     Token(token::Command),
     /// List what was done to tokens, newest first
-    Audit(token::Whose),
+    Audit(token::OwnerFilter),
     /// Show each check that a request would meet, and the verdict
     Explain(explain::Arguments),
     /// Print a single-use link that signs a user in to the console
@@ -138,7 +138,7 @@ pub fn run() -> ExitCode {
         .worker_threads(2)
         .enable_all()
         .build()
-        .map_err(Failure::from)
+        .map_err(BoxError::from)
         .and_then(|runtime| {
             let outcome = runtime.block_on(async {
                 let outcome = dispatch(&context, arguments.command).await;
@@ -195,20 +195,20 @@ async fn dispatch(context: &Context, command: Command) -> Result {
 
 async fn serve(context: &Context) -> Result<()> {
     let (config, admin_key) = (context.config()?, admin_key()?);
-    let station = Station::claim(&config.server)?;
-    let manager = context.wire(config.bound_to(station.addresses()?.0)).await?;
+    let listeners = Listeners::claim(&config.server)?;
+    let manager = context.wire(config.bound_to(listeners.addresses()?.0)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    station.serve(manager, admin_key, context.config_file.clone()).await
+    listeners.serve(manager, admin_key, context.config_file.clone()).await
 }
 
 async fn login_link(manager: &Manager, user: &UserId) -> Result<String> {
-    let page = manager.config.link(&Own::LOGIN.router_path())?;
+    let page = manager.config.link(LOGIN_PATH)?;
     Ok(format!("{page}?token={}", manager.login_link(user).await?.expose()))
 }
 
 /// Flags that clap accepts one by one, but that do not go together.
-fn wrong_usage(message: &str) -> Failure {
+fn wrong_usage(message: &str) -> BoxError {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).into()
 }
 

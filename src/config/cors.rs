@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::Origin;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
 
 #[derive(Deserialize)]

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::token::ScopePattern;
 
 #[derive(Deserialize)]

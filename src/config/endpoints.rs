@@ -4,18 +4,18 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::Source;
-use crate::textual::Invalid;
+use crate::string_types::Invalid;
 
 /// An endpoint that lives among the app's paths, and so can be moved or switched off.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Endpoint {
+pub enum MovableEndpoint {
     Whoami,
     ApiTokens,
     EmbedSessions,
     Embed,
 }
 
-impl Endpoint {
+impl MovableEndpoint {
     pub fn default_path(self) -> &'static str {
         match self {
             Self::Whoami => "/api/v1/whoami",
@@ -52,12 +52,14 @@ impl Table {
         self,
         embedding: bool,
         source: &Source,
-    ) -> Result<Vec<(Endpoint, String)>, Invalid> {
-        let mut settings =
-            vec![(Endpoint::Whoami, self.whoami), (Endpoint::ApiTokens, self.api_tokens)];
+    ) -> Result<Vec<(MovableEndpoint, String)>, Invalid> {
+        let mut settings = vec![
+            (MovableEndpoint::Whoami, self.whoami),
+            (MovableEndpoint::ApiTokens, self.api_tokens),
+        ];
         for (endpoint, key, setting) in [
-            (Endpoint::EmbedSessions, "embed_sessions", self.embed_sessions),
-            (Endpoint::Embed, "embed", self.embed),
+            (MovableEndpoint::EmbedSessions, "embed_sessions", self.embed_sessions),
+            (MovableEndpoint::Embed, "embed", self.embed),
         ] {
             if embedding {
                 settings.push((endpoint, setting));
@@ -67,7 +69,7 @@ impl Table {
                 source.warn(&setting, format!("endpoints.{key} has no effect without [embed]"));
             }
         }
-        let mut endpoints: Vec<(Endpoint, String)> = Vec::new();
+        let mut endpoints: Vec<(MovableEndpoint, String)> = Vec::new();
         for (endpoint, setting) in settings {
             let setting = setting.unwrap_or(Spanned::new(0..0, Setting::Switch(true)));
             let path = match setting.get_ref() {

@@ -4,7 +4,7 @@ use std::env::{VarError, var, var_os};
 use std::path::Path;
 
 use crate::input::read_text;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
 
 /// An empty variable counts as unset, which is how Compose and Helm leave one out.

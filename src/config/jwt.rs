@@ -8,7 +8,7 @@ use serde::Deserialize;
 use url::Url;
 
 use crate::input::read_text;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
 
 #[derive(Deserialize)]

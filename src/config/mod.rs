@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 
 pub use cors::Cors;
 pub use embed::Embed;
-pub use endpoints::Endpoint;
+pub use endpoints::MovableEndpoint;
 pub use environment::{admin_key, master_keys, read_key};
 pub use jwt::{Jwt, JwtKey};
 pub use origin::Origin;
@@ -31,18 +31,18 @@ use serde::Deserialize;
 pub use server::Server;
 use source::Source;
 pub use store::StoreSettings;
-pub use template::{Fact, Piece, Template};
+pub use template::{IdentityField, Piece, Template};
 use toml::Spanned;
 pub use upstream::{Address, Upstream};
 
-use crate::access::{Membership, Router, Rules, RulesDraft};
 use crate::directory::Role;
 use crate::input::Document;
 use crate::limit::{Limit, Quota, SharedLimits};
-use crate::textual::{Invalid, invalid, words};
+use crate::policy::{Membership, Router, Rules, RulesDraft};
+use crate::string_types::{Invalid, invalid, words};
 use crate::token::{Prefix, ScopePattern, Secret};
 
-const MOST_ROLES: usize = 500;
+const MAX_ROLES: usize = 500;
 
 words! {
     /// Which headers tell a client how its budget stands.
@@ -66,7 +66,7 @@ pub struct Config {
     pub router: Router,
     pub upstreams: Vec<Upstream>,
     /// The paths that Tollgate answers itself, outside `/_tollgate/`.
-    pub endpoints: Vec<(Endpoint, String)>,
+    pub endpoints: Vec<(MovableEndpoint, String)>,
     pub cors: Option<Cors>,
     pub jwt: Option<Jwt>,
     pub embed: Option<Embed>,
@@ -126,7 +126,7 @@ impl Default for Access {
 }
 
 impl Config {
-    pub const MOST_MIB: u64 = 16;
+    pub const MAX_MIB: u64 = 16;
 
     pub fn load(path: &Path) -> Result<Self, Invalid> {
         if !path.exists() {
@@ -135,7 +135,7 @@ impl Config {
                 "{path} does not exist; name the file with -c, or write one with `tollgate init --upstream URL`"
             ));
         }
-        Self::parse(Document::read(path, Self::MOST_MIB)?, path.parent().unwrap_or(Path::new("")))
+        Self::parse(Document::read(path, Self::MAX_MIB)?, path.parent().unwrap_or(Path::new("")))
     }
 
     pub fn parse(mut document: Document, folder: &Path) -> Result<Self, Invalid> {
@@ -146,9 +146,9 @@ impl Config {
             return Err(source.document.error(&(0..0), message));
         }
         // Each is worked out against every scope.
-        if file.roles.as_ref().map_or(0, BTreeMap::len) + file.presets.len() > MOST_ROLES {
+        if file.roles.as_ref().map_or(0, BTreeMap::len) + file.presets.len() > MAX_ROLES {
             let message =
-                format!("[roles] and [presets] together hold more than the limit of {MOST_ROLES}");
+                format!("[roles] and [presets] together hold more than the limit of {MAX_ROLES}");
             return Err(source.document.error(&(0..0), message));
         }
         let server = file.server.check(&source)?;
@@ -219,7 +219,7 @@ impl Config {
         self
     }
 
-    pub fn endpoint(&self, wanted: Endpoint) -> Option<&str> {
+    pub fn endpoint(&self, wanted: MovableEndpoint) -> Option<&str> {
         self.endpoints.iter().find(|(endpoint, _)| *endpoint == wanted).map(|(_, path)| &**path)
     }
 

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use url::{Host, Url};
 
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 
 /// A scheme, host and port, spelled as a browser's `Origin` header does.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -58,4 +58,4 @@ impl fmt::Display for Origin {
     }
 }
 
-textual!(Origin);
+string_type!(Origin);

@@ -8,8 +8,8 @@ use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::{Access, Source, Upstream};
-use crate::access::{Exposure, Mcp, Needs, PathPattern, Route, Router, Tool, host_name};
-use crate::textual::{Invalid, invalid, suggestion};
+use crate::policy::{Exposure, Mcp, PathPattern, RequiredScopes, Route, Router, Tool, host_name};
+use crate::string_types::{Invalid, invalid, suggestion};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -46,7 +46,7 @@ struct ToolTable {
 }
 
 /// One scope, or a list of them.
-struct Rule(Needs);
+struct Rule(RequiredScopes);
 
 pub(super) fn check(
     tables: Vec<Spanned<Table>>,
@@ -190,6 +190,6 @@ impl<'de> Visitor<'de> for Rule {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self, A::Error> {
-        Needs::deserialize(SeqAccessDeserializer::new(list)).map(Self)
+        RequiredScopes::deserialize(SeqAccessDeserializer::new(list)).map(Self)
     }
 }

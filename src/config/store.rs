@@ -8,7 +8,7 @@ use toml::Spanned;
 
 use super::{Source, environment};
 use crate::store::Location;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
 use crate::token::Secret;
 

@@ -3,11 +3,11 @@
 use std::str::FromStr;
 
 use crate::input::Part;
-use crate::textual::{Invalid, invalid, words};
+use crate::string_types::{Invalid, invalid, words};
 
 words! {
     /// Something that the app can be told about a request that passed.
-    Fact {
+    IdentityField {
         AuthType = "auth_type",
         TokenId = "token_id",
         UserId = "user_id",
@@ -27,7 +27,7 @@ pub struct Template(pub Vec<Piece>);
 
 pub enum Piece {
     Text(String),
-    Fact(Fact),
+    Field(IdentityField),
 }
 
 impl Template {
@@ -64,7 +64,7 @@ impl Template {
                 Some((name, after)) => {
                     let fact =
                         name.parse().map_err(|error| invalid!("unknown placeholder: {error}"))?;
-                    pieces.extend([Piece::Fact(fact), Piece::Text(after.into())]);
+                    pieces.extend([Piece::Field(fact), Piece::Text(after.into())]);
                 }
                 None => pieces.push(Piece::Text(format!("{{{chunk}"))),
             }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::verifier::CaFileVerifier;
 use crate::input::read_text;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 pub(super) type Certificates = Vec<CertificateDer<'static>>;
 

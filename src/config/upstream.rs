@@ -12,7 +12,7 @@ use url::Url;
 
 use super::{Piece, Source, Template, tls};
 use crate::input::Part;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
 
 #[derive(Deserialize)]
@@ -169,7 +169,7 @@ fn template(text: &Spanned<String>, source: &Source) -> Result<Template, Invalid
     };
     let has_fact = |text: &str| {
         text.parse()
-            .is_ok_and(|Template(pieces)| pieces.iter().any(|p| matches!(p, Piece::Fact(_))))
+            .is_ok_and(|Template(pieces)| pieces.iter().any(|p| matches!(p, Piece::Field(_))))
     };
     for part in parts {
         if let Part::Variable { name, value } = part

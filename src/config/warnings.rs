@@ -1,8 +1,8 @@
 //! What a configuration may say, but probably does not mean.
 
 use super::{Access, Config};
-use crate::access::Exposure;
 use crate::directory::Role;
+use crate::policy::Exposure;
 
 impl Config {
     pub(super) fn find_warnings(&self, access: &Access) -> Vec<String> {

@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::textual::{Invalid, check_text, invalid, textual};
+use crate::string_types::{Invalid, check_text, invalid, string_type};
 
 macro_rules! id {
     ($(#[$meta:meta])* $name:ident, $what:literal) => {
@@ -50,7 +50,7 @@ macro_rules! id {
             }
         }
 
-        textual!($name, schema = <String as utoipa::PartialSchema>::schema());
+        string_type!($name, schema = <String as utoipa::PartialSchema>::schema());
     };
 }
 

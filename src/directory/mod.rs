@@ -1,16 +1,16 @@
 //! Who exists and where they belong: the app's users, organizations and boards.
 
+mod file;
 mod ids;
-mod listing;
 
 use std::collections::BTreeMap;
 
+pub use file::{BoardEntry, Directory, DirectoryFile, OrganizationEntry};
 pub use ids::{BoardId, OrganizationId, RecordId, Role, UserId};
-pub use listing::{BoardEntry, Listing, ListingFile, OrganizationEntry};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::textual::words;
+use crate::string_types::words;
 
 words! {
     #[derive(Default)]

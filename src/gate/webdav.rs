@@ -1,48 +1,63 @@
 //! The other resources that a WebDAV request names in its headers.
 
-use super::Reading;
-use crate::access::{Denial, Matched, Route, Target, host_name};
-use crate::config::Config;
+use http::HeaderMap;
 
-impl<'a> Reading<'a> {
-    pub(super) fn read_destination(
-        &self,
-        config: &'a Config,
-        from: &Route,
-        host: &str,
-    ) -> Result<Option<Matched<'a>>, Denial> {
+use crate::config::Config;
+use crate::policy::{Denial, RouteMatch, Target, host_name};
+
+pub struct References<'a, 'r> {
+    pub config: &'a Config,
+    pub headers: &'a HeaderMap,
+    pub host: &'r str,
+    /// The request's own route.
+    pub from: &'r RouteMatch<'a>,
+}
+
+impl<'a> References<'a, '_> {
+    pub fn destination(&self) -> Result<Option<RouteMatch<'a>>, Denial> {
         let mut values = self.headers.get_all("destination").iter();
         let Some(value) = values.next() else { return Ok(None) };
         let text = value.to_str().ok().filter(|_| values.next().is_none());
-        let matched = text.map_or(Ok(None), |text| locate(config, from, host, text))?;
+        let matched = text.map_or(Ok(None), |text| self.locate(text))?;
         matched.map(Some).ok_or(Denial::Ambiguous(
             "the Destination must be one path or URL of this app, on a route",
         ))
     }
 
     /// An `If` header can test any resource, and the answer would tell of another board's.
-    pub(super) fn check_conditions(
-        &self,
-        config: &'a Config,
-        from: &Route,
-        host: &str,
-    ) -> Result<(), Denial> {
+    pub fn check_conditions(&self, destination: Option<&RouteMatch<'a>>) -> Result<(), Denial> {
         let foreign =
             Denial::Ambiguous("the If header is malformed, or names a resource on another board");
         for value in self.headers.get_all("if") {
             for tag in value.to_str().ok().and_then(resource_tags).ok_or(foreign.clone())? {
-                let named = locate(config, from, host, tag)?.ok_or(foreign.clone())?;
-                let mut judged = self.matched().into_iter().chain(&self.second);
-                if !judged.any(|judged| judged.place() == named.place()) {
+                let named = self.locate(tag)?.ok_or(foreign.clone())?;
+                let mut judged = [self.from].into_iter().chain(destination);
+                if !judged.any(|judged| judged.resource() == named.resource()) {
                     return Err(foreign);
                 }
             }
         }
         Ok(())
     }
+
+    /// Gives nothing for a reference that leaves the host or the upstream, or is on no route.
+    fn locate(&self, reference: &'a str) -> Result<Option<RouteMatch<'a>>, Denial> {
+        let mut path = reference;
+        if let Some(rest) = reference.strip_prefix("http://").or(reference.strip_prefix("https://"))
+        {
+            let authority;
+            (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+            if host_name(authority).is_none_or(|named| named != self.host) {
+                return Ok(None);
+            }
+        }
+        let matched = self.config.router.find(self.host, &Target::parse(path.as_bytes())?)?;
+        let upstream = self.from.route.upstream;
+        Ok(matched.filter(|to| to.route.upstream == upstream && to.route.mcp.is_none()))
+    }
 }
 
-/// Each `<…>` outside parentheses; one inside is a lock token. Nothing if any of it is unclosed.
+/// Each `<…>` outside parentheses; one inside is a lock token. Gives nothing if any is unclosed.
 fn resource_tags(mut rest: &str) -> Option<Vec<&str>> {
     let (mut tags, mut in_list) = (Vec::new(), false);
     while let Some(at) = rest.find(['<', '[', '(', ')']) {
@@ -64,21 +79,14 @@ fn resource_tags(mut rest: &str) -> Option<Vec<&str>> {
     (!in_list).then_some(tags)
 }
 
-/// Nothing for a reference that leaves the host or the upstream, or is on no route.
-fn locate<'a>(
-    config: &'a Config,
-    from: &Route,
-    host: &str,
-    reference: &'a str,
-) -> Result<Option<Matched<'a>>, Denial> {
-    let mut path = reference;
-    if let Some(rest) = reference.strip_prefix("http://").or(reference.strip_prefix("https://")) {
-        let authority;
-        (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        if host_name(authority).is_none_or(|named| named != host) {
-            return Ok(None);
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tag_names_a_resource_only_outside_parentheses() {
+        let header = r#"</a> (<urn:lock> ["etag"]) </b> (Not <urn:other>)"#;
+        assert_eq!(resource_tags(header), Some(vec!["/a", "/b"]));
+        assert_eq!(resource_tags("</a> (<urn:lock>"), None);
     }
-    let matched = config.router.find(host, &Target::parse(path.as_bytes())?)?;
-    Ok(matched.filter(|to| to.route.upstream == from.upstream && to.route.mcp.is_none()))
 }

@@ -12,7 +12,7 @@ use toml::de::{DeTable, DeValue, Deserializer};
 use super::url_values::encode_values;
 use super::variables::{from_environment, split};
 use super::{Part, read_text};
-use crate::textual::{Invalid, invalid, suggestion};
+use crate::string_types::{Invalid, invalid, suggestion};
 
 pub struct Document {
     name: String,

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 pub fn read_text(path: &Path, most_mib: u64) -> Result<String, Invalid> {
     let name = path.display();

@@ -2,7 +2,7 @@
 
 use std::env::VarError;
 
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 /// A part of such a string. Not `Debug`: values are often secrets.
 pub enum Part {

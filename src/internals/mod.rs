@@ -7,13 +7,14 @@ use std::time::Instant;
 
 use http::HeaderMap;
 
-use crate::access::{Target, Wanted, admit};
-use crate::app::Failure;
 use crate::config::Config;
 use crate::directory::RecordId;
-use crate::gate::{Findings, Gate, Occasion, Reading};
+use crate::endpoints::ENDPOINTS;
+use crate::gate::{Gate, Mode, Request, Verdict};
 use crate::manage::{Actor, Manager, Mint};
-use crate::store::{Holder, Store};
+use crate::policy::{RequestedScopes, Target, admit};
+use crate::server::BoxError;
+use crate::store::{Store, TokenCollection};
 use crate::token::{Keyring, Token};
 
 /// A gateway's parts without its listeners.
@@ -24,12 +25,12 @@ pub struct Parts {
 
 impl Parts {
     /// Needs a Tokio runtime, and a store that has been opened before.
-    pub fn new(config_file: &Path, master_key: &str) -> Result<Self, Failure> {
+    pub fn new(config_file: &Path, master_key: &str) -> Result<Self, BoxError> {
         let config = Config::load(config_file)?;
         let store = Store::new(config.store.location.clone(), config.store.max_connections);
         let keyring = std::sync::Arc::new(Keyring::new(&master_key.to_owned().into(), &[])?);
-        let gate = Gate::new(&config, store.clone(), keyring.clone(), None);
-        gate.auth.lease.trust_empty_caches();
+        let gate = Gate::new(&config, store.clone(), keyring.clone(), None, &ENDPOINTS);
+        gate.authenticator.lease.trust_empty_caches();
         Ok(Self { manager: Manager { config: config.into(), store, keyring }, gate })
     }
 
@@ -39,28 +40,31 @@ impl Parts {
         kind: &str,
         owner: &str,
         count: usize,
-    ) -> Result<Vec<String>, Failure> {
+    ) -> Result<Vec<String>, BoxError> {
         let holder = match kind {
-            "pat" => Holder::User(owner.parse()?),
-            "bat" => Holder::Board(owner.parse()?),
-            "eat" => Holder::Organization(owner.parse()?),
-            _ => Holder::Services,
+            "pat" => TokenCollection::User(owner.parse()?),
+            "bat" => TokenCollection::Board(owner.parse()?),
+            "eat" => TokenCollection::Organization(owner.parse()?),
+            _ => TokenCollection::Services,
         };
-        let mint =
-            Mint::new(holder, "A benchmark's token".into(), Wanted::Preset("read_only".into()));
+        let mint = Mint::new(
+            holder,
+            "A benchmark's token".into(),
+            RequestedScopes::Preset("read_only".into()),
+        );
         let manager = &self.manager;
-        let mut write = manager.store.write().await?;
-        let model = manager.draft(&mut write, &Actor::Operator, mint).await?;
+        let mut transaction = manager.store.write().await?;
+        let model = manager.draft(&mut transaction, &Actor::Operator, mint).await?;
         let mut secrets = Vec::with_capacity(count);
         while secrets.len() < count {
             let batch = Vec::from_iter((secrets.len()..count).take(20_000).map(|_| {
                 let id = RecordId::generate();
                 manager.with_secret(Token { budget: id.clone(), id, ..model.clone() })
             }));
-            manager.keep(&mut write, &batch).await?;
+            manager.keep(&mut transaction, &batch).await?;
             secrets.extend(batch.iter().map(|minted| minted.secret.expose().to_owned()));
         }
-        write.commit().await?;
+        transaction.commit().await?;
         Ok(secrets)
     }
 
@@ -79,9 +83,9 @@ impl Parts {
         Target::parse(target.as_bytes()).is_ok_and(find)
     }
 
-    /// All nine checks on a GET, from its head to the verdict.
+    /// Every check on a GET, from its head to the verdict.
     pub async fn allows(&self, target: &str, headers: &HeaderMap) -> bool {
-        self.judge(target, headers, &Findings::default()).await.is_some()
+        self.evaluate(target, headers).await.authorized().is_some()
     }
 
     /// The pure decision and the limiter alone, as closures over a request that was allowed.
@@ -91,17 +95,15 @@ impl Parts {
         headers: &HeaderMap,
         run: impl FnOnce(&dyn Fn() -> bool, &dyn Fn() -> bool),
     ) -> Option<()> {
-        let (config, findings, occasion) =
-            (&*self.manager.config, Findings::default(), Occasion::second_look(None));
-        self.judge(target, headers, &findings).await?;
-        let reading =
-            Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
-        let (ask, principal) = (reading.matched()?.ask("GET"), findings.principal()?);
-        let board = self.gate.auth.board(ask.place.board()?).await.ok()??;
+        let (config, verdict) = (&*self.manager.config, self.evaluate(target, headers).await);
+        let (principal, _) = verdict.authorized()?;
+        let request = verdict.request.as_ref()?.matched()?.access_request("GET");
+        let board = self.gate.authenticator.board(request.resource.board()?).await.ok()??;
+        let now = crate::time::Timestamp::now();
         let budget = self.gate.limiter.budget(principal.budget_key());
         let decide = || {
-            admit(&config.rules, principal, None, occasion.now)
-                .and_then(|admitted| admitted.authorize(&ask, Some(&board)))
+            admit(&config.rules, principal, None, now)
+                .and_then(|admitted| admitted.authorize(&request, Some(&board)))
                 .is_ok()
         };
         let spend = || {
@@ -116,13 +118,8 @@ impl Parts {
         Some(())
     }
 
-    async fn judge(&self, target: &str, headers: &HeaderMap, findings: &Findings) -> Option<()> {
-        let (config, occasion) =
-            (&*self.manager.config, Occasion { counts: true, ..Occasion::second_look(None) });
-        let reading =
-            Reading::of(config, "GET", target.as_bytes(), Some("localhost"), headers).ok()?;
-        let credential = self.gate.credential(config, &reading).ok()??;
-        let admitted = self.gate.identify(config, credential, occasion, findings).await.ok()?;
-        self.gate.authorize(config, admitted, &reading, None, findings).await.ok().map(drop)
+    async fn evaluate<'a>(&'a self, target: &'a str, headers: &'a HeaderMap) -> Verdict<'a> {
+        let request = Request::new("GET", "localhost", target.as_bytes(), headers);
+        self.gate.evaluate(&self.manager.config, request, Mode::Live, async { Ok(None) }).await
     }
 }

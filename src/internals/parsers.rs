@@ -4,12 +4,13 @@ use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::access::Exposure;
-use crate::auth::{Credential, cookies};
+use crate::authn::{Extractor, cookies};
 use crate::config::Config;
-use crate::gate::{McpMessage, Reading};
+use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
 use crate::limit::Limit;
+use crate::mcp::Message;
+use crate::policy::Exposure;
 use crate::proxy::client_address;
 use crate::redact::redact;
 use crate::time::{Span, Timestamp};
@@ -52,9 +53,13 @@ fn lines_as(name: &'static str, input: &[u8]) -> HeaderMap {
 /// An app that normalises as a browser does must not land anywhere that the gateway did not judge.
 fn target(input: &[u8]) {
     let headers = HeaderMap::new();
-    let Ok(reading) = Reading::of(config(), "GET", input, Some("h"), &headers) else { return };
+    let Ok(request) =
+        ParsedRequest::parse(config(), &[], &Request::new("GET", "h", input, &headers))
+    else {
+        return;
+    };
     let (Some(matched), Ok(url)) =
-        (reading.matched(), url::Url::parse(&format!("http://h{}", reading.target.path)))
+        (request.matched(), url::Url::parse(&format!("http://h{}", request.target.path)))
     else {
         return;
     };
@@ -78,8 +83,9 @@ fn token(input: &[u8]) {
         keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some()
     );
     assert!(prefix.is_in(surrounded.as_bytes()) && !redact(&surrounded).contains(minted.expose()));
-    let _ = Credential::find(config(), &lines_as("authorization", input), None)
-        .map(|found| found.claims_issuer(config().jwt.as_ref()));
+    let headers = &lines_as("authorization", input);
+    let extractor = Extractor { config: config(), headers, board: None };
+    let _ = (extractor.credential(false), extractor.finds_ours(&keyring));
 }
 
 /// Nothing to the left of an untrusted hop counts.
@@ -102,7 +108,8 @@ fn cookie(input: &[u8]) {
         cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';'))
     );
     assert!(
-        Credential::find(config(), &headers, Some("b1"))
+        Extractor { config: config(), headers: &headers, board: Some("b1") }
+            .credential(false)
             .map_or(true, |found| found.secret == "ours")
     );
 }
@@ -128,7 +135,7 @@ fn round_trips<T: std::str::FromStr + ToString + PartialEq>(text: &str) {
 
 /// An ordinary JSON parser sees the same method as we do.
 fn mcp(input: &[u8]) {
-    if let Ok(message) = McpMessage::parse(&HeaderMap::new(), input) {
+    if let Ok(message) = Message::parse(&HeaderMap::new(), input.to_vec().into()) {
         let plain = serde_json::from_slice::<serde_json::Value>(input);
         assert!(
             plain.is_ok_and(|plain| plain.is_object()

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 
-use super::{Limit, Standing};
+use super::{Limit, RateLimitStatus};
 
 pub struct Budget {
     pub(super) key: Arc<str>,
@@ -23,7 +23,7 @@ struct Meters {
     /// earlier clock the debt would look larger than it is.
     clock: AtomicU64,
     /// For each quota, after a limit was lowered.
-    overflow: Option<Box<[Debt; Limit::MOST_QUOTAS]>>,
+    overflow: Option<Box<[Debt; Limit::MAX_QUOTAS]>>,
 }
 
 /// Spent requests that are earned back one `interval` at a time.
@@ -53,7 +53,7 @@ impl Budget {
     }
 
     /// Takes one request from every quota, or from none. `now` is in nanoseconds.
-    pub(super) fn spend(&self, limit: &Limit, now: u64) -> Option<Standing> {
+    pub(super) fn spend(&self, limit: &Limit, now: u64) -> Option<RateLimitStatus> {
         self.under(limit, now).spend(now)
     }
 
@@ -82,10 +82,10 @@ impl Budget {
 }
 
 impl Meters {
-    fn spend(&self, arrived: u64) -> Option<Standing> {
+    fn spend(&self, arrived: u64) -> Option<RateLimitStatus> {
         self.clock.fetch_max(arrived, SeqCst);
         let meters = || self.limit.quotas().iter().zip(&self.full_at);
-        let mut debts = [0; Limit::MOST_QUOTAS];
+        let mut debts = [0; Limit::MAX_QUOTAS];
         let mut taken = 0;
         for (quota, full_at) in meters() {
             let interval = quota.interval();
@@ -108,13 +108,13 @@ impl Meters {
                 debts[index] = full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst));
             }
         }
-        Standing::of(&self.limit, &debts, admitted)
+        RateLimitStatus::of(&self.limit, &debts, admitted)
     }
 
     /// A changed limit starts from the requests already spent, not from a full budget. What a
     /// lower one cannot hold is set aside: it locks nobody out, but counts if the limit rises.
     fn carried_to(&self, limit: &Limit, now: u64) -> Self {
-        let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MOST_QUOTAS]);
+        let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MAX_QUOTAS]);
         for (index, quota) in limit.quotas().iter().enumerate() {
             let Owed { spent, set_aside } = self.debts_for(quota.period, now).unwrap_or_default();
             let owed = spent.at(quota.interval(), now) + set_aside.at(quota.interval(), now);

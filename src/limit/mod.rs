@@ -11,7 +11,7 @@ use std::time::Instant;
 
 pub use budget::Budget;
 use parking_lot::Mutex;
-pub use quota::{Limit, Quota, Standing};
+pub use quota::{Limit, Quota, RateLimitStatus};
 pub use shared::SharedLimits;
 
 pub struct Limiter {
@@ -34,7 +34,12 @@ impl Limiter {
     }
 
     /// Spends one request. There is no standing when the limit is off.
-    pub async fn spend(&self, budget: &Budget, limit: &Limit, now: Instant) -> Option<Standing> {
+    pub async fn spend(
+        &self,
+        budget: &Budget,
+        limit: &Limit,
+        now: Instant,
+    ) -> Option<RateLimitStatus> {
         if limit.quotas().is_empty() {
             return None;
         }

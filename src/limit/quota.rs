@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 use crate::time::{DAY, Span};
 
 /// `60/1m`: a burst of 60, then one a second.
@@ -60,7 +60,7 @@ impl fmt::Display for Quota {
 pub struct Limit(Arc<[Quota]>);
 
 impl Limit {
-    pub(super) const MOST_QUOTAS: usize = 8;
+    pub(super) const MAX_QUOTAS: usize = 8;
 
     pub fn quotas(&self) -> &[Quota] {
         &self.0
@@ -81,8 +81,8 @@ impl FromStr for Limit {
             return Ok(Self::default());
         }
         let mut quotas = text.split(',').map(str::parse).collect::<Result<Vec<Quota>, _>>()?;
-        if quotas.len() > Self::MOST_QUOTAS {
-            return Err(invalid!("a rate limit holds at most {} quotas", Self::MOST_QUOTAS));
+        if quotas.len() > Self::MAX_QUOTAS {
+            return Err(invalid!("a rate limit holds at most {} quotas", Self::MAX_QUOTAS));
         }
         quotas.sort_by_key(|quota| (quota.period, quota.count));
         quotas.dedup_by_key(|quota| quota.period);
@@ -113,11 +113,11 @@ impl<'de> Deserialize<'de> for Limit {
     }
 }
 
-textual!(Limit, schema = <String as utoipa::PartialSchema>::schema());
+string_type!(Limit, schema = <String as utoipa::PartialSchema>::schema());
 
 /// How a budget stands after a request, told by its tightest quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Standing {
+pub struct RateLimitStatus {
     pub quota: Quota,
     pub remaining: u64,
     /// Seconds until the budget is full, rounded up.
@@ -126,7 +126,7 @@ pub struct Standing {
     pub retry_after: Option<u64>,
 }
 
-impl Standing {
+impl RateLimitStatus {
     /// `debts` holds, for each quota, the nanoseconds until it is full.
     pub(super) fn of(limit: &Limit, debts: &[u64], admitted: bool) -> Option<Self> {
         let seconds = |nanos: u64| nanos.div_ceil(1_000_000_000);

@@ -9,7 +9,7 @@ use redis::RedisFuture;
 use redis::io::AsyncDNSResolver;
 
 /// How long a fresh answer is waited for, when there is an earlier one to fall back on.
-const PATIENCE: Duration = Duration::from_millis(100);
+const TIMEOUT: Duration = Duration::from_millis(100);
 
 /// For one name.
 #[derive(Clone, Default)]
@@ -32,7 +32,7 @@ impl AsyncDNSResolver for Resolver {
                 Ok::<_, std::io::Error>(())
             });
             if self.known.load().is_some() {
-                let _ = tokio::time::timeout(PATIENCE, lookup).await;
+                let _ = tokio::time::timeout(TIMEOUT, lookup).await;
             } else {
                 lookup.await.map_err(std::io::Error::other)??;
             }

@@ -11,12 +11,12 @@ use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
 use super::resolver::Resolver;
-use super::{Limit, Standing};
+use super::{Limit, RateLimitStatus};
 use crate::observe::METRICS;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 /// A slower Redis counts as down: a limit is not worth holding every request for.
-const PATIENCE: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_millis(250);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(500);
 /// A firewall forgets an idle link without a word, and a request would be the one to find out.
@@ -92,7 +92,7 @@ impl SharedLimits {
     }
 
     /// Gives no standing when Redis cannot say.
-    pub(super) async fn spend(&self, key: &str, limit: &Limit) -> Option<Standing> {
+    pub(super) async fn spend(&self, key: &str, limit: &Limit) -> Option<RateLimitStatus> {
         let standing = self.ask(key, limit).await;
         if standing.is_none() {
             METRICS.redis_fallbacks.inc();
@@ -100,7 +100,7 @@ impl SharedLimits {
         standing
     }
 
-    async fn ask(&self, key: &str, limit: &Limit) -> Option<Standing> {
+    async fn ask(&self, key: &str, limit: &Limit) -> Option<RateLimitStatus> {
         let mut spend = self.script.key(format!("tollgate:budget:{key}"));
         for quota in limit.quotas() {
             spend.arg(quota.count).arg(quota.period.as_micros() as u64);
@@ -110,7 +110,7 @@ impl SharedLimits {
             self.call(|mut link| async move { spend.invoke_async(&mut link).await }).await?;
         let (admitted, debts) = reply.split_first()?;
         let debts: Vec<u64> = debts.iter().map(|debt| debt.saturating_mul(1000)).collect();
-        Standing::of(limit, &debts, *admitted == 1)
+        RateLimitStatus::of(limit, &debts, *admitted == 1)
     }
 
     /// Redis and its proxies close idle connections, which is no outage, so `command` gets a second
@@ -155,7 +155,7 @@ impl SharedLimits {
     async fn dial(&self) -> RedisResult<MultiplexedConnection> {
         let settings = AsyncConnectionConfig::new()
             .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(PATIENCE))
+            .set_response_timeout(Some(TIMEOUT))
             .set_dns_resolver(self.resolver.clone());
         self.client.get_multiplexed_async_connection_with_config(&settings).await
     }

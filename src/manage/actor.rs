@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use super::{ManageError, Manager, Result};
-use crate::access::{Authority, Denial, Principal, admit};
-use crate::store::{Db, Holder, Lookup};
+use crate::policy::{Authority, Denial, Principal, admit};
+use crate::store::{Db, Lookup, TokenCollection};
 use crate::time::Timestamp;
 use crate::token::{Author, AuthorKind, Kind, Scope, Token};
 
@@ -19,7 +19,7 @@ pub enum Actor {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Intent {
+pub enum Operation {
     List,
     Mint,
     Revoke,
@@ -82,7 +82,12 @@ impl Manager {
     }
 
     /// For refusing a stranger before looking at what they sent.
-    pub async fn permit(&self, actor: &Actor, holder: &Holder, intent: Intent) -> Result<()> {
+    pub async fn permit(
+        &self,
+        actor: &Actor,
+        holder: &TokenCollection,
+        intent: Operation,
+    ) -> Result<()> {
         self.authority(&mut self.store.read().await?, actor, holder, intent).await.map(drop)
     }
 
@@ -91,26 +96,30 @@ impl Manager {
         &self,
         db: &mut Db,
         actor: &'a Actor,
-        holder: &Holder,
-        intent: Intent,
+        holder: &TokenCollection,
+        intent: Operation,
     ) -> Result<Authority<'a>> {
         let not_found = |what: &str| ManageError::NotFound(format!("{what} not found"));
         let authority = match (actor.principal(), holder) {
             (None, _) => Authority::Operator,
             (Some(Principal::Person { account, .. }), holder) => match holder {
-                Holder::User(id) if *id != account.user.id => return Err(not_found("User")),
-                Holder::User(_) | Holder::Services => Authority::on_account(account),
-                Holder::Board(id) => {
+                TokenCollection::User(id) if *id != account.user.id => {
+                    return Err(not_found("User"));
+                }
+                TokenCollection::User(_) | TokenCollection::Services => {
+                    Authority::on_account(account)
+                }
+                TokenCollection::Board(id) => {
                     let board = db.board(id).await?;
                     board
                         .and_then(|board| Authority::on_board(account, &board))
                         .ok_or(not_found("Board"))?
                 }
-                Holder::Organization(id) => {
+                TokenCollection::Organization(id) => {
                     Authority::in_organization(account, id).ok_or(not_found("Organization"))?
                 }
             },
-            (Some(Principal::Token { token, .. }), Holder::Services)
+            (Some(Principal::Token { token, .. }), TokenCollection::Services)
                 if token.owner.kind() == Kind::Service =>
             {
                 Authority::Delegate(token)
@@ -118,15 +127,17 @@ impl Manager {
             _ => return Err(ManageError::for_people_only()),
         };
         let any_of: &[&'static str] = match (holder, intent) {
-            (Holder::User(_), _) | (Holder::Board(_), Intent::List) => return Ok(authority),
-            (Holder::Board(_), _) => &[Scope::MANAGE_BOARD_TOKENS],
-            (Holder::Organization(_), Intent::List) => {
+            (TokenCollection::User(_), _) | (TokenCollection::Board(_), Operation::List) => {
+                return Ok(authority);
+            }
+            (TokenCollection::Board(_), _) => &[Scope::MANAGE_BOARD_TOKENS],
+            (TokenCollection::Organization(_), Operation::List) => {
                 &[Scope::VIEW_ENTERPRISE_TOKENS, Scope::MANAGE_ENTERPRISE_TOKENS]
             }
-            (Holder::Organization(_), _) => &[Scope::MANAGE_ENTERPRISE_TOKENS],
-            (Holder::Services, Intent::List) => &[Scope::READ_SERVICE_TOKENS],
-            (Holder::Services, Intent::Mint) => &[Scope::WRITE_SERVICE_TOKENS],
-            (Holder::Services, Intent::Revoke) => &[Scope::DELETE_SERVICE_TOKENS],
+            (TokenCollection::Organization(_), _) => &[Scope::MANAGE_ENTERPRISE_TOKENS],
+            (TokenCollection::Services, Operation::List) => &[Scope::READ_SERVICE_TOKENS],
+            (TokenCollection::Services, Operation::Mint) => &[Scope::WRITE_SERVICE_TOKENS],
+            (TokenCollection::Services, Operation::Revoke) => &[Scope::DELETE_SERVICE_TOKENS],
         };
         if any_of.iter().any(|scope| authority.holds(&self.config.rules, scope)) {
             return Ok(authority);

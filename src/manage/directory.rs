@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::tokens::record_revoked;
 use super::{ManageError, Manager, Result};
-use crate::directory::{BoardId, Group, Listing, Members, OrganizationId, Role, Status, UserId};
-use crate::store::{Seat, Write};
+use crate::directory::{BoardId, Directory, Group, Members, OrganizationId, Role, Status, UserId};
+use crate::store::{MemberRow, Transaction};
 use crate::time::Timestamp;
 use crate::token::{Author, Kind};
 
@@ -34,15 +34,15 @@ impl Default for ApplyOptions<'_> {
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Applied {
-    pub users: Tally,
-    pub organizations: Tally,
-    pub boards: Tally,
-    pub memberships: Tally,
+    pub users: Counts,
+    pub organizations: Counts,
+    pub boards: Counts,
+    pub memberships: Counts,
     pub tokens_revoked: usize,
 }
 
 #[derive(Debug, Default, Clone, Copy, Serialize)]
-pub struct Tally {
+pub struct Counts {
     pub created: usize,
     pub updated: usize,
     pub unchanged: usize,
@@ -68,7 +68,7 @@ impl Deletion {
     }
 }
 
-impl Tally {
+impl Counts {
     /// Counts one record, and says whether it must be written.
     fn differs<T: PartialEq>(&mut self, old: Option<&T>, new: &T) -> bool {
         *match old {
@@ -92,20 +92,25 @@ impl Tally {
 
 impl Manager {
     /// Replaces each named record. Members that an entry leaves out stay as they are.
-    pub async fn apply(&self, mut listing: Listing, options: ApplyOptions<'_>) -> Result<Applied> {
+    pub async fn apply(
+        &self,
+        mut listing: Directory,
+        options: ApplyOptions<'_>,
+    ) -> Result<Applied> {
         listing.tidy().map_err(|error| ManageError::Inconsistent(error.0))?;
         self.check_roles(&listing)?;
-        let mut write = self.store.write_directory().await?;
+        let mut transaction = self.store.write_directory().await?;
         let (mut applied, mut unnamed) = (Applied::default(), Deletion::default());
         if options.prune {
-            unnamed = find_unnamed(&mut write, &listing).await?;
+            unnamed = find_unnamed(&mut transaction, &listing).await?;
             applied.users.deleted = unnamed.users.len();
             applied.organizations.deleted = unnamed.organizations.len();
             applied.boards.deleted = unnamed.boards.len();
-            delete_records(&mut write, &unnamed).await?;
+            delete_records(&mut transaction, &unnamed).await?;
         }
-        check_references(&mut write, &listing).await?;
-        let barred = put_records(&mut write, &listing, &mut applied, options.progress).await?;
+        check_references(&mut transaction, &listing).await?;
+        let barred =
+            put_records(&mut transaction, &listing, &mut applied, options.progress).await?;
         let records = [applied.users, applied.organizations, applied.boards];
         if options.create_only && records.iter().any(|tally| tally.updated > 0) {
             let message = "The record exists, so the request needs a body: all its fields, or {} to reset them";
@@ -113,7 +118,7 @@ impl Manager {
         }
         for group in [Group::Organization, Group::Board] {
             put_members(
-                &mut write,
+                &mut transaction,
                 group,
                 &rosters(&listing, group),
                 &mut applied.memberships,
@@ -121,20 +126,20 @@ impl Manager {
             )
             .await?;
         }
-        write.lock_revision().await?;
-        write.sign_out(&barred).await?;
-        applied.tokens_revoked = revoke_credentials(&mut write, &unnamed).await?;
+        transaction.lock_revision().await?;
+        transaction.sign_out(&barred).await?;
+        applied.tokens_revoked = revoke_credentials(&mut transaction, &unnamed).await?;
         if !options.dry_run {
-            write.commit_everywhere().await?;
+            transaction.commit_everywhere().await?;
         }
         Ok(applied)
     }
 
     pub async fn delete(&self, deletion: &Deletion) -> Result<()> {
-        let mut write = self.store.write().await?;
-        delete_records(&mut write, deletion).await?;
-        revoke_credentials(&mut write, deletion).await?;
-        Ok(write.commit_everywhere().await?)
+        let mut transaction = self.store.write().await?;
+        delete_records(&mut transaction, deletion).await?;
+        revoke_credentials(&mut transaction, deletion).await?;
+        Ok(transaction.commit_everywhere().await?)
     }
 
     /// Gives a user a role in an organization or on a board, or with none takes their role away.
@@ -145,18 +150,18 @@ impl Manager {
         user: &UserId,
         role: Option<&Role>,
     ) -> Result<()> {
-        let mut write = self.store.write().await?;
+        let mut transaction = self.store.write().await?;
         let Some(role) = role else {
-            write.unseat(group, &[(id, user)]).await?;
-            return Ok(write.commit_everywhere().await?);
+            transaction.unseat(group, &[(id, user)]).await?;
+            return Ok(transaction.commit_everywhere().await?);
         };
         self.config
             .rules
             .check_role(role)
             .map_err(|error| ManageError::Inconsistent(format!("role: {error}")))?;
         let listed = match (group, id.parse(), id.parse()) {
-            (Group::Organization, Ok(id), _) => write.organization(&id).await?.is_some(),
-            (Group::Board, _, Ok(id)) => write.board(&id).await?.is_some(),
+            (Group::Organization, Ok(id), _) => transaction.organization(&id).await?.is_some(),
+            (Group::Board, _, Ok(id)) => transaction.board(&id).await?.is_some(),
             _ => false,
         };
         if !listed {
@@ -164,17 +169,17 @@ impl Manager {
                 "the {group} {id:?} is not in the directory"
             )));
         }
-        if write.users(&[user]).await?.is_empty() {
+        if transaction.users(&[user]).await?.is_empty() {
             return Err(ManageError::NotFound(format!(
                 "the user {:?} is not in the directory",
                 user.as_str()
             )));
         }
-        write.seat(group, &[(id, user, role)]).await?;
-        Ok(write.commit_everywhere().await?)
+        transaction.seat(group, &[(id, user, role)]).await?;
+        Ok(transaction.commit_everywhere().await?)
     }
 
-    fn check_roles(&self, listing: &Listing) -> Result<()> {
+    fn check_roles(&self, listing: &Directory) -> Result<()> {
         let check = |role: &Role, kind: &str, id: &str| {
             let known = self.config.rules.check_role(role);
             known.map_err(|error| ManageError::Inconsistent(format!("{kind} {id:?}: {error}")))
@@ -192,7 +197,7 @@ impl Manager {
     }
 }
 
-fn rosters(listing: &Listing, group: Group) -> Vec<(&str, &Members)> {
+fn rosters(listing: &Directory, group: Group) -> Vec<(&str, &Members)> {
     match group {
         Group::Organization => listing
             .organizations
@@ -207,7 +212,7 @@ fn rosters(listing: &Listing, group: Group) -> Vec<(&str, &Members)> {
     }
 }
 
-async fn find_unnamed(write: &mut Write, listing: &Listing) -> Result<Deletion> {
+async fn find_unnamed(transaction: &mut Transaction, listing: &Directory) -> Result<Deletion> {
     fn without<'a, T: Hash + Eq + 'a>(
         mut all: Vec<T>,
         named: impl Iterator<Item = &'a T>,
@@ -216,7 +221,7 @@ async fn find_unnamed(write: &mut Write, listing: &Listing) -> Result<Deletion> 
         all.retain(|id| !named.contains(id));
         all
     }
-    let (users, organizations, boards) = write.all_ids().await?;
+    let (users, organizations, boards) = transaction.all_ids().await?;
     Ok(Deletion {
         users: without(users, listing.users.iter().map(|user| &user.id)),
         organizations: without(organizations, listing.organizations.iter().map(|entry| &entry.id)),
@@ -225,7 +230,7 @@ async fn find_unnamed(write: &mut Write, listing: &Listing) -> Result<Deletion> 
 }
 
 /// Every member and every board's organization must be in the listing or in the store.
-async fn check_references(write: &mut Write, listing: &Listing) -> Result<()> {
+async fn check_references(transaction: &mut Transaction, listing: &Directory) -> Result<()> {
     let missing = |group: Group, id: &str, what: &str, name: &str| {
         ManageError::Inconsistent(format!(
             "{group} {id:?}: its {what} {name:?} is not in the directory; list it too"
@@ -238,8 +243,12 @@ async fn check_references(write: &mut Write, listing: &Listing) -> Result<()> {
             || rosters.iter().flat_map(|(id, members)| members.keys().map(move |user| (*id, user)));
         let others: BTreeSet<&UserId> =
             seats().map(|(_, user)| user).filter(|user| !named.contains(user)).collect();
-        let stored: HashSet<UserId> =
-            write.users(&Vec::from_iter(others)).await?.into_iter().map(|user| user.id).collect();
+        let stored: HashSet<UserId> = transaction
+            .users(&Vec::from_iter(others))
+            .await?
+            .into_iter()
+            .map(|user| user.id)
+            .collect();
         if let Some((id, user)) =
             seats().find(|(_, user)| !named.contains(user) && !stored.contains(*user))
         {
@@ -248,7 +257,7 @@ async fn check_references(write: &mut Write, listing: &Listing) -> Result<()> {
     }
     let wanted: BTreeSet<&OrganizationId> =
         listing.boards.iter().filter_map(|board| board.organization.as_ref()).collect();
-    let stored = write.organizations(&Vec::from_iter(wanted)).await?;
+    let stored = transaction.organizations(&Vec::from_iter(wanted)).await?;
     let known: HashSet<&OrganizationId> =
         stored.iter().map(|o| &o.id).chain(listing.organizations.iter().map(|o| &o.id)).collect();
     for board in &listing.boards {
@@ -266,46 +275,48 @@ async fn check_references(write: &mut Write, listing: &Listing) -> Result<()> {
 
 /// Gives the users who changed and are not active, and so must be signed out.
 async fn put_records<'a>(
-    write: &mut Write,
-    listing: &'a Listing,
+    transaction: &mut Transaction,
+    listing: &'a Directory,
     applied: &mut Applied,
     progress: &(dyn Fn(usize) + Sync),
 ) -> Result<Vec<&'a UserId>> {
     let mut barred = Vec::new();
     for users in listing.users.chunks(STEP) {
-        let old = write.users(&Vec::from_iter(users.iter().map(|user| &user.id))).await?;
+        let old = transaction.users(&Vec::from_iter(users.iter().map(|user| &user.id))).await?;
         let changed = applied.users.changed(&old, users, |user| &user.id);
-        write.put_users(&changed).await?;
+        transaction.put_users(&changed).await?;
         let inactive = changed.into_iter().filter(|user| user.status != Status::Active);
         barred.extend(inactive.map(|user| &user.id));
         progress(users.len());
     }
     for entries in listing.organizations.chunks(STEP) {
         let new: Vec<_> = entries.iter().map(|entry| entry.record()).collect();
-        let old = write.organizations(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
-        write
+        let old =
+            transaction.organizations(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
+        transaction
             .put_organizations(&applied.organizations.changed(&old, &new, |record| &record.id))
             .await?;
         progress(entries.len());
     }
     for entries in listing.boards.chunks(STEP) {
         let new: Vec<_> = entries.iter().map(|entry| entry.record()).collect();
-        let old = write.boards(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
-        write.put_boards(&applied.boards.changed(&old, &new, |record| &record.id)).await?;
+        let old = transaction.boards(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
+        transaction.put_boards(&applied.boards.changed(&old, &new, |record| &record.id)).await?;
         progress(entries.len());
     }
     Ok(barred)
 }
 
 async fn put_members(
-    write: &mut Write,
+    transaction: &mut Transaction,
     group: Group,
     rosters: &[(&str, &Members)],
-    tally: &mut Tally,
+    tally: &mut Counts,
     progress: &(dyn Fn(usize) + Sync),
 ) -> Result<()> {
-    let before = write.members(group, &Vec::from_iter(rosters.iter().map(|(id, _)| *id))).await?;
-    let (mut seats, mut gone) = (Vec::<Seat<'_>>::new(), Vec::new());
+    let before =
+        transaction.members(group, &Vec::from_iter(rosters.iter().map(|(id, _)| *id))).await?;
+    let (mut seats, mut gone) = (Vec::<MemberRow<'_>>::new(), Vec::new());
     for (id, members) in rosters {
         let old = before.get(*id);
         let changed = members
@@ -322,31 +333,31 @@ async fn put_members(
         );
     }
     tally.deleted += gone.len();
-    write.unseat(group, &gone).await?;
+    transaction.unseat(group, &gone).await?;
     for seats in seats.chunks(STEP) {
-        write.seat(group, seats).await?;
+        transaction.seat(group, seats).await?;
         progress(seats.len());
     }
     Ok(())
 }
 
-async fn delete_records(write: &mut Write, deletion: &Deletion) -> Result<()> {
-    write.disband(Group::Organization, &deletion.ids(Kind::Enterprise)).await?;
-    write.disband(Group::Board, &deletion.ids(Kind::Board)).await?;
-    write.bury_users(&deletion.users).await?;
-    write.delete_organizations(&deletion.organizations).await?;
-    Ok(write.delete_boards(&deletion.boards).await?)
+async fn delete_records(transaction: &mut Transaction, deletion: &Deletion) -> Result<()> {
+    transaction.disband(Group::Organization, &deletion.ids(Kind::Enterprise)).await?;
+    transaction.disband(Group::Board, &deletion.ids(Kind::Board)).await?;
+    transaction.bury_users(&deletion.users).await?;
+    transaction.delete_organizations(&deletion.organizations).await?;
+    Ok(transaction.delete_boards(&deletion.boards).await?)
 }
 
 /// Gives the number of tokens revoked. Nothing of what is deleted comes back with its id.
-async fn revoke_credentials(write: &mut Write, deletion: &Deletion) -> Result<usize> {
+async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) -> Result<usize> {
     let (by, now) = (Author::operator(), Timestamp::now());
     let mut revoked = Vec::new();
     for kind in [Kind::Personal, Kind::Enterprise, Kind::Board] {
-        revoked.extend(write.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
+        revoked.extend(transaction.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
     }
-    record_revoked(write, &revoked, &by, now).await?;
-    write.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
-    write.sign_out(&Vec::from_iter(&deletion.users)).await?;
+    record_revoked(transaction, &revoked, &by, now).await?;
+    transaction.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
+    transaction.sign_out(&Vec::from_iter(&deletion.users)).await?;
     Ok(revoked.len())
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::config::{master_keys, read_key};
 use crate::store::{Location, Store, StoreError};
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::token::{Keyring, Secret};
 
 #[derive(Debug, thiserror::Error)]

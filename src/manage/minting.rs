@@ -2,23 +2,23 @@
 
 use std::time::Duration;
 
-use super::{Actor, Field, Intent, ManageError, Manager, Result};
-use crate::access::{Membership, Principal, Wanted};
+use super::{Actor, Field, ManageError, Manager, Operation, Result};
 use crate::directory::{Board, BoardId, Organization, RecordId, User, UserId};
 use crate::limit::Limit;
-use crate::store::{Action, AuditEvent, Holder, Purpose, Write};
-use crate::textual::check_text;
+use crate::policy::{Membership, Principal, RequestedScopes};
+use crate::store::{Action, AuditEvent, Purpose, TokenCollection, Transaction};
+use crate::string_types::check_text;
 use crate::time::{DAY, Timestamp};
 use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
 
-const MOST_ADDRESSES: usize = 100;
+const MAX_ADDRESSES: usize = 100;
 /// They all go into one header of each request.
-const MOST_CHOSEN_BOARDS: usize = 200;
+const MAX_CHOSEN_BOARDS: usize = 200;
 
 pub struct Mint {
-    pub holder: Holder,
+    pub holder: TokenCollection,
     pub name: String,
-    pub wanted: Wanted,
+    pub wanted: RequestedScopes,
     pub expiry: Expiry,
     pub addresses: Addresses,
     /// An enterprise token's chosen boards.
@@ -53,7 +53,7 @@ pub struct Minted {
 }
 
 impl Mint {
-    pub fn new(holder: Holder, name: String, wanted: Wanted) -> Self {
+    pub fn new(holder: TokenCollection, name: String, wanted: RequestedScopes) -> Self {
         let (expiry, addresses) = Default::default();
         Self { holder, name, wanted, expiry, addresses, boards: None, limit: None, once: None }
     }
@@ -65,16 +65,16 @@ impl Mint {
         if self.name.trim().is_empty() {
             return Err(Field::Name.invalid("a name must not be empty"));
         }
-        if self.addresses.0.len() > MOST_ADDRESSES {
-            return Err(Field::Addresses.invalid(format!("a token takes at most {MOST_ADDRESSES}")));
+        if self.addresses.0.len() > MAX_ADDRESSES {
+            return Err(Field::Addresses.invalid(format!("a token takes at most {MAX_ADDRESSES}")));
         }
         match (&self.boards, &self.holder) {
             (None, _) => {}
-            (Some(boards), Holder::Organization(_))
-                if (1..=MOST_CHOSEN_BOARDS).contains(&boards.len()) => {}
-            (Some(_), Holder::Organization(_)) => {
+            (Some(boards), TokenCollection::Organization(_))
+                if (1..=MAX_CHOSEN_BOARDS).contains(&boards.len()) => {}
+            (Some(_), TokenCollection::Organization(_)) => {
                 return Err(Field::Boards
-                    .invalid(format!("choose 1 to {MOST_CHOSEN_BOARDS} boards, or all of them")));
+                    .invalid(format!("choose 1 to {MAX_CHOSEN_BOARDS} boards, or all of them")));
             }
             (Some(_), _) => {
                 return Err(Field::Boards.invalid("only an enterprise token has chosen boards"));
@@ -94,35 +94,42 @@ impl Mint {
 
 impl Manager {
     pub async fn mint(&self, actor: &Actor, mint: Mint) -> Result<Minted> {
-        let mut write = self.store.write().await?;
-        let minted = self.with_secret(self.draft(&mut write, actor, mint).await?);
-        self.keep(&mut write, [&minted]).await?;
+        let mut transaction = self.store.write().await?;
+        let minted = self.with_secret(self.draft(&mut transaction, actor, mint).await?);
+        self.keep(&mut transaction, [&minted]).await?;
         let Token { created_by, created_at, .. } = &minted.token;
-        write
+        transaction
             .record(&[AuditEvent::new(Action::Created, &minted.token, created_by, *created_at)])
             .await?;
-        write.commit().await?;
+        transaction.commit().await?;
         Ok(minted)
     }
 
     /// The token that `actor` may have for `mint`, as yet without a secret.
-    pub async fn draft(&self, write: &mut Write, actor: &Actor, mint: Mint) -> Result<Token> {
-        let actor = self.refresh(write, actor).await?;
-        let authority = self.authority(write, &actor, &mint.holder, Intent::Mint).await?;
+    pub async fn draft(
+        &self,
+        transaction: &mut Transaction,
+        actor: &Actor,
+        mint: Mint,
+    ) -> Result<Token> {
+        let actor = self.refresh(transaction, actor).await?;
+        let authority = self.authority(transaction, &actor, &mint.holder, Operation::Mint).await?;
         let now = Timestamp::now();
         let expires_at = mint.check(now)?;
         let field = match (&mint.wanted, mint.holder.kind()) {
-            (Wanted::Preset(_), _) | (Wanted::Unstated, Kind::Board) => Field::Preset,
+            (RequestedScopes::Preset(_), _) | (RequestedScopes::Unstated, Kind::Board) => {
+                Field::Preset
+            }
             _ => Field::Scopes,
         };
         let scopes = authority
             .grant(&self.config.rules, mint.holder.kind(), &mint.wanted)
             .map_err(|error| field.refused(error))?;
-        list_newcomer(write, &actor).await?;
-        spend_form(write, &actor, mint.once, now).await?;
+        list_newcomer(transaction, &actor).await?;
+        spend_form(transaction, &actor, mint.once, now).await?;
         let id = RecordId::generate();
         let mut token = Token {
-            owner: self.owner(write, &actor, mint.holder, mint.boards).await?,
+            owner: self.owner(transaction, &actor, mint.holder, mint.boards).await?,
             name: mint.name,
             hint: String::new(),
             scopes,
@@ -153,21 +160,21 @@ impl Manager {
 
     pub async fn keep(
         &self,
-        write: &mut Write,
+        transaction: &mut Transaction,
         minted: impl IntoIterator<Item = &Minted>,
     ) -> Result<()> {
         let rows = minted
             .into_iter()
             .map(|Minted { token, secret }| (token, self.keyring.digest(secret.expose())));
-        Ok(write.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
+        Ok(transaction.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
     }
 
     /// Makes sure that the owner is listed.
     async fn owner(
         &self,
-        write: &mut Write,
+        transaction: &mut Transaction,
         actor: &Actor,
-        holder: Holder,
+        holder: TokenCollection,
         boards: Option<Vec<BoardId>>,
     ) -> Result<Owner> {
         let may_list = |kind: &str, id: &str| match self.config.rules.membership {
@@ -177,8 +184,8 @@ impl Manager {
             ))),
         };
         Ok(match holder {
-            Holder::User(id) => {
-                match write.account(&id).await? {
+            TokenCollection::User(id) => {
+                match transaction.account(&id).await? {
                     Some(account) if account.deleted => {
                         let message = format!(
                             "the user {:?} was deleted; list them again with `tollgate apply FILE`",
@@ -189,28 +196,28 @@ impl Manager {
                     Some(_) => {}
                     None => {
                         may_list("user", id.as_str())?;
-                        write.put_users(&[&User::unlisted(id.clone(), None)]).await?;
+                        transaction.put_users(&[&User::unlisted(id.clone(), None)]).await?;
                     }
                 }
                 Owner::User(id)
             }
-            Holder::Board(id) => {
-                if write.board(&id).await?.is_none() {
+            TokenCollection::Board(id) => {
+                if transaction.board(&id).await?.is_none() {
                     may_list("board", id.as_str())?;
-                    write.put_boards(&[&Board::implied(id.clone())]).await?;
+                    transaction.put_boards(&[&Board::implied(id.clone())]).await?;
                 }
                 Owner::Board(id)
             }
-            Holder::Organization(id) => {
-                if write.organization(&id).await?.is_none() {
+            TokenCollection::Organization(id) => {
+                if transaction.organization(&id).await?.is_none() {
                     may_list("organization", id.as_str())?;
-                    write
+                    transaction
                         .put_organizations(&[&Organization { id: id.clone(), name: None }])
                         .await?;
                 }
                 let boards = boards
                     .map(|boards| Vec::from_iter(std::collections::BTreeSet::from_iter(boards)));
-                let listed = write.boards(&Vec::from_iter(boards.iter().flatten())).await?;
+                let listed = transaction.boards(&Vec::from_iter(boards.iter().flatten())).await?;
                 let belongs = |chosen: &&BoardId| {
                     listed.iter().any(|b| b.id == **chosen && b.organization.as_ref() == Some(&id))
                 };
@@ -222,7 +229,7 @@ impl Manager {
                 }
                 Owner::Organization { id, boards }
             }
-            Holder::Services => {
+            TokenCollection::Services => {
                 let inherited = actor
                     .delegate()
                     .is_some_and(|t| matches!(t.owner, Owner::Service { everywhere: true, .. }));
@@ -255,17 +262,17 @@ fn confine(child: &mut Token, parent: &Token) -> Result<()> {
 }
 
 /// A JWT's subject is listed when they first mint.
-async fn list_newcomer(write: &mut Write, actor: &Actor) -> Result<()> {
+async fn list_newcomer(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
     if let Some(Principal::Person { account, .. }) = actor.principal()
-        && write.users(&[&account.user.id]).await?.is_empty()
+        && transaction.users(&[&account.user.id]).await?.is_empty()
     {
-        write.put_users(&[&account.user]).await?;
+        transaction.put_users(&[&account.user]).await?;
     }
     Ok(())
 }
 
 async fn spend_form(
-    write: &mut Write,
+    transaction: &mut Transaction,
     actor: &Actor,
     form: Option<Digest>,
     now: Timestamp,
@@ -273,11 +280,11 @@ async fn spend_form(
     let Some((form, user)) = form.zip(actor.principal().and_then(Principal::user_id)) else {
         return Ok(());
     };
-    if write.ticket(Purpose::Form, form).await?.is_some() {
+    if transaction.ticket(Purpose::Form, form).await?.is_some() {
         return Err(ManageError::Conflict(
             "This form has already made its token. The secret is shown only once.".into(),
         ));
     }
     // Kept for longer than the console accepts a form.
-    Ok(write.insert_ticket(Purpose::Form, form, user, now.plus(DAY * 2)).await?)
+    Ok(transaction.insert_ticket(Purpose::Form, form, user, now.plus(DAY * 2)).await?)
 }

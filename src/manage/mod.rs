@@ -11,14 +11,14 @@ mod tokens;
 
 use std::sync::Arc;
 
-pub use actor::{Actor, Intent};
-pub use directory::{ApplyOptions, Deletion, Tally};
+pub use actor::{Actor, Operation};
+pub use directory::{ApplyOptions, Counts, Deletion};
 pub use keys::{KeyError, find_keys, prepare_store};
 pub use minting::{Expiry, Mint, Minted};
 pub use sessions::NewSession;
 
-use crate::access::{Denial, GrantError};
 use crate::config::Config;
+use crate::policy::{Denial, GrantError};
 use crate::store::{Store, StoreError};
 use crate::token::Keyring;
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{Actor, ManageError, Manager, Result};
-use crate::access::{Denial, Principal, may_embed};
 use crate::directory::{BoardId, RecordId, UserId};
+use crate::policy::{Denial, Principal, may_embed};
 use crate::time::Timestamp;
-use crate::token::{EmbedSession, Maker, Profile, Secret};
+use crate::token::{Creator, EmbedSession, Profile, Secret};
 
 pub struct NewSession {
     pub board: BoardId,
@@ -21,10 +21,10 @@ impl Manager {
         actor: &Actor,
         new: &NewSession,
     ) -> Result<(EmbedSession, Secret)> {
-        let mut write = self.store.write_credentials().await?;
-        let actor = self.refresh(&mut write, actor).await?;
+        let mut transaction = self.store.write_credentials().await?;
+        let actor = self.refresh(&mut transaction, actor).await?;
         let (principal, maker) = maker(&actor)?;
-        let board = write
+        let board = transaction
             .board(&new.board)
             .await?
             .ok_or(ManageError::NotFound("Board not found".into()))?;
@@ -42,19 +42,20 @@ impl Manager {
             revoked_at: None,
         };
         let secret = self.keyring.mint_session();
-        write.insert_session(&session, self.keyring.digest(secret.expose())).await?;
-        write.commit().await?;
+        transaction.insert_session(&session, self.keyring.digest(secret.expose())).await?;
+        transaction.commit().await?;
         Ok((session, secret))
     }
 
     /// For the session's creator: the token that made it, or the person behind that token or JWT.
     pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
-        let mut write = self.store.write_credentials().await?;
-        let actor = self.refresh(&mut write, actor).await?;
+        let mut transaction = self.store.write_credentials().await?;
+        let actor = self.refresh(&mut transaction, actor).await?;
         let (_, caller) = maker(&actor)?;
-        let is_theirs = match (write.session(id).await?.map(|session| session.maker), caller) {
-            (Some(Maker::Token(token)), Maker::Person(user)) => {
-                let owner = write.token(&token).await?.map(|token| token.owner);
+        let is_theirs = match (transaction.session(id).await?.map(|session| session.maker), caller)
+        {
+            (Some(Creator::Token(token)), Creator::Person(user)) => {
+                let owner = transaction.token(&token).await?.map(|token| token.owner);
                 owner == Some(crate::token::Owner::User(user))
             }
             (made_by, caller) => made_by == Some(caller),
@@ -62,16 +63,18 @@ impl Manager {
         if !is_theirs {
             return Err(ManageError::NotFound("Session not found".into()));
         }
-        write.revoke_session(id, Timestamp::now()).await?;
-        Ok(write.commit_everywhere().await?)
+        transaction.revoke_session(id, Timestamp::now()).await?;
+        Ok(transaction.commit_everywhere().await?)
     }
 }
 
-fn maker(actor: &Actor) -> Result<(&Principal, Maker)> {
+fn maker(actor: &Actor) -> Result<(&Principal, Creator)> {
     match actor.principal() {
-        Some(maker @ Principal::Token { token, .. }) => Ok((maker, Maker::Token(token.id.clone()))),
+        Some(maker @ Principal::Token { token, .. }) => {
+            Ok((maker, Creator::Token(token.id.clone())))
+        }
         Some(maker @ Principal::Person { account, .. }) => {
-            Ok((maker, Maker::Person(account.user.id.clone())))
+            Ok((maker, Creator::Person(account.user.id.clone())))
         }
         _ => Err(Denial::NeverReaches("this credential cannot open embed sessions").into()),
     }

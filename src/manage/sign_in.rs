@@ -13,9 +13,9 @@ impl Manager {
     pub const SIGN_IN_LASTS: Duration = Duration::from_secs(3600);
 
     pub async fn login_link(&self, user: &UserId) -> Result<Secret> {
-        let mut write = self.store.write_credentials().await?;
+        let mut transaction = self.store.write_credentials().await?;
         let name = user.as_str();
-        match write.users(&[user]).await?.pop().map(|user| user.status) {
+        match transaction.users(&[user]).await?.pop().map(|user| user.status) {
             Some(Status::Active) => {}
             Some(status) => {
                 return Err(ManageError::Forbidden(format!("the user {name:?} is {status}")));
@@ -28,10 +28,10 @@ impl Manager {
         }
         let secret = self.keyring.mint_session();
         let expires_at = Timestamp::now().plus(Self::LINK_LASTS);
-        write
+        transaction
             .insert_ticket(Purpose::Link, self.keyring.digest(secret.expose()), user, expires_at)
             .await?;
-        write.commit().await?;
+        transaction.commit().await?;
         Ok(secret)
     }
 
@@ -49,15 +49,15 @@ impl Manager {
         if self.link_holder(link).await?.is_none() {
             return Ok(None);
         }
-        let mut write = self.store.write_credentials().await?;
-        let ticket = write.ticket(Purpose::Link, digest).await?;
+        let mut transaction = self.store.write_credentials().await?;
+        let ticket = transaction.ticket(Purpose::Link, digest).await?;
         let Some(ticket) = ticket.filter(|ticket| ticket.expires_at > Timestamp::now()) else {
             return Ok(None);
         };
-        write.delete_ticket(&ticket.id).await?;
+        transaction.delete_ticket(&ticket.id).await?;
         let secret = self.keyring.mint_session();
         let expires_at = Timestamp::now().plus(Self::SIGN_IN_LASTS);
-        write
+        transaction
             .insert_ticket(
                 Purpose::Browser,
                 self.keyring.digest(secret.expose()),
@@ -65,14 +65,14 @@ impl Manager {
                 expires_at,
             )
             .await?;
-        write.commit().await?;
+        transaction.commit().await?;
         Ok(Some(secret))
     }
 
     pub async fn sign_out(&self, sign_in: &RecordId) -> Result<()> {
-        let mut write = self.store.write_credentials().await?;
-        write.delete_ticket(sign_in).await?;
-        write.touch(crate::store::Touched::Credential(sign_in.clone()));
-        Ok(write.commit_everywhere().await?)
+        let mut transaction = self.store.write_credentials().await?;
+        transaction.delete_ticket(sign_in).await?;
+        transaction.touch(crate::store::ChangedRecord::Credential(sign_in.clone()));
+        Ok(transaction.commit_everywhere().await?)
     }
 }

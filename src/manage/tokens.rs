@@ -4,10 +4,12 @@
 
 use std::time::Duration;
 
-use super::{Actor, Field, Intent, ManageError, Manager, Minted, Result};
-use crate::access::{Authority, Wanted};
+use super::{Actor, Field, ManageError, Manager, Minted, Operation, Result};
 use crate::directory::RecordId;
-use crate::store::{Action, AuditEvent, Db, Holder, Page, Paging, TokenFilter, Write};
+use crate::policy::{Authority, RequestedScopes};
+use crate::store::{
+    Action, AuditEvent, Db, Page, Paging, TokenCollection, TokenFilter, Transaction,
+};
 use crate::time::Timestamp;
 use crate::token::{Author, Owner, State, Token};
 
@@ -19,7 +21,7 @@ impl Manager {
         paging: &Paging,
     ) -> Result<Page<Token>> {
         let mut db = self.store.read().await?;
-        self.authority_over(&mut db, actor, filter.holder.as_ref(), Intent::List).await?;
+        self.authority_over(&mut db, actor, filter.holder.as_ref(), Operation::List).await?;
         filter.parent = actor.delegate().map(|parent| parent.id.clone());
         Ok(db.tokens(&filter, paging).await?)
     }
@@ -27,9 +29,9 @@ impl Manager {
     pub async fn token(
         &self,
         actor: &Actor,
-        holder: &Holder,
+        holder: &TokenCollection,
         id: &RecordId,
-        intent: Intent,
+        intent: Operation,
     ) -> Result<Token> {
         let mut db = self.store.read().await?;
         self.authority(&mut db, actor, holder, intent).await?;
@@ -39,11 +41,11 @@ impl Manager {
     pub async fn audit(
         &self,
         actor: &Actor,
-        holder: Option<&Holder>,
+        holder: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
         let mut db = self.store.read().await?;
-        self.authority_over(&mut db, actor, holder, Intent::List).await?;
+        self.authority_over(&mut db, actor, holder, Operation::List).await?;
         Ok(db.audit(holder, paging).await?)
     }
 
@@ -51,37 +53,38 @@ impl Manager {
     pub async fn revoke(
         &self,
         actor: &Actor,
-        holder: Option<&Holder>,
+        holder: Option<&TokenCollection>,
         id: &RecordId,
     ) -> Result<Token> {
-        let mut write = self.store.write_credentials().await?;
-        let actor = self.refresh(&mut write, actor).await?;
-        self.authority_over(&mut write, &actor, holder, Intent::Revoke).await?;
-        let before = find(&mut write, &actor, holder, id).await?;
+        let mut transaction = self.store.write_credentials().await?;
+        let actor = self.refresh(&mut transaction, actor).await?;
+        self.authority_over(&mut transaction, &actor, holder, Operation::Revoke).await?;
+        let before = find(&mut transaction, &actor, holder, id).await?;
         let (author, now) = (actor.author(), Timestamp::now());
-        let revoked = write.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
-        record_revoked(&mut write, &revoked, &author, now).await?;
-        write.commit_everywhere().await?;
+        let revoked = transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
+        record_revoked(&mut transaction, &revoked, &author, now).await?;
+        transaction.commit_everywhere().await?;
         Ok(revoked.into_iter().find(|token| token.id == *id).unwrap_or(before))
     }
 
     pub async fn rotate(
         &self,
         actor: &Actor,
-        holder: Option<&Holder>,
+        holder: Option<&TokenCollection>,
         id: &RecordId,
         overlap: Duration,
     ) -> Result<Minted> {
-        let mut write = self.store.write_credentials().await?;
-        let actor = self.refresh(&mut write, actor).await?;
-        let authority = self.authority_over(&mut write, &actor, holder, Intent::Mint).await?;
-        let old = find(&mut write, &actor, holder, id).await?;
+        let mut transaction = self.store.write_credentials().await?;
+        let actor = self.refresh(&mut transaction, actor).await?;
+        let authority =
+            self.authority_over(&mut transaction, &actor, holder, Operation::Mint).await?;
+        let old = find(&mut transaction, &actor, holder, id).await?;
         let (author, now) = (actor.author(), Timestamp::now());
         self.check_rotation(authority, &old, now)?;
 
         let mut expires_at = old.expires_at.map(|end| now.plus(end.since(old.created_at)));
         if let Some(parent) = &old.parent {
-            let parent_end = write.token(parent).await?.and_then(|parent| parent.expires_at);
+            let parent_end = transaction.token(parent).await?.and_then(|parent| parent.expires_at);
             expires_at = [expires_at, parent_end].into_iter().flatten().min();
         }
         let new = Token {
@@ -95,23 +98,24 @@ impl Manager {
             ..old.clone()
         };
         let minted = self.with_secret(new);
-        self.keep(&mut write, [&minted]).await?;
+        self.keep(&mut transaction, [&minted]).await?;
         let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
         event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));
-        write.record(&[event]).await?;
+        transaction.record(&[event]).await?;
 
         if overlap.is_zero() {
-            write.succeed(id, &minted.token, old.expires_at).await?;
-            let mut ended = write.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
+            transaction.succeed(id, &minted.token, old.expires_at).await?;
+            let mut ended =
+                transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
             // The rotation's own event covers the old token.
             ended.retain(|token| token.id != *id);
-            record_revoked(&mut write, &ended, &author, now).await?;
+            record_revoked(&mut transaction, &ended, &author, now).await?;
         } else {
             let end = now.plus(overlap).min(old.expires_at.unwrap_or(Timestamp::MAX));
-            write.succeed(id, &minted.token, Some(end)).await?;
-            write.hand_over(id, &minted.token.id).await?;
+            transaction.succeed(id, &minted.token, Some(end)).await?;
+            transaction.hand_over(id, &minted.token.id).await?;
         }
-        write.commit_everywhere().await?;
+        transaction.commit_everywhere().await?;
         Ok(minted)
     }
 
@@ -135,7 +139,8 @@ impl Manager {
             // Roles apply to a personal token at each use, whatever it names.
             (_, Owner::User(_)) => Ok(()),
             (_, owner) => {
-                let wanted = Wanted::Scopes(old.scopes.iter().flat_map(str::parse).collect());
+                let wanted =
+                    RequestedScopes::Scopes(old.scopes.iter().flat_map(str::parse).collect());
                 authority
                     .grant(rules, owner.kind(), &wanted)
                     .map(drop)
@@ -148,8 +153,8 @@ impl Manager {
         &self,
         db: &mut Db,
         actor: &'a Actor,
-        holder: Option<&Holder>,
-        intent: Intent,
+        holder: Option<&TokenCollection>,
+        intent: Operation,
     ) -> Result<Authority<'a>> {
         match (holder, actor) {
             (Some(holder), _) => self.authority(db, actor, holder, intent).await,
@@ -160,21 +165,26 @@ impl Manager {
 }
 
 /// A token of another collection is not found, and a service token sees only what it minted.
-async fn find(db: &mut Db, actor: &Actor, holder: Option<&Holder>, id: &RecordId) -> Result<Token> {
+async fn find(
+    db: &mut Db,
+    actor: &Actor,
+    holder: Option<&TokenCollection>,
+    id: &RecordId,
+) -> Result<Token> {
     let visible = |token: &Token| {
-        holder.is_none_or(|holder| *holder == Holder::of(&token.owner))
+        holder.is_none_or(|holder| *holder == TokenCollection::of(&token.owner))
             && actor.delegate().is_none_or(|parent| token.parent.as_ref() == Some(&parent.id))
     };
     db.token(id).await?.filter(visible).ok_or(ManageError::NoSuchToken)
 }
 
 pub(super) async fn record_revoked(
-    write: &mut Write,
+    transaction: &mut Transaction,
     tokens: &[Token],
     by: &Author,
     now: Timestamp,
 ) -> Result<()> {
     let events: Vec<_> =
         tokens.iter().map(|token| AuditEvent::new(Action::Revoked, token, by, now)).collect();
-    Ok(write.record(&events).await?)
+    Ok(transaction.record(&events).await?)
 }

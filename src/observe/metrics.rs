@@ -8,7 +8,7 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
-use crate::textual::words;
+use crate::string_types::words;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::METRICS;
 
-const MOST_BUFFERED: usize = 4 << 20;
+const MAX_BUFFERED: usize = 4 << 20;
 
 /// A buffer per thread, give or take, so that threads do not wait on each other.
 static BUFFERS: [Mutex<Vec<u8>>; 64] = [const { Mutex::new(Vec::new()) }; 64];
@@ -23,7 +23,7 @@ thread_local! {
 /// Lets `write` add one line, or counts it as dropped when the reader has fallen far behind.
 pub(super) fn add_line(write: impl FnOnce(&mut Vec<u8>)) {
     let mut buffer = BUFFERS[SLOT.with(|slot| *slot)].lock();
-    if buffer.len() < MOST_BUFFERED { write(&mut buffer) } else { METRICS.log_dropped.inc() }
+    if buffer.len() < MAX_BUFFERED { write(&mut buffer) } else { METRICS.log_dropped.inc() }
 }
 
 pub(super) fn start() {

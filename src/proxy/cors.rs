@@ -5,8 +5,8 @@ use http::header::*;
 use http::{Method, Response, StatusCode};
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use crate::api::Problem;
-use crate::config::Cors;
+use crate::config::{Config, Cors};
+use crate::endpoints::Problem;
 
 const EXPOSED: &str = "X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, \
     RateLimit, RateLimit-Policy, Retry-After, WWW-Authenticate, Mcp-Session-Id";
@@ -23,26 +23,13 @@ fn preflight_method(request: &RequestHeader) -> Option<&HeaderValue> {
     asks.then(|| request.headers.get(ACCESS_CONTROL_REQUEST_METHOD))?
 }
 
-/// The answer to a preflight, which carries no token. Nothing for any other request.
-pub fn preflight(
-    rules: &Cors,
-    request: &RequestHeader,
-) -> Option<Result<Response<Bytes>, Problem>> {
-    preflight_method(request)?;
-    if allowed_origin(rules, request).is_none() {
-        return Some(Err(Problem::new(StatusCode::FORBIDDEN, "This origin is not allowed")));
-    }
+/// The answer to a preflight. [`decorate`] adds its headers.
+pub fn preflight(config: &Config, request: &RequestHeader) -> Result<Response<Bytes>, Problem> {
+    let allowed = config.cors.as_ref().and_then(|rules| allowed_origin(rules, request));
+    allowed.ok_or_else(|| Problem::new(StatusCode::FORBIDDEN, "This origin is not allowed"))?;
     let mut response = Response::new(Bytes::new());
     *response.status_mut() = StatusCode::NO_CONTENT;
-    Some(Ok(response))
-}
-
-/// The CORS headers of an answer that is written without a session.
-pub fn lines(rules: &Cors, request: &RequestHeader) -> pingora::Result<Vec<u8>> {
-    let (mut response, mut lines) = (ResponseHeader::build(StatusCode::OK, None)?, Vec::new());
-    decorate(rules, request, &mut response)?;
-    response.header_to_h1_wire(&mut lines);
-    Ok(lines)
+    Ok(response)
 }
 
 pub fn decorate(

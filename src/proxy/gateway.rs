@@ -5,49 +5,48 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
-use tokio::runtime::Handle;
 
-use super::forward::Signer;
-use super::upstream::App;
-use crate::api::Api;
 use crate::config::Config;
+use crate::endpoints::Routers;
 use crate::gate::Gate;
+use crate::identity::{Signer, canonical};
 use crate::manage::Manager;
 use crate::observe::RouteCounters;
 use crate::token::Secret;
+use crate::transport::UpstreamPool;
 
 pub struct Gateway {
     pub gate: Gate,
-    pub(super) settings: ArcSwap<Settings>,
-    pub(super) api: Api,
+    pub(super) snapshot: ArcSwap<Snapshot>,
+    pub(super) routers: Routers,
     pub(super) admin_key: Option<Secret>,
-    pub(super) signer: Option<Signer>,
-    /// Where endpoints run, away from the workers. It also lets a write finish when its client leaves.
-    pub(super) control: Handle,
-    /// For requests that matched no route, and for Tollgate's own endpoints.
-    pub(super) unrouted: RouteCounters,
-    pub(super) own: RouteCounters,
-    stopping: AtomicBool,
+    pub(super) signer: Signer,
+    pub(super) unmatched_counters: RouteCounters,
+    pub(super) endpoint_counters: RouteCounters,
+    pub(super) stopping: AtomicBool,
 }
 
 /// One configuration and what was built from it. A request keeps the one it began with.
-pub(super) struct Settings {
+pub(super) struct Snapshot {
     pub manager: Manager,
     /// In the order of the configuration's routes, and of its upstreams.
     pub counters: Vec<RouteCounters>,
-    pub apps: Vec<Arc<App>>,
+    pub pools: Vec<Arc<UpstreamPool>>,
     /// The headers that any upstream maps, which no client may send.
-    pub mapped: Vec<String>,
+    pub mapped_headers: Vec<String>,
 }
 
-impl Settings {
+impl Snapshot {
     async fn new(manager: Manager, old: Option<&Self>) -> Self {
         let config = &manager.config;
-        let earlier = old.iter().flat_map(|old| old.config().upstreams.iter().zip(&old.apps));
+        let earlier = old.iter().flat_map(|old| old.config().upstreams.iter().zip(&old.pools));
         let earlier = Vec::from_iter(earlier);
         let threads = config.server.threads;
-        let apps = config.upstreams.iter().map(|upstream| App::start(upstream, threads, &earlier));
-        let mapped = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
+        let pools = config
+            .upstreams
+            .iter()
+            .map(|upstream| UpstreamPool::start(upstream, threads, &earlier));
+        let mapped_headers = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
         Self {
             counters: config
                 .router
@@ -55,9 +54,9 @@ impl Settings {
                 .iter()
                 .map(|route| RouteCounters::new(route.label()))
                 .collect(),
-            apps: futures_util::future::join_all(apps).await,
-            mapped: mapped
-                .map(|(name, _)| super::forward::canonical(name.as_str()).into_owned())
+            pools: futures_util::future::join_all(pools).await,
+            mapped_headers: mapped_headers
+                .map(|(name, _)| canonical(name.as_str()).into_owned())
                 .collect(),
             manager,
         }
@@ -73,28 +72,27 @@ impl Gateway {
         Arc::new(Self {
             gate,
             signer: Signer::new(&manager.keyring),
-            settings: ArcSwap::from_pointee(Settings::new(manager, None).await),
-            api: Api::new(crate::console::routes()),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(manager, None).await),
+            routers: Routers::start(),
             admin_key,
-            control: Handle::current(),
-            unrouted: RouteCounters::new("(none)".into()),
-            own: RouteCounters::new("(tollgate)".into()),
+            unmatched_counters: RouteCounters::new("(none)".into()),
+            endpoint_counters: RouteCounters::new("(tollgate)".into()),
             stopping: AtomicBool::new(false),
         })
     }
 
     pub fn manager(&self) -> Manager {
-        self.settings.load().manager.clone()
+        self.snapshot.load().manager.clone()
     }
 
     /// Connections, caches and budgets stay. Requests under way are judged by the new rules.
     pub async fn reconfigure(&self, config: Config) {
         let manager = Manager { config: config.into(), ..self.manager() };
-        let old = self.settings.load_full();
-        let settings = Arc::new(Settings::new(manager, Some(&old)).await);
-        self.gate.auth.trust_jwts(settings.config().jwt.as_ref());
-        self.settings.store(settings);
-        self.gate.auth.reconsider();
+        let old = self.snapshot.load_full();
+        let snapshot = Arc::new(Snapshot::new(manager, Some(&old)).await);
+        self.gate.authenticator.trust_jwts(snapshot.config().jwt.as_ref());
+        self.snapshot.store(snapshot);
+        self.gate.authenticator.reconsider();
     }
 
     /// Fails the readiness probe, and asks each client to close after its next answer.

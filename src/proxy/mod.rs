@@ -1,23 +1,19 @@
-//! The data path, on Pingora's HTTP sessions: read a request, ask the gate, forward or refuse.
+//! One request: evaluate it, then call an endpoint of ours or forward it, then record how it ended.
+//! Start reading at `service.rs`.
 
-mod additions;
-mod admin;
-mod answer;
-mod body;
-mod client;
+mod client_address;
 mod cors;
-mod endpoints;
+mod dispatch;
 mod exchange;
+mod failure;
 mod forward;
-mod front;
 mod gateway;
-mod request_line;
-mod sink;
-mod timer;
-mod upstream;
+mod record;
+mod respond;
+mod service;
+mod upstream_head;
 mod watch;
-mod wire;
 
-pub use client::client_address;
-pub use front::{Door, Workers, bind};
+pub use client_address::client_address;
 pub use gateway::Gateway;
+pub use service::Proxy;

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::sql::{Row, Value, json, sql};
-use super::{Db, Holder, Page, Paging, Result, Write};
+use super::{Db, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, RecordId};
 use crate::limit::Limit;
-use crate::textual::words;
+use crate::string_types::words;
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, Kind, Token};
 
@@ -101,15 +101,16 @@ impl AuditEvent {
 impl Db {
     pub async fn audit(
         &mut self,
-        holder: Option<&Holder>,
+        holder: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
-        let select = Holder::narrow(holder, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
+        let select =
+            TokenCollection::narrow(holder, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
         self.page(select, paging, AuditEvent::read).await
     }
 }
 
-impl Write {
+impl Transaction {
     pub async fn record(&mut self, events: &[AuditEvent]) -> Result<()> {
         let insert = "INSERT INTO tollgate_audit (id, at, action, actor, token_id, kind, owner_id, granted) VALUES ";
         self.run_batches(events, |batch| sql!(insert).rows(batch.iter().map(AuditEvent::row))).await

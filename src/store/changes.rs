@@ -12,7 +12,7 @@ use crate::directory::{BoardId, RecordId, UserId};
 /// A record that a cache may hold an outdated copy of.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Touched {
+pub enum ChangedRecord {
     /// Their record or any of their memberships.
     User(UserId),
     Board(BoardId),
@@ -55,7 +55,7 @@ impl Store {
 impl Db {
     /// The log's end, and what was touched since `cursor`. That is everything when the cursor or
     /// any later entry is not in the log: it was pruned, or the store was restored or failed over.
-    pub async fn changes_since(&mut self, cursor: Cursor) -> Result<(Cursor, Vec<Touched>)> {
+    pub async fn changes_since(&mut self, cursor: Cursor) -> Result<(Cursor, Vec<ChangedRecord>)> {
         // The entry at the cursor comes first, and the log's last entry comes in any case.
         let entries = sql!(
             "SELECT revision, nonce, CASE WHEN revision > ? THEN touched END AS touched
@@ -72,8 +72,8 @@ impl Db {
             let at = Cursor { revision: row.get("revision")?, nonce: row.get("nonce")? };
             // A newer release may name kinds of record that this one does not know.
             let touched = row
-                .json::<Option<Vec<Touched>>>("touched")
-                .unwrap_or(Some(vec![Touched::Everything]));
+                .json::<Option<Vec<ChangedRecord>>>("touched")
+                .unwrap_or(Some(vec![ChangedRecord::Everything]));
             Ok((at, touched.unwrap_or_default()))
         });
         let entries = entries.await?;
@@ -83,7 +83,7 @@ impl Db {
             (Some((first, _)), Some(&(end, _))) if *first == cursor && has_no_gap => {
                 Ok((end, entries.into_iter().flat_map(|(_, touched)| touched).collect()))
             }
-            (_, Some(&(end, _))) => Ok((end, vec![Touched::Everything])),
+            (_, Some(&(end, _))) => Ok((end, vec![ChangedRecord::Everything])),
             _ => Err(StoreError::Unreadable("the change log has lost its last entry".into())),
         }
     }

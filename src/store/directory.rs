@@ -1,7 +1,7 @@
 //! Users, organizations and boards.
 
 use super::sql::{Row, Value, sql};
-use super::{Db, Result, Touched, Write};
+use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{Board, BoardId, Organization, OrganizationId, User, UserId};
 
 /// The columns of `u` that [`user`] reads, named so that they can stand beside a token's.
@@ -102,7 +102,7 @@ impl Db {
     }
 }
 
-impl Write {
+impl Transaction {
     pub async fn put_users(&mut self, users: &[&User]) -> Result<()> {
         self.upsert_users(users, false).await
     }
@@ -123,7 +123,7 @@ impl Write {
     }
 
     async fn upsert_users(&mut self, users: &[&User], deleted: bool) -> Result<()> {
-        users.iter().for_each(|user| self.touch(Touched::User(user.id.clone())));
+        users.iter().for_each(|user| self.touch(ChangedRecord::User(user.id.clone())));
         let row = |User { id, email, name, status, role }: &User| -> [Value; 6] {
             [
                 id.into(),
@@ -157,7 +157,7 @@ impl Write {
     }
 
     pub async fn put_boards(&mut self, boards: &[&Board]) -> Result<()> {
-        boards.iter().for_each(|board| self.touch(Touched::Board(board.id.clone())));
+        boards.iter().for_each(|board| self.touch(ChangedRecord::Board(board.id.clone())));
         let row =
             |Board { id, name, organization, visibility, billing, implied }: &Board| -> [Value; 6] {
                 [
@@ -189,7 +189,7 @@ impl Write {
                 .then(" RETURNING id")
         };
         for board in self.batches(ids, release, |row| row.parse("id")).await? {
-            self.touch(Touched::Board(board));
+            self.touch(ChangedRecord::Board(board));
         }
         self.run_batches(ids, |batch| {
             sql!("DELETE FROM tollgate_organizations WHERE id IN ").list(batch)
@@ -198,7 +198,7 @@ impl Write {
     }
 
     pub async fn delete_boards(&mut self, ids: &[BoardId]) -> Result<()> {
-        ids.iter().for_each(|id| self.touch(Touched::Board(id.clone())));
+        ids.iter().for_each(|id| self.touch(ChangedRecord::Board(id.clone())));
         self.run_batches(ids, |batch| sql!("DELETE FROM tollgate_boards WHERE id IN ").list(batch))
             .await
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::link::DURABLY;
+use super::connection::DURABLY;
 use super::pool::ANNOUNCE_AFTER;
 use super::sql::{Row, Sql, sql};
 use super::{Cursor, Db, Result, Store};

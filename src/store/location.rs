@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::postgres_url::PostgresUrl;
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 #[derive(Clone, PartialEq)]
 pub enum Location {

@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use super::sql::{Value, sql};
-use super::{Db, Result, Touched, Write};
+use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{Group, Members, Role, UserId};
 
 /// One user's role in the organization or board with this id.
-pub type Seat<'a> = (&'a str, &'a UserId, &'a Role);
+pub type MemberRow<'a> = (&'a str, &'a UserId, &'a Role);
 
 impl Db {
     /// The members of each of `ids` that has any.
@@ -35,10 +35,10 @@ impl Db {
     }
 }
 
-impl Write {
-    pub async fn seat(&mut self, group: Group, seats: &[Seat<'_>]) -> Result<()> {
-        seats.iter().for_each(|(_, user, _)| self.touch(Touched::User((*user).clone())));
-        let row = |&(id, user, role): &Seat<'_>| -> [Value; 4] {
+impl Transaction {
+    pub async fn seat(&mut self, group: Group, seats: &[MemberRow<'_>]) -> Result<()> {
+        seats.iter().for_each(|(_, user, _)| self.touch(ChangedRecord::User((*user).clone())));
+        let row = |&(id, user, role): &MemberRow<'_>| -> [Value; 4] {
             [(&group).into(), id.into(), user.into(), role.into()]
         };
         self.run_batches(seats, |batch| {
@@ -50,7 +50,7 @@ impl Write {
     }
 
     pub async fn unseat(&mut self, group: Group, seats: &[(&str, &UserId)]) -> Result<()> {
-        seats.iter().for_each(|(_, user)| self.touch(Touched::User((*user).clone())));
+        seats.iter().for_each(|(_, user)| self.touch(ChangedRecord::User((*user).clone())));
         self.run_batches(seats, |batch| {
             sql!("DELETE FROM tollgate_members WHERE (group_kind, group_id, user_id) IN (SELECT * FROM (VALUES ")
                 .rows(batch.iter().map(|&(id, user)| [(&group).into(), id.into(), user.into()]))
@@ -66,7 +66,7 @@ impl Write {
                 .then(" RETURNING user_id")
         };
         for user in self.batches(ids, delete, |row| row.parse("user_id")).await? {
-            self.touch(Touched::User(user));
+            self.touch(ChangedRecord::User(user));
         }
         Ok(())
     }

@@ -2,10 +2,11 @@
 
 mod audit;
 mod changes;
+mod connection;
 mod directory;
 mod leases;
-mod link;
 mod location;
+mod maintenance;
 mod members;
 mod migrate;
 mod page;
@@ -17,21 +18,20 @@ mod sessions;
 mod sql;
 mod tickets;
 mod tokens;
-mod upkeep;
-mod write;
+mod transaction;
 
 pub use audit::{Action, AuditEvent, Granted};
-pub use changes::{Cursor, Touched};
+pub use changes::{ChangedRecord, Cursor};
+pub use connection::Db;
 pub use leases::{GatewayRow, SQLITE_TRUST};
-pub use link::Db;
 pub use location::Location;
-pub use members::Seat;
+pub use members::MemberRow;
 pub use page::{Page, Paging};
 pub use pool::Store;
 pub use principals::Lookup;
 pub use tickets::Purpose;
-pub use tokens::{Holder, TokenFilter};
-pub use write::Write;
+pub use tokens::{TokenCollection, TokenFilter};
+pub use transaction::Transaction;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

@@ -10,13 +10,13 @@ use parking_lot::Mutex;
 use sqlx::postgres::PgConnectOptions;
 use tokio::sync::Semaphore;
 
-use super::link::Link;
+use super::connection::Connection;
 use super::postgres::{Connector, is_final};
 use super::{Db, Location, Result, StoreError};
 use crate::observe::METRICS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// A write that waits for this long says why.
 pub(super) const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
 
@@ -35,7 +35,7 @@ struct Pool {
     /// A queue of their own, so that a revocation does not stand behind a write that waits.
     credential_writers: Arc<Semaphore>,
     connector: Connector,
-    idle: Mutex<Vec<(Instant, Link)>>,
+    idle: Mutex<Vec<(Instant, Connection)>>,
 }
 
 impl Store {
@@ -84,20 +84,20 @@ impl Store {
     }
 
     pub async fn read(&self) -> Result<Db> {
-        self.turn(&self.pool.turns, PATIENCE).await
+        self.turn(&self.pool.turns, TIMEOUT).await
     }
 
     pub(super) async fn writer(&self) -> Result<Db> {
-        self.turn(&self.pool.writers, super::link::WRITE_PATIENCE).await
+        self.turn(&self.pool.writers, super::connection::WRITE_TIMEOUT).await
     }
 
     pub(super) async fn credential_writer(&self) -> Result<Db> {
-        self.turn(&self.pool.credential_writers, super::link::WRITE_PATIENCE).await
+        self.turn(&self.pool.credential_writers, super::connection::WRITE_TIMEOUT).await
     }
 
     /// Skips the queue, so that a busy gateway still renews its lease.
-    pub fn urgent(&self, patience: Duration) -> Db {
-        Db::new(self.clone(), patience, None)
+    pub fn urgent(&self, timeout: Duration) -> Db {
+        Db::new(self.clone(), timeout, None)
     }
 
     /// Closes the connections that a burst left behind, all but one.
@@ -106,20 +106,20 @@ impl Store {
         let unused =
             idle.iter().take_while(|(since, _)| since.elapsed() > Duration::from_secs(1)).count();
         let spare = unused.min(idle.len().saturating_sub(1));
-        idle.drain(..spare).for_each(|(_, link)| drop(tokio::spawn(close(link))));
+        idle.drain(..spare).for_each(|(_, connection)| drop(tokio::spawn(close(connection))));
     }
 
     /// Says goodbye, which spares Postgres's log and lets SQLite fold its WAL into the file.
     pub async fn close(&self) {
         let idle = std::mem::take(&mut *self.pool.idle.lock());
-        for (_, link) in idle {
-            close(link).await;
+        for (_, connection) in idle {
+            close(connection).await;
         }
     }
 
-    async fn turn(&self, queue: &Arc<Semaphore>, patience: Duration) -> Result<Db> {
-        match tokio::time::timeout(patience, Arc::clone(queue).acquire_owned()).await {
-            Ok(Ok(turn)) => Ok(Db::new(self.clone(), patience, Some(turn))),
+    async fn turn(&self, queue: &Arc<Semaphore>, timeout: Duration) -> Result<Db> {
+        match tokio::time::timeout(timeout, Arc::clone(queue).acquire_owned()).await {
+            Ok(Ok(turn)) => Ok(Db::new(self.clone(), timeout, Some(turn))),
             _ => {
                 METRICS.store_errors.inc();
                 Err(StoreError::Timeout)
@@ -127,19 +127,19 @@ impl Store {
         }
     }
 
-    pub(super) async fn connect(&self) -> Result<Link> {
+    pub(super) async fn connect(&self) -> Result<Connection> {
         let place = || self.pool.location.to_string();
         let unreachable = |cause: String| StoreError::Unreachable { place: place(), cause };
         let open = async {
             match &self.pool.location {
-                Location::Sqlite(path) => Link::open_file(path).await,
+                Location::Sqlite(path) => Connection::open_file(path).await,
                 Location::Postgres(url) => {
-                    self.pool.connector.connect(url, PATIENCE).await.map(Link::Postgres)
+                    self.pool.connector.connect(url, TIMEOUT).await.map(Connection::Postgres)
                 }
             }
         };
-        match tokio::time::timeout(PATIENCE, open).await {
-            Ok(Ok(link)) => Ok(link),
+        match tokio::time::timeout(TIMEOUT, open).await {
+            Ok(Ok(connection)) => Ok(connection),
             Ok(Err(error)) if is_final(&error) || !self.is_postgres() => {
                 Err(StoreError::Refused { place: place(), cause: error.to_string() })
             }
@@ -152,12 +152,12 @@ impl Store {
         Ok(self.pool.connector.last_working()?)
     }
 
-    pub(super) fn take_idle(&self) -> Option<Link> {
-        self.pool.idle.lock().pop().map(|(_, link)| link)
+    pub(super) fn take_idle(&self) -> Option<Connection> {
+        self.pool.idle.lock().pop().map(|(_, connection)| connection)
     }
 
-    pub(super) fn give_back(&self, link: Link) {
-        self.pool.idle.lock().push((Instant::now(), link));
+    pub(super) fn give_back(&self, connection: Connection) {
+        self.pool.idle.lock().push((Instant::now(), connection));
     }
 
     pub(super) fn close_idle(&self) {
@@ -165,11 +165,13 @@ impl Store {
     }
 }
 
-async fn close(link: Link) {
-    use sqlx::Connection;
-    let goodbye = match link {
-        Link::Postgres(link) => futures_util::future::Either::Left(link.close()),
-        Link::Sqlite(link, _) => futures_util::future::Either::Right(link.close()),
+async fn close(connection: Connection) {
+    use sqlx::Connection as _;
+    let goodbye = match connection {
+        Connection::Postgres(connection) => futures_util::future::Either::Left(connection.close()),
+        Connection::Sqlite(connection, _) => {
+            futures_util::future::Either::Right(connection.close())
+        }
     };
     let _ = tokio::time::timeout(Duration::from_secs(1), goodbye).await;
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use sqlx::postgres::PgConnectOptions;
 
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
 
 /// Parameters that libpq also takes from the environment. sqlx reads the remaining variables itself.

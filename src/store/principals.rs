@@ -4,10 +4,10 @@ use super::directory::{USER_COLUMNS, user};
 use super::sql::{Row, sql};
 use super::tokens::token;
 use super::{Db, Purpose, Result};
-use crate::access::{Embedded, Principal};
 use crate::directory::{Account, Group, RecordId, Status, User, UserId};
+use crate::policy::{EmbedPrincipal, Principal};
 use crate::time::Timestamp;
-use crate::token::{Digest, Maker, Owner};
+use crate::token::{Creator, Digest, Owner};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -82,17 +82,17 @@ impl Db {
     pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
         let Some(session) = self.session_by_digest(digest).await? else { return Ok(None) };
         let maker = match &session.maker {
-            Maker::Token(id) => self.token_principal(Lookup::Id(id)).await?,
+            Creator::Token(id) => self.token_principal(Lookup::Id(id)).await?,
             // The expiry of the JWT that made a session does not count.
-            Maker::Person(id) => {
+            Creator::Person(id) => {
                 let account = self.person(id, None).await?.into();
                 Some(Principal::Person { account, expires_at: Timestamp::MAX, sign_in: None })
             }
         };
         let board = self.board(&session.board).await?;
-        Ok(maker
-            .zip(board)
-            .map(|(maker, board)| Principal::Embed(Embedded { session, board, maker }.into())))
+        Ok(maker.zip(board).map(|(maker, board)| {
+            Principal::Embed(EmbedPrincipal { session, board, maker }.into())
+        }))
     }
 
     pub async fn signed_in_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {

@@ -1,10 +1,10 @@
 //! Embed sessions.
 
 use super::sql::{Row, sql};
-use super::{Db, Result, Touched, Write};
+use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{BoardId, RecordId, UserId};
 use crate::time::Timestamp;
-use crate::token::{Digest, EmbedSession, Maker};
+use crate::token::{Creator, Digest, EmbedSession};
 
 const REVOKE: &str =
     "UPDATE tollgate_embed_sessions SET revoked_at = ? WHERE revoked_at IS NULL AND ";
@@ -14,8 +14,8 @@ fn session(row: &Row) -> Result<EmbedSession> {
         id: row.parse("id")?,
         board: row.parse("board_id")?,
         maker: match row.maybe("maker_token_id")? {
-            Some(token) => Maker::Token(token),
-            None => Maker::Person(row.parse("maker_user_id")?),
+            Some(token) => Creator::Token(token),
+            None => Creator::Person(row.parse("maker_user_id")?),
         },
         external_user: row.parse("external_user_id")?,
         profile: row.get("profile")?,
@@ -42,11 +42,11 @@ impl Db {
     }
 }
 
-impl Write {
+impl Transaction {
     pub async fn insert_session(&mut self, session: &EmbedSession, digest: Digest) -> Result<()> {
         let (user, token) = match &session.maker {
-            Maker::Person(user) => (Some(user), None),
-            Maker::Token(token) => (None, Some(token)),
+            Creator::Person(user) => (Some(user), None),
+            Creator::Token(token) => (None, Some(token)),
         };
         let EmbedSession { id, board, external_user, profile, created_at, expires_at, .. } =
             session;
@@ -68,7 +68,7 @@ impl Write {
     }
 
     pub async fn revoke_session(&mut self, id: &RecordId, now: Timestamp) -> Result<()> {
-        self.touch(Touched::Credential(id.clone()));
+        self.touch(ChangedRecord::Credential(id.clone()));
         self.run(sql!(REVOKE, now).then("id = ?").bind(id)).await
     }
 

@@ -1,9 +1,9 @@
 //! The console's short-lived secrets.
 
 use super::sql::{Row, sql};
-use super::{Db, Result, Write};
+use super::{Db, Result, Transaction};
 use crate::directory::{RecordId, UserId};
-use crate::textual::words;
+use crate::string_types::words;
 use crate::time::Timestamp;
 use crate::token::{Digest, SignIn};
 
@@ -40,7 +40,7 @@ impl Db {
     }
 }
 
-impl Write {
+impl Transaction {
     pub async fn insert_ticket(
         &mut self,
         purpose: Purpose,

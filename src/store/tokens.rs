@@ -1,14 +1,14 @@
 //! The tokens table.
 
 use super::sql::{Row, Sql, Value, json, sql};
-use super::{Db, Page, Paging, Result, Touched, Write};
+use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::Timestamp;
 use crate::token::{Author, Digest, Kind, Owner, Token};
 
 /// A collection of tokens, by whose they are.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Holder {
+pub enum TokenCollection {
     User(UserId),
     Board(BoardId),
     Organization(OrganizationId),
@@ -17,7 +17,7 @@ pub enum Holder {
 
 #[derive(Debug, Clone, Default)]
 pub struct TokenFilter {
-    pub holder: Option<Holder>,
+    pub holder: Option<TokenCollection>,
     pub parent: Option<RecordId>,
     pub unrevoked: bool,
     /// Only tokens that still work, and were neither made nor used since then.
@@ -26,7 +26,7 @@ pub struct TokenFilter {
     pub search: Option<String>,
 }
 
-impl Holder {
+impl TokenCollection {
     pub fn of(owner: &Owner) -> Self {
         match owner {
             Owner::User(id) => Self::User(id.clone()),
@@ -99,7 +99,7 @@ impl Db {
     }
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
-        let mut select = Holder::narrow(
+        let mut select = TokenCollection::narrow(
             filter.holder.as_ref(),
             sql!("SELECT * FROM tollgate_tokens t WHERE 1 = 1"),
         )
@@ -127,7 +127,7 @@ impl Db {
     }
 }
 
-impl Write {
+impl Transaction {
     pub async fn insert_tokens(
         &mut self,
         tokens: &[(&Token, Digest)],
@@ -210,7 +210,7 @@ impl Write {
             sql!(update, now, now, json(by)).then(among).list(batch).then(" RETURNING *")
         };
         let revoked = self.batches(ids, revoke, token).await?;
-        revoked.iter().for_each(|token| self.touch(Touched::Credential(token.id.clone())));
+        revoked.iter().for_each(|token| self.touch(ChangedRecord::Credential(token.id.clone())));
         Ok(revoked)
     }
 
@@ -221,7 +221,7 @@ impl Write {
         new: &Token,
         expires_at: Option<Timestamp>,
     ) -> Result<()> {
-        self.touch(Touched::Credential(old.clone()));
+        self.touch(ChangedRecord::Credential(old.clone()));
         let update = "UPDATE tollgate_tokens SET successor_id = ?, expires_at = ?, modified_at = ?,
             modified_by = ?, version = version + 1 WHERE id = ?";
         self.run(sql!(update, &new.id, expires_at, new.created_at, json(&new.created_by), old))

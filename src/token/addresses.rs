@@ -7,7 +7,7 @@ use std::str::FromStr;
 use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Serialize};
 
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 
 /// One address or range. It prints as it was written: `10.0.0.1` gains no `/32`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,7 +48,7 @@ impl fmt::Display for Network {
     }
 }
 
-textual!(Network);
+string_type!(Network);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Addresses(pub Vec<Network>);

@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 
 use super::secret::{Code, base62, split_code, without_checksum};
 use super::{Kind, Prefix, Secret, looks_like_session};
-use crate::textual::{Invalid, invalid};
+use crate::string_types::{Invalid, invalid};
 
 /// The HMAC-SHA-256 of a secret.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

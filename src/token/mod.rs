@@ -14,4 +14,4 @@ pub use keyring::{Digest, Keyring};
 pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
 pub use scope::{Scope, ScopePattern, Scopes};
 pub use secret::{Prefix, Secret, looks_like_session};
-pub use session::{EmbedSession, Maker, Profile, SignIn};
+pub use session::{Creator, EmbedSession, Profile, SignIn};

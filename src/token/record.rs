@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Addresses, Scopes};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::limit::Limit;
-use crate::textual::words;
+use crate::string_types::words;
 use crate::time::Timestamp;
 
 words! {

@@ -5,7 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Scope(Box<str>);
@@ -57,7 +57,7 @@ impl fmt::Display for Scope {
     }
 }
 
-textual!(Scope);
+string_type!(Scope);
 
 /// A scope in which `*` stands for any text.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -99,7 +99,7 @@ impl fmt::Display for ScopePattern {
     }
 }
 
-textual!(ScopePattern);
+string_type!(ScopePattern);
 
 /// A set of scopes, kept sorted and space-separated: as the store and the app both read it.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]

@@ -14,7 +14,7 @@ use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::Kind;
-use crate::textual::{Invalid, invalid, textual};
+use crate::string_types::{Invalid, invalid, string_type};
 
 const RANDOM: usize = 32;
 const CODE: usize = 6;
@@ -155,4 +155,4 @@ impl fmt::Display for Prefix {
     }
 }
 
-textual!(Prefix);
+string_type!(Prefix);

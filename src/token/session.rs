@@ -10,7 +10,7 @@ use crate::time::Timestamp;
 pub struct EmbedSession {
     pub id: RecordId,
     pub board: BoardId,
-    pub maker: Maker,
+    pub maker: Creator,
     /// The maker's name for the viewer: a claim, not an account.
     pub external_user: UserId,
     /// A `Profile` as JSON.
@@ -28,7 +28,7 @@ impl EmbedSession {
 
 /// The credential that opened a session, and that it stands or falls with.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Maker {
+pub enum Creator {
     Person(UserId),
     Token(RecordId),
 }

@@ -1,42 +1,19 @@
-//! `tollgate explain`: its arguments, and the table of checks that it prints.
+//! `tollgate explain`: the table of checks that it prints.
 
-mod trial;
+mod arguments;
+mod trace;
 
 use std::io::{IsTerminal, Read};
-use std::net::IpAddr;
 use std::process::ExitCode;
 
+pub use arguments::Arguments;
 use serde_json::json;
-use trial::Trial;
+use trace::Trace;
 
 use super::output::{printable, table};
-use super::{Context, Result, token_id};
-use crate::access::Check;
-use crate::directory::RecordId;
+use super::{Context, Result};
+use crate::policy::Check;
 use crate::redact::redact;
-
-#[derive(clap::Args)]
-#[command(
-    after_help = "The token is read from TOLLGATE_TOKEN, or else from stdin. Nothing is spent or changed."
-)]
-pub struct Arguments {
-    /// Such as GET
-    method: String,
-    /// Such as /api/v1/boards/b1
-    path: String,
-    /// Use the stored token with this id, in place of a secret
-    #[arg(long, value_name = "ID", value_parser = token_id)]
-    token_id: Option<RecordId>,
-    /// The client's address
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
-    from: IpAddr,
-    /// The Host header
-    #[arg(long, default_value = "localhost")]
-    host: String,
-    /// The body, for a route that speaks MCP or an endpoint of Tollgate's
-    #[arg(long, value_name = "JSON")]
-    body: Option<String>,
-}
 
 const CHECKS: [(Check, &str); 9] = [
     (Check::Target, "target is unambiguous"),
@@ -51,17 +28,17 @@ const CHECKS: [(Check, &str); 9] = [
 ];
 
 pub async fn run(context: &Context, arguments: Arguments) -> Result {
-    let trial = Trial::run(&context.manager().await?, &arguments, read_token).await?;
-    let failed = trial.refusal.as_ref().map(|(check, _)| *check);
-    let problem = trial.refusal.as_ref().map(|(_, problem)| problem);
+    let trace = Trace::run(&context.manager().await?, &arguments, read_token).await?;
+    let failed = trace.refusal.as_ref().map(|(check, _)| *check);
+    let problem = trace.refusal.as_ref().map(|(_, problem)| problem);
     let steps = CHECKS.map(|(check, name)| {
         let (result, detail) = match problem {
             Some(problem) if failed == Some(check) => {
                 ("FAILED", Some(redact(&problem.cause()).into()))
             }
-            _ if check > failed.unwrap_or(trial.last) => ("skipped", None),
+            _ if check > failed.unwrap_or(trace.last) => ("skipped", None),
             _ if check == Check::RateLimit => ("skipped", Some("explain spends nothing".into())),
-            _ => ("ok", trial.notes.get(&check).cloned()),
+            _ => ("ok", trace.notes.get(&check).cloned()),
         };
         [(check as u8).to_string(), name.into(), result.into(), detail.unwrap_or_default()]
     });

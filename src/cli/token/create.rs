@@ -4,13 +4,13 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use crate::access::Wanted;
 use crate::cli::{Result, wrong_usage};
 use crate::directory::{BoardId, OrganizationId, UserId};
 use crate::limit::Limit;
 use crate::manage::{Expiry, Mint};
-use crate::store::Holder;
-use crate::textual::Invalid;
+use crate::policy::RequestedScopes;
+use crate::store::TokenCollection;
+use crate::string_types::Invalid;
 use crate::time::Span;
 use crate::token::{Addresses, Kind, Network, Scope};
 
@@ -70,13 +70,13 @@ impl FromStr for Expiry {
 impl Create {
     pub fn into_mint(self) -> Result<Mint> {
         let (holder, boards) = match (self.kind, self.user, &self.board[..], self.organization) {
-            (Kind::Personal, Some(user), [], None) => (Holder::User(user), None),
-            (Kind::Board, None, [board], None) => (Holder::Board(board.clone()), None),
-            (Kind::Enterprise, None, [], Some(id)) => (Holder::Organization(id), None),
+            (Kind::Personal, Some(user), [], None) => (TokenCollection::User(user), None),
+            (Kind::Board, None, [board], None) => (TokenCollection::Board(board.clone()), None),
+            (Kind::Enterprise, None, [], Some(id)) => (TokenCollection::Organization(id), None),
             (Kind::Enterprise, None, boards, Some(id)) => {
-                (Holder::Organization(id), Some(boards.to_vec()))
+                (TokenCollection::Organization(id), Some(boards.to_vec()))
             }
-            (Kind::Service, None, [], None) => (Holder::Services, None),
+            (Kind::Service, None, [], None) => (TokenCollection::Services, None),
             (Kind::Personal, ..) => {
                 return Err(wrong_usage(
                     "--kind pat takes --user, and no --board or --organization",
@@ -99,9 +99,9 @@ impl Create {
             }
         };
         let wanted = match self.preset {
-            Some(preset) => Wanted::Preset(preset),
-            None if self.scope.is_empty() => Wanted::Unstated,
-            None => Wanted::Scopes(self.scope),
+            Some(preset) => RequestedScopes::Preset(preset),
+            None if self.scope.is_empty() => RequestedScopes::Unstated,
+            None => RequestedScopes::Scopes(self.scope),
         };
         let limit =
             (!self.rate_limit.is_empty()).then(|| self.rate_limit.join(",").parse::<Limit>());

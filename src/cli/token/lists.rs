@@ -1,16 +1,16 @@
 //! `tollgate token list` and `tollgate audit`.
 
-use crate::api::{AuditRecord, List, TokenRecord};
 use crate::cli::output::table;
 use crate::cli::{Context, Result};
 use crate::directory::{BoardId, OrganizationId, UserId};
+use crate::endpoints::{AuditRecord, List, TokenRecord};
 use crate::manage::{Actor, ManageError};
-use crate::store::{Holder, Page, Paging, TokenFilter};
+use crate::store::{Page, Paging, TokenCollection, TokenFilter};
 use crate::time::{Span, Timestamp};
 
 #[derive(clap::Args)]
 #[group(multiple = false)]
-pub struct Whose {
+pub struct OwnerFilter {
     /// Only this user's tokens
     #[arg(long, value_name = "ID")]
     user: Option<UserId>,
@@ -22,16 +22,16 @@ pub struct Whose {
     organization: Option<OrganizationId>,
 }
 
-impl Whose {
-    fn holder(self) -> Option<Holder> {
+impl OwnerFilter {
+    fn holder(self) -> Option<TokenCollection> {
         self.user
-            .map(Holder::User)
-            .or(self.board.map(Holder::Board))
-            .or(self.organization.map(Holder::Organization))
+            .map(TokenCollection::User)
+            .or(self.board.map(TokenCollection::Board))
+            .or(self.organization.map(TokenCollection::Organization))
     }
 }
 
-pub async fn list(context: &Context, whose: Whose, unused_for: Option<Span>) -> Result<()> {
+pub async fn list(context: &Context, whose: OwnerFilter, unused_for: Option<Span>) -> Result<()> {
     let manager = context.manager().await?;
     let unused_since = unused_for.map(|Span(length)| Timestamp::now().minus(length));
     let filter = TokenFilter { holder: whose.holder(), unused_since, ..Default::default() };
@@ -62,7 +62,7 @@ pub async fn list(context: &Context, whose: Whose, unused_for: Option<Span>) -> 
     Ok(context.output.either(&tokens, || table(header, tokens.data.iter().map(row)))?)
 }
 
-pub async fn audit(context: &Context, whose: Whose) -> Result<()> {
+pub async fn audit(context: &Context, whose: OwnerFilter) -> Result<()> {
     let (manager, holder) = (context.manager().await?, whose.holder());
     let events: List<AuditRecord> =
         every_page(async |paging| manager.audit(&Actor::Operator, holder.as_ref(), paging).await)

@@ -4,12 +4,12 @@ mod create;
 mod lists;
 
 use create::Create;
-pub use lists::{Whose, audit};
+pub use lists::{OwnerFilter, audit};
 
 use super::output::printable;
 use super::{Context, Result, token_id};
-use crate::api::TokenRecord;
 use crate::directory::RecordId;
+use crate::endpoints::TokenRecord;
 use crate::manage::{Actor, Field, ManageError, Minted};
 use crate::time::Span;
 
@@ -20,7 +20,7 @@ pub enum Command {
     /// List tokens, newest first
     List {
         #[command(flatten)]
-        whose: Whose,
+        whose: OwnerFilter,
         /// Only working tokens that have gone unused for this long, such as 30d
         #[arg(long, value_name = "TIME")]
         unused_for: Option<Span>,

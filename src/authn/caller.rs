@@ -1,0 +1,109 @@
+//! A caller as the cache holds it, and how one is loaded.
+
+use std::sync::{Arc, LazyLock};
+
+use arc_swap::ArcSwapOption;
+
+use super::cache::{Cached, Loaded};
+use super::generations::{Generations, Slot};
+use super::jwt;
+use crate::directory::{Board, RecordId};
+use crate::limit::{Budget, Limiter};
+use crate::policy::{Denial, Principal};
+use crate::store::{ChangedRecord, Lookup, Store, StoreError};
+use crate::token::{Author, Digest, Scopes};
+use crate::usage::LastUse;
+
+/// A principal with its rate-limit budget and its last use.
+pub struct Caller {
+    pub principal: Principal,
+    pub budget: Arc<Budget>,
+    pub last_use: Option<Arc<LastUse>>,
+    /// Most callers stay on one board, and this spares them a second look-up.
+    pub(super) last_board: ArcSwapOption<Cached<Board>>,
+}
+
+/// A credential that is known to be ours, though not yet to be valid.
+#[derive(Clone)]
+pub(super) enum Source {
+    Token(Digest),
+    TokenId(RecordId),
+    Jwt(jwt::Claims),
+    Embed(Digest),
+    SignIn(Digest),
+}
+
+pub(super) const KEY_WITHDRAWN: Denial = Denial::BadCredential("its signing key was withdrawn");
+
+impl Source {
+    /// The keys may have changed between the check of a signature and the start of this load.
+    pub fn check_key(&self, generations: &Generations) -> Result<(), Denial> {
+        match self {
+            Self::Jwt(claims) if !generations.is_current(&claims.checked) => Err(KEY_WITHDRAWN),
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn fetch(self, store: &Store) -> Result<Option<Principal>, StoreError> {
+        let mut db = store.read().await?;
+        match self {
+            Self::Token(digest) => db.token_principal(Lookup::Digest(digest)).await,
+            Self::TokenId(id) => db.token_principal(Lookup::Id(&id)).await,
+            Self::Embed(digest) => db.embed_principal(digest).await,
+            Self::SignIn(digest) => db.signed_in_principal(digest).await,
+            Self::Jwt(claims) => {
+                let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
+                Ok(Some(Principal::Person {
+                    account,
+                    expires_at: claims.expires_at,
+                    sign_in: None,
+                }))
+            }
+        }
+    }
+}
+
+type Copies<T> = moka::sync::Cache<T, T>;
+
+pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Loaded<Caller> {
+    let mut loaded = Loaded { value: None, rests_on: Vec::new(), weight: 1 };
+    let Some(mut principal) = principal else { return loaded };
+    // Many tokens have the same scopes and creator, and can share one copy of each.
+    static SCOPES: LazyLock<Copies<Scopes>> = LazyLock::new(|| Copies::new(1000));
+    static AUTHORS: LazyLock<Copies<Arc<Author>>> = LazyLock::new(|| Copies::new(1000));
+    if let Principal::Token { token, .. } = &mut principal {
+        token.scopes = SCOPES.get_with_by_ref(&token.scopes, || token.scopes.clone());
+        token.created_by = AUTHORS.get_with_by_ref(&token.created_by, || token.created_by.clone());
+    }
+    let maker = match &principal {
+        Principal::Embed(embedded) => {
+            loaded.rests_on.push(Slot::of(&ChangedRecord::Board(embedded.board.id.clone())));
+            loaded.weight += embedded.session.profile.len() / 1024;
+            Some(&embedded.maker)
+        }
+        Principal::Person { sign_in, .. } => {
+            let own = sign_in.clone().map(ChangedRecord::Credential);
+            loaded.rests_on.push(own.as_ref().map_or(Slot::SIGNING_KEYS, Slot::of));
+            None
+        }
+        Principal::Token { .. } => None,
+    };
+    for part in maker.into_iter().chain([&principal]) {
+        let credential = part.credential_id().cloned().map(ChangedRecord::Credential);
+        let user = part.account().map(|account| ChangedRecord::User(account.user.id.clone()));
+        loaded.rests_on.extend(credential.iter().chain(&user).map(Slot::of));
+        // A large record counts as several, so that the cache's size bounds its memory.
+        loaded.weight +=
+            part.account().map_or(0, |a| (a.boards.len() + a.organizations.len()) / 16);
+    }
+    let budget = limiter.budget(principal.budget_key());
+    Loaded {
+        value: Some(Caller {
+            last_use: principal.token().map(|token| LastUse::new(token.id.clone()).into()),
+            principal,
+            budget,
+            last_board: ArcSwapOption::empty(),
+        }),
+        ..loaded
+    }
+}

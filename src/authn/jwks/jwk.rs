@@ -1,0 +1,37 @@
+//! One key of a published set (RFC 7517).
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, DecodingKey};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::authn::jwt::Key;
+use crate::config::JwtKey;
+
+/// The key, or why no JWT may be verified with it.
+pub fn read(jwk: &Value) -> Result<Key, &'static str> {
+    if jwk["kty"] == "oct" || !jwk["d"].is_null() {
+        return Err("it publishes its secret");
+    }
+    if !jwk["use"].is_null() && jwk["use"] != "sig" {
+        return Err("its use is not sig");
+    }
+    let verifies = |operations: &Vec<Value>| operations.iter().any(|each| each == "verify");
+    if !jwk["key_ops"].is_null() && !jwk["key_ops"].as_array().is_some_and(verifies) {
+        return Err("its key_ops lack verify");
+    }
+    if jwk["kty"] == "OKP" && jwk["crv"] != "Ed25519" {
+        return Err("its curve is not Ed25519");
+    }
+    let named = Option::<Algorithm>::deserialize(&jwk["alg"])
+        .map_err(|_| "its alg is no signature algorithm that is supported")?;
+    let unreadable = "it is no RSA, EC or Ed25519 key that can be read";
+    let parsed = Jwk::deserialize(jwk).map_err(|_| unreadable)?;
+    let key = DecodingKey::from_jwk(&parsed).map_err(|_| unreadable)?;
+    let mut algorithms = JwtKey::algorithms_of(&key)?;
+    algorithms.retain(|algorithm| named.is_none_or(|named| named == *algorithm));
+    if algorithms.is_empty() {
+        return Err("its alg does not fit the key");
+    }
+    Ok(Key { id: parsed.common.key_id, key, algorithms })
+}

@@ -1,0 +1,203 @@
+//! From a credential to a principal: the caches, and keeping them true.
+
+mod cache;
+mod caller;
+mod clock;
+mod credential;
+mod follower;
+mod generations;
+mod jwks;
+mod jwt;
+mod lease;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+pub use cache::Cached;
+use cache::{Cache, Loaded};
+pub use caller::Caller;
+use caller::{KEY_WITHDRAWN, Source, as_loaded};
+pub use credential::{
+    COOKIE_PREFIX, Credential, CredentialKind, Extractor, SIGN_IN_COOKIE, bearer, cookie_pairs,
+    cookies, embed_cookie, is_our_authorization, secret_finder,
+};
+use generations::{Generations, Slot};
+pub use lease::Lease;
+use tokio::runtime::Handle;
+
+use crate::config::{Config, Jwt};
+use crate::directory::{Board, BoardId};
+use crate::limit::Limiter;
+use crate::policy::Denial;
+use crate::store::{ChangedRecord, Store};
+use crate::token::{Digest, Keyring};
+
+const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
+
+pub struct Authenticator {
+    pub lease: Arc<Lease>,
+    keyring: Arc<Keyring>,
+    store: Store,
+    limiter: Arc<Limiter>,
+    generations: Arc<Generations>,
+    /// The kind is part of the key: a sign-in's secret must not work as a bearer.
+    callers: Arc<Cache<(CredentialKind, Digest), Caller>>,
+    boards: Arc<Cache<BoardId, Board>>,
+    jwt: ArcSwapOption<jwt::Verifier>,
+}
+
+impl Authenticator {
+    /// Loads run on the current runtime, whichever thread asks for them.
+    pub fn new(
+        config: &Config,
+        store: Store,
+        keyring: Arc<Keyring>,
+        limiter: Arc<Limiter>,
+    ) -> Self {
+        let generations = Arc::new(Generations::new());
+        let size = config.store.cache_size;
+        let authenticator = Self {
+            lease: Lease::new(store.clone(), &config.store, Arc::clone(&generations)).into(),
+            callers: Cache::new("credentials", size, Arc::clone(&generations), Handle::current())
+                .into(),
+            boards: Cache::new("boards", size, Arc::clone(&generations), Handle::current()).into(),
+            jwt: ArcSwapOption::empty(),
+            store,
+            keyring,
+            limiter,
+            generations,
+        };
+        authenticator.trust_jwts(config.jwt.as_ref());
+        authenticator
+    }
+
+    /// Takes new `[jwt]` settings into use, and forgets what the old ones vouched for.
+    pub fn trust_jwts(&self, settings: Option<&Jwt>) {
+        let previous = self.jwt.load_full();
+        if previous.as_ref().map(|verifier| &verifier.settings) != settings {
+            let verifier = settings.map(|settings| {
+                jwt::Verifier::new(
+                    settings.clone(),
+                    Arc::clone(&self.generations),
+                    previous.as_deref(),
+                )
+            });
+            self.jwt.store(verifier.map(Arc::new));
+            self.generations.outdate([Slot::SIGNING_KEYS]);
+        }
+    }
+
+    /// Becomes ready whenever something that a verdict rests on may have changed.
+    pub fn changes(&self) -> tokio::sync::watch::Receiver<()> {
+        self.generations.subscribe()
+    }
+
+    /// Has every request under way judged again.
+    pub fn reconsider(&self) {
+        self.generations.outdate([]);
+    }
+
+    pub fn report_cache_sizes(&self) {
+        self.callers.report_size();
+        self.boards.report_size();
+    }
+
+    /// Whether these records are still what a look-up would give.
+    pub fn are_current(&self, caller: &Cached<Caller>, board: Option<&Cached<Board>>) -> bool {
+        self.lease.is_confirmed()
+            && self.callers.is_current(caller)
+            && board.is_none_or(|board| self.boards.is_current(board))
+    }
+
+    /// The answer reflects every change whose call has returned.
+    pub async fn caller(&self, credential: Credential<'_>) -> Result<Arc<Cached<Caller>>, Denial> {
+        if credential.kind == CredentialKind::Foreign {
+            return Err(FOREIGN);
+        }
+        // The order matters: the cache is current only from the moment the lease says so.
+        self.lease.confirm().await?;
+        let key = (credential.kind, self.keyring.digest(credential.secret));
+        match self.callers.warm(&key) {
+            Some(caller) => Ok(caller),
+            None => match Box::pin(self.load_caller(key, credential)).await {
+                // The key that went may have been another than the one that signed it.
+                Err(denial) if denial == KEY_WITHDRAWN => {
+                    Box::pin(self.load_caller(key, credential)).await
+                }
+                loaded => loaded,
+            },
+        }
+    }
+
+    /// As [`Self::board`], for a request by `caller`.
+    pub async fn board_for(
+        &self,
+        caller: &Caller,
+        id: Option<&str>,
+    ) -> Result<Option<Arc<Cached<Board>>>, Denial> {
+        let Some(id) = id else { return Ok(None) };
+        let last = caller.last_board.load_full();
+        if last
+            .as_ref()
+            .is_some_and(|board| board.id.as_str() == id && self.boards.is_current(board))
+        {
+            return Ok(last);
+        }
+        self.board(id).await.inspect(|board| caller.last_board.store(board.clone()))
+    }
+
+    /// Only after [`Self::caller`], which confirms the lease.
+    pub async fn board(&self, id: &str) -> Result<Option<Arc<Cached<Board>>>, Denial> {
+        if let Some(board) = self.boards.warm(id) {
+            return Ok(Some(board));
+        }
+        let Ok(id) = id.parse::<BoardId>() else { return Ok(None) };
+        let load = || {
+            let (store, id) = (self.store.clone(), id.clone());
+            async move {
+                let board = store.read().await?.board(&id).await?;
+                Ok(Loaded {
+                    value: board,
+                    rests_on: vec![Slot::of(&ChangedRecord::Board(id))],
+                    weight: 1,
+                })
+            }
+        };
+        Box::pin(self.boards.load(&id, load)).await
+    }
+
+    async fn load_caller(
+        &self,
+        key: (CredentialKind, Digest),
+        credential: Credential<'_>,
+    ) -> Result<Arc<Cached<Caller>>, Denial> {
+        let (secret, unmade) =
+            (credential.secret, Denial::BadCredential("none of our master keys made it"));
+        let source = match credential.kind {
+            CredentialKind::Foreign => return Err(FOREIGN),
+            CredentialKind::TokenId => Source::TokenId(secret.parse().map_err(|_| FOREIGN)?),
+            CredentialKind::Token => {
+                Source::Token(self.keyring.token_digest(secret).ok_or(unmade)?)
+            }
+            CredentialKind::Embed => {
+                Source::Embed(self.keyring.session_digest(secret).ok_or(unmade)?)
+            }
+            CredentialKind::SignIn => {
+                Source::SignIn(self.keyring.session_digest(secret).ok_or(unmade)?)
+            }
+            CredentialKind::Jwt => {
+                let verifier = self.jwt.load_full().ok_or(Denial::BadCredential("JWTs are off"))?;
+                Source::Jwt(verifier.verify(secret).await?)
+            }
+        };
+        let load = || {
+            let (source, store) = (source.clone(), self.store.clone());
+            let (limiter, generations) = (Arc::clone(&self.limiter), Arc::clone(&self.generations));
+            async move {
+                source.check_key(&generations)?;
+                Ok(as_loaded(source.fetch(&store).await?, &limiter))
+            }
+        };
+        self.callers.load(&key, load).await?.ok_or(Denial::BadCredential("it is not known"))
+    }
+}

@@ -1,0 +1,131 @@
+//! Puts a made-up request through the gate and the endpoints that serve real ones.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, StatusCode};
+
+use super::arguments::Arguments;
+use crate::cli::Result;
+use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
+use crate::gate::{
+    Access, CredentialRule, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request, Verdict,
+};
+use crate::manage::Manager;
+use crate::mcp::Message;
+use crate::policy::{Check, Exposure, Principal};
+use crate::redact::redact;
+
+/// How a request fared at each check.
+pub struct Trace {
+    /// What is worth saying about each check that passed.
+    pub notes: BTreeMap<Check, String>,
+    /// The last check that applies to the request.
+    pub last: Check,
+    pub refusal: Option<(Check, Problem)>,
+}
+
+impl Trace {
+    pub async fn run(
+        manager: &Manager,
+        arguments: &Arguments,
+        read_token: impl FnOnce() -> Result<Option<String>>,
+    ) -> Result<Self> {
+        let Manager { config, store, keyring } = manager;
+        let (method, no_headers) = (arguments.method.to_ascii_uppercase(), HeaderMap::new());
+        let request = Request {
+            client: Some(arguments.from),
+            token_id: arguments.token_id.as_ref(),
+            ..Request::new(&method, &arguments.host, arguments.path.as_bytes(), &no_headers)
+        };
+        let mut headers = HeaderMap::new();
+        if let Some(id) = request.token_id {
+            store.read().await?.token(id).await?.ok_or("no token has that id")?;
+        } else if ParsedRequest::parse(config, &ENDPOINTS, &request).is_ok_and(takes_token)
+            && let Some(token) = read_token()?
+        {
+            let unfit = "the token holds a line break or control character";
+            headers.insert(AUTHORIZATION, format!("Bearer {token}").parse().map_err(|_| unfit)?);
+        }
+        let request = Request { headers: &headers, ..request.again() };
+        let body = arguments.body.clone().map(bytes::Bytes::from);
+        let message = async {
+            body.clone().map(|body| Message::parse(&headers, body).map(Arc::new)).transpose()
+        };
+        let gate = Gate::new(config, store.clone(), Arc::clone(keyring), None, &ENDPOINTS);
+        gate.authenticator.lease.trust_empty_caches();
+        let verdict = gate.evaluate(config, request, Mode::DryRun, message).await;
+
+        let mut trace = Self::of(&verdict);
+        if let Ok(Access::Authenticated) = verdict.decision
+            && let Some(ParsedRequest { destination: Destination::Endpoint(to), target, .. }) =
+                &verdict.request
+        {
+            let manager = Manager { store: store.rehearsal(), ..manager.clone() };
+            let context = ApiContext::for_caller(manager, &gate, &verdict, request.client);
+            let context = ApiContext { same_origin: true, ..context };
+            trace.refusal = rehearse(context, &method, *to, target.query, body).await;
+        }
+        Ok(trace)
+    }
+
+    fn of(verdict: &Verdict<'_>) -> Self {
+        let (mut last, mut refusal, mut notes) = (Check::Billing, None, BTreeMap::new());
+        let mut target = match verdict.request.as_ref().map(|request| &request.destination) {
+            Some(Destination::Route(to)) => {
+                format!("{} route {}", to.route.kind(), to.route.label())
+            }
+            Some(Destination::Endpoint(_)) => "an endpoint of Tollgate's".into(),
+            Some(Destination::Unmatched) | None => String::new(),
+        };
+        match &verdict.decision {
+            Err(denial) => refusal = Some((denial.check(), denial.clone().into())),
+            Ok(Access::Anonymous | Access::Preflight) => {
+                let is_forwarded = verdict.request.as_ref().is_some_and(|it| it.route().is_some());
+                target += if is_forwarded { ", forwarded without identity" } else { "" };
+                last = Check::Target;
+            }
+            Ok(Access::Authenticated) => last = Check::Scopes,
+            Ok(Access::Authorized(pass)) => {
+                notes.insert(Check::Scopes, format!("holds {}", redact(pass.scopes())));
+            }
+        }
+        notes.insert(Check::Target, target);
+        notes.extend(verdict.principal().map(|principal| (Check::Validity, describe(principal))));
+        Self { notes, last, refusal }
+    }
+}
+
+/// Nobody is asked for a token that would not be looked at.
+fn takes_token(request: ParsedRequest<'_>) -> bool {
+    match request.destination {
+        Destination::Route(matched) => matched.route.exposure != Exposure::Public,
+        Destination::Endpoint(found) => {
+            matches!(found.endpoint.credential, CredentialRule::Any | CredentialRule::AnyOrSignIn)
+        }
+        Destination::Unmatched => true,
+    }
+}
+
+fn describe(principal: &Principal) -> String {
+    let token = principal.credential_id().map(|id| id.as_str());
+    let user = principal.user_id().map(|id| id.as_str());
+    Vec::from_iter([Some(principal.auth_type()), token, user].into_iter().flatten()).join(", ")
+}
+
+/// Runs the endpoint on a store that commits nothing. Its rule stands for reach and scopes.
+async fn rehearse(
+    context: ApiContext,
+    method: &str,
+    to: EndpointMatch<'_>,
+    query: &str,
+    body: Option<bytes::Bytes>,
+) -> Option<(Check, Problem)> {
+    let (path, body) = (to.router_path(), body.unwrap_or_default());
+    let reply = Routers::start().call(context, method, &path, query, body).await;
+    let problem = reply.map_or_else(Some, |reply| reply.problem)?;
+    let unreached =
+        matches!(problem.status, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED);
+    Some((if unreached { Check::Reach } else { Check::Scopes }, problem))
+}

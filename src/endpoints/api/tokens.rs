@@ -1,0 +1,202 @@
+//! Token management for people: the same four operations on each of three collections.
+
+use std::time::Duration;
+
+use axum::Json;
+use http::StatusCode;
+use serde::Deserialize;
+use utoipa::ToSchema;
+use utoipa::openapi::path::{ParameterBuilder, ParameterIn};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::extract::{Call, Ids, JsonBody, PageQuery, present};
+use super::openapi::operations;
+use super::{AuditRecord, List, Problem, Result, TokenRecord};
+use crate::directory::BoardId;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::manage::{Expiry, Mint, Operation};
+use crate::policy::RequestedScopes;
+use crate::store::{Paging, TokenCollection, TokenFilter};
+use crate::time::DAY;
+use crate::token::{Addresses, Scope};
+
+/// It takes all of `/_tollgate` that no other endpoint does, so none of that reaches the app.
+pub const RESERVED: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Prefix("/_tollgate"),
+    credential: CredentialRule::AnyOrSignIn,
+    errors: ErrorFormat::Json,
+};
+
+pub fn routes() -> OpenApiRouter {
+    OpenApiRouter::new()
+        .nest("/_tollgate/v1", collection("Personal", None))
+        .nest("/_tollgate/v1/boards/{boardId}", collection("Board", Some("boardId")))
+        .nest(
+            "/_tollgate/v1/organizations/{organizationId}",
+            collection("Enterprise", Some("organizationId")),
+        )
+        .routes(routes!(list_organization_audit))
+}
+
+fn collection(kind: &str, owner: Option<&str>) -> OpenApiRouter {
+    let mut router = OpenApiRouter::new()
+        .routes(routes!(list, create))
+        .routes(routes!(revoke))
+        .routes(routes!(rotate));
+    for operation in operations(router.get_openapi_mut()) {
+        operation.tags = Some(vec![format!("{kind} tokens")]);
+        operation.operation_id = operation.operation_id.take().map(|verb| {
+            let noun = if verb == "list" { "tokens" } else { "token" };
+            format!("{verb}_{}_{noun}", kind.to_lowercase())
+        });
+        let owner = owner.map(|name| {
+            let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path);
+            parameter
+                .required(utoipa::openapi::Required::True)
+                .schema(Some(<String as utoipa::PartialSchema>::schema()))
+                .build()
+                .into()
+        });
+        operation.parameters.get_or_insert_default().splice(..0, owner);
+    }
+    router
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct CreateToken {
+    /// 1 to 80 characters.
+    pub name: String,
+    /// A preset's name, in place of `scopes`.
+    pub preset: Option<String>,
+    pub scopes: Option<Vec<Scope>>,
+    /// 7, 30, 90, 180, 365, or null for never. 90 unless given.
+    #[serde(default, deserialize_with = "present")]
+    pub expires_in_days: Option<Option<u32>>,
+    pub allowed_addresses: Option<Addresses>,
+    /// An enterprise token's chosen boards; all of them unless given.
+    pub board_ids: Option<Vec<BoardId>>,
+}
+
+impl CreateToken {
+    pub fn into_mint(self, holder: TokenCollection) -> Result<Mint> {
+        let wanted = match (self.preset, self.scopes) {
+            (Some(_), Some(_)) => {
+                return Err(Problem::bad_request("Give either preset or scopes, not both"));
+            }
+            (Some(preset), None) => RequestedScopes::Preset(preset),
+            (None, scopes) => scopes.map_or(RequestedScopes::Unstated, RequestedScopes::Scopes),
+        };
+        let expiry = match self.expires_in_days {
+            None => Expiry::default(),
+            Some(None) => Expiry::Never,
+            Some(Some(days)) if Expiry::DAYS.contains(&days) => Expiry::After(DAY * days),
+            Some(Some(_)) => {
+                return Err(Problem::bad_request(
+                    "expiresInDays: must be 7, 30, 90, 180, 365 or null",
+                ));
+            }
+        };
+        let addresses = self.allowed_addresses.unwrap_or_default();
+        Ok(Mint {
+            expiry,
+            addresses,
+            boards: self.board_ids,
+            ..Mint::new(holder, self.name, wanted)
+        })
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct RotateToken {
+    /// How long the old token goes on working. 0 unless given.
+    overlap_seconds: Option<u64>,
+}
+
+impl RotateToken {
+    pub fn overlap(body: &JsonBody) -> Result<Duration> {
+        Ok(Duration::from_secs(body.read::<Self>()?.overlap_seconds.unwrap_or(0)))
+    }
+}
+
+fn holder(call: &Call, ids: &Ids) -> Result<TokenCollection> {
+    let own = TokenCollection::User(call.person()?.clone());
+    Ok(ids
+        .maybe("boardId")?
+        .map(TokenCollection::Board)
+        .or(ids.maybe("organizationId")?.map(TokenCollection::Organization))
+        .unwrap_or(own))
+}
+
+/// List tokens
+#[utoipa::path(
+    get,
+    path = "/tokens",
+    params(PageQuery),
+    responses((status = 200, description = "A page", body = List<TokenRecord>)),
+)]
+async fn list(call: Call, ids: Ids, paging: Paging) -> Result<Json<List<TokenRecord>>> {
+    let filter = TokenFilter { holder: Some(holder(&call, &ids)?), ..Default::default() };
+    Ok(Json(call.manager.tokens(&call.actor, filter, &paging).await?.into()))
+}
+
+/// Create a token
+#[utoipa::path(
+    post,
+    path = "/tokens",
+    request_body = CreateToken,
+    responses((status = 201, description = "The token, with its secret", body = TokenRecord)),
+)]
+async fn create(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
+    let holder = holder(&call, &ids)?;
+    call.manager.permit(&call.actor, &holder, Operation::Mint).await?;
+    let mint = body.read::<CreateToken>()?.into_mint(holder)?;
+    Ok((StatusCode::CREATED, Json(call.manager.mint(&call.actor, mint).await?.into())))
+}
+
+/// Revoke a token
+#[utoipa::path(
+    delete,
+    path = "/tokens/{id}",
+    params(("id" = String, Path)),
+    responses((status = 204, description = "No gateway admits it any more")),
+)]
+async fn revoke(call: Call, ids: Ids) -> Result<StatusCode> {
+    call.manager.revoke(&call.actor, Some(&holder(&call, &ids)?), &ids.get("id")?).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Rotate a token
+#[utoipa::path(
+    post,
+    path = "/tokens/{id}/rotate",
+    params(("id" = String, Path)),
+    request_body = Option<RotateToken>,
+    responses((status = 201, description = "The new token, with its secret", body = TokenRecord)),
+)]
+async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
+    let holder = holder(&call, &ids)?;
+    let minted = call
+        .manager
+        .rotate(&call.actor, Some(&holder), &ids.get("id")?, RotateToken::overlap(&body)?)
+        .await?;
+    Ok((StatusCode::CREATED, Json(minted.into())))
+}
+
+/// List what was done to an organization's tokens
+#[utoipa::path(
+    get,
+    path = "/_tollgate/v1/organizations/{organizationId}/audit",
+    tag = "Enterprise tokens",
+    params(("organizationId" = String, Path), PageQuery),
+    responses((status = 200, description = "A page", body = List<AuditRecord>)),
+)]
+async fn list_organization_audit(
+    call: Call,
+    ids: Ids,
+    paging: Paging,
+) -> Result<Json<List<AuditRecord>>> {
+    Ok(Json(call.manager.audit(&call.actor, Some(&holder(&call, &ids)?), &paging).await?.into()))
+}

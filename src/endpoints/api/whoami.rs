@@ -1,0 +1,124 @@
+//! `GET /api/v1/whoami`: what a credential is. It needs no scope and shows no secret.
+
+use axum::Json;
+use serde::Serialize;
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::Result;
+use super::extract::Call;
+use crate::config::MovableEndpoint;
+use crate::directory::{BoardId, OrganizationId, UserId};
+use crate::endpoints::ApiContext;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::policy::Principal;
+use crate::time::Timestamp;
+use crate::token::{Owner, Scopes};
+
+pub const WHOAMI: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Movable(MovableEndpoint::Whoami),
+    credential: CredentialRule::Any,
+    errors: ErrorFormat::Json,
+};
+
+pub fn routes() -> OpenApiRouter {
+    OpenApiRouter::new().routes(routes!(whoami))
+}
+
+#[derive(Serialize, ToSchema)]
+struct Whoami {
+    /// Always `whoami`.
+    object: &'static str,
+    #[serde(flatten)]
+    identity: Identity,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(tag = "authType", rename_all = "snake_case")]
+enum Identity {
+    #[serde(rename_all = "camelCase")]
+    ApiToken {
+        user_id: UserId,
+        email: Option<String>,
+        #[serde(flatten)]
+        token: TokenFacts,
+    },
+    #[serde(rename_all = "camelCase")]
+    BoardToken {
+        board_id: BoardId,
+        board_name: Option<String>,
+        #[serde(flatten)]
+        token: TokenFacts,
+    },
+    #[serde(rename_all = "camelCase")]
+    Jwt { user_id: UserId, email: Option<String> },
+    #[serde(rename_all = "camelCase")]
+    EnterpriseToken {
+        organization_id: OrganizationId,
+        board_ids: Option<Vec<BoardId>>,
+        #[serde(flatten)]
+        token: TokenFacts,
+    },
+    #[serde(rename_all = "camelCase")]
+    ServiceToken {
+        user_id: UserId,
+        #[serde(flatten)]
+        token: TokenFacts,
+    },
+    #[serde(rename_all = "camelCase")]
+    Embed { board_id: BoardId, external_user_id: UserId, scopes: Scopes, expires_at: Timestamp },
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct TokenFacts {
+    scopes: Scopes,
+    token_name: String,
+    expires_at: Option<Timestamp>,
+}
+
+/// Describe the caller's credential
+#[utoipa::path(
+    get,
+    path = "/api/v1/whoami",
+    tag = "Identity",
+    responses((status = 200, description = "The credential", body = Whoami)),
+)]
+async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
+    let principal = call.principal()?;
+    let email = principal.email().map(Into::into);
+    let identity = match principal.clone() {
+        Principal::Person { account, .. } => Identity::Jwt { user_id: account.user.id, email },
+        Principal::Embed(embedded) => Identity::Embed {
+            scopes: call.manager.config.rules.embed_scopes.clone(),
+            board_id: embedded.session.board,
+            external_user_id: embedded.session.external_user,
+            expires_at: embedded.session.expires_at,
+        },
+        Principal::Token { token, .. } => {
+            let facts = TokenFacts {
+                scopes: token.scopes,
+                token_name: token.name,
+                expires_at: token.expires_at,
+            };
+            match token.owner {
+                Owner::User(user_id) => Identity::ApiToken { user_id, email, token: facts },
+                Owner::Board(board_id) => {
+                    let board = context.authenticator.board(board_id.as_str()).await?;
+                    let board_name = board.and_then(|board| board.name.clone());
+                    Identity::BoardToken { board_id, board_name, token: facts }
+                }
+                Owner::Organization { id, boards } => Identity::EnterpriseToken {
+                    organization_id: id,
+                    board_ids: boards,
+                    token: facts,
+                },
+                Owner::Service { user, .. } => {
+                    Identity::ServiceToken { user_id: user, token: facts }
+                }
+            }
+        }
+    };
+    Ok(Json(Whoami { object: "whoami", identity }))
+}

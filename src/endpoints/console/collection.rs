@@ -1,0 +1,113 @@
+//! Whose tokens a page is about.
+
+use axum::extract::FromRequestParts;
+use http::request::Parts;
+
+use super::HOME;
+use super::page::{Frame, path_to};
+use super::person::Person;
+use super::refusal::{ErrorPage, Result};
+use crate::endpoints::api::Ids;
+use crate::manage::{ManageError, Operation};
+use crate::policy::Authority;
+use crate::store::TokenCollection;
+use crate::token::Kind;
+
+/// A person at one collection of tokens.
+pub struct Collection {
+    pub person: Person,
+    pub holder: TokenCollection,
+    pub ids: Ids,
+    /// The path of its list.
+    pub path: String,
+}
+
+/// How a collection's pages are headed.
+pub struct Heading {
+    pub frame: Frame,
+    pub kind: Kind,
+    /// Whose tokens they are.
+    pub owner: String,
+    pub path: String,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Collection {
+    type Rejection = ErrorPage;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let (person, ids) = (
+            Person::from_request_parts(parts, state).await?,
+            Ids::from_request_parts(parts, state).await?,
+        );
+        let holder =
+            match (ids.maybe("boardId")?, ids.maybe("organizationId")?, parts.extensions.get()) {
+                (Some(id), ..) => TokenCollection::Board(id),
+                (_, Some(id), _) => TokenCollection::Organization(id),
+                (.., Some(Kind::Service)) => TokenCollection::Services,
+                _ => TokenCollection::User(person.account.user.id.clone()),
+            };
+        let path = match &holder {
+            TokenCollection::User(_) => HOME.into(),
+            TokenCollection::Board(id) => path_to("boards", id.as_str()),
+            TokenCollection::Organization(id) => path_to("organizations", id.as_str()),
+            TokenCollection::Services => format!("{HOME}/service-tokens"),
+        };
+        Ok(Self { person, holder, ids, path })
+    }
+}
+
+impl Collection {
+    /// Only after the person is known to be allowed here: it gives away the owner's name.
+    pub async fn heading(&self) -> Result<Heading> {
+        let mut db = self.person.manager.store.read().await?;
+        let name = match &self.holder {
+            TokenCollection::User(_) | TokenCollection::Services => None,
+            TokenCollection::Board(id) => db.board(id).await?.and_then(|board| board.name),
+            TokenCollection::Organization(id) => {
+                db.organization(id).await?.and_then(|found| found.name)
+            }
+        };
+        Ok(self.heading_named(name))
+    }
+
+    /// Without a name, the owner's id stands in.
+    pub fn heading_named(&self, name: Option<String>) -> Heading {
+        let owner = name.unwrap_or_else(|| match &self.holder {
+            TokenCollection::User(_) | TokenCollection::Services => "Account".into(),
+            TokenCollection::Board(id) => id.to_string(),
+            TokenCollection::Organization(id) => id.to_string(),
+        });
+        let kind = self.holder.kind();
+        Heading { frame: self.person.frame(kind), kind, owner, path: self.path.clone() }
+    }
+
+    pub async fn authority(
+        &self,
+        intent: Operation,
+    ) -> std::result::Result<Authority<'_>, ManageError> {
+        let Person { manager, actor, .. } = &self.person;
+        manager.authority(&mut manager.store.read().await?, actor, &self.holder, intent).await
+    }
+
+    pub async fn may(&self, intent: Operation) -> Result<bool> {
+        match self.authority(intent).await {
+            Err(ManageError::Denied(_)) => Ok(false),
+            other => Ok(other.map(|_| true)?),
+        }
+    }
+}
+
+impl Heading {
+    pub fn title(&self) -> &'static str {
+        match self.kind {
+            Kind::Personal => "API access",
+            Kind::Board => "Access tokens",
+            Kind::Enterprise => "Tokens",
+            Kind::Service => "Service tokens",
+        }
+    }
+
+    pub fn is_organization(&self) -> bool {
+        self.kind == Kind::Enterprise
+    }
+}

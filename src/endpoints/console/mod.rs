@@ -1,0 +1,97 @@
+//! The console: token pages rendered on the server, over the same operations as the API.
+
+mod audit;
+mod changes;
+mod collection;
+mod create;
+mod fields;
+mod list;
+mod page;
+mod person;
+mod places;
+mod refusal;
+mod sign_in;
+
+use axum::response::Response;
+use axum::routing::{get, post};
+use axum::{Extension, Router};
+use http::HeaderValue;
+use http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS,
+};
+
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::token::Kind;
+
+const HOME: &str = "/_tollgate/console";
+const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; \
+    form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+pub const LOGIN_PATH: &str = "/_tollgate/console/login";
+
+pub const PAGES: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Prefix(HOME),
+    credential: CredentialRule::AnyOrSignIn,
+    errors: ErrorFormat::Page,
+};
+
+pub const LOGIN: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Exact(LOGIN_PATH),
+    credential: CredentialRule::None,
+    errors: ErrorFormat::Page,
+};
+
+pub const ASSETS: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Prefix("/_tollgate/console/assets/"),
+    credential: CredentialRule::None,
+    errors: ErrorFormat::Page,
+};
+
+pub fn routes() -> Router {
+    let asset = |kind, body| {
+        get(async move || ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=600")], body))
+    };
+    let pages = collection(Kind::Personal)
+        .nest("/boards/{boardId}", collection(Kind::Board))
+        .nest(
+            "/organizations/{organizationId}",
+            collection(Kind::Enterprise).route("/audit", get(audit::show)),
+        )
+        .nest("/service-tokens", collection(Kind::Service))
+        .route("/boards", get(places::boards))
+        .route("/organizations", get(places::organizations))
+        .route("/login", get(sign_in::offer).post(sign_in::accept))
+        .route("/logout", post(sign_in::leave))
+        .route("/assets/console.css", asset("text/css", include_str!("console.css")))
+        .route("/assets/console.js", asset("text/javascript", include_str!("console.js")));
+    Router::new()
+        .nest(HOME, pages)
+        .route("/_tollgate/console/", get(async || axum::response::Redirect::to(HOME)))
+        .layer(axum::middleware::map_response(protect))
+}
+
+/// Every collection of tokens has the same pages.
+fn collection(kind: Kind) -> Router {
+    Router::new()
+        .route("/", get(list::show))
+        .route("/new", get(create::offer).post(create::accept))
+        .route("/tokens/{id}/revoke", get(changes::ask_revoke).post(changes::revoke))
+        .route("/tokens/{id}/rotate", get(changes::ask_rotate).post(changes::rotate))
+        .layer(Extension(kind))
+}
+
+async fn protect(mut response: Response) -> Response {
+    // With `no-referrer`, browsers would hide the origin of our own forms from us.
+    for (name, value) in [
+        (CONTENT_SECURITY_POLICY, POLICY),
+        (X_FRAME_OPTIONS, "DENY"),
+        (REFERRER_POLICY, "same-origin"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    // A window of the app's, on the same origin, gets no handle to a console that it opens.
+    response
+        .headers_mut()
+        .insert("cross-origin-opener-policy", HeaderValue::from_static("same-origin"));
+    response
+}

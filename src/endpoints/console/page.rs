@@ -1,0 +1,60 @@
+//! What every page shares: its frame, its links and how it is sent.
+
+use askama::Template;
+use axum::response::{Html, IntoResponse, Response};
+use http::StatusCode;
+use percent_encoding::utf8_percent_encode;
+
+use super::HOME;
+use crate::endpoints::Problem;
+use crate::endpoints::api::SEGMENT;
+use crate::time::Timestamp;
+
+pub fn render(status: StatusCode, page: &impl Template) -> Response {
+    match page.render() {
+        Ok(html) => (status, Html(html)).into_response(),
+        Err(error) => {
+            Problem::internal(&format!("its page failed to render: {error}")).into_response()
+        }
+    }
+}
+
+pub fn path_to(collection: &str, id: &str) -> String {
+    format!("{HOME}/{collection}/{}", utf8_percent_encode(id, SEGMENT))
+}
+
+pub fn date(time: Timestamp) -> String {
+    time.format("%F")
+}
+
+/// The header of a page.
+#[derive(Default)]
+pub struct Frame {
+    /// Nothing for someone who is signed out.
+    pub user: Option<String>,
+    pub sections: Vec<Section>,
+}
+
+pub struct Section {
+    pub name: &'static str,
+    pub path: String,
+    pub current: bool,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Template)]
+    #[template(source = "{{ text.parse::<u8>()? }}", ext = "html")]
+    struct Number {
+        text: &'static str,
+    }
+
+    #[test]
+    fn a_page_that_fails_to_render_is_an_internal_error() {
+        let (mut head, _) = render(StatusCode::OK, &Number { text: "x" }).into_parts();
+        let problem = Problem::of(&mut head).unwrap();
+        assert!(problem.code == "INTERNAL_ERROR" && problem.cause().contains("failed to render"));
+    }
+}

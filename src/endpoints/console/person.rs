@@ -1,0 +1,77 @@
+//! Who is looking at a page.
+
+use axum::extract::FromRequestParts;
+use http::StatusCode;
+use http::request::Parts;
+
+use super::HOME;
+use super::page::{Frame, Section};
+use super::refusal::{ErrorPage, Result};
+use crate::directory::Account;
+use crate::endpoints::{ApiContext, Problem};
+use crate::manage::{Actor, ManageError, Manager};
+use crate::policy::{Authority, Denial, Principal};
+use crate::token::{Kind, Scope};
+
+/// A person who is signed in.
+pub struct Person {
+    pub manager: Manager,
+    pub actor: Actor,
+    pub account: Account,
+}
+
+impl<S: Sync> FromRequestParts<S> for Person {
+    type Rejection = ErrorPage;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let ApiContext { manager, actor, .. } =
+            ApiContext::from_request_parts(parts, state).await?;
+        let actor = actor.map_err(|denial| match (denial, &manager.config.server.public_url) {
+            (Denial::CrossSite, Some(url)) => {
+                Problem::new(StatusCode::FORBIDDEN, format!("This form works only from {url}"))
+            }
+            (denial, _) => denial.into(),
+        })?;
+        match actor.principal() {
+            Some(Principal::Person { account, .. }) => {
+                Ok(Self { account: (**account).clone(), manager, actor })
+            }
+            _ => Err(ManageError::for_people_only().into()),
+        }
+    }
+}
+
+impl Person {
+    pub fn frame(&self, current: Kind) -> Frame {
+        let account = &self.account;
+        let holds =
+            |scope: &&str| Authority::on_account(account).holds(&self.manager.config.rules, scope);
+        let sections = [
+            (Kind::Personal, "Account", "", true),
+            (Kind::Board, "Boards", "/boards", true),
+            (
+                Kind::Enterprise,
+                "Organizations",
+                "/organizations",
+                !account.organizations.is_empty(),
+            ),
+            (
+                Kind::Service,
+                "Service tokens",
+                "/service-tokens",
+                [Scope::READ_SERVICE_TOKENS, Scope::WRITE_SERVICE_TOKENS].iter().any(holds),
+            ),
+        ];
+        let shown = sections.into_iter().filter(|(.., shown)| *shown);
+        Frame {
+            user: Some(account.user.display_name().into()),
+            sections: shown
+                .map(|(kind, name, path, _)| Section {
+                    name,
+                    path: format!("{HOME}{path}"),
+                    current: kind == current,
+                })
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! How a refusal looks in a browser.
+
+use askama::Template;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+
+use super::HOME;
+use super::page::{Frame, render};
+use crate::endpoints::Problem;
+
+pub type Result<T = Response> = std::result::Result<T, ErrorPage>;
+
+/// A problem, shown as a page.
+pub struct ErrorPage {
+    problem: Problem,
+    /// Where to go from here.
+    back: String,
+}
+
+impl<P: Into<Problem>> From<P> for ErrorPage {
+    fn from(problem: P) -> Self {
+        Self { problem: problem.into(), back: HOME.into() }
+    }
+}
+
+impl ErrorPage {
+    pub fn back_to(self, path: &str) -> Self {
+        Self { back: path.into(), ..self }
+    }
+}
+
+#[derive(Template)]
+#[template(path = "refusal.html")]
+struct RefusalPage<'a> {
+    frame: Frame,
+    signed_out: bool,
+    title: &'a str,
+    message: Option<&'a str>,
+    back: &'a str,
+}
+
+impl IntoResponse for ErrorPage {
+    fn into_response(self) -> Response {
+        let Self { problem, back } = self;
+        let signed_out = problem.status == StatusCode::UNAUTHORIZED;
+        let title = match problem.status.as_u16() {
+            401 => "You are signed out",
+            403 => "You cannot do this",
+            404 => "Nothing is here",
+            409 => "Nothing was changed",
+            _ => "That did not work",
+        };
+        // What the API says of a missing token means nothing to someone in a browser.
+        let message =
+            Some(&*problem.message).filter(|_| problem.challenge.is_none() || !signed_out);
+        let page = RefusalPage { frame: Frame::default(), signed_out, title, message, back: &back };
+        let mut response = render(problem.status, &page);
+        response
+            .headers_mut()
+            .extend(problem.retry_after.map(|seconds| (http::header::RETRY_AFTER, seconds.into())));
+        response.headers_mut().extend(
+            problem.challenge.clone().map(|challenge| (http::header::WWW_AUTHENTICATE, challenge)),
+        );
+        response.extensions_mut().insert(problem);
+        response
+    }
+}

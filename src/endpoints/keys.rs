@@ -1,0 +1,21 @@
+//! The public keys of the signed assertion.
+
+use axum::routing::get;
+use axum::{Json, Router};
+
+use super::context::ApiContext;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::identity::published_keys;
+
+const PATH: &str = "/_tollgate/jwks.json";
+
+pub const ENDPOINT: BuiltinEndpoint = BuiltinEndpoint {
+    path: EndpointPath::Exact(PATH),
+    credential: CredentialRule::None,
+    errors: ErrorFormat::Json,
+};
+
+pub fn routes() -> Router {
+    let keys = async |context: ApiContext| Json(published_keys(&context.manager.keyring));
+    Router::new().route(PATH, get(keys).fallback(async || http::StatusCode::NOT_FOUND))
+}

@@ -1,0 +1,16 @@
+//! Tollgate's own HTTP: axum routers, called in process. By the time a handler runs, the gate has
+//! checked the credential that its endpoint asks for, and the body has been read.
+
+pub mod admin;
+mod api;
+mod console;
+mod context;
+mod keys;
+mod problem;
+mod routers;
+
+pub use api::{AuditRecord, List, TokenRecord};
+pub use console::LOGIN_PATH;
+pub use context::ApiContext;
+pub use problem::Problem;
+pub use routers::{ENDPOINTS, Reply, Routers};

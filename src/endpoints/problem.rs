@@ -1,0 +1,275 @@
+//! Every error that a client can get, and the one shape that they all have.
+
+use std::borrow::Cow;
+
+use axum::response::{IntoResponse, Response};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+
+use crate::manage::ManageError;
+use crate::observe::Outcome;
+use crate::policy::Denial;
+use crate::transport::InvalidRequest;
+
+#[derive(Debug, Clone)]
+pub struct Problem(Box<Details>);
+
+#[derive(Debug, Clone)]
+pub struct Details {
+    pub status: StatusCode,
+    pub code: &'static str,
+    pub message: Cow<'static, str>,
+    pub challenge: Option<HeaderValue>,
+    pub retry_after: Option<u64>,
+    pub allow: Option<HeaderValue>,
+    /// For the log, when it may say more than the client is told.
+    cause: Option<Cause>,
+}
+
+#[derive(Debug, Clone)]
+enum Cause {
+    Denial(Denial),
+    Other(String),
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "camelCase")]
+#[schema(as = Error)]
+pub struct Body<'a> {
+    /// The status's reason phrase.
+    error: &'a str,
+    code: &'a str,
+    message: &'a str,
+    request_id: &'a str,
+}
+
+impl std::ops::Deref for Problem {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
+    }
+}
+
+impl Problem {
+    pub fn new(status: StatusCode, message: impl Into<Cow<'static, str>>) -> Self {
+        let code = match status.as_u16() {
+            401 => "UNAUTHENTICATED",
+            403 => "FORBIDDEN",
+            404 => "RESOURCE_NOT_FOUND",
+            405 => "METHOD_NOT_ALLOWED",
+            408 => "REQUEST_TIMEOUT",
+            409 => "CONFLICT",
+            413 => "PAYLOAD_TOO_LARGE",
+            414 => "URI_TOO_LONG",
+            429 => "RATE_LIMITED",
+            431 => "HEADERS_TOO_LARGE",
+            500 => "INTERNAL_ERROR",
+            502 => "BAD_GATEWAY",
+            503 => "STORE_UNAVAILABLE",
+            504 => "GATEWAY_TIMEOUT",
+            _ => "BAD_REQUEST",
+        };
+        Self(
+            Details {
+                status,
+                code,
+                message: message.into(),
+                challenge: None,
+                retry_after: None,
+                allow: None,
+                cause: None,
+            }
+            .into(),
+        )
+    }
+
+    pub fn bad_request(message: impl Into<Cow<'static, str>>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    /// A fault of ours. Only the log is told the cause.
+    pub fn internal(cause: &str) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "The gateway failed; its log has the cause")
+            .caused_by(cause.into())
+    }
+
+    pub fn coded(mut self, code: &'static str) -> Self {
+        self.0.code = code;
+        self
+    }
+
+    pub fn saying(mut self, message: &'static str) -> Self {
+        self.0.message = message.into();
+        self
+    }
+
+    pub fn caused_by(mut self, cause: String) -> Self {
+        self.0.cause = Some(Cause::Other(cause));
+        self
+    }
+
+    fn challenging(mut self, challenge: HeaderValue) -> Self {
+        self.0.challenge = Some(challenge);
+        self
+    }
+
+    /// The problem that a router's answer stands for, if it is one.
+    pub fn of(response: &mut http::response::Parts) -> Option<Self> {
+        response.extensions.remove().or_else(|| {
+            // axum's own 404 and 405 have no body.
+            let bare = response.status.is_client_error()
+                && !response.headers.contains_key(http::header::CONTENT_TYPE);
+            let mut problem = bare.then(|| {
+                Self::new(response.status, "There is no such endpoint, or not for this method")
+            })?;
+            problem.0.allow = response.headers.remove(http::header::ALLOW);
+            Some(problem)
+        })
+    }
+
+    pub fn body(&self, request_id: &str) -> Vec<u8> {
+        let error = self.status.canonical_reason().unwrap_or_default();
+        // Only a denial's message is sure not to repeat what the client sent.
+        let message = match self.cause {
+            Some(Cause::Denial(_)) => &self.message,
+            _ => &crate::redact::redact(&self.message),
+        };
+        serde_json::to_vec(&Body { error, code: self.code, message, request_id })
+            .unwrap_or_default()
+    }
+
+    pub fn cause(&self) -> Cow<'_, str> {
+        match &self.cause {
+            Some(Cause::Denial(denial)) => denial.to_string().into(),
+            Some(Cause::Other(cause)) => cause.into(),
+            None => Cow::Borrowed(&self.message),
+        }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        match self.status.as_u16() {
+            401 => Outcome::Unauthenticated,
+            403 => Outcome::Forbidden,
+            404 => Outcome::NotFound,
+            429 => Outcome::RateLimited,
+            500 => Outcome::InternalError,
+            502 | 504 => Outcome::UpstreamError,
+            503 => Outcome::StoreUnavailable,
+            _ => Outcome::BadRequest,
+        }
+    }
+}
+
+impl From<Denial> for Problem {
+    fn from(denial: Denial) -> Self {
+        let forbidden = |message: Cow<'static, str>| Self::new(StatusCode::FORBIDDEN, message);
+        let unauthorized = |message, challenge| {
+            Self::new(StatusCode::UNAUTHORIZED, message)
+                .challenging(HeaderValue::from_static(challenge))
+        };
+        let mut problem = match &denial {
+            Denial::Ambiguous(why) => Self::bad_request(sentence(why)),
+            // RFC 6750 has no error code for these.
+            Denial::NoCredential | Denial::OtherScheme => unauthorized(
+                "Send a token as `Authorization: Bearer <token>`".into(),
+                r#"Bearer realm="tollgate""#,
+            ),
+            Denial::MalformedCredential(why) => {
+                unauthorized(sentence(why), r#"Bearer realm="tollgate", error="invalid_request""#)
+            }
+            // One answer for unknown, expired and revoked, so that none can be told from another.
+            Denial::BadCredential(_) => unauthorized(
+                "The token is invalid, expired or revoked".into(),
+                r#"Bearer realm="tollgate", error="invalid_token""#,
+            )
+            .coded("INVALID_API_TOKEN"),
+            Denial::StoreUnavailable => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The token store cannot be reached; try again shortly",
+            ),
+            Denial::KeysUnavailable => Self::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "The keys of the JWT's issuer could not be fetched; try again shortly",
+            )
+            .coded("KEYS_UNAVAILABLE"),
+            Denial::CrossSite => {
+                forbidden("A write that a cookie authenticates must come from this site".into())
+            }
+            Denial::Address => forbidden("The token is not allowed from this address".into()),
+            Denial::Suspended => {
+                forbidden("The account is suspended".into()).coded("ACCOUNT_SUSPENDED")
+            }
+            Denial::Inactive => {
+                forbidden("The account is inactive".into()).coded("ACCOUNT_INACTIVE")
+            }
+            Denial::RateLimited(_) => Self::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "The rate limit is used up; retry after the time in Retry-After",
+            ),
+            // The same whether or not the thing exists.
+            Denial::NoRoute | Denial::OutOfReach(_) => {
+                Self::new(StatusCode::NOT_FOUND, "Resource not found")
+            }
+            Denial::NeverReaches(why) => forbidden(sentence(why)),
+            Denial::NoRule => forbidden("This method is not allowed on this route".into()),
+            Denial::TokenLacks(scope) | Denial::RoleLacks(scope) => {
+                let challenge = format!(
+                    r#"Bearer realm="tollgate", error="insufficient_scope", scope="{scope}""#
+                );
+                forbidden(format!("Missing required scope: {scope}").into())
+                    .challenging(pingora::http::header_value_from_raw(challenge))
+            }
+            Denial::Billing => {
+                forbidden("The board's billing state does not allow this request".into())
+                    .coded("BILLING_RESTRICTED")
+            }
+        };
+        problem.0.retry_after = match denial {
+            Denial::RateLimited(standing) => standing.retry_after,
+            Denial::StoreUnavailable | Denial::KeysUnavailable => Some(1),
+            _ => None,
+        };
+        problem.0.cause = Some(Cause::Denial(denial));
+        problem
+    }
+}
+
+impl From<InvalidRequest> for Problem {
+    fn from(error: InvalidRequest) -> Self {
+        Self::new(error.status(), error.to_string())
+    }
+}
+
+impl From<ManageError> for Problem {
+    fn from(error: ManageError) -> Self {
+        let status = match error {
+            ManageError::Denied(denial) => return denial.into(),
+            ManageError::Store(error) => return error.into(),
+            ManageError::Invalid { .. } | ManageError::Inconsistent(_) => StatusCode::BAD_REQUEST,
+            ManageError::Forbidden(_) => StatusCode::FORBIDDEN,
+            ManageError::NotFound(_) | ManageError::NoSuchToken => StatusCode::NOT_FOUND,
+            ManageError::Conflict(_) => StatusCode::CONFLICT,
+        };
+        Self::new(status, error.to_string())
+    }
+}
+
+impl From<crate::store::StoreError> for Problem {
+    fn from(error: crate::store::StoreError) -> Self {
+        tracing::warn!(%error, "a call to the store failed");
+        Self::from(Denial::StoreUnavailable).caused_by(error.to_string())
+    }
+}
+
+/// The proxy writes the body, since it knows the request's id.
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        (self.status, axum::Extension(self)).into_response()
+    }
+}
+
+pub fn sentence(text: &str) -> Cow<'static, str> {
+    let mut letters = text.chars();
+    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
+}

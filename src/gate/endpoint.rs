@@ -1,0 +1,76 @@
+//! How one of Tollgate's own endpoints declares itself, and how a path is matched to one.
+
+use crate::config::{Config, MovableEndpoint};
+
+pub struct BuiltinEndpoint {
+    pub path: EndpointPath,
+    pub credential: CredentialRule,
+    pub errors: ErrorFormat,
+}
+
+pub enum EndpointPath {
+    Exact(&'static str),
+    /// This path and everything below it.
+    Prefix(&'static str),
+    /// Wherever `[endpoints]` puts it. These come before the others.
+    Movable(MovableEndpoint),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum CredentialRule {
+    None,
+    /// Whatever a protected route takes.
+    Any,
+    /// The same, and before any other cookie that of a console sign-in.
+    AnyOrSignIn,
+    /// An embed session's secret, as `?token=`.
+    EmbedLink,
+}
+
+/// How a refusal by the gate is told.
+#[derive(Clone, Copy, PartialEq)]
+pub enum ErrorFormat {
+    Json,
+    /// With this message in every 401.
+    JsonSaying(&'static str),
+    /// The handler is called all the same, and shows the refusal as a page.
+    Page,
+}
+
+#[derive(Clone, Copy)]
+pub struct EndpointMatch<'a> {
+    pub endpoint: &'static BuiltinEndpoint,
+    /// What follows the endpoint's path.
+    rest: &'a str,
+}
+
+impl<'a> EndpointMatch<'a> {
+    /// Of the endpoints that match, the one with the longest path.
+    pub(super) fn find(
+        config: &Config,
+        endpoints: &'static [BuiltinEndpoint],
+        path: &'a str,
+    ) -> Option<Self> {
+        let matches = endpoints.iter().filter_map(|endpoint| {
+            let (base, owns_subpaths) = match endpoint.path {
+                EndpointPath::Exact(base) => (base, false),
+                EndpointPath::Prefix(base) => (base, true),
+                EndpointPath::Movable(which) => (config.endpoint(which)?, which.is_collection()),
+            };
+            let rest = path.strip_prefix(base)?;
+            let is_below = rest.starts_with('/') || base.ends_with('/');
+            (rest.is_empty() || (owns_subpaths && is_below)).then_some(Self { endpoint, rest })
+        });
+        let is_fixed = |found: &Self| !matches!(found.endpoint.path, EndpointPath::Movable(_));
+        matches.min_by_key(|found| (is_fixed(found), found.rest.len()))
+    }
+
+    /// The path by which the router knows it, wherever the configuration has put it.
+    pub fn router_path(self) -> String {
+        let base = match self.endpoint.path {
+            EndpointPath::Exact(base) | EndpointPath::Prefix(base) => base,
+            EndpointPath::Movable(which) => which.default_path(),
+        };
+        [base, self.rest].concat()
+    }
+}

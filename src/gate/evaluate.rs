@@ -1,0 +1,196 @@
+//! The checks in their order, with the look-ups between them.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use super::credentials::choose_credential;
+use super::endpoint::BuiltinEndpoint;
+use super::request::{Destination, ParsedRequest, Request};
+use super::verdict::{Access, Verdict};
+use crate::authn::{Authenticator, Cached, Caller};
+use crate::config::Config;
+use crate::limit::{Limiter, RateLimitStatus, SharedLimits};
+use crate::mcp::{self, Message};
+use crate::policy::{Admitted, Denial, Exposure, RouteMatch, admit};
+use crate::store::Store;
+use crate::token::Keyring;
+use crate::usage::Usage;
+
+pub struct Gate {
+    pub authenticator: Arc<Authenticator>,
+    pub limiter: Arc<Limiter>,
+    pub usage: Usage,
+    pub keyring: Arc<Keyring>,
+    endpoints: &'static [BuiltinEndpoint],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    /// The request spends from its rate limit, and counts as a use of its token.
+    Live,
+    /// The same checks, leaving no trace.
+    DryRun,
+}
+
+impl Gate {
+    pub fn new(
+        config: &Config,
+        store: Store,
+        keyring: Arc<Keyring>,
+        shared: Option<Arc<SharedLimits>>,
+        endpoints: &'static [BuiltinEndpoint],
+    ) -> Self {
+        let (limiter, usage) = (Arc::new(Limiter::new(shared)), Usage::new(store.clone()));
+        let authenticator =
+            Authenticator::new(config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
+        Self { authenticator, limiter, usage, keyring, endpoints }
+    }
+
+    /// `message` reads the request's body. It is awaited only on an MCP route, and only for a
+    /// caller with a valid credential.
+    pub async fn evaluate<'a>(
+        &self,
+        config: &'a Config,
+        request: Request<'a>,
+        mode: Mode,
+        message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
+    ) -> Verdict<'a> {
+        let mut verdict = Verdict::undecided(None);
+        verdict.decision = self.check(config, request, mode, message, &mut verdict).await;
+        // A check may have waited for the store, Redis or the body while access was taken away.
+        if verdict.decision.is_ok() && !self.is_current(&verdict) {
+            let message = ready(Ok(verdict.message.take()));
+            verdict = Verdict::undecided(verdict.rate_limit);
+            let again = self.check(config, request.again(), Mode::DryRun, message, &mut verdict);
+            verdict.decision = Box::pin(again).await;
+        }
+        verdict
+    }
+
+    /// Whether the records that a verdict rests on are still what a look-up would give.
+    pub fn is_current(&self, verdict: &Verdict<'_>) -> bool {
+        let (caller, board) = (verdict.caller.as_deref(), verdict.board.as_deref());
+        caller.is_none_or(|caller| self.authenticator.are_current(caller, board))
+    }
+
+    /// Stops at the first check that fails, and leaves in `found` what it has learned by then.
+    async fn check<'a>(
+        &self,
+        config: &'a Config,
+        request: Request<'a>,
+        mode: Mode,
+        message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
+        found: &mut Verdict<'a>,
+    ) -> Result<Access, Denial> {
+        // Target: the request has one meaning, however the app reads it.
+        let parsed =
+            &*found.request.insert(ParsedRequest::parse(config, self.endpoints, &request)?);
+        if config.cors.is_some() && parsed.is_preflight() {
+            return Ok(Access::Preflight);
+        }
+
+        // Credential: there is one, unless the route or endpoint needs none.
+        found.credential = choose_credential(config, &self.keyring, parsed, request.token_id)?;
+        let Some(credential) = found.credential else {
+            if parsed.route().is_some() {
+                parsed.check_url(config, &self.keyring, None)?;
+                found.mcp_session = self.open_mcp_session(parsed, None)?;
+            }
+            return Ok(Access::Anonymous);
+        };
+
+        // Validity, address and account.
+        let caller = &*found.caller.insert(self.authenticator.caller(credential).await?);
+        let admitted = admit(&config.rules, &caller.principal, request.client, request.now);
+        if mode == Mode::Live && !matches!(admitted, Err(Denial::BadCredential(_))) {
+            self.usage.record(caller.last_use.as_ref(), request.now);
+        }
+        let admitted = admitted?;
+
+        // Rate limit. A request that a later check refuses is counted too.
+        if mode == Mode::Live {
+            found.rate_limit = self.spend(config, caller, &request).await;
+            if let Some(status) = found.rate_limit.filter(|status| status.retry_after.is_some()) {
+                return Err(Denial::RateLimited(status));
+            }
+        }
+
+        // Reach, scopes and billing. Our own endpoints have their own rules in place of these.
+        let matched = match &parsed.destination {
+            Destination::Route(matched) => matched,
+            Destination::Endpoint(_) => return Ok(Access::Authenticated),
+            Destination::Unmatched => return Err(Denial::NoRoute),
+        };
+        let wanted = match &matched.route.mcp {
+            None => Some(matched.access_request(parsed.method)),
+            Some(rules) => {
+                found.message = message.await?;
+                mcp::access_request(&config.rules, rules, parsed.method, found.message.as_deref())?
+            }
+        };
+        let pass = match wanted {
+            None => admitted.pass_without_resource(),
+            Some(wanted) => {
+                found.board = self.authenticator.board_for(caller, wanted.resource.board()).await?;
+                admitted.authorize(&wanted, found.board.as_deref().map(|board| &**board))?
+            }
+        };
+        // The app would send the request's headers back, with the keys that we added.
+        let echoes = matches!(parsed.method, "TRACE" | "TRACK");
+        if echoes && config.upstreams[matched.route.upstream].gets_secrets() {
+            return Err(Denial::NoRule);
+        }
+        if let Some(to) = &parsed.transfer_to {
+            Box::pin(self.authorize_transfer(admitted, caller, parsed.method, matched, to)).await?;
+        }
+
+        // Last, what could not be forwarded safely.
+        parsed.check_url(config, &self.keyring, Some(credential))?;
+        found.mcp_session = self.open_mcp_session(parsed, Some(caller))?;
+        Ok(Access::Authorized(pass))
+    }
+
+    async fn spend(
+        &self,
+        config: &Config,
+        caller: &Caller,
+        request: &Request<'_>,
+    ) -> Option<RateLimitStatus> {
+        let own_limit = caller.principal.token().and_then(|token| token.limit.as_ref());
+        let limit = own_limit.unwrap_or(&config.default_limit);
+        self.limiter.spend(&caller.budget, limit, request.arrived).await
+    }
+
+    /// A COPY or MOVE reads one resource and writes another, and a MOVE deletes the first.
+    async fn authorize_transfer(
+        &self,
+        admitted: Admitted<'_>,
+        caller: &Caller,
+        method: &str,
+        from: &RouteMatch<'_>,
+        to: &RouteMatch<'_>,
+    ) -> Result<(), Denial> {
+        let mut steps = vec![from.access_request("GET")];
+        steps.extend((method == "MOVE").then(|| from.access_request("DELETE")));
+        if to.route.exposure != Exposure::Public {
+            steps.extend([to.access_request("PUT"), to.access_request(method)]);
+        }
+        for step in steps {
+            let board = self.authenticator.board_for(caller, step.resource.board()).await?;
+            admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
+        }
+        Ok(())
+    }
+
+    fn open_mcp_session<'a>(
+        &self,
+        parsed: &ParsedRequest<'a>,
+        caller: Option<&Arc<Cached<Caller>>>,
+    ) -> Result<Option<&'a str>, Denial> {
+        let principal = caller.map(|caller| &caller.principal);
+        match parsed.speaks_mcp() {
+            true => mcp::SessionSeal::new(&self.keyring, principal).open(parsed.headers),
+            false => Ok(None),
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The target check: reading a request's head in the one way that the app will too, or refusing it.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use http::HeaderMap;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE};
+
+use super::endpoint::{BuiltinEndpoint, EndpointMatch};
+use super::webdav;
+use crate::authn::{Credential, secret_finder};
+use crate::config::Config;
+use crate::directory::RecordId;
+use crate::policy::{Denial, Exposure, Route, RouteMatch, Target, host_name};
+use crate::time::Timestamp;
+use crate::token::Keyring;
+
+/// A request as it is put to the gate.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub method: &'a str,
+    pub target: &'a [u8],
+    /// It stands in for a missing `Host` header, as in HTTP/2.
+    pub authority: Option<&'a str>,
+    pub headers: &'a HeaderMap,
+    pub client: Option<IpAddr>,
+    pub arrived: Instant,
+    pub now: Timestamp,
+    /// For `explain`: a stored token, which stands in for any credential in the headers.
+    pub token_id: Option<&'a RecordId>,
+}
+
+impl<'a> Request<'a> {
+    /// A request that arrives now, from an unknown client.
+    pub fn new(method: &'a str, host: &'a str, target: &'a [u8], headers: &'a HeaderMap) -> Self {
+        let (authority, arrived, now) = (Some(host), Instant::now(), Timestamp::now());
+        Self { method, target, authority, headers, client: None, arrived, now, token_id: None }
+    }
+
+    /// The same request, as if it arrived now.
+    pub fn again(self) -> Self {
+        Self { arrived: Instant::now(), now: Timestamp::now(), ..self }
+    }
+}
+
+pub struct ParsedRequest<'a> {
+    pub method: &'a str,
+    /// The `Host` as it was sent.
+    pub authority: &'a str,
+    pub headers: &'a HeaderMap,
+    pub target: Target<'a>,
+    pub destination: Destination<'a>,
+    /// Where a WebDAV COPY or MOVE writes.
+    pub transfer_to: Option<RouteMatch<'a>>,
+}
+
+pub enum Destination<'a> {
+    Endpoint(EndpointMatch<'a>),
+    Route(RouteMatch<'a>),
+    Unmatched,
+}
+
+impl<'a> ParsedRequest<'a> {
+    pub fn parse(
+        config: &'a Config,
+        endpoints: &'static [BuiltinEndpoint],
+        &Request { method, target, authority, headers, .. }: &Request<'a>,
+    ) -> Result<Self, Denial> {
+        // Some apps take `delete` for `DELETE`, which may have a rule of its own.
+        if method.bytes().any(|byte| byte.is_ascii_lowercase()) || method == "CONNECT" {
+            return Err(Denial::Ambiguous(
+                "the method must be in upper case, and cannot be CONNECT",
+            ));
+        }
+        let authority = headers.get(HOST).map_or(authority, |host| host.to_str().ok());
+        let no_host = Denial::Ambiguous("the request needs one valid Host header");
+        let (authority, host) =
+            authority.and_then(|text| Some((text, host_name(text)?))).ok_or(no_host)?;
+        let target = Target::parse(target)?;
+        let destination = match EndpointMatch::find(config, endpoints, target.path) {
+            Some(endpoint) => Destination::Endpoint(endpoint),
+            None => config
+                .router
+                .find(&host, &target)?
+                .map_or(Destination::Unmatched, Destination::Route),
+        };
+        let mut transfer_to = None;
+        if let Destination::Route(matched) = &destination {
+            if matched.route.exposure == Exposure::Protected {
+                target.check_method_override(method)?;
+            }
+            let references = webdav::References { config, host: &host, headers, from: matched };
+            if matches!(method, "COPY" | "MOVE") {
+                transfer_to = references.destination()?;
+            }
+            if matched.route.exposure != Exposure::Public {
+                references.check_conditions(transfer_to.as_ref())?;
+            }
+        }
+        Ok(Self { method, authority, headers, target, destination, transfer_to })
+    }
+
+    pub fn matched(&self) -> Option<&RouteMatch<'a>> {
+        let Destination::Route(matched) = &self.destination else { return None };
+        Some(matched)
+    }
+
+    pub fn route(&self) -> Option<&'a Route> {
+        self.matched().map(|matched| matched.route)
+    }
+
+    pub fn speaks_mcp(&self) -> bool {
+        self.route().is_some_and(|route| route.mcp.is_some())
+    }
+
+    pub fn is_preflight(&self) -> bool {
+        self.method == "OPTIONS"
+            && self.headers.contains_key(ORIGIN)
+            && self.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+    }
+
+    /// No other upgrade is passed on: a tunnel such as `h2c` would carry requests past the checks.
+    /// So would a WebSocket to an MCP server.
+    pub fn wants_websocket(&self) -> bool {
+        let upgrade = || self.headers.get(UPGRADE).map(|to| to.as_bytes().trim_ascii());
+        self.method == "GET"
+            && !self.speaks_mcp()
+            && upgrade().is_some_and(|to| to.eq_ignore_ascii_case(b"websocket"))
+    }
+
+    /// A secret cannot be taken out of a URL as it can out of a header, so the request is refused.
+    pub(super) fn check_url(
+        &self,
+        config: &Config,
+        keyring: &Keyring,
+        credential: Option<Credential<'_>>,
+    ) -> Result<(), Denial> {
+        let secrets = secret_finder(config, keyring, credential);
+        let parts = [self.target.path, self.target.query, self.authority];
+        match parts.iter().any(|part| secrets.finds(part.as_bytes())) {
+            true => Err(Denial::Ambiguous(
+                "a token belongs in the Authorization header, never in a URL",
+            )),
+            false => Ok(()),
+        }
+    }
+}

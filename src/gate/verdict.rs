@@ -1,0 +1,62 @@
+//! What the gate decided, and what it learned on the way.
+
+use std::sync::Arc;
+
+use super::request::ParsedRequest;
+use crate::authn::{Cached, Caller, Credential};
+use crate::directory::Board;
+use crate::limit::RateLimitStatus;
+use crate::mcp::Message;
+use crate::policy::{Denial, Pass, Principal};
+
+/// Each optional field is set if the checks came as far as it, even when a later one refused. So
+/// the log and the rate-limit headers can describe a refusal too.
+pub struct Verdict<'a> {
+    pub decision: Result<Access, Denial>,
+    pub request: Option<ParsedRequest<'a>>,
+    pub credential: Option<Credential<'a>>,
+    pub(super) caller: Option<Arc<Cached<Caller>>>,
+    pub rate_limit: Option<RateLimitStatus>,
+    pub(super) board: Option<Arc<Cached<Board>>>,
+    pub message: Option<Arc<Message>>,
+    /// The app's own id for the MCP session that the client named.
+    pub mcp_session: Option<&'a str>,
+}
+
+/// The ways in which a request may go on.
+pub enum Access {
+    /// A CORS preflight, which browsers send without a credential. The gateway answers it.
+    Preflight,
+    /// Its route or endpoint needs no credential, so nobody is identified.
+    Anonymous,
+    /// A valid credential at one of our own endpoints, which then applies its own rule.
+    Authenticated,
+    /// It passed every check of its route.
+    Authorized(Pass),
+}
+
+impl Verdict<'_> {
+    pub(super) fn undecided(rate_limit: Option<RateLimitStatus>) -> Self {
+        Self {
+            decision: Err(Denial::NoRoute),
+            request: None,
+            credential: None,
+            caller: None,
+            rate_limit,
+            board: None,
+            message: None,
+            mcp_session: None,
+        }
+    }
+
+    /// Whom the credential stands for, whether or not they were let in.
+    pub fn principal(&self) -> Option<&Principal> {
+        self.caller.as_ref().map(|caller| &caller.principal)
+    }
+
+    /// Only for a request that passed every check of its route.
+    pub fn authorized(&self) -> Option<(&Principal, &Pass)> {
+        let Ok(Access::Authorized(pass)) = &self.decision else { return None };
+        Some((self.principal()?, pass))
+    }
+}

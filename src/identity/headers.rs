@@ -1,0 +1,58 @@
+//! The identity headers, and the headers that an upstream maps.
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::fields::Identity;
+use crate::config::{IdentityField, Piece, Upstream};
+use crate::transport::ExtraHeaders;
+
+/// Every byte outside ASCII is escaped too.
+pub const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+/// For an item of a space-separated list.
+const ESCAPED_ITEM: &AsciiSet = &ESCAPED.add(b' ');
+
+const HEADERS: [(&str, IdentityField); 10] = [
+    ("X-Tollgate-Auth-Type", IdentityField::AuthType),
+    ("X-Tollgate-Token-Id", IdentityField::TokenId),
+    ("X-Tollgate-User-Id", IdentityField::UserId),
+    ("X-Tollgate-Email", IdentityField::Email),
+    ("X-Tollgate-Scopes", IdentityField::Scopes),
+    ("X-Tollgate-Board-Id", IdentityField::BoardId),
+    ("X-Tollgate-Organization-Id", IdentityField::OrganizationId),
+    ("X-Tollgate-Boards", IdentityField::Boards),
+    ("X-Tollgate-External-User-Id", IdentityField::ExternalUserId),
+    ("X-Tollgate-External-Profile", IdentityField::ExternalProfile),
+];
+
+/// A header is left out if a field that it needs has no value.
+pub fn add_identity_headers(headers: &mut ExtraHeaders, identity: Identity<'_>, to: &Upstream) {
+    for (name, field) in HEADERS {
+        headers.add_with(name, |value| write(value, identity, field));
+    }
+    for (name, template) in &to.headers {
+        headers.add_with(name.as_str(), |value| {
+            template.0.iter().try_for_each(|piece| match piece {
+                Piece::Text(text) => {
+                    value.extend_from_slice(text.as_bytes());
+                    Some(())
+                }
+                Piece::Field(field) => write(value, identity, *field),
+            })
+        });
+    }
+}
+
+fn write(value: &mut Vec<u8>, identity: Identity<'_>, field: IdentityField) -> Option<()> {
+    let mut put = |text: &str, escaped| {
+        utf8_percent_encode(text, escaped).for_each(|part| value.extend_from_slice(part.as_bytes()))
+    };
+    if field == IdentityField::Boards {
+        for (index, board) in identity.chosen_boards()?.iter().enumerate() {
+            put(if index == 0 { "" } else { " " }, ESCAPED);
+            put(board.as_str(), ESCAPED_ITEM);
+        }
+    } else {
+        put(identity.text(field).filter(|text| !text.is_empty())?, ESCAPED);
+    }
+    Some(())
+}

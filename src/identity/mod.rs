@@ -1,0 +1,13 @@
+//! What the app is told about the caller, and what it must not get from them.
+
+mod assertion;
+mod fields;
+mod header_names;
+mod headers;
+mod scrub;
+
+pub use assertion::{Signer, published_keys};
+pub use fields::Identity;
+pub use header_names::canonical;
+pub use headers::{ESCAPED, add_identity_headers};
+pub use scrub::Scrubber;

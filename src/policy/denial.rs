@@ -1,0 +1,82 @@
+//! Every reason to refuse a request, and the check that it belongs to.
+
+use crate::limit::RateLimitStatus;
+use crate::token::Scope;
+
+/// The checks, in the order in which they are made. The first failure answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Check {
+    Target = 1,
+    Credential,
+    Validity,
+    Address,
+    Account,
+    RateLimit,
+    Reach,
+    Scopes,
+    Billing,
+}
+
+/// The message is the precise cause, for the log and `explain`. A client is told less.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("{0}")]
+    Ambiguous(&'static str),
+    #[error("no credential was sent")]
+    NoCredential,
+    #[error("the Authorization header is not `Bearer <token>`")]
+    OtherScheme,
+    #[error("{0}")]
+    MalformedCredential(&'static str),
+    #[error("a cookie was sent with a write from another origin")]
+    CrossSite,
+    #[error("the credential is not valid: {0}")]
+    BadCredential(&'static str),
+    #[error("the store cannot be asked")]
+    StoreUnavailable,
+    #[error("no key has been fetched from jwt.jwks_url yet, so no JWT can be checked")]
+    KeysUnavailable,
+    #[error("the client's address is not among those that the token allows")]
+    Address,
+    #[error("the account is suspended")]
+    Suspended,
+    #[error("the account is inactive")]
+    Inactive,
+    #[error("the rate limit of {} is used up", .0.quota)]
+    RateLimited(RateLimitStatus),
+    #[error("no route matches")]
+    NoRoute,
+    #[error("{0}")]
+    OutOfReach(&'static str),
+    #[error("{0}")]
+    NeverReaches(&'static str),
+    #[error("the route has no rule for this method")]
+    NoRule,
+    #[error("the credential does not hold the scope {0}")]
+    TokenLacks(Scope),
+    #[error("no role of its user here holds the scope {0}")]
+    RoleLacks(Scope),
+    #[error("the board's billing state does not allow this request")]
+    Billing,
+}
+
+impl Denial {
+    pub fn check(&self) -> Check {
+        match self {
+            Self::Ambiguous(_) => Check::Target,
+            Self::NoCredential
+            | Self::OtherScheme
+            | Self::MalformedCredential(_)
+            | Self::CrossSite => Check::Credential,
+            Self::BadCredential(_) | Self::StoreUnavailable | Self::KeysUnavailable => {
+                Check::Validity
+            }
+            Self::Address => Check::Address,
+            Self::Suspended | Self::Inactive => Check::Account,
+            Self::RateLimited(_) => Check::RateLimit,
+            Self::NoRoute | Self::OutOfReach(_) | Self::NeverReaches(_) => Check::Reach,
+            Self::NoRule | Self::TokenLacks(_) | Self::RoleLacks(_) => Check::Scopes,
+            Self::Billing => Check::Billing,
+        }
+    }
+}

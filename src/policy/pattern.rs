@@ -1,0 +1,156 @@
+//! A route's path: literals, `{name}` for one segment, and a final `/**` for zero or more.
+
+use std::fmt;
+use std::str::FromStr;
+
+use super::Target;
+use super::target::{Segment, loosen};
+use crate::string_types::{Invalid, invalid, string_type};
+
+#[derive(Debug, Clone)]
+pub struct PathPattern {
+    text: String,
+    pub(super) parts: Vec<Part>,
+    /// Whether it ends in `/**`.
+    pub open: bool,
+    trailing_slash: bool,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Part {
+    Literal(String),
+    Parameter(String),
+}
+
+/// How well a target fits a pattern, worst first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fit {
+    /// Only for an app that ignores case or `;parameters`, if at all.
+    Poor,
+    /// But for needless escapes or a trailing slash.
+    Equivalent,
+    Exact,
+}
+
+impl PathPattern {
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn position(&self, parameter: &str) -> Option<usize> {
+        self.parts
+            .iter()
+            .position(|part| matches!(part, Part::Parameter(name) if name == parameter))
+    }
+
+    pub fn parameters(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().filter_map(|part| match part {
+            Part::Parameter(name) => Some(name.as_str()),
+            Part::Literal(_) => None,
+        })
+    }
+
+    /// The same for two patterns that match the same requests.
+    pub fn shape(&self) -> String {
+        let parts = self.parts.iter().map(|part| match part {
+            Part::Literal(literal) => loosen(literal),
+            Part::Parameter(_) => "{}".into(),
+        });
+        parts.chain(self.open.then(|| "**".into())).collect::<Vec<_>>().join("/")
+    }
+
+    /// Whether this is a wildcard with `other` somewhere beneath it.
+    pub fn encloses(&self, other: &Self) -> bool {
+        let covers =
+            |(ours, theirs): (&Part, &Part)| matches!(ours, Part::Parameter(_)) || ours == theirs;
+        self.open
+            && self.parts.len() <= other.parts.len()
+            && self.parts.iter().zip(&other.parts).all(covers)
+    }
+
+    pub(super) fn fit(&self, target: &Target<'_>) -> Fit {
+        let (wanted, given) = (self.parts.len(), target.segments.len());
+        if given < wanted || (given > wanted && !self.open) {
+            return Fit::Poor;
+        }
+        let same_end = self.open || self.trailing_slash == target.trailing_slash;
+        let end = if same_end { Fit::Exact } else { Fit::Equivalent };
+        self.parts
+            .iter()
+            .zip(&target.segments)
+            .map(|(part, segment)| part.fit(segment))
+            .fold(end, Fit::min)
+    }
+}
+
+impl Part {
+    fn fit(&self, segment: &Segment<'_>) -> Fit {
+        match self {
+            Self::Literal(literal) if literal != segment.raw => {
+                if segment.decoded().is_none_or(|decoded| decoded != **literal) {
+                    Fit::Poor
+                } else if literal.bytes().all(|byte| byte.is_ascii_graphic()) {
+                    Fit::Equivalent
+                } else {
+                    // Such a literal can only be sent encoded.
+                    Fit::Exact
+                }
+            }
+            _ => Fit::Exact,
+        }
+    }
+
+    fn parse(text: &str) -> Result<Self, Invalid> {
+        let name = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).map(str::trim);
+        if let Some(name) = name.filter(|name| !name.is_empty() && !name.contains(['{', '}', '*']))
+        {
+            return Ok(Self::Parameter(name.into()));
+        }
+        if text.contains('*') {
+            return Err(invalid!("write {{name}} for one segment, or a final /** for any number"));
+        }
+        if text.contains(['{', '}']) {
+            return Err(invalid!("a {{name}} must be a whole segment"));
+        }
+        if let Some(name) = text.strip_prefix(':') {
+            return Err(invalid!("write {{{name}}} in place of {text}"));
+        }
+        let literal = percent_encoding::percent_decode_str(text).decode_utf8_lossy();
+        if literal.contains(['?', '#', ';', '\\', '/', '%']) || loosen(&literal).is_empty() {
+            return Err(invalid!("a segment cannot be empty or dots, or hold ? # ; \\ / or %"));
+        }
+        Ok(Self::Literal(literal.into()))
+    }
+}
+
+impl FromStr for PathPattern {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim();
+        let Some(rest) = text.strip_prefix('/') else {
+            return Err(invalid!("the path {text:?} must start with /"));
+        };
+        let mut segments: Vec<&str> = rest.split_terminator('/').collect();
+        let open = segments.pop_if(|last| *last == "**").is_some();
+        if segments.len() > 64 {
+            return Err(invalid!("a route's path holds at most 64 segments"));
+        }
+        let parts = segments.into_iter().map(Part::parse).collect::<Result<Vec<_>, _>>();
+        let parts = parts.map_err(|error| invalid!("the path {text:?}: {error}"))?;
+        let pattern = Self { text: text.into(), parts, open, trailing_slash: rest.ends_with('/') };
+        let repeated = |name: &&str| pattern.parameters().filter(|other| other == name).count() > 1;
+        if let Some(name) = pattern.parameters().find(repeated) {
+            return Err(invalid!("the path {text:?} names {{{name}}} twice"));
+        }
+        Ok(pattern)
+    }
+}
+
+impl fmt::Display for PathPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+string_type!(PathPattern);

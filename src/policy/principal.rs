@@ -1,0 +1,123 @@
+//! Whom a credential stands for, with every record that a decision about them needs.
+
+use super::Denial;
+use crate::directory::{Account, Board, RecordId, UserId};
+use crate::time::Timestamp;
+use crate::token::{EmbedSession, Owner, State, Token};
+
+#[derive(Debug, Clone)]
+#[expect(clippy::large_enum_variant, reason = "most are tokens, and a box would cost a cache miss")]
+pub enum Principal {
+    /// `account` is there for a personal token only.
+    Token {
+        token: Token,
+        account: Option<Box<Account>>,
+    },
+    /// A browser JWT, or a console sign-in with its id.
+    Person {
+        account: Box<Account>,
+        expires_at: Timestamp,
+        sign_in: Option<RecordId>,
+    },
+    Embed(Box<EmbedPrincipal>),
+}
+
+#[derive(Debug, Clone)]
+pub struct EmbedPrincipal {
+    pub session: EmbedSession,
+    pub board: Board,
+    pub maker: Principal,
+}
+
+impl Principal {
+    pub fn auth_type(&self) -> &'static str {
+        match self {
+            Self::Token { token, .. } => match token.owner {
+                Owner::User(_) => "api_token",
+                Owner::Board(_) => "board_token",
+                Owner::Organization { .. } => "enterprise_token",
+                Owner::Service { .. } => "service_token",
+            },
+            Self::Person { .. } => "jwt",
+            Self::Embed(_) => "embed",
+        }
+    }
+
+    pub fn token(&self) -> Option<&Token> {
+        match self {
+            Self::Token { token, .. } => Some(token),
+            _ => None,
+        }
+    }
+
+    pub fn session(&self) -> Option<&EmbedSession> {
+        match self {
+            Self::Embed(embedded) => Some(&embedded.session),
+            _ => None,
+        }
+    }
+
+    pub fn account(&self) -> Option<&Account> {
+        match self {
+            Self::Token { account, .. } => account.as_deref(),
+            Self::Person { account, .. } => Some(account),
+            Self::Embed(_) => None,
+        }
+    }
+
+    /// Whether it works on one board alone.
+    pub(super) fn is_pinned(&self) -> bool {
+        self.session().is_some() || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
+    }
+
+    /// The id of the token or the embed session.
+    pub fn credential_id(&self) -> Option<&RecordId> {
+        self.token().map(|token| &token.id).or(self.session().map(|session| &session.id))
+    }
+
+    /// A user of the directory, or a service token's own user. Never an embed session's viewer.
+    pub fn user_id(&self) -> Option<&UserId> {
+        match self.token().map(|token| &token.owner) {
+            Some(Owner::Service { user, .. }) => Some(user),
+            _ => self.account().map(|account| &account.user.id),
+        }
+    }
+
+    pub fn email(&self) -> Option<&str> {
+        self.account()?.user.email.as_deref()
+    }
+
+    /// The same for every credential that shares one rate limit: a line of rotated tokens, or
+    /// all of one user's JWTs.
+    pub fn budget_key(&self) -> std::sync::Arc<str> {
+        match self {
+            Self::Token { token, .. } => token.budget.clone().into(),
+            // A record's id has no colon, so no user's id can stand for one.
+            Self::Person { account, .. } => format!("user:{}", account.user.id).into(),
+            Self::Embed(embedded) => embedded.session.id.clone().into(),
+        }
+    }
+
+    /// When time alone will end it.
+    pub fn expires_at(&self) -> Timestamp {
+        match self {
+            Self::Token { token, .. } => token.expires_at.unwrap_or(Timestamp::MAX),
+            Self::Person { expires_at, .. } => *expires_at,
+            Self::Embed(embedded) => embedded.session.expires_at.min(embedded.maker.expires_at()),
+        }
+    }
+
+    pub(super) fn check_alive(&self, now: Timestamp) -> Result<(), Denial> {
+        let state = match self {
+            Self::Token { token, .. } => token.state(now),
+            Self::Person { expires_at, .. } if *expires_at <= now => State::Expired,
+            Self::Person { .. } => State::Active,
+            Self::Embed(embedded) => embedded.session.state(now),
+        };
+        match state {
+            State::Active => Ok(()),
+            State::Expired => Err(Denial::BadCredential("it has expired")),
+            State::Revoked => Err(Denial::BadCredential("it was revoked")),
+        }
+    }
+}

@@ -1,0 +1,46 @@
+//! What a request wants, in the terms that a decision is made in.
+
+use crate::token::Scope;
+
+/// Where a request acts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Resource<'a> {
+    Account,
+    Organization(&'a str),
+    Board { id: &'a str, organization: Option<&'a str> },
+}
+
+impl<'a> Resource<'a> {
+    pub fn new(board: Option<&'a str>, organization: Option<&'a str>) -> Self {
+        match (board, organization) {
+            (Some(id), _) => Self::Board { id, organization },
+            (None, Some(id)) => Self::Organization(id),
+            (None, None) => Self::Account,
+        }
+    }
+
+    pub fn board(self) -> Option<&'a str> {
+        match self {
+            Self::Board { id, .. } => Some(id),
+            _ => None,
+        }
+    }
+
+    pub(super) fn organization(self) -> Option<&'a str> {
+        match self {
+            Self::Account => None,
+            Self::Organization(id) => Some(id),
+            Self::Board { organization, .. } => organization,
+        }
+    }
+}
+
+/// What a request wants to do.
+#[derive(Debug, Clone, Copy)]
+pub struct AccessRequest<'a> {
+    pub resource: Resource<'a>,
+    /// Nothing when no rule covers the request.
+    pub needs: Option<&'a [Scope]>,
+    pub writes: bool,
+    pub removes_board: bool,
+}

@@ -1,0 +1,92 @@
+//! Hands a request for one of Tollgate's own paths to its handler.
+
+use http::StatusCode;
+
+use super::exchange::Exchange;
+use super::failure::Failure;
+use super::respond::Responder;
+use super::watch;
+use crate::endpoints::{ApiContext, Problem, Reply, Routers, admin};
+use crate::gate::{Access, EndpointMatch, ErrorFormat, Verdict};
+use crate::observe::Outcome;
+use crate::policy::{Denial, Route};
+use crate::transport::Downstream;
+
+pub async fn call_endpoint(
+    exchange: &Exchange<'_>,
+    verdict: &Verdict<'_>,
+    to: EndpointMatch<'_>,
+    client: &mut Downstream<'_>,
+) -> Result<Outcome, Failure> {
+    let (gateway, errors) = (exchange.gateway, to.endpoint.errors);
+    let refuse_unless_shown = |verdict: &Verdict<'_>| match &verdict.decision {
+        Err(denial) if errors != ErrorFormat::Page => Err(problem(errors, denial.clone())),
+        _ => Ok(()),
+    };
+    refuse_unless_shown(verdict)?;
+    let has_caller = matches!(verdict.decision, Ok(Access::Authenticated));
+    let body = tokio::select! {
+        biased;
+        body = client.read_body(Routers::MAX_BODY_BYTES) => body?,
+        denial = watch::access_lost(exchange, verdict), if has_caller => {
+            return Err(Failure::Ended(denial));
+        }
+    };
+    // The body may have been long in coming, so the handler gets the caller as they are now.
+    let snapshot = gateway.snapshot.load_full();
+    let fresh = match has_caller && exchange.request.has_body {
+        true => Some(watch::evaluate_again(exchange, snapshot.config(), verdict).await),
+        false => None,
+    };
+    let current = fresh.as_ref().unwrap_or(verdict);
+    refuse_unless_shown(current)?;
+    let manager = snapshot.manager.clone();
+    let context = ApiContext::for_caller(manager, &gateway.gate, current, exchange.client);
+    let reply = call(exchange, context, &to.router_path(), body).await?;
+    // A handler may have waited for the store. One that writes checks its caller itself.
+    let reads = Route::reads(exchange.request.head.method.as_str());
+    if reads && current.decision.is_ok() && !gateway.gate.is_current(current) {
+        watch::recheck(exchange, current).await.map_err(|denial| problem(errors, denial))?;
+    }
+    Responder::new(exchange, Some(verdict)).send(client, reply).await
+}
+
+pub async fn call_admin(
+    exchange: &Exchange<'_>,
+    client: &mut Downstream<'_>,
+) -> Result<Outcome, Failure> {
+    let (gateway, head) = (exchange.gateway, &exchange.request.head);
+    let authenticator = &gateway.gate.authenticator;
+    let reply = match admin::probe(authenticator, gateway.is_stopping(), &head.uri)? {
+        Some(response) => response.into(),
+        None => {
+            admin::check_operator(authenticator, gateway.admin_key.as_ref(), &head.headers)?;
+            let body = client.read_body(Routers::MAX_BODY_BYTES).await?;
+            let context = ApiContext::for_operator(gateway.manager(), &gateway.gate);
+            call(exchange, context, head.uri.path(), body).await?
+        }
+    };
+    Responder::new(exchange, None).send(client, reply).await
+}
+
+async fn call(
+    exchange: &Exchange<'_>,
+    context: ApiContext,
+    path: &str,
+    body: bytes::Bytes,
+) -> Result<Reply, Problem> {
+    let head = &exchange.request.head;
+    let query = head.uri.query().unwrap_or_default();
+    exchange.gateway.routers.call(context, head.method.as_str(), path, query, body).await
+}
+
+fn problem(format: ErrorFormat, denial: Denial) -> Problem {
+    match (format, Problem::from(denial)) {
+        (ErrorFormat::JsonSaying(message), problem)
+            if problem.status == StatusCode::UNAUTHORIZED =>
+        {
+            problem.saying(message)
+        }
+        (_, problem) => problem,
+    }
+}

@@ -1,0 +1,98 @@
+//! Forwards a request that may pass, and adapts the app's answer.
+
+use http::StatusCode;
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use super::exchange::Exchange;
+use super::failure::Failure;
+use super::respond::Responder;
+use super::upstream_head::UpstreamHead;
+use super::watch;
+use crate::config::{Address, Upstream};
+use crate::endpoints::Problem;
+use crate::gate::Verdict;
+use crate::mcp::{SESSION_HEADER, SessionSeal, ToolFilter};
+use crate::observe::Outcome;
+use crate::policy::{Denial, Route};
+use crate::transport::{
+    BodyFilter, Downstream, ExtraHeaders, Hooks, RelayError, UpstreamError, UpstreamRequest,
+    connection_options,
+};
+
+pub async fn forward(
+    exchange: &Exchange<'_>,
+    verdict: &Verdict<'_>,
+    client: &mut Downstream<'_>,
+) -> Result<Outcome, Failure> {
+    let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
+    let route = parsed.route().ok_or(Denial::NoRoute)?;
+    let upstream = &exchange.config().upstreams[route.upstream];
+    // A stream that is resumed by GET can replay the answer to an earlier `tools/list`.
+    let filters_tools = route.mcp.is_some()
+        && verdict.authorized().is_some()
+        && verdict.message.as_ref().is_none_or(|message| message.lists_tools());
+    let hop_by_hop = connection_options(parsed.headers).map_err(Problem::from)?;
+    let head = UpstreamHead { exchange, verdict, parsed, upstream, hop_by_hop, filters_tools };
+    let request = UpstreamRequest {
+        upstream,
+        pool: &exchange.snapshot.pools[route.upstream],
+        websocket: parsed.wants_websocket(),
+        body: verdict.message.as_ref().map(|message| message.body.clone()),
+        hooks: &Forwarding { head, route },
+    };
+    // The watch is boxed, and starts only for a request that lasts.
+    let access_lost = async { Box::pin(watch::access_lost(exchange, verdict)).await };
+    match request.relay(client, access_lost).await {
+        Ok(Ok(())) => Ok(Outcome::Forwarded),
+        Ok(Err(RelayError::Client(error))) => Err(error.into()),
+        Ok(Err(RelayError::Upstream(error))) => Err(upstream_problem(upstream, &error).into()),
+        Err(denial) => Err(Failure::Ended(denial)),
+    }
+}
+
+struct Forwarding<'a> {
+    head: UpstreamHead<'a>,
+    route: &'a Route,
+}
+
+impl Hooks for Forwarding<'_> {
+    fn request_head(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)> {
+        self.head.build(to)
+    }
+
+    fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
+        let UpstreamHead { exchange, verdict, .. } = self.head;
+        if self.route.mcp.is_some()
+            && let Some(session) = head.remove_header(SESSION_HEADER)
+        {
+            let seal = SessionSeal::new(&exchange.gateway.gate.keyring, verdict.principal());
+            let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
+            head.insert_header(SESSION_HEADER, sealed)?;
+        }
+        Responder::new(exchange, Some(verdict)).decorate(head)
+    }
+
+    fn body_filter(
+        &self,
+        head: &mut ResponseHeader,
+    ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError> {
+        let UpstreamHead { exchange, verdict, filters_tools, .. } = self.head;
+        match (verdict.principal(), &self.route.mcp) {
+            (Some(principal), Some(mcp)) if filters_tools && head.status.is_success() => {
+                Ok(Some(Box::new(ToolFilter::new(&exchange.config().rules, principal, mcp, head)?)))
+            }
+            _ => Ok(None),
+        }
+    }
+}
+
+fn upstream_problem(upstream: &Upstream, error: &UpstreamError) -> Problem {
+    let problem = match error {
+        UpstreamError::ConnectTimeout | UpstreamError::IdleTimeout => Problem::new(
+            StatusCode::GATEWAY_TIMEOUT,
+            "The app behind the gateway took too long to answer",
+        ),
+        _ => Problem::new(StatusCode::BAD_GATEWAY, "The app behind the gateway failed to answer"),
+    };
+    problem.caused_by(format!("upstream {}: {error}", upstream.name))
+}

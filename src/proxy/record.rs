@@ -1,0 +1,80 @@
+//! A request's metrics, and its line in the access log.
+
+use std::borrow::Cow;
+
+use super::exchange::Exchange;
+use super::gateway::Gateway;
+use super::respond::Ending;
+use crate::config::Config;
+use crate::endpoints::Problem;
+use crate::gate::{Destination, Verdict};
+use crate::observe::{AccessLine, METRICS};
+use crate::redact::redact;
+use crate::time::Timestamp;
+use crate::transport::Connection;
+
+pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &Ending) {
+    let (request, duration) = (exchange.request, exchange.request.arrived.elapsed());
+    let parsed = verdict.and_then(|verdict| verdict.request.as_ref());
+    let counters = match parsed.map(|parsed| &parsed.destination) {
+        Some(Destination::Route(matched)) => &exchange.snapshot.counters[matched.index],
+        Some(Destination::Endpoint(_)) => &exchange.gateway.endpoint_counters,
+        Some(Destination::Unmatched) | None => &exchange.gateway.unmatched_counters,
+    };
+    counters.count(ending.outcome);
+    METRICS.duration.observe(duration.as_secs_f64());
+    if !exchange.config().server.access_log {
+        return;
+    }
+    let principal = verdict.and_then(Verdict::principal);
+    let client: Cow<'_, str> = match exchange.client {
+        Some(client) if client == request.connection.peer => (*request.connection.peer_text).into(),
+        Some(client) => client.to_string().into(),
+        None => "unknown".into(),
+    };
+    AccessLine {
+        at: exchange.began_at,
+        request_id: exchange.request_id(),
+        client: &client,
+        method: request.head.method.as_str(),
+        path: request.head.raw_path().split(|byte| *byte == b'?').next().unwrap_or_default(),
+        route: &counters.label,
+        status: ending.status,
+        outcome: ending.outcome,
+        duration,
+        auth_type: principal.map(|principal| principal.auth_type()),
+        token_id: principal.and_then(|principal| principal.credential_id()).map(|id| id.as_str()),
+        user_id: principal.and_then(|principal| principal.user_id()).map(|id| id.as_str()),
+        cause: ending.problem.as_ref().map(Problem::cause).as_deref().map(redact).as_deref(),
+    }
+    .write();
+}
+
+/// For a head that could not be accepted, and so has no method or path to show.
+pub fn record_unparsed(
+    gateway: &Gateway,
+    config: &Config,
+    connection: &Connection,
+    request_id: &str,
+    problem: &Problem,
+) {
+    gateway.unmatched_counters.count(problem.outcome());
+    if config.server.access_log {
+        AccessLine {
+            at: Timestamp::now(),
+            request_id,
+            client: &connection.peer_text,
+            method: "-",
+            path: b"-",
+            route: &gateway.unmatched_counters.label,
+            status: problem.status.as_u16(),
+            outcome: problem.outcome(),
+            duration: Default::default(),
+            auth_type: None,
+            token_id: None,
+            user_id: None,
+            cause: Some(&problem.message),
+        }
+        .write();
+    }
+}

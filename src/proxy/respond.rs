@@ -1,0 +1,188 @@
+//! Answers that Tollgate writes itself, and the headers that it adds to every answer.
+
+use bytes::Bytes;
+use http::header::{
+    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use percent_encoding::utf8_percent_encode;
+use pingora::http::ResponseHeader;
+
+use super::cors;
+use super::exchange::Exchange;
+use super::failure::Failure;
+use crate::config::LimitHeaders;
+use crate::endpoints::{Problem, Reply};
+use crate::gate::Verdict;
+use crate::identity::ESCAPED;
+use crate::limit::RateLimitStatus;
+use crate::observe::Outcome;
+use crate::transport::{Completion, Downstream, ExtraHeaders};
+
+pub struct Responder<'a> {
+    exchange: &'a Exchange<'a>,
+    verdict: Option<&'a Verdict<'a>>,
+}
+
+/// How a request ended, for its connection and for the log.
+pub struct Ending {
+    pub completion: Completion,
+    pub status: u16,
+    pub outcome: Outcome,
+    pub problem: Option<Problem>,
+}
+
+impl<'a> Responder<'a> {
+    pub fn new(exchange: &'a Exchange<'a>, verdict: Option<&'a Verdict<'a>>) -> Self {
+        Self { exchange, verdict }
+    }
+
+    pub async fn send(self, client: &mut Downstream<'_>, reply: Reply) -> Result<Outcome, Failure> {
+        let (head, body) = reply.response.into_parts();
+        let mut head = Box::new(ResponseHeader::from(head));
+        let extra = self.decorate(&mut head).map_err(|_| Failure::ClientGone)?;
+        client.respond(head, extra, body).await?;
+        reply.problem.map_or(Ok(Outcome::Answered), |problem| Err(Failure::Shown(problem)))
+    }
+
+    /// Sends the refusal, if there is one and it can still be sent.
+    pub async fn finish(
+        self,
+        client: &mut Downstream<'_>,
+        served: Result<Outcome, Failure>,
+    ) -> Ending {
+        let sent = client.status_sent();
+        let (outcome, problem) = match served {
+            Ok(outcome) => {
+                let (completion, status) = (Completion::Whole, sent.unwrap_or(0));
+                return Ending { completion, status, outcome, problem: None };
+            }
+            Err(Failure::ClientGone) => {
+                // 499 is the customary status for a client that left first.
+                let (completion, status) = (client.abort(None), sent.unwrap_or(499));
+                return Ending { completion, status, outcome: Outcome::ClientGone, problem: None };
+            }
+            Err(Failure::Shown(problem)) => {
+                let (status, outcome) = (problem.status.as_u16(), problem.outcome());
+                return Ending {
+                    completion: Completion::Whole,
+                    status,
+                    outcome,
+                    problem: Some(problem),
+                };
+            }
+            Err(Failure::Refused(problem)) => (problem.outcome(), problem),
+            Err(Failure::Ended(denial)) => (Outcome::Ended, denial.into()),
+        };
+        let begun = sent.filter(|status| !(102..200).contains(status));
+        let completion = match begun {
+            // Only gRPC has a way to report an error once the answer has begun.
+            Some(_) => client.abort(self.exchange.request.is_grpc().then(|| grpc_status(&problem))),
+            None => Box::pin(self.refuse(client, &problem)).await,
+        };
+        let status = begun.unwrap_or(problem.status.as_u16());
+        Ending { completion, status, outcome, problem: Some(problem) }
+    }
+
+    async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
+        let mut response = error_response(problem, self.exchange.request_id());
+        let headers = response.headers_mut();
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if self.exchange.request.is_grpc() {
+            headers.extend(grpc_status(problem));
+            headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
+            (*response.status_mut(), *response.body_mut()) = Default::default();
+        }
+        match self.send(client, response.into()).await {
+            Ok(_) => Completion::Whole,
+            Err(_) => Completion::CutShort,
+        }
+    }
+
+    /// Every final answer's head passes through here, the app's and our own.
+    pub fn decorate(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
+        let config = self.exchange.config();
+        let rate_limit = self.verdict.and_then(|verdict| verdict.rate_limit);
+        let rate_limit = rate_limit.filter(|_| config.limit_headers != LimitHeaders::Off);
+        // Ours take the place of the app's own.
+        let is_ours = |name: &&HeaderName| match (name.as_str(), config.limit_headers) {
+            (
+                "x-ratelimit-limit" | "x-ratelimit-remaining" | "x-ratelimit-reset",
+                LimitHeaders::XRateLimit,
+            )
+            | ("ratelimit" | "ratelimit-policy", LimitHeaders::Ietf) => rate_limit.is_some(),
+            (name, _) => name == "x-request-id",
+        };
+        while let Some(name) = head.headers.keys().find(is_ours).cloned() {
+            head.remove_header(&name);
+        }
+        let mut extra = ExtraHeaders::with_capacity(192);
+        extra.add("X-Request-Id", &self.exchange.id);
+        if let Some(status) = rate_limit {
+            add_limit_headers(&mut extra, config.limit_headers, status);
+        }
+        if let Some(rules) = &config.cors {
+            cors::decorate(rules, &self.exchange.request.head, head)?;
+        }
+        let session = self.verdict.and_then(|verdict| verdict.principal()?.session());
+        if let Some(ancestors) =
+            session.and(config.embed.as_ref()).and_then(|it| it.frame_ancestors.as_ref())
+        {
+            let sources = if ancestors.is_empty() { "'none'".into() } else { ancestors.join(" ") };
+            head.append_header(CONTENT_SECURITY_POLICY, format!("frame-ancestors {sources}"))?;
+        }
+        Ok(extra)
+    }
+}
+
+pub fn error_response(problem: &Problem, request_id: &str) -> Response<Bytes> {
+    let mut response = Response::new(problem.body(request_id).into());
+    *response.status_mut() = problem.status;
+    let headers = response.headers_mut();
+    headers.reserve(12);
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    headers.extend(problem.challenge.clone().map(|challenge| (WWW_AUTHENTICATE, challenge)));
+    headers.extend(problem.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
+    headers.extend(problem.allow.clone().map(|methods| (ALLOW, methods)));
+    response
+}
+
+fn add_limit_headers(extra: &mut ExtraHeaders, style: LimitHeaders, status: RateLimitStatus) {
+    let RateLimitStatus { quota, remaining, reset, retry_after } = status;
+    if style == LimitHeaders::Ietf {
+        let window = quota.period.as_millis().div_ceil(1000);
+        extra.add("RateLimit-Policy", format!("\"default\";q={};w={window}", quota.count));
+        // The draft has `t` agree with `Retry-After`.
+        let seconds = retry_after.unwrap_or(reset);
+        return extra.add("RateLimit", format!("\"default\";r={remaining};t={seconds}"));
+    }
+    for (name, number) in [
+        ("X-RateLimit-Limit", quota.count),
+        ("X-RateLimit-Remaining", remaining),
+        ("X-RateLimit-Reset", reset),
+    ] {
+        extra.add(name, itoa::Buffer::new().format(number));
+    }
+}
+
+/// A gRPC client reads no JSON and no HTTP status.
+fn grpc_status(problem: &Problem) -> HeaderMap {
+    let code: u16 = match problem.status.as_u16() {
+        400 => 3,
+        408 | 504 => 4,
+        404 => 5,
+        403 => 7,
+        413 | 429 | 431 => 8,
+        401 => 16,
+        _ => 14,
+    };
+    let message =
+        utf8_percent_encode(&format!("{}: {}", problem.code, problem.message), ESCAPED).to_string();
+    let mut fields = HeaderMap::new();
+    fields.insert("grpc-status", code.into());
+    fields.extend(
+        HeaderValue::try_from(message)
+            .map(|message| (HeaderName::from_static("grpc-message"), message)),
+    );
+    fields
+}

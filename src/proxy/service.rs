@@ -1,0 +1,128 @@
+//! The path of one request, from its head to its line in the log.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use bytes::Bytes;
+use http::Method;
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use super::dispatch::{call_admin, call_endpoint};
+use super::exchange::{Exchange, new_request_id};
+use super::failure::Failure;
+use super::forward::forward;
+use super::gateway::Gateway;
+use super::record::{record, record_unparsed};
+use super::respond::{Responder, error_response};
+use super::{cors, watch};
+use crate::endpoints::Problem;
+use crate::gate::{Access, Destination, Mode, Verdict};
+use crate::mcp::Message;
+use crate::observe::Outcome;
+use crate::policy::Denial;
+use crate::transport::{
+    ClientError, Completion, Connection, Downstream, InvalidRequest, ListenerKind, ListenerOptions,
+    Request, Service,
+};
+
+/// The gateway as the listeners see it.
+pub struct Proxy(pub Arc<Gateway>);
+
+impl Service for Proxy {
+    fn options(&self) -> ListenerOptions {
+        let snapshot = self.0.snapshot.load();
+        let server = &snapshot.config().server;
+        ListenerOptions {
+            tls: server.tls.clone(),
+            h2c: server.h2c,
+            header_timeout: server.header_timeout,
+        }
+    }
+
+    fn stopping(&self) -> &AtomicBool {
+        &self.0.stopping
+    }
+
+    async fn serve(&self, request: &Request<'_>, client: &mut Downstream<'_>) -> Completion {
+        let snapshot = self.0.snapshot.load_full();
+        let exchange = &Exchange::new(&self.0, &snapshot, request);
+        if request.connection.listener == ListenerKind::Admin {
+            let served = Box::pin(call_admin(exchange, client)).await;
+            return Responder::new(exchange, None).finish(client, served).await.completion;
+        }
+        let mut verdict = None;
+        let served = handle(exchange, client, &mut verdict).await;
+        let ending = Responder::new(exchange, verdict.as_ref()).finish(client, served).await;
+        record(exchange, verdict.as_ref(), &ending);
+        ending.completion
+    }
+
+    fn refuse_head(
+        &self,
+        connection: &Connection,
+        error: InvalidRequest,
+        request: Option<&RequestHeader>,
+    ) -> (ResponseHeader, Bytes) {
+        let (snapshot, problem, id) = (self.0.snapshot.load(), error.into(), new_request_id());
+        let request_id = id.to_str().unwrap_or_default();
+        record_unparsed(&self.0, snapshot.config(), connection, request_id, &problem);
+        let (head, body) = error_response(&problem, request_id).into_parts();
+        let mut head = ResponseHeader::from(head);
+        let _ = head.insert_header("X-Request-Id", &id);
+        if let Some((rules, request)) = snapshot.config().cors.as_ref().zip(request) {
+            let _ = cors::decorate(rules, request, &mut head);
+        }
+        (head, body)
+    }
+}
+
+/// Leaves the verdict in `evaluated`, for the answer's headers and for the log.
+async fn handle<'a>(
+    exchange: &Exchange<'a>,
+    client: &mut Downstream<'_>,
+    evaluated: &mut Option<Verdict<'a>>,
+) -> Result<Outcome, Failure> {
+    exchange.request.check_limits().map_err(Problem::from)?;
+    let (gate, mut body_error) = (&exchange.gateway.gate, None);
+    let message = async { Box::pin(read_message(exchange, client, &mut body_error)).await };
+    let verdict = gate.evaluate(exchange.config(), exchange.for_gate(), Mode::Live, message).await;
+    let verdict = &*evaluated.insert(verdict);
+    if let Some(error) = body_error {
+        return Err(error.into());
+    }
+    match (&verdict.decision, verdict.request.as_ref().map(|request| &request.destination)) {
+        (Ok(Access::Preflight), _) => {
+            let response = cors::preflight(exchange.config(), &exchange.request.head)?;
+            Box::pin(Responder::new(exchange, None).send(client, response.into())).await
+        }
+        (_, Some(Destination::Endpoint(endpoint))) => {
+            Box::pin(call_endpoint(exchange, verdict, *endpoint, client)).await
+        }
+        (Err(denial), _) => Err(denial.clone().into()),
+        (Ok(_), _) => {
+            // The configuration may have been reloaded while the body was read.
+            if verdict.message.is_some() {
+                Box::pin(watch::recheck(exchange, verdict)).await?;
+            }
+            forward(exchange, verdict, client).await
+        }
+    }
+}
+
+/// The gate can only deny, so a failure to read the body is also left in `body_error`.
+async fn read_message(
+    exchange: &Exchange<'_>,
+    client: &mut Downstream<'_>,
+    body_error: &mut Option<ClientError>,
+) -> Result<Option<Arc<Message>>, Denial> {
+    let Request { head, has_body, .. } = exchange.request;
+    if head.method != Method::POST {
+        let misplaced = Denial::Ambiguous("an MCP message is sent by POST");
+        return if *has_body { Err(misplaced) } else { Ok(None) };
+    }
+    let body = client.read_body(Message::MAX_BYTES).await.map_err(|error| {
+        *body_error = Some(error);
+        Denial::Ambiguous("the body could not be read")
+    })?;
+    Ok(Some(Message::parse(&head.headers, body)?.into()))
+}

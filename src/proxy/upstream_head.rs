@@ -1,0 +1,134 @@
+//! The head that the app is sent: the client's, less what it may not say, plus what we say.
+
+use bytes::Bytes;
+use http::header::{COOKIE, HOST};
+use http::{HeaderName, HeaderValue};
+use pingora::http::RequestHeader;
+
+use super::exchange::Exchange;
+use crate::authn::secret_finder;
+use crate::config::{Address, Upstream};
+use crate::gate::{ParsedRequest, Verdict};
+use crate::identity::{Identity, Scrubber, add_identity_headers, canonical};
+use crate::mcp::SESSION_HEADER;
+use crate::transport::{ExtraHeaders, is_hop_by_hop};
+
+const FORWARDED_FOR: &str = "x-forwarded-for";
+const FORWARDED_PROTO: &str = "x-forwarded-proto";
+const FORWARDED_HOST: &str = "x-forwarded-host";
+
+pub struct UpstreamHead<'a> {
+    pub exchange: &'a Exchange<'a>,
+    pub verdict: &'a Verdict<'a>,
+    pub parsed: &'a ParsedRequest<'a>,
+    pub upstream: &'a Upstream,
+    /// The headers that the client meant for its own connection alone.
+    pub hop_by_hop: Vec<HeaderName>,
+    pub filters_tools: bool,
+}
+
+impl UpstreamHead<'_> {
+    /// The relay adds the headers that frame the body.
+    pub fn build(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)> {
+        let (from, scrubber) = (&self.exchange.request.head, self.scrubber());
+        let size = Some(from.headers.len() + 1);
+        let mut head = Box::new(RequestHeader::build(from.method.clone(), b"/", size)?);
+        head.set_uri(from.uri.path_and_query().cloned().map(Into::into).unwrap_or_default());
+        match (self.upstream.preserve_host, from.headers.get(HOST)) {
+            (true, Some(host)) => head.append_header("Host", host)?,
+            (true, None) => head.append_header("Host", self.parsed.authority)?,
+            (false, _) => head.append_header("Host", &to.authority)?,
+        };
+        let mut spellings = from.case_header_iter().map(|(spelling, _)| spelling.as_slice());
+        for (header, value) in &from.headers {
+            let (spelling, name) = (spellings.next(), canonical(header.as_str()));
+            if !self.hop_by_hop.contains(header)
+                && self.is_passed_on(&name)
+                && scrubber.keeps(header, &name, value)
+                && !is_rewritten(&name)
+                && !spelling.is_some_and(|spelling| scrubber.secrets.finds(spelling))
+            {
+                match spelling {
+                    Some(spelling) => {
+                        head.append_header(Bytes::copy_from_slice(spelling), value)?
+                    }
+                    None => head.append_header(header, value)?,
+                };
+            }
+        }
+        if !self.hop_by_hop.contains(&COOKIE)
+            && let Some(cookies) = scrubber.cookies(&from.headers)
+        {
+            head.insert_header("Cookie", cookies)?;
+        }
+        let mut extra = ExtraHeaders::with_capacity(768);
+        self.add_forwarding(&mut extra, &scrubber);
+        if let Some(session) = self.verdict.mcp_session {
+            extra.add("Mcp-Session-Id", session);
+        }
+        if let Some((principal, pass)) = self.verdict.authorized() {
+            self.add_identity(&mut extra, Identity { principal, pass });
+        }
+        Ok((head, extra))
+    }
+
+    fn scrubber(&self) -> Scrubber<'_> {
+        let (exchange, credential) = (self.exchange, self.verdict.credential);
+        Scrubber {
+            secrets: secret_finder(exchange.config(), &exchange.gateway.gate.keyring, credential),
+            credential,
+            upstream: self.upstream,
+            mapped: &exchange.snapshot.mapped_headers,
+            trusts_peer: exchange.trusts_peer,
+            peer: &exchange.request.connection.peer_text,
+        }
+    }
+
+    fn is_passed_on(&self, name: &str) -> bool {
+        match name {
+            // These belong to the client's connection, and a request's trailers are not passed on.
+            "host" | "content-length" | "expect" | "trailer" | "cookie" => false,
+            // The gate looks at it only for COPY and MOVE.
+            "destination" => self.parsed.transfer_to.is_some(),
+            SESSION_HEADER => !self.parsed.speaks_mcp(),
+            // A list of tools must be readable, to be filtered.
+            "accept-encoding" => !self.filters_tools,
+            name => !is_hop_by_hop(name),
+        }
+    }
+
+    fn add_forwarding(&self, extra: &mut ExtraHeaders, scrubber: &Scrubber<'_>) {
+        let connection = self.exchange.request.connection;
+        let claimed = |name| {
+            let values = scrubber.trusts_peer.then(|| self.parsed.headers.get_all(name));
+            let values = values.into_iter().flatten().map(HeaderValue::as_bytes);
+            values.filter(|value| !value.is_empty() && !scrubber.secrets.finds(value))
+        };
+        let scheme = if connection.secure { "https" } else { "http" }.as_bytes();
+        let host = self.parsed.authority.as_bytes();
+        extra.add("X-Request-Id", &self.exchange.id);
+        extra.add_with("X-Forwarded-For", |chain| {
+            claimed(FORWARDED_FOR).for_each(|hops| chain.extend(hops.iter().chain(b", ")));
+            chain.extend_from_slice(connection.peer_text.as_bytes());
+            Some(())
+        });
+        extra.add("X-Forwarded-Proto", claimed(FORWARDED_PROTO).next_back().unwrap_or(scheme));
+        extra.add("X-Forwarded-Host", claimed(FORWARDED_HOST).next_back().unwrap_or(host));
+    }
+
+    fn add_identity(&self, extra: &mut ExtraHeaders, identity: Identity<'_>) {
+        add_identity_headers(extra, identity, self.upstream);
+        if self.upstream.assertion {
+            let Exchange { gateway, began_at, .. } = self.exchange;
+            let public_url = self.exchange.config().server.public_url.as_ref();
+            let issuer = public_url.map_or("tollgate", |url| url.as_str());
+            let signed = gateway.signer.sign(issuer, &self.upstream.name, identity, *began_at);
+            extra.add("X-Tollgate-Assertion", signed.as_bytes());
+        }
+    }
+}
+
+/// These are written afresh, by [`UpstreamHead::add_forwarding`].
+fn is_rewritten(name: &str) -> bool {
+    matches!(name, "x-request-id" | FORWARDED_FOR | FORWARDED_PROTO | FORWARDED_HOST)
+}

@@ -1,0 +1,87 @@
+//! What a gateway does now and then. A chore that fails is simply done at its next turn.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use crate::manage::Manager;
+use crate::proxy::Gateway;
+use crate::store::StoreError;
+use crate::time::Timestamp;
+use crate::usage::Flushed;
+
+/// `lastUsedAt` is promised within 10 s, which leaves 3 s for the write.
+const FLUSH_EVERY: Duration = Duration::from_secs(7);
+const PRUNE_EVERY: Duration = Duration::from_secs(600);
+
+pub async fn run(gateway: &Gateway) -> Infallible {
+    let manager = gateway.manager();
+    let flush = async {
+        let mut turns = tokio::time::interval(FLUSH_EVERY);
+        turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            turns.tick().await;
+            note("recording last use", gateway.gate.usage.flush().await.map(drop));
+            gateway.gate.limiter.sweep();
+        }
+    };
+    let trim = async {
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            manager.store.trim();
+        }
+    };
+    let prune = async {
+        // Not at once: start-up should be quick, and needs only one connection.
+        sleep(Duration::from_secs(1)).await;
+        note("checking master keys", warn_of_missing_keys(&manager).await);
+        loop {
+            note(
+                "pruning",
+                async { manager.store.read().await?.prune(Timestamp::now()).await }.await,
+            );
+            sleep(PRUNE_EVERY.mul_f64(rand::random_range(0.5..1.5))).await;
+        }
+    };
+    tokio::select! {
+        never = flush => never,
+        never = trim => never,
+        never = prune => never,
+    }
+}
+
+/// At shutdown: also waits a little for rows that another gateway is writing.
+pub async fn flush_last_uses(gateway: &Gateway) {
+    let flush = async {
+        while let Flushed::Some = gateway.gate.usage.flush().await? {
+            sleep(Duration::from_millis(20)).await;
+        }
+        Ok(())
+    };
+    note(
+        "recording last use",
+        timeout(Duration::from_secs(5), flush).await.unwrap_or(Err(StoreError::Timeout)),
+    );
+}
+
+async fn warn_of_missing_keys(Manager { store, keyring, .. }: &Manager) -> Result<(), StoreError> {
+    let mut db = store.read().await?;
+    for fingerprint in
+        db.key_fingerprints().await?.iter().filter(|fingerprint| !keyring.knows(fingerprint))
+    {
+        if db.has_working_tokens_under(fingerprint, Timestamp::now()).await? {
+            tracing::warn!(
+                fingerprint,
+                "some tokens were made with a master key that this gateway lacks, and get 401; add it to TOLLGATE_PREVIOUS_MASTER_KEYS"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn note(chore: &str, outcome: Result<(), StoreError>) {
+    if let Err(error) = outcome {
+        tracing::warn!(%error, "{chore} failed");
+    }
+}

@@ -1,0 +1,165 @@
+//! A running gateway: wiring its parts, and starting and stopping them in the right order.
+
+mod background;
+mod reload;
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::{sleep, timeout};
+
+use crate::config::Server;
+use crate::endpoints::ENDPOINTS;
+use crate::gate::Gate;
+use crate::limit::SharedLimits;
+use crate::manage::{KeyError, Manager, prepare_store};
+use crate::proxy::{Gateway, Proxy};
+use crate::store::StoreError;
+use crate::token::Secret;
+use crate::transport::{ListenerKind, Workers, bind};
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+/// The ports and signals, claimed before anything slow or lasting is done.
+pub struct Listeners {
+    main: TcpListener,
+    admin: TcpListener,
+    stop: Stop,
+    hangup: Signal,
+}
+
+struct Stop([Signal; 2]);
+
+impl Stop {
+    async fn asked(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+impl Listeners {
+    pub fn claim(server: &Server) -> Result<Self, BoxError> {
+        let listen = |key: &str, address| {
+            bind(address)
+                .map_err(|error| format!("cannot listen on {address} (server.{key}): {error}"))
+        };
+        Ok(Self {
+            stop: Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]),
+            hangup: signal(SignalKind::hangup())?,
+            main: listen("listen", server.listen)?,
+            admin: listen("admin_listen", server.admin_listen)?,
+        })
+    }
+
+    /// The main listener's address, and the admin listener's.
+    pub fn addresses(&self) -> std::io::Result<(SocketAddr, SocketAddr)> {
+        Ok((self.main.local_addr()?, self.admin.local_addr()?))
+    }
+
+    /// Serves until told to stop. `config_file` is watched for changes.
+    pub async fn serve(
+        self,
+        manager: Manager,
+        admin_key: Option<Secret>,
+        config_file: PathBuf,
+    ) -> Result<(), BoxError> {
+        let (address, admin_address) = self.addresses()?;
+        let Self { main, admin, mut stop, hangup } = self;
+        // Each stream takes two descriptors, and the usual soft limit is 1024.
+        let _ = rlimit::increase_nofile_limit(u64::MAX);
+        let shared = manager
+            .config
+            .redis_url
+            .as_ref()
+            .map(|url| SharedLimits::new(url.expose()))
+            .transpose()?
+            .map(Arc::new);
+        if let Some(shared) = &shared {
+            shared.start().await;
+        }
+        let workers = Workers::start(manager.config.server.threads)?;
+        let gate = Gate::new(
+            &manager.config,
+            manager.store.clone(),
+            Arc::clone(&manager.keyring),
+            shared,
+            &ENDPOINTS,
+        );
+        let (store, gateway) =
+            (manager.store.clone(), Gateway::new(manager, gate, admin_key).await);
+        tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
+
+        let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
+        let proxying = async {
+            let stopping = async {
+                stop.asked().await;
+                tracing::info!("shutting down");
+                gateway.begin_stopping();
+                sleep(gateway.manager().config.server.drain_delay).await;
+            };
+            tokio::select! {
+                never = workers.accept(&main, ListenerKind::Main, &proxy) => match never {},
+                () = stopping => {}
+            }
+            let drained = timeout(
+                gateway.manager().config.server.drain_timeout,
+                workers.drain(main, ListenerKind::Main, &proxy),
+            );
+            let finished = tokio::select! {
+                drained = drained => drained.is_ok(),
+                () = stop.asked() => false,
+            };
+            if !finished {
+                tracing::warn!("closing the requests that are still under way");
+            }
+        };
+        let probes = Workers::here();
+        tokio::select! {
+            () = proxying => {}
+            error = follow_store(&gateway) => return Err(error.into()),
+            never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
+            never = reload::watch(&gateway, &config_file, hangup, address) => match never {},
+        }
+        let lease = &gateway.gate.authenticator.lease;
+        if lease.age().is_some() {
+            lease.give_up().await;
+            background::flush_last_uses(&gateway).await;
+        }
+        let _ =
+            timeout(Duration::from_secs(2), probes.drain(admin, ListenerKind::Admin, &proxy)).await;
+        Ok(())
+    }
+}
+
+/// Waits for a store that is not up yet, then follows it. Ends only if it can never be used.
+async fn follow_store(gateway: &Gateway) -> KeyError {
+    let Manager { store, keyring, .. } = gateway.manager();
+    let mut last_cause = String::new();
+    while let Err(error) = prepare_store(&store, &keyring).await {
+        if !matches!(
+            error,
+            KeyError::Store(
+                StoreError::Unreachable { .. } | StoreError::Failed(_) | StoreError::Timeout
+            )
+        ) {
+            return error;
+        }
+        if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {
+            tracing::warn!(%error, "waiting for the store");
+        }
+        sleep(Duration::from_millis(250)).await;
+    }
+    let never: Infallible = tokio::select! {
+        never = gateway.gate.authenticator.lease.follow() => never,
+        never = background::run(gateway) => never,
+    };
+    match never {}
+}

@@ -1,0 +1,93 @@
+//! Takes a changed configuration into use, on SIGHUP or when its files change.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::signal::unix::Signal;
+use tokio::time::timeout;
+
+use crate::config::Config;
+use crate::observe::METRICS;
+use crate::proxy::Gateway;
+use crate::string_types::{Invalid, invalid};
+
+const LOOK_EVERY: Duration = Duration::from_millis(400);
+
+/// Polling follows symbolic links, so it sees a ConfigMap's swap, which a watch on the file misses.
+pub async fn watch(
+    gateway: &Gateway,
+    file: &Path,
+    mut hangup: Signal,
+    listener: SocketAddr,
+) -> Infallible {
+    let look = || {
+        let named = gateway.manager().config.files.clone();
+        Vec::from_iter([file.to_owned()].into_iter().chain(named).map(version))
+    };
+    let mut in_use = look();
+    let mut last_seen = in_use.clone();
+    loop {
+        let signalled = timeout(LOOK_EVERY, hangup.recv()).await.is_ok();
+        let seen = look();
+        // A file that is still being written can be valid, yet lack the route that protects a path.
+        let settled = std::mem::replace(&mut last_seen, seen.clone()) == seen;
+        if signalled || (settled && seen != in_use) {
+            in_use = seen;
+            let outcome = reload(gateway, file, listener).await;
+            METRICS.reload_failed.set(outcome.is_err().into());
+            match outcome {
+                Ok(()) => {
+                    METRICS.reloads.inc();
+                    tracing::info!("reloaded the configuration");
+                }
+                Err(error) => tracing::error!(%error, "keeping the old configuration"),
+            }
+        }
+    }
+}
+
+#[derive(Clone, PartialEq)]
+struct Version {
+    inode: u64,
+    length: u64,
+    changed_at: (i64, i64),
+}
+
+fn version(file: PathBuf) -> Option<Version> {
+    let about = file.metadata().ok()?;
+    Some(Version {
+        inode: about.ino(),
+        length: about.len(),
+        changed_at: (about.ctime(), about.ctime_nsec()),
+    })
+}
+
+async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<(), Invalid> {
+    let path = file.to_owned();
+    let mut new = tokio::task::spawn_blocking(move || Config::load(&path))
+        .await
+        .map_err(|error| invalid!("{error}"))??;
+    let old = gateway.manager().config;
+    if new.server.tls.is_some() != old.server.tls.is_some() {
+        return Err(invalid!("switching server.tls on or off needs a restart"));
+    }
+    keep("server.listen", &mut new.server.listen, &old.server.listen);
+    keep("server.admin_listen", &mut new.server.admin_listen, &old.server.admin_listen);
+    keep("server.threads", &mut new.server.threads, &old.server.threads);
+    keep("[store]", &mut new.store, &old.store);
+    keep("rate_limit.redis_url", &mut new.redis_url, &old.redis_url);
+    new.server.keep_tls_sessions(&old.server);
+    new.upstreams.iter_mut().for_each(|upstream| upstream.keep_tls_sessions(&old.upstreams));
+    new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    gateway.reconfigure(new.bound_to(listener)).await;
+    Ok(())
+}
+
+fn keep<T: Clone + PartialEq>(key: &str, new: &mut T, old: &T) {
+    if std::mem::replace(new, old.clone()) != *old {
+        tracing::warn!("the change to {key} takes effect at the next start");
+    }
+}

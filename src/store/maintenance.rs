@@ -1,0 +1,73 @@
+//! Bookkeeping that outdates no cache: master keys, last use and pruning.
+
+use std::time::Duration;
+
+use super::sql::sql;
+use super::{Db, Result, Transaction};
+use crate::directory::RecordId;
+use crate::time::{DAY, Timestamp};
+
+/// A gateway that was away for longer starts with an empty cache.
+const KEEP_CHANGES: Duration = Duration::from_secs(3600);
+const KEEP_EXPIRED_SESSIONS: Duration = DAY.saturating_mul(30);
+
+impl Db {
+    pub async fn key_fingerprints(&mut self) -> Result<Vec<String>> {
+        self.each(sql!("SELECT fingerprint FROM tollgate_keys"), |row| row.get("fingerprint")).await
+    }
+
+    pub async fn has_working_tokens_under(
+        &mut self,
+        fingerprint: &str,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let select =
+            "SELECT 1 FROM tollgate_tokens WHERE key_fingerprint = ? AND revoked_at IS NULL
+            AND (expires_at IS NULL OR expires_at > ?) LIMIT 1";
+        Ok(!self.all(sql!(select, fingerprint, now)).await?.is_empty())
+    }
+
+    /// Gives the ids to try again. It skips a row that another process holds, so that two gateways
+    /// with the same tokens cannot deadlock with each other or with a revocation.
+    pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
+        const ON_POSTGRES: &str = "),
+            held AS (SELECT used.* FROM used JOIN tollgate_tokens t ON t.id = token_id
+                FOR UPDATE OF t SKIP LOCKED),
+            written AS (UPDATE tollgate_tokens SET last_used_at = GREATEST(last_used_at, at)
+                FROM held WHERE id = token_id)
+            SELECT id FROM tollgate_tokens
+            WHERE id IN (SELECT token_id FROM used EXCEPT SELECT token_id FROM held)";
+        const ON_SQLITE: &str = ")
+            UPDATE tollgate_tokens SET last_used_at = MAX(COALESCE(last_used_at, 0), at)
+            FROM used WHERE id = token_id";
+        let rest = if self.store.is_postgres() { ON_POSTGRES } else { ON_SQLITE };
+        let update = |batch: &[(RecordId, Timestamp)]| {
+            sql!("WITH used (token_id, at) AS (VALUES ")
+                .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
+                .then(rest)
+                .idempotent()
+        };
+        self.batches(uses, update, |row| row.parse("id")).await
+    }
+
+    pub async fn prune(&mut self, now: Timestamp) -> Result<()> {
+        // By revision, so that no gap is left: each entry's time is from its own writer's clock.
+        let changes = "DELETE FROM tollgate_changes
+            WHERE revision <= (SELECT MAX(revision) FROM tollgate_changes WHERE at < ?)
+            AND revision < (SELECT revision FROM tollgate_state)";
+        self.run(sql!(changes, now.minus(KEEP_CHANGES)).idempotent()).await?;
+        self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now).idempotent())
+            .await?;
+        // Bounded, so that a backlog is worked off over several rounds.
+        let sessions = "DELETE FROM tollgate_embed_sessions WHERE id IN
+            (SELECT id FROM tollgate_embed_sessions WHERE expires_at < ? LIMIT 50000)";
+        self.run(sql!(sessions, now.minus(KEEP_EXPIRED_SESSIONS)).idempotent()).await
+    }
+}
+
+impl Transaction {
+    pub async fn add_key(&mut self, fingerprint: &str) -> Result<()> {
+        let insert = "INSERT INTO tollgate_keys (fingerprint, added_at) VALUES (?, ?) ON CONFLICT DO NOTHING";
+        self.run(sql!(insert, fingerprint, Timestamp::now())).await
+    }
+}

@@ -1,0 +1,108 @@
+//! Types that files, flags, JSON and SQL all spell as one string.
+
+/// Text that does not spell the wanted type. The message says what would.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);
+
+macro_rules! invalid {
+    ($($message:tt)*) => { $crate::string_types::Invalid(format!($($message)*)) };
+}
+
+/// Derives serde and an OpenAPI schema from a type's `FromStr` and `Display`.
+macro_rules! string_type {
+    ($name:ty) => {
+        $crate::string_types::string_type!(
+            $name,
+            schema = <String as utoipa::PartialSchema>::schema()
+        );
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+    // For a type that reads more than strings, and so brings its own `Deserialize`.
+    ($name:ty, schema = $schema:expr) => {
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                output.collect_str(self)
+            }
+        }
+
+        impl utoipa::PartialSchema for $name {
+            fn schema() -> utoipa::openapi::RefOr<utoipa::openapi::Schema> {
+                $schema
+            }
+        }
+
+        impl utoipa::ToSchema for $name {}
+    };
+}
+
+/// An enum of fixed words, read whatever their case and the spaces around them.
+macro_rules! words {
+    ($(#[$meta:meta])* $name:ident { $($(#[$each:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub enum $name { $($(#[$each])* $variant,)+ }
+
+        impl $name {
+            pub fn as_str(self) -> &'static str {
+                match self { $(Self::$variant => $word,)+ }
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = $crate::string_types::Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Self::Err> {
+                $(if text.trim().eq_ignore_ascii_case($word) { return Ok(Self::$variant); })+
+                Err($crate::string_types::invalid!("{text:?} is not one of {}", [$($word),+].join(", ")))
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(self.as_str())
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+
+        $crate::string_types::string_type!($name, schema = utoipa::openapi::ObjectBuilder::new()
+            .schema_type(utoipa::openapi::Type::String)
+            .enum_values(Some([$($word),+]))
+            .into());
+    };
+}
+
+pub(crate) use {invalid, string_type, words};
+
+/// Checks free text that will be stored: Postgres cannot hold a NUL.
+pub fn check_text(what: &str, text: &str, most: usize) -> Result<(), Invalid> {
+    if text.contains('\0') {
+        return Err(invalid!("{what} must not hold a NUL character"));
+    }
+    if text.chars().nth(most).is_some() {
+        return Err(invalid!("{what} must be at most {most} characters"));
+    }
+    Ok(())
+}
+
+/// ` (did you mean "x"?)` when one of `known` is close to `typed`, else nothing.
+pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let typed: String = typed.chars().take(100).flat_map(char::to_lowercase).collect();
+    known
+        .into_iter()
+        .map(|word| (strsim::normalized_damerau_levenshtein(&typed, &word.to_lowercase()), word))
+        .filter(|(likeness, _)| *likeness >= 0.6)
+        .max_by(|a, b| a.0.total_cmp(&b.0))
+        .map(|(_, word)| format!(" (did you mean {word:?}?)"))
+        .unwrap_or_default()
+}

@@ -1,0 +1,149 @@
+//! The client's side of one request: reading its body, and writing its answer.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::header::{CONTENT_LENGTH, EXPECT};
+use http::{HeaderMap, Method, StatusCode, Version};
+use pingora::http::ResponseHeader;
+use pingora::protocols::http::ServerSession;
+
+use super::error::{ClientError, InvalidRequest};
+use super::extra_headers::ExtraHeaders;
+use super::request::Request;
+use super::sink::StreamSink;
+use super::timer::Timer;
+use super::workarounds;
+
+/// For a body that is read whole.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
+/// For an answer that is written whole.
+pub const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
+/// An unread body up to this size is read and dropped, which keeps the connection.
+const MAX_DISCARDED: u64 = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Completion {
+    /// The client has a whole answer, so its connection may go on.
+    Whole,
+    CutShort,
+}
+
+pub struct Downstream<'a> {
+    pub(super) request: &'a Request<'a>,
+    pub(super) session: &'a mut ServerSession,
+    pub(super) timer: &'a Timer,
+    stopping: &'a AtomicBool,
+    /// The HTTP/2 stream of an answer that the relay began, once the relay is over.
+    pub(super) unfinished: Option<StreamSink>,
+}
+
+impl<'a> Downstream<'a> {
+    pub(super) fn new(
+        request: &'a Request<'a>,
+        session: &'a mut ServerSession,
+        timer: &'a Timer,
+        stopping: &'a AtomicBool,
+    ) -> Self {
+        Self { request, session, timer, stopping, unfinished: None }
+    }
+
+    /// Reads a body whole, and stops as soon as it is known to be longer than `limit`.
+    pub async fn read_body(&mut self, limit: usize) -> Result<Bytes, ClientError> {
+        let (timer, too_large) = (self.timer, InvalidRequest::BodyTooLarge { limit });
+        if self.request.content_length().is_some_and(|length| length > limit as u64) {
+            return Err(too_large.into());
+        }
+        let read = async {
+            self.send_continue().await?;
+            let mut body = BytesMut::new();
+            while self.request.has_body {
+                let chunk = self.session.read_request_body().await;
+                match chunk.map_err(|error| workarounds::body_error(self.session, &error))? {
+                    Some(chunk) if body.len() + chunk.len() > limit => return Err(too_large.into()),
+                    Some(chunk) => body.extend_from_slice(&chunk),
+                    None => break,
+                }
+            }
+            Ok(body.freeze())
+        };
+        timer.within(READ_TIMEOUT, read).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
+    }
+
+    /// Tells a client that is waiting for permission to send its body that it may.
+    pub(super) async fn send_continue(&mut self) -> Result<(), ClientError> {
+        let Request { head, has_body, .. } = self.request;
+        let expect = head.headers.get(EXPECT).map(|value| value.as_bytes());
+        let expects = expect.is_some_and(|value| value.eq_ignore_ascii_case(b"100-continue"));
+        if *has_body && expects && head.version == Version::HTTP_11 {
+            let head = ResponseHeader::build(StatusCode::CONTINUE, Some(0));
+            let head = head.map_err(|_| ClientError::Gone)?;
+            workarounds::write_informational(self.session, head.into()).await?;
+        }
+        Ok(())
+    }
+
+    /// Writes an answer of our own.
+    pub async fn respond(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        extra: ExtraHeaders,
+        body: Bytes,
+    ) -> Result<(), ClientError> {
+        let (request, timer) = (self.request, self.timer);
+        let write = async {
+            let sized =
+                head.status == StatusCode::NO_CONTENT || head.headers.contains_key(CONTENT_LENGTH);
+            if !sized && !request.is_grpc() {
+                head.insert_header(CONTENT_LENGTH, body.len())?;
+            }
+            let short = request.content_length().is_some_and(|length| length <= MAX_DISCARDED);
+            self.session.set_close_on_response_before_downstream_finish(
+                !short || request.head.headers.contains_key(EXPECT),
+            );
+            let bodiless = body.is_empty() || request.head.method == Method::HEAD;
+            self.send_head(head, extra, bodiless).await?;
+            if bodiless { Ok(()) } else { self.session.write_response_body(body, true).await }
+        };
+        timer.within(WRITE_TIMEOUT, write).await.and_then(Result::ok).ok_or(ClientError::Gone)
+    }
+
+    /// Every final answer's head leaves through here, the app's and our own.
+    pub(super) async fn send_head(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        extra: ExtraHeaders,
+        end: bool,
+    ) -> pingora::Result<()> {
+        head.set_version(Version::HTTP_11);
+        if self.stopping.load(Relaxed) {
+            self.session.set_keepalive(None);
+        }
+        if let ServerSession::H2(stream) = self.session {
+            extra
+                .into_map()
+                .iter()
+                .try_for_each(|(name, value)| head.insert_header(name, value))?;
+            return stream.write_response_header(head, end);
+        }
+        if let Some(stream) = self.session.stream().and_then(workarounds::buffered_stream) {
+            stream.add_to_head(extra);
+        }
+        self.session.write_response_header(head).await
+    }
+
+    /// The status of the last head that was sent, unless that was a `100 Continue`.
+    pub fn status_sent(&self) -> Option<u16> {
+        self.session.response_written().map(|head| head.status.as_u16()).filter(|it| *it > 100)
+    }
+
+    /// Ends an answer before its time. It is whole only if `trailers` could go out to say why.
+    pub fn abort(&mut self, trailers: Option<HeaderMap>) -> Completion {
+        match self.unfinished.take().is_some_and(|stream| stream.cut(trailers)) {
+            true => Completion::Whole,
+            false => Completion::CutShort,
+        }
+    }
+}

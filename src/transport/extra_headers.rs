@@ -1,0 +1,70 @@
+//! The headers that Tollgate adds to a head.
+//!
+//! Pingora keeps each header in two maps, to remember its spelling, which is costly for the dozen
+//! that every request gets. So on HTTP/1 they go onto the wire as finished lines.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub struct ExtraHeaders(Vec<u8>);
+
+impl ExtraHeaders {
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self(Vec::with_capacity(bytes))
+    }
+
+    pub fn add(&mut self, name: &str, value: impl AsRef<[u8]>) {
+        self.add_with(name, |line| {
+            line.extend_from_slice(value.as_ref());
+            Some(())
+        });
+    }
+
+    /// `write` appends the value, or gives nothing to leave the header out. An empty one is left
+    /// out too, and so is one with a line break, so that no value can become a second header.
+    pub fn add_with(&mut self, name: &str, write: impl FnOnce(&mut Vec<u8>) -> Option<()>) {
+        let start = self.0.len();
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b": ");
+        let value_at = self.0.len();
+        // Not `any`: a loop that cannot end early is vectorised.
+        let breaks = |value: &[u8]| {
+            value.iter().fold(false, |found, byte| found | matches!(byte, b'\r' | b'\n' | 0))
+        };
+        if write(&mut self.0).is_some() && self.0.len() > value_at && !breaks(&self.0[value_at..]) {
+            self.0.extend_from_slice(b"\r\n");
+        } else {
+            self.0.truncate(start);
+        }
+    }
+
+    pub fn into_lines(self) -> Vec<u8> {
+        self.0
+    }
+
+    /// For HTTP/2, which has no lines.
+    pub fn into_map(self) -> HeaderMap {
+        let lines = Bytes::from(self.0);
+        let header = |line: &[u8]| {
+            let (name, rest) = line.split_at(line.iter().position(|byte| *byte == b':')?);
+            let value = lines.slice_ref(rest.get(2..)?.trim_ascii_end());
+            Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_maybe_shared(value).ok()?))
+        };
+        lines.split(|byte| *byte == b'\n').filter_map(header).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_value_becomes_a_second_header() {
+        let mut extra = ExtraHeaders::with_capacity(0);
+        for value in ["a\r\nX-Evil: 1", "a\nb", "", "kept: whole"] {
+            extra.add("X-Name", value);
+        }
+        assert_eq!(extra.0, b"X-Name: kept: whole\r\n");
+        assert_eq!(extra.into_map()["x-name"], "kept: whole");
+    }
+}

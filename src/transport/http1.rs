@@ -1,0 +1,181 @@
+//! An HTTP/1 connection: one request after another.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use http::Version;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::date::get_cached_date;
+use pingora::protocols::http::v1::server::HttpSession;
+use tokio::io::AsyncWriteExt;
+use tokio::time::{sleep, timeout};
+
+use super::connection::{Connection, IDLE, LINGER};
+use super::downstream::{Completion, WRITE_TIMEOUT};
+use super::error::InvalidRequest;
+use super::request::MAX_HEAD_BYTES;
+use super::service::{Service, serve_request};
+use super::stream::BufferedStream;
+use super::timer::Timer;
+use super::workarounds::request_line::line_ends;
+use super::workarounds::{asks_to_close, has_too_many_headers};
+
+/// How long a client that has its answer may pause in sending.
+const LINGER_SILENCE: Duration = Duration::from_secs(5);
+/// A head over the limit is read a little further, since its refusal needs its `Origin`.
+const MAX_REFUSED_HEAD_BYTES: usize = 4 * MAX_HEAD_BYTES;
+const REFUSED_HEAD_TIMEOUT: Duration = Duration::from_millis(500);
+
+pub async fn serve(service: &impl Service, connection: &Connection, mut stream: BufferedStream) {
+    let timer = Timer::new();
+    let mut pipelined: Option<BytesMut> = None;
+    loop {
+        let mut session = HttpSession::new(stream.boxed());
+        // Pingora's timeouts are per read, and so no bound on a client that sends a byte at a time.
+        session.set_read_timeout(None);
+        session.set_pipelining_enabled(true);
+        stream.expect_request(pipelined.as_deref().unwrap_or_default());
+        let begun = pipelined.take().map(|prefix| session.set_pipelined_prefix(prefix)).is_some();
+        let refusal = match read_head(service, connection, &mut session, &stream, &timer, begun)
+            .await
+        {
+            Ok(None) => return stream.sent_out().await,
+            Ok(Some(size)) => check_head(session.req_header(), size, &stream)
+                .err()
+                .map(|error| service.refuse_head(connection, error, Some(session.req_header()))),
+            Err(error) => Some(service.refuse_head(connection, error, None)),
+        };
+        if let Some(refusal) = refusal {
+            let _ = Box::pin(timeout(LINGER_SILENCE, stream.write_all(&serialize(refusal)))).await;
+            break;
+        }
+        if asks_to_close(session.req_header()) {
+            session.set_server_keepalive(None);
+        }
+        let mut session = ServerSession::H1(session);
+        if serve_request(service, connection, &mut session, &timer).await == Completion::CutShort {
+            // Closing before the body's end says that an answer is not whole. In HTTP/1.0, closing
+            // can be the end.
+            let _ = futures_util::FutureExt::now_or_never(stream.flush());
+            if session.req_header().version == Version::HTTP_10 {
+                stream.abort();
+            }
+            return;
+        }
+        let unread = !session.is_body_done();
+        if !unread && session.get_keepalive().is_none() {
+            stream.sent_out().await;
+        }
+        match timer
+            .within(if unread { LINGER_SILENCE } else { WRITE_TIMEOUT }, session.finish())
+            .await
+        {
+            Some(Ok(Some(reusable))) => {
+                // Some clients end a body with an empty line, which begins no request.
+                pipelined = reusable.into_parts().1.filter(|rest| line_ends(rest) < rest.len());
+            }
+            _ if unread || !stream.is_quiet() => break,
+            _ => return,
+        }
+    }
+    Box::pin(stream.linger(LINGER_SILENCE, LINGER)).await;
+}
+
+/// For an answer that is written without a session, and ends its connection.
+fn serialize((head, body): (ResponseHeader, Bytes)) -> Vec<u8> {
+    let (date, length) = (get_cached_date(), body.len());
+    let date = date.to_str().unwrap_or_default();
+    let start = format!(
+        "HTTP/1.1 {}\r\nDate: {date}\r\nContent-Length: {length}\r\nConnection: close\r\n",
+        head.status
+    );
+    let mut bytes = start.into_bytes();
+    head.header_to_h1_wire(&mut bytes);
+    [&bytes, &b"\r\n"[..], &body].concat()
+}
+
+fn check_head(
+    head: &RequestHeader,
+    size: usize,
+    stream: &BufferedStream,
+) -> Result<(), InvalidRequest> {
+    if size > MAX_HEAD_BYTES {
+        return Err(InvalidRequest::HeadTooLarge);
+    }
+    let parsed = head.method.as_str().len() + head.raw_path().len() + "  HTTP/1.1".len();
+    if stream.request_line_length() != Some(parsed) {
+        return Err(InvalidRequest::MalformedTarget);
+    }
+    Ok(())
+}
+
+/// Gives the head's size, or nothing when the connection ends between requests.
+async fn read_head(
+    service: &impl Service,
+    connection: &Connection,
+    session: &mut HttpSession,
+    stream: &BufferedStream,
+    timer: &Timer,
+    begun: bool,
+) -> Result<Option<usize>, InvalidRequest> {
+    let before = stream.received();
+    let received = || stream.received().wrapping_sub(before);
+    let read = {
+        let mut reading = pin!(session.read_request());
+        match timer.briefly(Instant::now(), reading.as_mut()).await {
+            Some(read) => read,
+            None => {
+                let received = || received() + usize::from(begun);
+                Box::pin(read_slowly(service, connection, reading, received)).await?
+            }
+        }
+    };
+    match read {
+        Ok(size) => Ok(size),
+        Err(error) if *error.etype() != pingora::ErrorType::InvalidHTTPHeader => Ok(None),
+        Err(error) if received() > MAX_HEAD_BYTES || has_too_many_headers(&error) => {
+            Err(InvalidRequest::HeadTooLarge)
+        }
+        Err(_) => Err(InvalidRequest::Malformed),
+    }
+}
+
+/// Waits for a first byte while the connection may idle, then for the rest within one deadline.
+async fn read_slowly<F>(
+    service: &impl Service,
+    connection: &Connection,
+    mut reading: Pin<&mut F>,
+    received: impl Fn() -> usize,
+) -> Result<F::Output, InvalidRequest>
+where
+    F: Future<Output = pingora::Result<Option<usize>>>,
+{
+    let mut read_past = async |limit: usize| {
+        poll_fn(|cx| match reading.as_mut().poll(cx) {
+            Poll::Pending if received() > limit => Poll::Ready(None),
+            polled => polled.map(Some),
+        })
+        .await
+    };
+    let whole = tokio::select! {
+        biased;
+        whole = read_past(0) => whole,
+        () = connection.told_to_close() => Some(Ok(None)),
+        () = sleep(IDLE) => Some(Ok(None)),
+    };
+    match whole {
+        Some(read) => Ok(read),
+        None => match timeout(service.options().header_timeout, read_past(MAX_HEAD_BYTES)).await {
+            Ok(Some(read)) => Ok(read),
+            Ok(None) => {
+                let read = timeout(REFUSED_HEAD_TIMEOUT, read_past(MAX_REFUSED_HEAD_BYTES)).await;
+                read.ok().flatten().ok_or(InvalidRequest::HeadTooLarge)
+            }
+            Err(_) => Err(InvalidRequest::HeadTooSlow),
+        },
+    }
+}

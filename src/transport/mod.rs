@@ -1,0 +1,30 @@
+//! Moving HTTP: listeners, client connections, upstream pools and the relay between them. It knows
+//! nothing of tokens. Pingora parses and frames; `workarounds` has all that leans on its internals.
+
+mod connection;
+mod downstream;
+mod error;
+mod extra_headers;
+mod framing;
+mod http1;
+mod http2;
+mod listener;
+mod relay;
+mod request;
+mod service;
+mod sink;
+mod stream;
+mod timer;
+mod upstream;
+mod workarounds;
+
+pub use connection::{Connection, ListenerKind};
+pub use downstream::{Completion, Downstream};
+pub use error::{ClientError, InvalidRequest, RelayError, UpstreamError};
+pub use extra_headers::ExtraHeaders;
+pub use framing::{connection_options, is_hop_by_hop};
+pub use listener::{Workers, bind};
+pub use relay::{BodyFilter, Hooks, UpstreamRequest};
+pub use request::Request;
+pub use service::{ListenerOptions, Service};
+pub use upstream::UpstreamPool;

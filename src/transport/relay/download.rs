@@ -1,0 +1,290 @@
+//! The relay's direction from the app to the client.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Weak;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{StatusCode, Version};
+use pingora::http::ResponseHeader;
+use pingora::protocols::http::ServerSession;
+
+use super::hooks::BodyFilter;
+use super::idle_timer::Awaiting;
+use super::plan::Plan;
+use super::upload::Outlook;
+use crate::transport::downstream::Downstream;
+use crate::transport::error::{RelayError, UpstreamError};
+use crate::transport::framing::{frame, unframe};
+use crate::transport::sink::{Closed, Sink, StreamSink};
+use crate::transport::upstream::{ResponsePart, ResponseReader};
+use crate::transport::workarounds;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Going,
+    /// The last chunk is written, but the client has not taken it.
+    Ending,
+    Done,
+}
+
+pub enum Event {
+    Part(Result<ResponsePart, UpstreamError>),
+    Delivered,
+    /// After its answer, while the upload goes on.
+    AppClosed {
+        cleanly: bool,
+    },
+    ClientGone,
+}
+
+pub struct Download<'a> {
+    plan: &'a Plan<'a>,
+    sink: Sink,
+    stage: Stage,
+    /// The final answer's, once it has come.
+    status: Option<StatusCode>,
+    /// The app has said that it will close its connection.
+    app_closes: bool,
+    app_closed: bool,
+    /// Only the end of the connection tells the client where the answer ends.
+    ends_by_closing: bool,
+    filter: Option<Box<dyn BodyFilter + 'a>>,
+    /// Held back until the filter has seen the whole body, which it may yet refuse.
+    held_head: Option<Box<ResponseHeader>>,
+}
+
+fn client_gone(_: Box<pingora::Error>) -> RelayError {
+    RelayError::CLIENT_GONE
+}
+
+impl<'a> Download<'a> {
+    pub fn new(plan: &'a Plan<'a>, session: &ServerSession) -> Self {
+        let stream = session
+            .stream()
+            .and_then(workarounds::buffered_stream)
+            .inspect(|stream| stream.set_waiting(false));
+        Self {
+            plan,
+            sink: stream.cloned().map_or(Sink::Unopened, Sink::Http1),
+            stage: Stage::Going,
+            status: None,
+            app_closes: false,
+            app_closed: false,
+            ends_by_closing: false,
+            filter: None,
+            held_head: None,
+        }
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.status.is_some()
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.stage == Stage::Done
+    }
+
+    pub fn is_refusal(&self) -> bool {
+        self.status.is_some_and(|status| status.as_u16() >= 400)
+    }
+
+    pub fn leaves_app_open(&self) -> bool {
+        !self.app_closes && !self.app_closed
+    }
+
+    /// An HTTP/1 client's leaving shows only to a read. But a WebSocket's half-close is no leaving,
+    /// and neither is one that comes when the whole answer is on its way.
+    pub fn outlook(&self) -> Outlook {
+        let upgraded = self.status == Some(StatusCode::SWITCHING_PROTOCOLS);
+        match self.sink {
+            Sink::Unopened => Outlook::Watch,
+            Sink::Http1(_) if self.stage == Stage::Going && !upgraded => Outlook::Watch,
+            _ => Outlook::Ignore,
+        }
+    }
+
+    /// Can be cancelled.
+    pub async fn next(&mut self, reader: &mut ResponseReader) -> Event {
+        let (sink, stage, idle_timer) = (&mut self.sink, self.stage, &self.plan.idle_timer);
+        if stage == Stage::Done {
+            return poll_fn(|cx| match sink.poll_closed(cx) {
+                Poll::Ready(Closed) => Poll::Ready(Event::ClientGone),
+                Poll::Pending if self.app_closed => Poll::Pending,
+                Poll::Pending => reader.poll_closed(cx).map(|cleanly| Event::AppClosed { cleanly }),
+            })
+            .await;
+        }
+        let mut waited = false;
+        let taken = poll_fn(|cx| {
+            let taken =
+                if stage == Stage::Ending { sink.poll_flush(cx) } else { sink.poll_room(cx) };
+            if taken.is_pending() {
+                waited = true;
+                idle_timer.wait_for(Awaiting::Reader);
+            }
+            if waited && sink.has_moved() {
+                idle_timer.moved();
+            }
+            taken
+        });
+        match taken.await {
+            Err(Closed) => return Event::ClientGone,
+            Ok(()) if stage == Stage::Ending => return Event::Delivered,
+            Ok(()) if waited => idle_timer.wait_for(Awaiting::App),
+            Ok(()) => {}
+        }
+        let mut part = pin!(reader.next());
+        poll_fn(|cx| match part.poll_unpin(cx) {
+            Poll::Pending => sink.poll_closed(cx).map(|Closed| Event::ClientGone),
+            part => part.map(Event::Part),
+        })
+        .await
+    }
+
+    /// Most answers leave as they are written, and need no further turn of the relay.
+    pub fn finish_at_once(&mut self, upload_is_over: bool) -> Result<(), RelayError> {
+        // A flush that has to wait is polled again at once, with the task's own waker.
+        let mut cx = Context::from_waker(Waker::noop());
+        if self.stage == Stage::Ending
+            && let Poll::Ready(flushed) = self.sink.poll_flush(&mut cx)
+        {
+            flushed.map_err(|Closed| RelayError::CLIENT_GONE)?;
+            self.delivered(upload_is_over);
+        }
+        Ok(())
+    }
+
+    pub fn delivered(&mut self, upload_is_over: bool) {
+        self.stage = Stage::Done;
+        if self.ends_by_closing && !upload_is_over {
+            self.sink.stream().inspect(|stream| stream.end_sending());
+        }
+    }
+
+    /// Shows the client what it would see of the app: a connection closed in one direction.
+    pub fn pass_on_close(&mut self, session: &mut ServerSession) {
+        self.app_closed = true;
+        session.set_keepalive(None);
+        self.sink.stream().inspect(|stream| stream.end_sending());
+    }
+
+    pub async fn pass(
+        &mut self,
+        part: ResponsePart,
+        client: &mut Downstream<'_>,
+    ) -> Result<(), RelayError> {
+        let end = match part {
+            ResponsePart::Head(mut head, _)
+                if head.status.is_informational() && head.status != 101 =>
+            {
+                // We sent the 100 ourselves, and older clients know no other.
+                if head.status != StatusCode::CONTINUE
+                    && self.plan.request.head.version == Version::HTTP_11
+                {
+                    unframe(&mut head)?;
+                    workarounds::write_informational(client.session, head).await?;
+                }
+                false
+            }
+            ResponsePart::Head(head, end) => self.begin(head, end, client).await.map(|()| end)?,
+            ResponsePart::Data(data, end) => {
+                self.send_data(data, end, client).await.map(|()| end)?
+            }
+            ResponsePart::Trailers(trailers) => {
+                match &mut self.sink {
+                    Sink::Http2(stream) if self.filter.is_none() => stream.write_trailers(trailers),
+                    _ => self.send_data(Bytes::new(), true, client).await?,
+                }
+                true
+            }
+        };
+        if end {
+            self.stage = Stage::Ending;
+        }
+        Ok(())
+    }
+
+    async fn begin(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        end: bool,
+        client: &mut Downstream<'_>,
+    ) -> Result<(), RelayError> {
+        let plan = self.plan;
+        self.status = Some(head.status);
+        self.app_closes = unframe(&mut head)?;
+        if !end {
+            self.filter = plan.hooks.body_filter(&mut head)?;
+        }
+        plan.idle_timer.allow(plan.upstream.idle_timeout);
+        if self.filter.as_ref().is_some_and(|filter| filter.needs_whole_body()) {
+            self.held_head = Some(head);
+            return Ok(());
+        }
+        self.send_head(head, end, client).await
+    }
+
+    async fn send_head(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        end: bool,
+        client: &mut Downstream<'_>,
+    ) -> Result<(), RelayError> {
+        let extra = self.plan.hooks.response_head(&mut head).map_err(client_gone)?;
+        self.ends_by_closing = frame(&mut head, &self.plan.request.head).map_err(client_gone)?;
+        if self.ends_by_closing {
+            client.session.set_keepalive(None);
+        }
+        // Many clients stop sending when an early answer says `Connection: close`.
+        client
+            .session
+            .set_close_on_response_before_downstream_finish(self.app_closes || self.is_refusal());
+        client.send_head(head, extra, end).await.map_err(client_gone)?;
+        match client.session {
+            // Pingora's own write holds the session while it waits, and cannot be cancelled.
+            ServerSession::H2(stream) => {
+                let body = stream.take_response_body_writer().ok_or(RelayError::CLIENT_GONE)?;
+                self.sink = Sink::Http2(StreamSink::new(body, Weak::new()));
+            }
+            _ if end => client.session.finish_body().await.map_err(client_gone)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn send_data(
+        &mut self,
+        mut data: Bytes,
+        end: bool,
+        client: &mut Downstream<'_>,
+    ) -> Result<(), RelayError> {
+        if let Some(filter) = &mut self.filter {
+            data = filter.filter(&data, end)?;
+        }
+        if let Some(head) = self.held_head.take_if(|_| end) {
+            Box::pin(self.send_head(head, false, client)).await?;
+        }
+        match &mut self.sink {
+            _ if self.held_head.is_some() => {}
+            Sink::Http2(stream) => stream.write(data, end),
+            // Told of a WebSocket's end, Pingora would stop reading the other direction.
+            _ => {
+                let end = end && !self.ends_by_closing;
+                client.session.write_response_body(data, end).await.map_err(client_gone)?
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves the client's side as it was found, and gives the stream of an HTTP/2 answer.
+    pub fn release(&mut self) -> Option<StreamSink> {
+        self.sink.stream().inspect(|stream| stream.set_waiting(true));
+        let Sink::Http2(stream) = std::mem::replace(&mut self.sink, Sink::Unopened) else {
+            return None;
+        };
+        Some(stream)
+    }
+}

@@ -1,0 +1,162 @@
+//! The loop that moves both directions of one request.
+
+use std::pin::pin;
+
+use futures_util::future::{Either, select};
+
+use super::download::{Download, Event as Down};
+use super::idle_timer::Awaiting;
+use super::plan::Plan;
+use super::upload::{Event as Up, Upload};
+use crate::config::Address;
+use crate::transport::downstream::Downstream;
+use crate::transport::error::{ClientError, RelayError, UpstreamError};
+use crate::transport::stream::BufferedStream;
+use crate::transport::upstream::{ResponsePart, UpstreamStream};
+use crate::transport::workarounds;
+
+/// Whether the connection to the app can carry another request.
+#[derive(PartialEq)]
+pub enum Reuse {
+    Possible,
+    Impossible,
+}
+
+pub struct Relay<'a, 'c> {
+    plan: &'a Plan<'a>,
+    client: &'a mut Downstream<'c>,
+    upload: Upload,
+    download: Download<'a>,
+}
+
+/// An interruption drops the relay. Whoever ends the answer takes over from here.
+impl Drop for Relay<'_, '_> {
+    fn drop(&mut self) {
+        self.client.unfinished = self.download.release();
+    }
+}
+
+impl<'a, 'c> Relay<'a, 'c> {
+    pub fn new(plan: &'a Plan<'a>, client: &'a mut Downstream<'c>) -> Self {
+        Self {
+            plan,
+            upload: Upload::new(plan),
+            download: Download::new(plan, client.session),
+            client,
+        }
+    }
+
+    /// Whether [`Self::run`] can be called again, with another connection.
+    pub fn can_start_over(&self) -> bool {
+        !self.download.has_begun() && self.upload.can_start_over()
+    }
+
+    pub async fn run(
+        &mut self,
+        upstream: &mut UpstreamStream,
+        to: &Address,
+    ) -> Result<Reuse, RelayError> {
+        let plan = self.plan;
+        let unwritable = |_| UpstreamError::Broke("the request cannot be written");
+        let (mut head, extra) = plan.hooks.request_head(to).map_err(unwritable)?;
+        plan.frame(&mut head).map_err(unwritable)?;
+        upstream.send_head(head, extra, to, !plan.request.has_body).await?;
+        self.upload.begin(plan, self.client, upstream).await?;
+        let mut client_first = false;
+        loop {
+            let event = self.next_event(upstream, client_first).await;
+            // While both sides talk they take turns, so that a flood from one starves no other.
+            client_first = !self.upload.is_over() && matches!(event, Either::Right(_));
+            let handled = match event {
+                Either::Left(event) => {
+                    self.upload.handle(event, self.client.session, upstream).await
+                }
+                Either::Right(event) => self.pass_down(event, upstream).await,
+            };
+            if let Err(error) = handled {
+                return self.break_off(error, upstream);
+            }
+            if self.download.is_done() && self.upload.is_over() {
+                if !self.upload.is_done() {
+                    self.client.session.set_keepalive(None);
+                }
+                let reusable = self.upload.is_done() && self.download.leaves_app_open();
+                return Ok(if reusable { Reuse::Possible } else { Reuse::Impossible });
+            }
+            plan.idle_timer.moved();
+        }
+    }
+
+    async fn next_event(
+        &mut self,
+        upstream: &mut UpstreamStream,
+        client_first: bool,
+    ) -> Either<Up, Down> {
+        let (sink, reader) = upstream.sides();
+        let (idle_timer, outlook) = (&self.plan.idle_timer, self.download.outlook());
+        idle_timer.wait_for(Awaiting::App);
+        let up = pin!(self.upload.next(self.client.session, sink, idle_timer, outlook));
+        let down = pin!(self.download.next(reader));
+        match client_first {
+            true => match select(up, down).await {
+                Either::Left((event, _)) => Either::Left(event),
+                Either::Right((event, _)) => Either::Right(event),
+            },
+            false => match select(down, up).await {
+                Either::Left((event, _)) => Either::Right(event),
+                Either::Right((event, _)) => Either::Left(event),
+            },
+        }
+    }
+
+    async fn pass_down(
+        &mut self,
+        event: Down,
+        upstream: &mut UpstreamStream,
+    ) -> Result<(), RelayError> {
+        match event {
+            Down::Part(Ok(ResponsePart::Head(head, _))) if head.status == 101 => {
+                if !self.plan.websocket || !upstream.upgrade() {
+                    return Err(UpstreamError::Broke("it switched protocols unasked").into());
+                }
+                self.upload.reopen();
+                self.download.pass(ResponsePart::Head(head, false), self.client).await
+            }
+            Down::Part(part) => {
+                self.download.pass(part?, self.client).await?;
+                self.download.finish_at_once(self.upload.is_over())
+            }
+            Down::Delivered => {
+                self.download.delivered(self.upload.is_over());
+                Ok(())
+            }
+            Down::AppClosed { cleanly } => {
+                // An app may close its sending side and read on, but not after a refusal.
+                if !cleanly || self.download.is_refusal() {
+                    self.upload.handle(Up::Refused, self.client.session, upstream).await?;
+                }
+                self.download.pass_on_close(self.client.session);
+                Ok(())
+            }
+            Down::ClientGone => Err(RelayError::CLIENT_GONE),
+        }
+    }
+
+    fn break_off(
+        &mut self,
+        error: RelayError,
+        upstream: &mut UpstreamStream,
+    ) -> Result<Reuse, RelayError> {
+        // Closing is how a WebSocket's bytes end, so one side's failure resets the other.
+        if upstream.is_upgraded() {
+            let client = self.client.session.stream().and_then(workarounds::buffered_stream);
+            upstream.sides().0.stream().into_iter().chain(client).for_each(BufferedStream::abort);
+        }
+        // A client that has its whole answer may give up the rest of its upload.
+        if self.download.is_done() && matches!(error, RelayError::Client(ClientError::Gone)) {
+            self.client.session.set_keepalive(None);
+            return Ok(Reuse::Impossible);
+        }
+        Err(error)
+    }
+}

@@ -1,0 +1,31 @@
+//! The points at which the relay's user has a say.
+
+use bytes::Bytes;
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use crate::config::Address;
+use crate::transport::error::UpstreamError;
+use crate::transport::extra_headers::ExtraHeaders;
+
+pub trait Hooks: Sync {
+    /// The head to send to this address, without the headers that frame its body. It is asked for
+    /// again if the request is retried.
+    fn request_head(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)>;
+
+    /// Called first, for a final answer that has a body.
+    fn body_filter(
+        &self,
+        head: &mut ResponseHeader,
+    ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError>;
+
+    /// Adapts a final answer's head, and gives the headers to add to it.
+    fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders>;
+}
+
+pub trait BodyFilter: Send + Sync {
+    /// If so, the head is held back until the body's end, since the filter may yet refuse it.
+    fn needs_whole_body(&self) -> bool;
+
+    /// Takes a chunk of the answer, and gives what may be sent on by now.
+    fn filter(&mut self, chunk: &[u8], end: bool) -> Result<Bytes, UpstreamError>;
+}

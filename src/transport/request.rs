@@ -1,0 +1,49 @@
+//! A request's head, with what the connection knows of it.
+
+use std::time::Instant;
+
+use http::Version;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use pingora::http::RequestHeader;
+
+use super::connection::Connection;
+use super::error::InvalidRequest;
+
+pub const MAX_HEAD_BYTES: usize = 64 << 10;
+const MAX_TARGET_BYTES: usize = 16 << 10;
+const MAX_HEADERS: usize = 256;
+
+pub struct Request<'a> {
+    pub connection: &'a Connection,
+    pub head: RequestHeader,
+    pub has_body: bool,
+    pub arrived: Instant,
+}
+
+impl Request<'_> {
+    pub fn check_limits(&self) -> Result<(), InvalidRequest> {
+        let mut codings = self.head.headers.get_all(TRANSFER_ENCODING).iter();
+        if self.head.raw_path().len() > MAX_TARGET_BYTES {
+            Err(InvalidRequest::TargetTooLong)
+        } else if self.head.headers.len() > MAX_HEADERS {
+            Err(InvalidRequest::HeadTooLarge)
+        } else if codings.next().is_some_and(|it| !it.as_bytes().eq_ignore_ascii_case(b"chunked"))
+            || codings.next().is_some()
+        {
+            Err(InvalidRequest::TransferCoding)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Pingora has checked that repeated lengths agree.
+    pub fn content_length(&self) -> Option<u64> {
+        self.head.headers.get(CONTENT_LENGTH)?.to_str().ok()?.split(',').next()?.trim().parse().ok()
+    }
+
+    pub fn is_grpc(&self) -> bool {
+        let rest =
+            || self.head.headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
+        self.head.version == Version::HTTP_2 && rest().is_some_and(|rest| !rest.starts_with(b"-"))
+    }
+}

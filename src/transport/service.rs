@@ -1,0 +1,59 @@
+//! What the listeners need from whoever answers their requests.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::http::ServerSession;
+
+use super::connection::Connection;
+use super::downstream::{Completion, Downstream};
+use super::error::InvalidRequest;
+use super::request::Request;
+use super::timer::Timer;
+use super::workarounds;
+
+pub struct ListenerOptions {
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    pub h2c: bool,
+    pub header_timeout: Duration,
+}
+
+pub trait Service: Send + Sync + 'static {
+    /// Asked each time, since a reload can change them.
+    fn options(&self) -> ListenerOptions;
+
+    /// While it is set, each answer asks its client to close the connection.
+    fn stopping(&self) -> &AtomicBool;
+
+    fn serve(
+        &self,
+        request: &Request<'_>,
+        client: &mut Downstream<'_>,
+    ) -> impl Future<Output = Completion> + Send;
+
+    /// The answer to an HTTP/1 head that cannot be accepted. `request` is as much as was parsed.
+    fn refuse_head(
+        &self,
+        connection: &Connection,
+        error: InvalidRequest,
+        request: Option<&RequestHeader>,
+    ) -> (ResponseHeader, Bytes);
+}
+
+/// Serves the request whose head `session` has read.
+pub async fn serve_request(
+    service: &impl Service,
+    connection: &Connection,
+    session: &mut ServerSession,
+    timer: &Timer,
+) -> Completion {
+    let (arrived, has_body) = (Instant::now(), !session.is_body_done());
+    let Some(head) = workarounds::take_head(session) else { return Completion::CutShort };
+    let request = Request { connection, head, has_body, arrived };
+    service
+        .serve(&request, &mut Downstream::new(&request, session, timer, service.stopping()))
+        .await
+}

@@ -1,0 +1,304 @@
+//! A connection as Pingora's sessions see it, with a handle that stays outside them.
+//!
+//! Small writes are gathered, so a head and a short body leave in one system call. They go out at
+//! the latest when the connection is next read, which is whenever its task is about to wait.
+
+mod closing;
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::{Buf, BytesMut};
+use closing::ReadBy;
+pub use closing::limit_unsent;
+use parking_lot::Mutex;
+use pingora::protocols::Stream;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsStream;
+
+use super::extra_headers::ExtraHeaders;
+use super::workarounds::request_line::LineMeter;
+
+/// A write this large is worth a system call of its own.
+const SMALL: usize = 8 << 10;
+/// The most that one write adds to the backlog, where writers wait.
+const MAX_WRITE: usize = 64 << 10;
+
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Socket for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Socket for TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+#[derive(Clone)]
+pub struct BufferedStream(Arc<Mutex<State>>);
+
+struct State {
+    socket: Box<dyn Socket>,
+    /// Read ahead by [`BufferedStream::starts_with`].
+    unread: BytesMut,
+    received: usize,
+    line: LineMeter,
+    backlog: BytesMut,
+    /// Lines for the next head that is written.
+    extra: Option<Vec<u8>>,
+    unflushed: bool,
+    broken: bool,
+    /// A write was told of the peer's reset, which the kernel reports only once.
+    was_reset: bool,
+    moved: bool,
+    read_by: ReadBy,
+    sending: Sending,
+    waits: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Sending {
+    Open,
+    /// Ends once the backlog has left.
+    Ending,
+    Ended,
+}
+
+impl BufferedStream {
+    pub fn new(socket: impl Socket) -> Self {
+        let (unread, backlog) = Default::default();
+        let socket = Box::new(socket);
+        Self(Arc::new(Mutex::new(State {
+            socket,
+            unread,
+            received: 0,
+            line: LineMeter::Off,
+            backlog,
+            extra: None,
+            unflushed: false,
+            broken: false,
+            was_reset: false,
+            moved: false,
+            read_by: ReadBy::default(),
+            sending: Sending::Open,
+            waits: true,
+        })))
+    }
+
+    /// Without waiting, writes and flushes return at once, so that the other direction can move.
+    /// The writer then bounds the backlog, by [`Self::poll_room`] before each chunk.
+    pub fn set_waiting(&self, waits: bool) {
+        self.0.lock().waits = waits;
+    }
+
+    pub fn boxed(&self) -> Stream {
+        Box::new(self.clone())
+    }
+
+    /// The next write must be a whole head, which is how Pingora writes one.
+    pub fn add_to_head(&self, extra: ExtraHeaders) {
+        self.0.lock().extra = Some(extra.into_lines());
+    }
+
+    pub fn received(&self) -> usize {
+        self.0.lock().received
+    }
+
+    /// Starts measuring a request's first line, of which `begun` was read already.
+    pub fn expect_request(&self, begun: &[u8]) {
+        self.0.lock().line = LineMeter::starting_with(begun);
+    }
+
+    pub fn request_line_length(&self) -> Option<usize> {
+        self.0.lock().line.length()
+    }
+
+    pub fn poll_room(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        if state.backlog.len() < SMALL { Poll::Ready(Ok(())) } else { state.poll_drain(cx) }
+    }
+
+    /// Ready when the kernel has all that was written.
+    pub fn poll_flushed(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.0.lock().poll_flushed(cx)
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        !self.0.lock().unflushed
+    }
+
+    /// Whether the kernel has taken anything since this was last asked.
+    pub fn has_moved(&self) -> bool {
+        std::mem::take(&mut self.0.lock().moved)
+    }
+
+    /// Closes our direction alone, at the end of the next flush.
+    pub fn end_sending(&self) {
+        self.0.lock().end_sending();
+    }
+
+    /// For a peer that has nothing more to say. Gives whether it closed its side in good order.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<bool> {
+        let mut byte = [0];
+        let mut buffer = ReadBuf::new(&mut byte);
+        let read = ready!(Pin::new(&mut self.0.lock().socket).poll_read(cx, &mut buffer));
+        Poll::Ready(read.is_ok())
+    }
+
+    /// Whether the peer has neither closed it nor sent anything, and nothing is left to send.
+    pub fn is_quiet(&self) -> bool {
+        let state = &mut *self.0.lock();
+        let (mut cx, mut byte) = (Context::from_waker(Waker::noop()), [0]);
+        !state.broken
+            && !state.unflushed
+            && Pin::new(&mut state.socket)
+                .poll_read(&mut cx, &mut ReadBuf::new(&mut byte))
+                .is_pending()
+    }
+
+    /// Looks at the first bytes, and leaves them to be read again.
+    pub async fn starts_with(&mut self, preface: &[u8]) -> io::Result<bool> {
+        let mut seen = BytesMut::new();
+        while seen.len() < preface.len()
+            && preface.starts_with(&seen)
+            && self.read_buf(&mut seen).await? > 0
+        {}
+        let matches = seen.starts_with(preface);
+        self.0.lock().unread = seen;
+        Ok(matches)
+    }
+}
+
+impl State {
+    fn end_sending(&mut self) {
+        if self.sending == Sending::Open {
+            (self.sending, self.unflushed) = (Sending::Ending, true);
+        }
+    }
+
+    fn poll_flushed(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match (self.broken, self.unflushed) {
+            (true, _) => Poll::Ready(Err(io::ErrorKind::BrokenPipe.into())),
+            (false, true) => self.poll_drain(cx),
+            (false, false) => Poll::Ready(Ok(())),
+        }
+    }
+
+    fn note(&mut self, written: io::Result<usize>) -> io::Result<usize> {
+        match &written {
+            Ok(bytes) => {
+                self.moved = true;
+                self.read_by.count(*bytes);
+            }
+            Err(error) => {
+                self.broken = true;
+                self.was_reset |= error.kind() == io::ErrorKind::ConnectionReset;
+            }
+        }
+        written
+    }
+
+    fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let drained = ready!(self.poll_send(cx));
+        (self.unflushed, self.broken) = (false, self.broken || drained.is_err());
+        // An idle connection keeps no large buffer.
+        if self.broken || self.backlog.try_reclaim(2 * SMALL) {
+            self.backlog = BytesMut::new();
+        }
+        Poll::Ready(drained)
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.backlog.is_empty() {
+            let written = ready!(Pin::new(&mut self.socket).poll_write(cx, &self.backlog));
+            match self.note(written)? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                sent => self.backlog.advance(sent),
+            }
+        }
+        if self.sending == Sending::Ending {
+            ready!(Pin::new(&mut self.socket).poll_shutdown(cx))?;
+            self.sending = Sending::Ended;
+        }
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+}
+
+impl AsyncRead for BufferedStream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        if state.unflushed {
+            // A peer that stopped reading may still have an answer for us.
+            let _ = state.poll_drain(cx);
+        }
+        let before = buffer.filled().len();
+        match state.unread.len().min(buffer.remaining()) {
+            0 => ready!(Pin::new(&mut state.socket).poll_read(cx, buffer))?,
+            count => buffer.put_slice(&state.unread.split_to(count)),
+        }
+        if state.was_reset && buffer.filled().len() == before {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        state.line.feed(&buffer.filled()[before..]);
+        state.received = state.received.wrapping_add(buffer.filled().len() - before);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for BufferedStream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let state = &mut *self.0.lock();
+        if state.broken {
+            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
+        }
+        if state.backlog.len() >= SMALL && state.poll_drain(cx)?.is_pending() && state.waits {
+            return Poll::Pending;
+        }
+        state.unflushed = true;
+        if let Some(lines) = state.extra.take() {
+            let head = bytes.strip_suffix(b"\r\n\r\n").ok_or(io::ErrorKind::InvalidInput)?;
+            [head, b"\r\n", &lines, b"\r\n"]
+                .iter()
+                .for_each(|part| state.backlog.extend_from_slice(part));
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        if bytes.len() >= SMALL
+            && state.backlog.is_empty()
+            && let Poll::Ready(sent) = Pin::new(&mut state.socket).poll_write(cx, bytes)
+        {
+            return Poll::Ready(state.note(sent));
+        }
+        let taken = if state.waits { &bytes[..bytes.len().min(MAX_WRITE)] } else { bytes };
+        state.backlog.extend_from_slice(taken);
+        Poll::Ready(Ok(taken.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        let drained = if state.unflushed { state.poll_drain(cx) } else { Poll::Ready(Ok(())) };
+        if drained.is_pending() && !state.waits { Poll::Ready(Ok(())) } else { drained }
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.0.lock();
+        state.end_sending();
+        state.poll_flushed(cx)
+    }
+}
