@@ -12,7 +12,7 @@ use crate::observe::METRICS;
 use crate::policy::Denial;
 use crate::token::Secret;
 
-/// Gives nothing for a path that is no probe, and so belongs to the operator API.
+/// Returns `None` for a path that is no probe, and so belongs to the operator API.
 pub fn probe(
     authenticator: &Authenticator,
     stopping: bool,

@@ -9,7 +9,7 @@ use crate::directory::RecordId;
 use crate::policy::{Denial, Exposure, Route};
 use crate::token::Keyring;
 
-/// Gives nothing for a request that goes on without identity.
+/// Returns `None` for a request that goes on without identity.
 pub fn choose_credential<'a>(
     config: &Config,
     keyring: &Keyring,

@@ -40,7 +40,7 @@ impl<'a> References<'a, '_> {
         Ok(())
     }
 
-    /// Gives nothing for a reference that leaves the host or the upstream, or is on no route.
+    /// Returns `None` for a reference that leaves the host or the upstream, or is on no route.
     fn locate(&self, reference: &'a str) -> Result<Option<RouteMatch<'a>>, Denial> {
         let mut path = reference;
         if let Some(rest) = reference.strip_prefix("http://").or(reference.strip_prefix("https://"))

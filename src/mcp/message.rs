@@ -99,7 +99,7 @@ impl Message {
     }
 }
 
-/// Gives nothing for what any principal may send.
+/// Returns `None` for what any principal may send.
 pub fn access_request<'a>(
     rules: &Rules,
     mcp: &'a Mcp,

@@ -20,10 +20,10 @@ pub struct ParamHeaders(HashMap<String, Vec<ParamHeader>>);
 
 #[derive(Debug)]
 struct ParamHeader {
-    /// Nothing if its Base64 is broken.
+    /// It is `None` if its Base64 is broken.
     text: Option<Vec<u8>>,
     number: Option<Number>,
-    /// Nothing until an argument of its name is seen.
+    /// It is `None` until an argument of its name is seen.
     agrees: Option<bool>,
 }
 

@@ -111,7 +111,7 @@ impl<'a> ToolFilter<'a> {
         Ok(())
     }
 
-    /// Nothing for a message that is no list of tools. One that cannot be read might be.
+    /// It is `None` for a message that is no list of tools. One that cannot be read might be.
     fn filtered(&self, json: &[u8]) -> Result<Option<String>, UpstreamError> {
         let text = String::from_utf8_lossy(json);
         match self.rewrite(text.trim_start_matches('\u{feff}')) {

@@ -33,7 +33,7 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Denial
     }
 }
 
-/// Checks the request under the present configuration and records. Gives the time until which only
+/// Checks the request under the present configuration and records. Returns the time until which only
 /// a change could alter the verdict.
 pub async fn recheck(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Result<Instant, Denial> {
     let snapshot = exchange.gateway.snapshot.load_full();

@@ -17,9 +17,8 @@ use super::sink::StreamSink;
 use super::timer::Timer;
 use super::workarounds;
 
-/// For a body that is read whole.
+/// These bound a whole body. The relay times pauses instead, since a stream may last.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// For an answer that is written whole.
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// An unread body up to this size is read and dropped, which keeps the connection.
 const MAX_DISCARDED: u64 = 64 << 10;

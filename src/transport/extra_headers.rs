@@ -1,7 +1,7 @@
 //! The headers that Tollgate adds to a head.
 //!
 //! Pingora keeps each header in two maps, to remember its spelling, which is costly for the dozen
-//! that every request gets. So on HTTP/1 they go onto the wire as finished lines.
+//! that every request gets. So on HTTP/1 they go onto the stream as finished lines.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};

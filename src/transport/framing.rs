@@ -40,8 +40,8 @@ pub fn connection_options(headers: &HeaderMap) -> Result<Vec<HeaderName>, Invali
         .ok_or(InvalidRequest::TooManyConnectionOptions)
 }
 
-/// Takes out what was meant for the app's connection alone. Gives whether that said `close`.
-pub fn unframe(head: &mut ResponseHeader) -> Result<bool, UpstreamError> {
+/// Takes out what was meant for the app's connection alone. Returns its `Connection` options.
+pub fn unframe(head: &mut ResponseHeader) -> Result<Vec<HeaderName>, UpstreamError> {
     let codings = head.headers.get_all(TRANSFER_ENCODING);
     let is_plain = |coding: &[u8]| {
         coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
@@ -71,24 +71,30 @@ pub fn unframe(head: &mut ResponseHeader) -> Result<bool, UpstreamError> {
         let one = first.as_bytes().split(|byte| *byte == b',').next().unwrap_or_default();
         head.insert_header(CONTENT_LENGTH, one.trim_ascii().to_vec())?;
     }
-    Ok(named.iter().any(|name| name == "close"))
+    Ok(named)
 }
 
-/// Gives whether only the end of the connection will tell the client where the body ends.
-pub fn frame(head: &mut ResponseHeader, request: &RequestHeader) -> pingora::Result<bool> {
+/// How the client will know where a body ends.
+#[derive(PartialEq)]
+pub enum BodyEnd {
+    Framed,
+    ByClosing,
+}
+
+pub fn frame(head: &mut ResponseHeader, request: &RequestHeader) -> pingora::Result<BodyEnd> {
     if head.status == StatusCode::SWITCHING_PROTOCOLS {
-        return head.insert_header(CONNECTION, "Upgrade").map(|()| true);
+        return head.insert_header(CONNECTION, "Upgrade").map(|()| BodyEnd::ByClosing);
     }
     let sized = request.method == Method::HEAD
         || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED)
         || head.headers.contains_key(CONTENT_LENGTH);
     if sized || request.version == Version::HTTP_2 {
-        return Ok(false);
+        return Ok(BodyEnd::Framed);
     }
     // Trailers pass over HTTP/2 alone.
     head.remove_header(&TRAILER);
     if request.version == Version::HTTP_11 {
-        return head.insert_header(TRANSFER_ENCODING, "chunked").map(|()| false);
+        return head.insert_header(TRANSFER_ENCODING, "chunked").map(|()| BodyEnd::Framed);
     }
-    Ok(true)
+    Ok(BodyEnd::ByClosing)
 }

@@ -85,7 +85,7 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
     Box::pin(stream.linger(LINGER_SILENCE, LINGER)).await;
 }
 
-/// For an answer that is written without a session, and ends its connection.
+/// After a bad head Pingora has no session to write with, so we write the answer ourselves.
 fn serialize((head, body): (ResponseHeader, Bytes)) -> Vec<u8> {
     let (date, length) = (get_cached_date(), body.len());
     let date = date.to_str().unwrap_or_default();
@@ -113,7 +113,7 @@ fn check_head(
     Ok(())
 }
 
-/// Gives the head's size, or nothing when the connection ends between requests.
+/// Returns the head's size, or nothing when the connection ends between requests.
 async fn read_head(
     service: &impl Service,
     connection: &Connection,

@@ -25,7 +25,7 @@ pub struct Closed;
 pub enum Sink {
     /// An HTTP/2 stream whose head has not been sent.
     Unopened,
-    /// Pingora's session frames the body, and writes it to the wire.
+    /// Pingora's session frames the body, and writes it to the stream.
     Http1(BufferedStream),
     Http2(StreamSink),
 }
@@ -39,7 +39,7 @@ impl Sink {
         }
     }
 
-    /// For a body that has been written to its end.
+    /// Call it once the body has been written to its end.
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Closed>> {
         match self {
             Self::Unopened => Poll::Ready(Ok(())),
@@ -48,7 +48,7 @@ impl Sink {
         }
     }
 
-    /// For the time between chunks: sends what has gathered, and notices a peer that has left.
+    /// Between chunks, this sends what has gathered, and notices a peer that has left.
     pub fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<Closed> {
         let closed = match self {
             Self::Unopened => false,
@@ -92,7 +92,7 @@ pub struct StreamSink {
     blocked: (Weak<()>, Option<Arc<()>>),
 }
 
-/// h2 drops it once it is written to the wire, or when its stream is reset.
+/// h2 drops it once it is written to the stream, or when its stream is reset.
 struct Followed {
     piece: Bytes,
     _queued: watch::Receiver<()>,
@@ -128,7 +128,7 @@ impl StreamSink {
         self.end = Some(End::Trailers(trailers.into()));
     }
 
-    /// Ends the stream before its time, with trailers if that is possible. Gives whether it was.
+    /// Ends the stream before its time, with trailers if that is possible. Returns whether it was.
     pub fn cut(mut self, trailers: Option<HeaderMap>) -> bool {
         // Trailers after half a message would be taken for a broken one.
         let told = trailers

@@ -18,7 +18,7 @@ impl Timer {
         Self(Box::pin(tokio::time::sleep(MOMENT)).into())
     }
 
-    /// Gives nothing if `work` is not done a moment after `since`. It can then be awaited further.
+    /// Returns `None` if `work` is not done a moment after `since`. It can then be awaited further.
     pub async fn briefly<F: Future>(
         &self,
         since: Instant,
@@ -40,7 +40,7 @@ impl Timer {
         .await
     }
 
-    /// Gives nothing if `work` takes longer than `limit`.
+    /// Returns `None` if `work` takes longer than `limit`.
     pub async fn within<F: Future>(&self, limit: Duration, work: F) -> Option<F::Output> {
         let mut work = pin!(work);
         if let Poll::Ready(done) = poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {

@@ -17,7 +17,7 @@ use super::plan::Plan;
 use super::upload::Outlook;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::{RelayError, UpstreamError};
-use crate::transport::framing::{frame, unframe};
+use crate::transport::framing::{BodyEnd, frame, unframe};
 use crate::transport::sink::{Closed, Sink, StreamSink};
 use crate::transport::upstream::{ResponsePart, ResponseReader};
 use crate::transport::workarounds;
@@ -113,7 +113,9 @@ impl<'a> Download<'a> {
             return poll_fn(|cx| match sink.poll_closed(cx) {
                 Poll::Ready(Closed) => Poll::Ready(Event::ClientGone),
                 Poll::Pending if self.app_closed => Poll::Pending,
-                Poll::Pending => reader.poll_closed(cx).map(|cleanly| Event::AppClosed { cleanly }),
+                Poll::Pending => {
+                    reader.poll_closed(cx).map(|end| Event::AppClosed { cleanly: end.is_ok() })
+                }
             })
             .await;
         }
@@ -215,7 +217,7 @@ impl<'a> Download<'a> {
     ) -> Result<(), RelayError> {
         let plan = self.plan;
         self.status = Some(head.status);
-        self.app_closes = unframe(&mut head)?;
+        self.app_closes = unframe(&mut head)?.iter().any(|option| option == "close");
         if !end {
             self.filter = plan.hooks.body_filter(&mut head)?;
         }
@@ -234,7 +236,8 @@ impl<'a> Download<'a> {
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
         let extra = self.plan.hooks.response_head(&mut head).map_err(client_gone)?;
-        self.ends_by_closing = frame(&mut head, &self.plan.request.head).map_err(client_gone)?;
+        self.ends_by_closing =
+            frame(&mut head, &self.plan.request.head).map_err(client_gone)? == BodyEnd::ByClosing;
         if self.ends_by_closing {
             client.session.set_keepalive(None);
         }
@@ -279,7 +282,7 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
-    /// Leaves the client's side as it was found, and gives the stream of an HTTP/2 answer.
+    /// Leaves the client's side as it was found, and returns the stream of an HTTP/2 answer.
     pub fn release(&mut self) -> Option<StreamSink> {
         self.sink.stream().inspect(|stream| stream.set_waiting(true));
         let Sink::Http2(stream) = std::mem::replace(&mut self.sink, Sink::Unopened) else {

@@ -18,7 +18,7 @@ pub trait Hooks: Sync {
         head: &mut ResponseHeader,
     ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError>;
 
-    /// Adapts a final answer's head, and gives the headers to add to it.
+    /// Adapts a final answer's head, and returns the headers to add to it.
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders>;
 }
 
@@ -26,6 +26,6 @@ pub trait BodyFilter: Send + Sync {
     /// If so, the head is held back until the body's end, since the filter may yet refuse it.
     fn needs_whole_body(&self) -> bool;
 
-    /// Takes a chunk of the answer, and gives what may be sent on by now.
+    /// Takes a chunk of the answer, and returns what may be sent on by now.
     fn filter(&mut self, chunk: &[u8], end: bool) -> Result<Bytes, UpstreamError>;
 }

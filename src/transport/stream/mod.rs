@@ -21,6 +21,7 @@ use tokio_rustls::TlsStream;
 
 use super::extra_headers::ExtraHeaders;
 use super::workarounds::request_line::LineMeter;
+use super::workarounds::splice_head;
 
 /// A write this large is worth a system call of its own.
 const SMALL: usize = 8 << 10;
@@ -104,7 +105,7 @@ impl BufferedStream {
         Box::new(self.clone())
     }
 
-    /// The next write must be a whole head, which is how Pingora writes one.
+    /// The next write must be a whole head.
     pub fn add_to_head(&self, extra: ExtraHeaders) {
         self.0.lock().extra = Some(extra.into_lines());
     }
@@ -146,23 +147,15 @@ impl BufferedStream {
         self.0.lock().end_sending();
     }
 
-    /// For a peer that has nothing more to say. Gives whether it closed its side in good order.
-    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<bool> {
-        let mut byte = [0];
-        let mut buffer = ReadBuf::new(&mut byte);
-        let read = ready!(Pin::new(&mut self.0.lock().socket).poll_read(cx, &mut buffer));
-        Poll::Ready(read.is_ok())
+    /// Waits for a peer that has nothing more to say to close its side. A reset is an error.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0.lock().socket).poll_read(cx, &mut ReadBuf::new(&mut [0]))
     }
 
     /// Whether the peer has neither closed it nor sent anything, and nothing is left to send.
     pub fn is_quiet(&self) -> bool {
-        let state = &mut *self.0.lock();
-        let (mut cx, mut byte) = (Context::from_waker(Waker::noop()), [0]);
-        !state.broken
-            && !state.unflushed
-            && Pin::new(&mut state.socket)
-                .poll_read(&mut cx, &mut ReadBuf::new(&mut byte))
-                .is_pending()
+        let is_sound = matches!(*self.0.lock(), State { broken: false, unflushed: false, .. });
+        is_sound && self.poll_closed(&mut Context::from_waker(Waker::noop())).is_pending()
     }
 
     /// Looks at the first bytes, and leaves them to be read again.
@@ -273,10 +266,7 @@ impl AsyncWrite for BufferedStream {
         }
         state.unflushed = true;
         if let Some(lines) = state.extra.take() {
-            let head = bytes.strip_suffix(b"\r\n\r\n").ok_or(io::ErrorKind::InvalidInput)?;
-            [head, b"\r\n", &lines, b"\r\n"]
-                .iter()
-                .for_each(|part| state.backlog.extend_from_slice(part));
+            splice_head(bytes, &lines, &mut state.backlog)?;
             return Poll::Ready(Ok(bytes.len()));
         }
         if bytes.len() >= SMALL

@@ -141,7 +141,7 @@ impl UpstreamStream {
         matches!(&self.reader, ResponseReader::Http1(session) if session.was_upgraded())
     }
 
-    /// For a request and an answer that are both complete. Gives the HTTP/1 connection, if it can
+    /// For a request and an answer that are both complete. Returns the HTTP/1 connection, if it can
     /// carry another request.
     pub async fn into_idle(self) -> Option<BufferedStream> {
         let (Sink::Http1(stream), ResponseReader::Http1(mut session)) = (self.sink, self.reader)
@@ -154,8 +154,8 @@ impl UpstreamStream {
 }
 
 impl ResponseReader {
-    /// After the answer's end. Gives whether the app closed its connection in good order.
-    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<bool> {
+    /// After the answer's end, waits for the app to close its connection. A reset is an error.
+    pub fn poll_closed(&self, cx: &mut Context<'_>) -> Poll<std::io::Result<()>> {
         let Self::Http1(session) = self else { return Poll::Pending };
         workarounds::buffered_stream(session.stream())
             .map_or(Poll::Pending, |stream| stream.poll_closed(cx))

@@ -1,18 +1,12 @@
 //! Workarounds for Pingora's server sessions.
 
+use bytes::BytesMut;
 use http::header::{CONNECTION, UPGRADE};
 use pingora::http::{RequestHeader, ResponseHeader};
-use pingora::protocols::Stream;
 use pingora::protocols::http::ServerSession;
 
 use crate::transport::error::{ClientError, InvalidRequest};
 use crate::transport::framing::list_items;
-use crate::transport::stream::BufferedStream;
-
-/// Our own stream, from under one of Pingora's sessions.
-pub fn buffered_stream(stream: &Stream) -> Option<&BufferedStream> {
-    (**stream).as_any().downcast_ref()
-}
 
 /// Moves the head out, so that it can be read while the session is in use. The session keeps what
 /// it needs to frame an answer.
@@ -27,7 +21,7 @@ pub fn take_head(session: &mut ServerSession) -> Option<RequestHeader> {
     Some(std::mem::replace(session.req_header_mut(), stub))
 }
 
-/// Pingora reads only the start of the first `Connection` line.
+/// Pingora reads only the first `Connection` line.
 pub fn asks_to_close(head: &RequestHeader) -> bool {
     list_items(&head.headers, CONNECTION).any(|option| option.eq_ignore_ascii_case(b"close"))
 }
@@ -56,4 +50,11 @@ pub fn body_error(session: &mut ServerSession, error: &pingora::Error) -> Client
         pingora::ErrorType::Custom(_) => InvalidRequest::MalformedBody.into(),
         _ => ClientError::Gone,
     }
+}
+
+/// Puts extra lines into an HTTP/1 head, which Pingora hands to its stream whole and in one write.
+pub fn splice_head(head: &[u8], lines: &[u8], into: &mut BytesMut) -> std::io::Result<()> {
+    let start = head.strip_suffix(b"\r\n\r\n").ok_or(std::io::ErrorKind::InvalidInput)?;
+    [start, b"\r\n", lines, b"\r\n"].iter().for_each(|part| into.extend_from_slice(part));
+    Ok(())
 }

@@ -4,12 +4,17 @@ use std::sync::Arc;
 
 use pingora::protocols::raw_connect::ProxyDigest;
 use pingora::protocols::{
-    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
+    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream,
     TimingDigest, UniqueID, UniqueIDType,
 };
 use tokio::io::AsyncWriteExt;
 
 use crate::transport::stream::BufferedStream;
+
+/// Our own stream, from under one of Pingora's sessions.
+pub fn buffered_stream(stream: &Stream) -> Option<&BufferedStream> {
+    (**stream).as_any().downcast_ref()
+}
 
 #[async_trait::async_trait]
 impl Shutdown for BufferedStream {
