@@ -1,4 +1,5 @@
-//! Runs the commands in each example's README, and compares what they print with what it shows.
+//! Runs the commands in the tutorial and in each example's README, and compares what they print
+//! with what the page shows.
 
 use std::fs;
 use std::path::Path;
@@ -21,6 +22,57 @@ fn enterprise() {
 #[test]
 fn service_api() {
     follow_readme("service-api");
+}
+
+/// One shell runs the whole page, as a reader's would. A TOML block is saved under the name in its
+/// first line.
+#[test]
+fn the_tutorial_prints_what_it_shows() {
+    let root = tempfile::tempdir().unwrap();
+    let clone = root.path().join("tollgate");
+    fs::create_dir_all(clone.join("examples")).unwrap();
+    fs::copy(project("examples/app.py"), clone.join("examples/app.py")).unwrap();
+    let page = fs::read_to_string(project("docs/getting-started.md")).unwrap();
+    let page = Ports::free().replace_in(&page);
+
+    // Some steps fail on purpose. The trap stops the servers if the page does not get that far.
+    let mut script = String::from("set +e\nexec 2>&1\ntrap 'kill $(jobs -p) 2>&-; exit 0' EXIT\n");
+    let mut steps = Vec::new();
+    for block in page.split("```").skip(1).step_by(2) {
+        if let Some(file) = block.strip_prefix("toml\n# ") {
+            let (name, text) = file.split_once('\n').unwrap();
+            script += &format!("cat > {name} <<'EOF'\n{text}EOF\n");
+        } else if let Some(session) = block.strip_prefix("console\n") {
+            for step in transcript(session.lines()) {
+                script += &format!("{}\nprintf %s '{END}'\n", step.0);
+                steps.push(step);
+            }
+        }
+    }
+    assert!(steps.iter().any(|(_, shown)| shown.ends_with(" 200\n")), "no request is admitted");
+
+    let output = Ran::of(&mut shell(&clone, &script), b"").ok();
+    assert_eq!(output.matches(END).count(), steps.len(), "{output}");
+    for ((command, shown), printed) in steps.iter().zip(output.split(END)) {
+        assert_eq!(without_ids_and_times(printed), without_ids_and_times(shown), "$ {command}");
+    }
+}
+
+/// Masks what differs from run to run: ids, times, secrets and their hints.
+fn without_ids_and_times(output: &str) -> String {
+    let separates = |c: char| !c.is_ascii_alphanumeric() && !"-_:.".contains(c);
+    let masked = output.split_inclusive(separates).map(|piece| {
+        let word = piece.trim_end_matches(separates);
+        let is_id = word.len() >= 32 && word.chars().all(|c| c.is_ascii_hexdigit() || c == '-');
+        let is_time = word.starts_with("20") && word.contains('T') && word.ends_with('Z');
+        let kept = match word.rfind('_') {
+            Some(end_of_kind) if word.starts_with("tg_") => end_of_kind,
+            _ if is_id || is_time => 0,
+            _ => word.len(),
+        };
+        format!("{}{}{}", &word[..kept], "*".repeat(word.len() - kept), &piece[word.len()..])
+    });
+    masked.collect()
 }
 
 /// Exit code 0 shows a handler, without which a container's first process never gets the signal.
@@ -54,7 +106,7 @@ fn follow_readme(example: &str) {
     }
     assert!(app.is_some() && gateway.is_some(), "the README starts an app and a gateway");
 
-    let steps = transcript(&readme);
+    let steps = transcript(fenced(&readme, "console"));
     assert!(steps.iter().any(|(_, shown)| shown.ends_with(" 200\n")), "no request is admitted");
     let script = steps.iter().map(|(command, _)| format!("{command}\nprintf %s '{END}'\n"));
     let script = exports + &String::from_iter(script);
@@ -65,24 +117,40 @@ fn follow_readme(example: &str) {
     }
 }
 
+/// Free ports to use in place of the ones that the manual names.
+struct Ports {
+    app: u16,
+    main: u16,
+    admin: u16,
+}
+
+impl Ports {
+    fn free() -> Self {
+        Self { app: free_port(), main: free_port(), admin: free_port() }
+    }
+
+    fn replace_in(&self, text: &str) -> String {
+        text.replace(":3000", &format!(":{}", self.app))
+            .replace("--port 3000", &format!("--port {}", self.app))
+            .replace(":8080", &format!(":{}", self.main))
+            .replace(":9090", &format!(":{}", self.admin))
+    }
+}
+
 /// Gives the app's port.
 fn copy_with_free_ports(example: &str, folder: &Path) -> u16 {
-    let (app, main, admin) = (free_port(), free_port(), free_port());
+    let ports = Ports::free();
     fs::create_dir(folder).unwrap();
     fs::copy(project("examples/app.py"), folder.join("../app.py")).unwrap();
     for entry in fs::read_dir(project("examples").join(example)).unwrap() {
         let path = entry.unwrap().path();
         // Not the store that someone left by following the README.
         if path.extension().is_some_and(|kind| kind == "md" || kind == "toml" || kind == "py") {
-            let text = (fs::read_to_string(&path).unwrap())
-                .replace(":3000", &format!(":{app}"))
-                .replace("--port 3000", &format!("--port {app}"))
-                .replace(":8080", &format!(":{main}"))
-                .replace(":9090", &format!(":{admin}"));
+            let text = ports.replace_in(&fs::read_to_string(&path).unwrap());
             fs::write(folder.join(path.file_name().unwrap()), text).unwrap();
         }
     }
-    app
+    ports.app
 }
 
 fn shell(folder: &Path, script: &str) -> Command {
@@ -103,9 +171,9 @@ fn fenced<'a>(markdown: &'a str, language: &str) -> Vec<&'a str> {
 }
 
 /// Each `$ command`, with the output shown under it.
-fn transcript(readme: &str) -> Vec<(&str, String)> {
+fn transcript<'a>(lines: impl IntoIterator<Item = &'a str>) -> Vec<(&'a str, String)> {
     let mut steps: Vec<(&str, String)> = Vec::new();
-    for line in fenced(readme, "console") {
+    for line in lines {
         match line.strip_prefix("$ ") {
             Some(command) => steps.push((command, String::new())),
             None => steps.last_mut().unwrap().1 += &format!("{line}\n"),
