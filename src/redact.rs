@@ -19,3 +19,14 @@ pub fn redact(text: &str) -> Cow<'_, str> {
     };
     text.split_inclusive(is_gap).flat_map(hide).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_run_in_both_cases_is_hidden_and_an_id_is_not() {
+        assert_eq!(redact("/t/tg_pat_aB3aB3aB3aB3aB3aB3aB3/x"), "/t/tg_pat_***/x");
+        assert_eq!(redact("0123456789abcdef0123456789abcdef"), "0123456789abcdef0123456789abcdef");
+    }
+}

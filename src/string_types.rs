@@ -12,10 +12,10 @@ macro_rules! invalid {
 /// Derives serde and an OpenAPI schema from a type's `FromStr` and `Display`.
 macro_rules! string_type {
     ($name:ty) => {
-        $crate::string_types::string_type!(
-            $name,
-            schema = <String as utoipa::PartialSchema>::schema()
-        );
+        $crate::string_types::string_type!($name, <String as utoipa::PartialSchema>::schema());
+    };
+    ($name:ty, $schema:expr) => {
+        $crate::string_types::string_type!(serialize_only: $name, $schema);
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
@@ -24,7 +24,7 @@ macro_rules! string_type {
         }
     };
     // For a type that reads more than strings, and so brings its own `Deserialize`.
-    ($name:ty, schema = $schema:expr) => {
+    (serialize_only: $name:ty, $schema:expr) => {
         impl serde::Serialize for $name {
             fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
                 output.collect_str(self)
@@ -69,13 +69,7 @@ macro_rules! words {
             }
         }
 
-        impl<'de> serde::Deserialize<'de> for $name {
-            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
-            }
-        }
-
-        $crate::string_types::string_type!($name, schema = utoipa::openapi::ObjectBuilder::new()
+        $crate::string_types::string_type!($name, utoipa::openapi::ObjectBuilder::new()
             .schema_type(utoipa::openapi::Type::String)
             .enum_values(Some([$($word),+]))
             .into());
@@ -85,12 +79,12 @@ macro_rules! words {
 pub(crate) use {invalid, string_type, words};
 
 /// Checks free text that will be stored: Postgres cannot hold a NUL.
-pub fn check_text(what: &str, text: &str, most: usize) -> Result<(), Invalid> {
+pub fn check_text(what: &str, text: &str, max: usize) -> Result<(), Invalid> {
     if text.contains('\0') {
         return Err(invalid!("{what} must not hold a NUL character"));
     }
-    if text.chars().nth(most).is_some() {
-        return Err(invalid!("{what} must be at most {most} characters"));
+    if text.chars().nth(max).is_some() {
+        return Err(invalid!("{what} must be at most {max} characters"));
     }
     Ok(())
 }
@@ -98,11 +92,9 @@ pub fn check_text(what: &str, text: &str, most: usize) -> Result<(), Invalid> {
 /// ` (did you mean "x"?)` when one of `known` is close to `typed`, else nothing.
 pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     let typed: String = typed.chars().take(100).flat_map(char::to_lowercase).collect();
-    known
-        .into_iter()
-        .map(|word| (strsim::normalized_damerau_levenshtein(&typed, &word.to_lowercase()), word))
-        .filter(|(likeness, _)| *likeness >= 0.6)
-        .max_by(|a, b| a.0.total_cmp(&b.0))
-        .map(|(_, word)| format!(" (did you mean {word:?}?)"))
-        .unwrap_or_default()
+    let likeness =
+        |word: &str| strsim::normalized_damerau_levenshtein(&typed, &word.to_lowercase());
+    let close = known.into_iter().map(|word| (likeness(word), word)).filter(|it| it.0 >= 0.6);
+    let best = close.max_by(|a, b| a.0.total_cmp(&b.0));
+    best.map(|(_, word)| format!(" (did you mean {word:?}?)")).unwrap_or_default()
 }

@@ -114,3 +114,15 @@ impl fmt::Display for Span {
 }
 
 string_type!(Span);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_length_of_time_prints_in_its_largest_whole_unit() {
+        let read = |text: &str| text.parse::<Span>().map(|span| span.to_string());
+        assert_eq!(read("1h 30m").unwrap(), "90m");
+        assert!(read("3M").unwrap_err().0.contains("minutes or months"));
+    }
+}

@@ -46,23 +46,23 @@ impl<V> Deref for Cached<V> {
 
 pub struct Loaded<V> {
     pub value: Option<V>,
-    pub rests_on: Vec<Slot>,
+    pub depends_on: Vec<Slot>,
     pub weight: usize,
 }
 
 /// What a load found, and when it began.
-struct Landed<V> {
+struct LoadResult<V> {
     entry: Option<Arc<Cached<V>>>,
     version: Version,
 }
 
-type Flight<V> = Shared<BoxFuture<'static, Result<Arc<Landed<V>>, Denial>>>;
+type PendingLoad<V> = Shared<BoxFuture<'static, Result<Arc<LoadResult<V>>, Denial>>>;
 
 pub struct Cache<K, V> {
     found: moka::sync::Cache<K, Arc<Cached<V>>, RandomState>,
     /// Kept apart, so that made-up keys cannot push real ones out.
     missing: moka::sync::Cache<K, Version>,
-    flights: Mutex<HashMap<K, Flight<V>>>,
+    pending_loads: Mutex<HashMap<K, PendingLoad<V>>>,
     generations: Arc<Generations>,
     runtime: Handle,
     counters: CacheCounters,
@@ -81,7 +81,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
                 .eviction_policy(EvictionPolicy::lru())
                 .time_to_idle(Duration::from_secs(600))
                 .build(),
-            flights: Mutex::default(),
+            pending_loads: Mutex::default(),
             counters: CacheCounters::new(name),
             generations,
             runtime,
@@ -119,28 +119,32 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
             self.counters.hits.inc();
             return Ok(None);
         }
-        let mut landed = self.flight(key, &fetch)?.await?;
-        if !self.generations.is_current(&landed.version) {
+        let mut result = self.pending(key, &fetch)?.await?;
+        if !self.generations.is_current(&result.version) {
             // That load may have begun before a change. The next begins after this request did.
-            landed = self.flight(key, &fetch)?.await?;
+            result = self.pending(key, &fetch)?.await?;
         }
-        Ok(landed.entry.clone())
+        Ok(result.entry.clone())
     }
 
-    fn flight<F>(self: &Arc<Self>, key: &K, fetch: impl Fn() -> F) -> Result<Flight<V>, Denial>
+    fn pending<F>(
+        self: &Arc<Self>,
+        key: &K,
+        fetch: impl Fn() -> F,
+    ) -> Result<PendingLoad<V>, Denial>
     where
         F: Future<Output = Result<Loaded<V>, Denial>> + Send + 'static,
     {
-        let mut flights = self.flights.lock();
-        if let Some(flight) = flights.get(key) {
-            return Ok(flight.clone());
+        let mut pending_loads = self.pending_loads.lock();
+        if let Some(pending) = pending_loads.get(key) {
+            return Ok(pending.clone());
         }
         // A load may have landed since this request looked.
         if let Some(entry) = self.warm(key) {
-            let landed = Landed { version: entry.version, entry: Some(entry) };
-            return Ok(std::future::ready(Ok(landed.into())).boxed().shared());
+            let result = LoadResult { version: entry.version, entry: Some(entry) };
+            return Ok(std::future::ready(Ok(result.into())).boxed().shared());
         }
-        if flights.len() >= MAX_LOADS {
+        if pending_loads.len() >= MAX_LOADS {
             return Err(Denial::StoreUnavailable);
         }
         self.counters.misses.inc();
@@ -150,17 +154,17 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         // A task of its own: the request that began it may leave while others wait.
         let task = self.runtime.spawn(async move {
             let kept = fetching.await.map(|loaded| cache.keep(&own_key, loaded, before));
-            cache.flights.lock().remove(&own_key);
+            cache.pending_loads.lock().remove(&own_key);
             kept
         });
-        let flight = task.map(|kept| kept.unwrap_or(Err(Denial::StoreUnavailable)).map(Arc::new));
-        let flight = flight.boxed().shared();
-        flights.insert(key.clone(), flight.clone());
-        Ok(flight)
+        let pending = task.map(|kept| kept.unwrap_or(Err(Denial::StoreUnavailable)).map(Arc::new));
+        let pending = pending.boxed().shared();
+        pending_loads.insert(key.clone(), pending.clone());
+        Ok(pending)
     }
 
-    fn keep(&self, key: &K, loaded: Loaded<V>, before: Version) -> Landed<V> {
-        let version = before.resting_on(&loaded.rests_on);
+    fn keep(&self, key: &K, loaded: Loaded<V>, before: Version) -> LoadResult<V> {
+        let version = before.depending_on(&loaded.depends_on);
         let weight = u32::try_from(loaded.weight).unwrap_or(u32::MAX);
         let entry = loaded.value.map(|value| Arc::new(Cached { value, version, weight }));
         match &entry {
@@ -170,6 +174,6 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
                 self.missing.insert(key.clone(), version);
             }
         }
-        Landed { entry, version }
+        LoadResult { entry, version }
     }
 }

@@ -53,11 +53,8 @@ impl Source {
             Self::SignIn(digest) => db.signed_in_principal(digest).await,
             Self::Jwt(claims) => {
                 let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
-                Ok(Some(Principal::Person {
-                    account,
-                    expires_at: claims.expires_at,
-                    sign_in: None,
-                }))
+                let expires_at = claims.expires_at;
+                Ok(Some(Principal::Person { account, expires_at, sign_in: None }))
             }
         }
     }
@@ -66,7 +63,7 @@ impl Source {
 type Copies<T> = moka::sync::Cache<T, T>;
 
 pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Loaded<Caller> {
-    let mut loaded = Loaded { value: None, rests_on: Vec::new(), weight: 1 };
+    let mut loaded = Loaded { value: None, depends_on: Vec::new(), weight: 1 };
     let Some(mut principal) = principal else { return loaded };
     // Many tokens have the same scopes and creator, and can share one copy of each.
     static SCOPES: LazyLock<Copies<Scopes>> = LazyLock::new(|| Copies::new(1000));
@@ -75,35 +72,29 @@ pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Load
         token.scopes = SCOPES.get_with_by_ref(&token.scopes, || token.scopes.clone());
         token.created_by = AUTHORS.get_with_by_ref(&token.created_by, || token.created_by.clone());
     }
-    let maker = match &principal {
+    let creator = match &principal {
         Principal::Embed(embedded) => {
-            loaded.rests_on.push(Slot::of(&ChangedRecord::Board(embedded.board.id.clone())));
+            loaded.depends_on.push(Slot::of(&ChangedRecord::Board(embedded.board.id.clone())));
             loaded.weight += embedded.session.profile.len() / 1024;
-            Some(&embedded.maker)
+            Some(&embedded.creator)
         }
         Principal::Person { sign_in, .. } => {
             let own = sign_in.clone().map(ChangedRecord::Credential);
-            loaded.rests_on.push(own.as_ref().map_or(Slot::SIGNING_KEYS, Slot::of));
+            loaded.depends_on.push(own.as_ref().map_or(Slot::SIGNING_KEYS, Slot::of));
             None
         }
         Principal::Token { .. } => None,
     };
-    for part in maker.into_iter().chain([&principal]) {
+    for part in creator.into_iter().chain([&principal]) {
         let credential = part.credential_id().cloned().map(ChangedRecord::Credential);
         let user = part.account().map(|account| ChangedRecord::User(account.user.id.clone()));
-        loaded.rests_on.extend(credential.iter().chain(&user).map(Slot::of));
+        loaded.depends_on.extend(credential.iter().chain(&user).map(Slot::of));
         // A large record counts as several, so that the cache's size bounds its memory.
         loaded.weight +=
             part.account().map_or(0, |a| (a.boards.len() + a.organizations.len()) / 16);
     }
     let budget = limiter.budget(principal.budget_key());
-    Loaded {
-        value: Some(Caller {
-            last_use: principal.token().map(|token| LastUse::new(token.id.clone()).into()),
-            principal,
-            budget,
-            last_board: ArcSwapOption::empty(),
-        }),
-        ..loaded
-    }
+    let last_use = principal.token().map(|token| LastUse::new(token.id.clone()).into());
+    let last_board = ArcSwapOption::empty();
+    Loaded { value: Some(Caller { principal, budget, last_use, last_board }), ..loaded }
 }

@@ -23,23 +23,18 @@ impl Lease {
                 sleep(SQLITE_POLL.min(self.settings.lease / 3)).await;
             }
         }
-        let (notified, deaf) = (Notify::new(), Notify::new());
+        let (notified, listener_stalled) = (Notify::new(), Notify::new());
         tokio::select! {
-            never = self.poll(&notified, &deaf) => never,
-            never = self.listen(&notified, &deaf) => never,
+            never = self.poll(&notified, &listener_stalled) => never,
+            never = self.listen(&notified, &listener_stalled) => never,
             never = self.announce_lapses() => never,
         }
     }
 
-    async fn poll(&self, notified: &Notify, deaf: &Notify) -> Infallible {
+    async fn poll(&self, notified: &Notify, listener_stalled: &Notify) -> Infallible {
         let own = GatewayRow { id: self.id, lease: self.term, beat: 0 };
-        let mut follower = Follower {
-            lease: self,
-            own,
-            acknowledged: Cursor::NOWHERE,
-            renew_at: BootTime::now(),
-            watched: Vec::new(),
-        };
+        let (acknowledged, renew_at) = (Cursor::NOWHERE, BootTime::now());
+        let mut follower = Follower { lease: self, own, acknowledged, renew_at, watched: vec![] };
         let (mut health, mut was_notified) = (Health::default(), true);
         let step_timeout =
             (own.lease / 2).clamp(Duration::from_millis(500), Duration::from_secs(5));
@@ -56,7 +51,7 @@ impl Lease {
             };
             // A change that no NOTIFY announced hints at a listening link that died silently.
             if step.is_err() || (follower.acknowledged != before && !was_notified) {
-                deaf.notify_waiters();
+                listener_stalled.notify_waiters();
             }
             health.note(step);
             was_notified =
@@ -64,11 +59,11 @@ impl Lease {
         }
     }
 
-    async fn listen(&self, notified: &Notify, deaf: &Notify) -> Infallible {
+    async fn listen(&self, notified: &Notify, listener_stalled: &Notify) -> Infallible {
         loop {
             tokio::select! {
                 _ = self.store.listen(|| notified.notify_one()) => sleep(RETRY * 2).await,
-                () = async { sleep(Duration::from_secs(1)).await; deaf.notified().await } => {}
+                () = async { sleep(Duration::from_secs(1)).await; listener_stalled.notified().await } => {}
             }
         }
     }
@@ -104,13 +99,13 @@ impl Follower<'_> {
             self.acknowledged = reached;
         }
         match neighbours {
-            Some(rows) => self.reap_the_dead(db, rows).await,
+            Some(rows) => self.reap_stale_rows(db, rows).await,
             None => Ok(()),
         }
     }
 
     /// Clears the rows of crashed gateways, which would make each writer wait.
-    async fn reap_the_dead(
+    async fn reap_stale_rows(
         &mut self,
         db: &mut Db,
         rows: Vec<GatewayRow>,

@@ -1,4 +1,4 @@
-//! Which cached entries are outdated.
+//! Which cached entries are stale.
 //!
 //! Each record hashes to a slot, and a change stamps that slot with a new generation. An entry is
 //! current while none of the slots it rests on is newer than the generation taken *before* it was
@@ -36,12 +36,12 @@ impl Slot {
 #[derive(Debug, Clone, Copy)]
 pub struct Version {
     generation: u64,
-    rests_on: [Slot; 4],
+    depends_on: [Slot; 4],
 }
 
 impl Version {
-    pub fn resting_on(mut self, slots: &[Slot]) -> Self {
-        match self.rests_on.get_mut(..slots.len()) {
+    pub fn depending_on(mut self, slots: &[Slot]) -> Self {
+        match self.depends_on.get_mut(..slots.len()) {
             Some(places) => places.copy_from_slice(slots),
             // Never current: an entry that cannot name all its records must not be trusted.
             None => self.generation = 0,
@@ -64,17 +64,17 @@ impl Generations {
 
     /// To be taken before the query.
     pub fn now(&self) -> Version {
-        Version { generation: self.generation.load(SeqCst), rests_on: [Slot::EVERYTHING; 4] }
+        Version { generation: self.generation.load(SeqCst), depends_on: [Slot::EVERYTHING; 4] }
     }
 
     pub fn is_current(&self, version: &Version) -> bool {
         let untouched =
             |slot: &Slot| self.slots[usize::from(slot.0)].load(SeqCst) <= version.generation;
         version.generation == self.generation.load(SeqCst)
-            || (untouched(&Slot::EVERYTHING) && version.rests_on.iter().all(untouched))
+            || (untouched(&Slot::EVERYTHING) && version.depends_on.iter().all(untouched))
     }
 
-    pub fn outdate(&self, slots: impl IntoIterator<Item = Slot>) {
+    pub fn invalidate(&self, slots: impl IntoIterator<Item = Slot>) {
         let generation = self.generation.fetch_add(1, SeqCst) + 1;
         for slot in slots {
             self.slots[usize::from(slot.0)].fetch_max(generation, SeqCst);
@@ -87,10 +87,10 @@ impl Generations {
     }
 }
 
-/// A second line of defence: it outdates every entry within a maximum age, even if no change to
+/// A second line of defence: it invalidates every entry within a maximum age, even if no change to
 /// its records is ever announced. It goes slot by slot, so that the loads are spread out.
 ///
-/// A round takes half that age, and outdates what was loaded before the round began.
+/// A round takes half that age, and invalidates what was loaded before the round began.
 pub struct Expiry {
     round: Duration,
     began: BootTime,
@@ -110,7 +110,7 @@ impl Expiry {
         let rounds = now.since(self.began).div_duration_f64(self.round);
         if rounds >= 2.0 {
             // The next round is over too, as after an outage.
-            generations.outdate([Slot::EVERYTHING]);
+            generations.invalidate([Slot::EVERYTHING]);
         }
         let due = (rounds.min(1.0) * generations.slots.len() as f64) as usize;
         for slot in generations.slots.iter().take(due).skip(self.next_slot) {
@@ -133,7 +133,7 @@ mod tests {
     fn every_entry_expires_within_the_maximum_age_and_not_all_at_once() {
         let (generations, start) = (Generations::new(), BootTime(1));
         let mut expiry = Expiry::new(Duration::from_secs(100), start);
-        let entries = [Slot(2), Slot(u16::MAX)].map(|slot| generations.now().resting_on(&[slot]));
+        let entries = [Slot(2), Slot(u16::MAX)].map(|slot| generations.now().depending_on(&[slot]));
         let mut current_at = |seconds| {
             expiry.advance(&generations, start + Duration::from_secs(seconds));
             entries.map(|entry| generations.is_current(&entry))

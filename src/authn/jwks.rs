@@ -8,13 +8,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+pub use jwk::Key;
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 use url::Url;
 
 use super::generations::{Generations, Slot};
-use super::jwt::Key;
+
 use crate::config::JwtKey;
 
 const REFRESH: Duration = Duration::from_secs(300);
@@ -24,7 +25,7 @@ const MAX_RETRY: Duration = Duration::from_secs(10);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
 const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
 /// However many JWTs name keys that we do not have.
-const LEAST_BETWEEN_REFETCHES: Duration = Duration::from_secs(5);
+const MIN_REFETCH_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_BYTES: usize = 1 << 20;
 
 pub struct KeySet {
@@ -70,8 +71,7 @@ impl KeySet {
         let (set, asked) = (Arc::clone(self), Instant::now());
         let task = self.runtime.spawn(async move {
             let mut fetched = set.fetching.lock().await;
-            let rested =
-                fetched.refetched_at.is_none_or(|at| at.elapsed() >= LEAST_BETWEEN_REFETCHES);
+            let rested = fetched.refetched_at.is_none_or(|at| at.elapsed() >= MIN_REFETCH_INTERVAL);
             if rested && fetched.finished_at.is_none_or(|at| at < asked) {
                 set.update(&mut fetched).await;
                 fetched.refetched_at = Some(Instant::now());
@@ -110,7 +110,7 @@ impl KeySet {
         }
         self.keys.store(keys.into());
         if !fetched.usable.is_subset(&usable) {
-            self.generations.outdate([Slot::SIGNING_KEYS]);
+            self.generations.invalidate([Slot::SIGNING_KEYS]);
         }
         fetched.usable = usable;
         true

@@ -5,12 +5,12 @@ mod purpose;
 use std::sync::Arc;
 
 use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::{Algorithm, DecodingKey, Header, Validation};
+use jsonwebtoken::{Header, Validation};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::generations::{Generations, Slot, Version};
-use super::jwks::KeySet;
+use super::jwks::{Key, KeySet};
 use crate::config::{Jwt, JwtKey};
 use crate::directory::UserId;
 use crate::policy::Denial;
@@ -27,13 +27,6 @@ pub struct Claims {
     pub expires_at: Timestamp,
     /// When the signature was checked.
     pub checked: Version,
-}
-
-pub struct Key {
-    pub id: Option<String>,
-    pub key: DecodingKey,
-    /// Those that fit the key, and that its issuer allows.
-    pub algorithms: Vec<Algorithm>,
 }
 
 #[derive(Clone)]
@@ -107,9 +100,8 @@ impl Verifier {
                 && key.algorithms.contains(&header.alg)
         });
         if candidates.clone().count() > MAX_KEYS_TRIED {
-            return Err(Denial::BadCredential(
-                "over 100 keys could have signed it; it needs a kid",
-            ));
+            let why = "over 100 keys could have signed it; it needs a kid";
+            return Err(Denial::BadCredential(why));
         }
         let mut outcomes = candidates.map(|key| self.decode(jwt, header, key));
         let claims =
@@ -123,7 +115,7 @@ impl Verifier {
             user: user.map_err(|_| Denial::BadCredential("it names no user"))?,
             email: email.map(Into::into),
             expires_at: Timestamp::from_millis((expiry * 1000.0) as i64),
-            checked: checked.resting_on(&[Slot::SIGNING_KEYS]),
+            checked: checked.depending_on(&[Slot::SIGNING_KEYS]),
         })
     }
 
@@ -134,30 +126,23 @@ impl Verifier {
         rules.set_required_spec_claims(&["exp", "iss", "aud"]);
         // The library's minute of leeway serves `nbf` alone: expiry is checked exactly at each use.
         rules.validate_nbf = true;
-        match jsonwebtoken::decode(jwt, &key.key, &rules).map_err(|error| error.into_kind()) {
+        let why = match jsonwebtoken::decode(jwt, &key.key, &rules).map_err(|it| it.into_kind()) {
             Ok(decoded) => match purpose::objection(header, &decoded.claims, &key.key) {
-                Some(why) => Err(Denial::BadCredential(why)),
-                None => Ok(decoded.claims),
+                Some(why) => why,
+                None => return Ok(decoded.claims),
             },
-            Err(ErrorKind::ExpiredSignature) => Err(Denial::BadCredential("it has expired")),
-            Err(ErrorKind::ImmatureSignature) => {
-                Err(Denial::BadCredential("its time has not come"))
-            }
-            Err(ErrorKind::InvalidIssuer) => Err(OTHER_ISSUER),
-            Err(ErrorKind::InvalidAudience) => {
-                Err(Denial::BadCredential("it is for another audience"))
-            }
-            Err(ErrorKind::MissingRequiredClaim(_)) => {
-                Err(Denial::BadCredential("it lacks exp, iss or aud"))
-            }
+            Err(ErrorKind::ExpiredSignature) => "it has expired",
+            Err(ErrorKind::ImmatureSignature) => "its time has not come",
+            Err(ErrorKind::InvalidIssuer) => return Err(OTHER_ISSUER),
+            Err(ErrorKind::InvalidAudience) => "it is for another audience",
+            Err(ErrorKind::MissingRequiredClaim(_)) => "it lacks exp, iss or aud",
             Err(ErrorKind::InvalidClaimFormat(_) | ErrorKind::Json(_) | ErrorKind::Utf8(_)) => {
-                Err(Denial::BadCredential("its claims are malformed"))
+                "its claims are malformed"
             }
-            Err(ErrorKind::InvalidToken | ErrorKind::Base64(_)) => {
-                Err(Denial::BadCredential("it is malformed"))
-            }
-            Err(_) => Err(NO_KEY),
-        }
+            Err(ErrorKind::InvalidToken | ErrorKind::Base64(_)) => "it is malformed",
+            Err(_) => return Err(NO_KEY),
+        };
+        Err(Denial::BadCredential(why))
     }
 }
 

@@ -61,7 +61,7 @@ impl Lease {
         (nanos > 0 && !self.given_up.load(SeqCst)).then_some(BootTime(nanos))
     }
 
-    /// The time since the last confirmation. Nothing before the first, or after giving up.
+    /// The time since the last confirmation. It is `None` before the first, or after giving up.
     pub fn age(&self) -> Option<Duration> {
         self.confirmed_at().map(|at| BootTime::now().since(at))
     }
@@ -76,10 +76,8 @@ impl Lease {
 
     /// When requests under way must be judged again, unless the lease is renewed first.
     pub fn lapses_at(&self) -> Option<Instant> {
-        Some(
-            Instant::now()
-                + (self.length() + self.settings.serve_stale).saturating_sub(self.age()?),
-        )
+        let left = (self.length() + self.settings.serve_stale).saturating_sub(self.age()?);
+        Some(Instant::now() + left)
     }
 
     /// Whether the caches reflect every change whose call has returned.
@@ -97,11 +95,7 @@ impl Lease {
             let _ = Box::pin(tokio::time::timeout(Duration::from_secs(5), self.read_again(asked)))
                 .await;
         }
-        if self.covers(asked, self.settings.serve_stale) {
-            Ok(())
-        } else {
-            Err(Denial::StoreUnavailable)
-        }
+        self.covers(asked, self.settings.serve_stale).then_some(()).ok_or(Denial::StoreUnavailable)
     }
 
     fn covers(&self, time: BootTime, grace: Duration) -> bool {
@@ -119,7 +113,7 @@ impl Lease {
         Ok(())
     }
 
-    /// Reads the log and outdates what it names. Gives the place reached.
+    /// Reads the log and invalidates what it names. Returns the place reached.
     pub(super) async fn catch_up(&self, db: &mut Db) -> Result<Cursor, StoreError> {
         let mut cursor = self.cursor.lock().await;
         self.apply(db, &mut cursor).await.map(|()| *cursor)
@@ -128,7 +122,7 @@ impl Lease {
     async fn apply(&self, db: &mut Db, cursor: &mut Cursor) -> Result<(), StoreError> {
         let (end, touched) = db.changes_since(*cursor).await?;
         if !touched.is_empty() {
-            self.generations.outdate(touched.iter().map(Slot::of));
+            self.generations.invalidate(touched.iter().map(Slot::of));
         }
         *cursor = end;
         // Only while the store answers: in an outage the lease bounds a record's life.
@@ -153,7 +147,7 @@ impl Lease {
         loop {
             tokio::time::sleep(Duration::from_millis(500)).await;
             if std::mem::replace(&mut was_held, self.is_held()) && !was_held {
-                self.generations.outdate([]);
+                self.generations.invalidate([]);
             }
         }
     }
@@ -162,7 +156,7 @@ impl Lease {
     pub async fn give_up(&self) {
         self.given_up.store(true, SeqCst);
         if self.store.is_postgres() {
-            let _ = self.store.urgent(Duration::from_secs(2)).resign(self.id).await;
+            let _ = self.store.urgent(Duration::from_secs(2)).release_lease(self.id).await;
         }
     }
 }

@@ -34,6 +34,8 @@ use crate::token::{Digest, Keyring};
 
 const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
 
+const WRONG_KEY: Denial = Denial::BadCredential("none of our master keys made it");
+
 pub struct Authenticator {
     pub lease: Arc<Lease>,
     keyring: Arc<Keyring>,
@@ -67,23 +69,19 @@ impl Authenticator {
             limiter,
             generations,
         };
-        authenticator.trust_jwts(config.jwt.as_ref());
+        authenticator.set_jwt_settings(config.jwt.as_ref());
         authenticator
     }
 
     /// Takes new `[jwt]` settings into use, and forgets what the old ones vouched for.
-    pub fn trust_jwts(&self, settings: Option<&Jwt>) {
+    pub fn set_jwt_settings(&self, settings: Option<&Jwt>) {
         let previous = self.jwt.load_full();
         if previous.as_ref().map(|verifier| &verifier.settings) != settings {
-            let verifier = settings.map(|settings| {
-                jwt::Verifier::new(
-                    settings.clone(),
-                    Arc::clone(&self.generations),
-                    previous.as_deref(),
-                )
-            });
+            let (generations, previous) = (&self.generations, previous.as_deref());
+            let verifier =
+                settings.map(|it| jwt::Verifier::new(it.clone(), generations.clone(), previous));
             self.jwt.store(verifier.map(Arc::new));
-            self.generations.outdate([Slot::SIGNING_KEYS]);
+            self.generations.invalidate([Slot::SIGNING_KEYS]);
         }
     }
 
@@ -93,8 +91,8 @@ impl Authenticator {
     }
 
     /// Has every request under way judged again.
-    pub fn reconsider(&self) {
-        self.generations.outdate([]);
+    pub fn recheck_requests(&self) {
+        self.generations.invalidate([]);
     }
 
     pub fn report_cache_sizes(&self) {
@@ -137,10 +135,9 @@ impl Authenticator {
     ) -> Result<Option<Arc<Cached<Board>>>, Denial> {
         let Some(id) = id else { return Ok(None) };
         let last = caller.last_board.load_full();
-        if last
-            .as_ref()
-            .is_some_and(|board| board.id.as_str() == id && self.boards.is_current(board))
-        {
+        let is_it =
+            |board: &Arc<Cached<Board>>| board.id.as_str() == id && self.boards.is_current(board);
+        if last.as_ref().is_some_and(is_it) {
             return Ok(last);
         }
         self.board(id).await.inspect(|board| caller.last_board.store(board.clone()))
@@ -155,10 +152,10 @@ impl Authenticator {
         let load = || {
             let (store, id) = (self.store.clone(), id.clone());
             async move {
-                let board = store.read().await?.board(&id).await?;
+                let value = store.read().await?.board(&id).await?;
                 Ok(Loaded {
-                    value: board,
-                    rests_on: vec![Slot::of(&ChangedRecord::Board(id))],
+                    value,
+                    depends_on: vec![Slot::of(&ChangedRecord::Board(id))],
                     weight: 1,
                 })
             }
@@ -171,20 +168,16 @@ impl Authenticator {
         key: (CredentialKind, Digest),
         credential: Credential<'_>,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
-        let (secret, unmade) =
-            (credential.secret, Denial::BadCredential("none of our master keys made it"));
+        let secret = credential.secret;
+        let session = || self.keyring.session_digest(secret).ok_or(WRONG_KEY);
         let source = match credential.kind {
             CredentialKind::Foreign => return Err(FOREIGN),
             CredentialKind::TokenId => Source::TokenId(secret.parse().map_err(|_| FOREIGN)?),
             CredentialKind::Token => {
-                Source::Token(self.keyring.token_digest(secret).ok_or(unmade)?)
+                Source::Token(self.keyring.token_digest(secret).ok_or(WRONG_KEY)?)
             }
-            CredentialKind::Embed => {
-                Source::Embed(self.keyring.session_digest(secret).ok_or(unmade)?)
-            }
-            CredentialKind::SignIn => {
-                Source::SignIn(self.keyring.session_digest(secret).ok_or(unmade)?)
-            }
+            CredentialKind::Embed => Source::Embed(session()?),
+            CredentialKind::SignIn => Source::SignIn(session()?),
             CredentialKind::Jwt => {
                 let verifier = self.jwt.load_full().ok_or(Denial::BadCredential("JWTs are off"))?;
                 Source::Jwt(verifier.verify(secret).await?)

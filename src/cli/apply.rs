@@ -1,15 +1,16 @@
 //! `tollgate apply`.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::context::{Context, Result};
 use super::output::table;
-use super::{Context, Result};
 use crate::directory::DirectoryFile;
 use crate::input::Document;
-use crate::manage::{ApplyOptions, Counts, ManageError};
+use crate::manage::{Applied, ApplyOptions, Counts, ManageError};
 
 const MAX_MIB: u64 = 64;
 
@@ -30,27 +31,16 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     let bar = ProgressBar::new_spinner().with_message("Reading the file");
     bar.enable_steady_tick(Duration::from_millis(100));
     let read: DirectoryFile = Document::read(&file, MAX_MIB)?.toml_or_json()?;
-    if prune && read.says_nothing() {
-        let name = file.display();
-        return Err(format!(
-            "{name} lists nothing; to delete everything, have it say `users = []`"
-        )
-        .into());
+    if prune && read.is_empty() {
+        let fix = "to delete everything, have it say `users = []`";
+        return Err(format!("{} lists nothing; {fix}", file.display()).into());
     }
-    let (listing, manager) = (read.whole(), context.manager().await?);
+    let (directory, manager) = (read.into_directory(), context.manager().await?);
     bar.set_style(ProgressStyle::default_bar());
-    bar.set_length(listing.size() as u64);
-    let applied = manager
-        .apply(
-            listing,
-            ApplyOptions {
-                dry_run,
-                prune,
-                create_only: false,
-                progress: &|done| bar.inc(done as u64),
-            },
-        )
-        .await;
+    bar.set_length(directory.size() as u64);
+    let progress = &|done| bar.inc(done as u64);
+    let options = ApplyOptions { dry_run, prune, create_only: false, progress };
+    let applied = manager.apply(directory, options).await;
     bar.finish_and_clear();
     let applied = applied.map_err(|error| match error {
         ManageError::Inconsistent(message) => format!("{}: {message}", file.display()),
@@ -59,21 +49,12 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     let mut report = serde_json::to_value(&applied)?;
     report["dryRun"] = dry_run.into();
     let row = |(what, Counts { created, updated, unchanged, deleted }): (&str, Counts)| {
-        [
-            what.to_owned(),
-            created.to_string(),
-            updated.to_string(),
-            unchanged.to_string(),
-            deleted.to_string(),
-        ]
+        [&what as &dyn Display, &created, &updated, &unchanged, &deleted].map(ToString::to_string)
     };
-    let tallies = [
-        ("users", applied.users),
-        ("organizations", applied.organizations),
-        ("boards", applied.boards),
-        ("memberships", applied.memberships),
-    ];
-    let mut text = table(["", "CREATED", "UPDATED", "UNCHANGED", "DELETED"], tallies.map(row));
+    let Applied { users, organizations, boards, memberships, .. } = applied;
+    let names = ["users", "organizations", "boards", "memberships"];
+    let rows = names.into_iter().zip([users, organizations, boards, memberships]).map(row);
+    let mut text = table(["", "CREATED", "UPDATED", "UNCHANGED", "DELETED"], rows);
     if applied.tokens_revoked > 0 {
         text += &format!("\nTokens revoked: {}", applied.tokens_revoked);
     }

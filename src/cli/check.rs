@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
+use super::context::{Context, Result};
 use super::output::{table, tell};
-use super::{Context, Result};
 use crate::config::Config;
 use crate::policy::{Exposure, RequiredScopes, Route};
 use crate::token::Scope;
@@ -18,9 +18,8 @@ pub fn run(context: &Context) -> Result<()> {
         "warnings": config.warnings,
     });
     let header = ["ROUTE", "KIND", "READ", "WRITE", "OTHER", "UPSTREAM"];
-    Ok(context
-        .output
-        .either(&report, || table(header, routes.iter().flat_map(|route| rows(&config, route))))?)
+    let rows = routes.iter().flat_map(|route| rows(&config, route));
+    Ok(context.output.either(&report, || table(header, rows))?)
 }
 
 fn as_json(config: &Config, route: &Route) -> Value {
@@ -57,31 +56,15 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         Exposure::Protected => route.kind().to_string(),
     };
     let methods = route.methods.iter().chain(route.mcp.iter().flat_map(|mcp| &mcp.methods));
-    let methods = methods
-        .map(|(method, scopes)| format!("{method}: {}", needs(Some(scopes))))
-        .collect::<Vec<_>>()
-        .join(", ");
+    let methods = methods.map(|(method, scopes)| format!("{method}: {}", needs(Some(scopes))));
+    let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
-    let own = [
-        route.label(),
-        kind,
-        needs(route.read.as_ref()),
-        needs(route.write.as_ref()),
-        methods,
-        upstream,
-    ];
+    let own = [route.label(), kind, read, write, Vec::from_iter(methods).join(", "), upstream];
     let tools = route.mcp.iter().flat_map(|mcp| &mcp.tools).map(|(name, tool)| {
         let (scopes, none) = (needs(Some(&tool.scopes)), "-".to_owned());
         let (read, write) =
             if config.rules.only_reads(&tool.scopes) { (scopes, none) } else { (none, scopes) };
-        [
-            format!("  tool {name}"),
-            tool.kind().to_string(),
-            read,
-            write,
-            String::new(),
-            String::new(),
-        ]
+        [format!("  tool {name}"), tool.kind().to_string(), read, write, "".into(), "".into()]
     });
     [own].into_iter().chain(tools).collect()
 }

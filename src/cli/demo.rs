@@ -5,7 +5,8 @@ use std::path::Path;
 
 use serde_json::json;
 
-use super::{Context, Result, login_link, sample_app};
+use super::context::{Context, Result, login_link};
+use super::sample_app;
 use crate::config::Config;
 use crate::directory::DirectoryFile;
 use crate::input::Document;
@@ -23,10 +24,8 @@ pub async fn run(context: &Context) -> Result<()> {
     let folder = tempfile::Builder::new().prefix("tollgate-demo-").tempdir()?;
     let app = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let mut text = CONFIG.replace("127.0.0.1:3000", &app.local_addr()?.to_string());
-    for usual in ["127.0.0.1:8080", "127.0.0.1:9090"]
-        .into_iter()
-        .filter(|usual| TcpListener::bind(usual).is_err())
-    {
+    let is_taken = |address: &&str| TcpListener::bind(address).is_err();
+    for usual in ["127.0.0.1:8080", "127.0.0.1:9090"].into_iter().filter(is_taken) {
         text = text.replace(usual, "127.0.0.1:0");
     }
     tokio::spawn(axum::serve(app, sample_app::router()).into_future());
@@ -37,14 +36,8 @@ pub async fn run(context: &Context) -> Result<()> {
     let (address, admin) = listeners.addresses()?;
     let manager = throwaway(config.bound_to(address), folder.path()).await?;
     let admin_key = Secret::random();
-    introduce(
-        context,
-        &manager,
-        &format!("http://{address}"),
-        &format!("http://{admin}"),
-        &admin_key,
-    )
-    .await?;
+    let (url, admin_url) = (format!("http://{address}"), format!("http://{admin}"));
+    introduce(context, &manager, &url, &admin_url, &admin_key).await?;
     start_logging(tracing::Level::WARN);
     listeners.serve(manager, Some(admin_key), config_file).await
 }
@@ -53,15 +46,12 @@ pub async fn run(context: &Context) -> Result<()> {
 async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
     config.store.location = Location::Sqlite(folder.join("tollgate.db"));
     let store = Store::new(config.store.location.clone(), config.store.max_connections);
-    let manager = Manager {
-        keyring: Keyring::new(&Secret::random(), &[])?.into(),
-        store,
-        config: config.into(),
-    };
+    let keyring = Keyring::new(&Secret::random(), &[])?.into();
+    let manager = Manager { keyring, store, config: config.into() };
     prepare_store(&manager.store, &manager.keyring).await?;
-    let listing: DirectoryFile =
+    let directory: DirectoryFile =
         Document::new("the demo's directory".into(), DIRECTORY.into()).toml_or_json()?;
-    manager.apply(listing.whole(), ApplyOptions::default()).await?;
+    manager.apply(directory.into_directory(), ApplyOptions::default()).await?;
     Ok(manager)
 }
 
@@ -72,16 +62,9 @@ async fn introduce(
     admin_url: &str,
     admin_key: &Secret,
 ) -> Result<()> {
-    let mint = async |holder, name: &str, preset: &str, limit| {
-        manager
-            .mint(
-                &Actor::Operator,
-                Mint {
-                    limit,
-                    ..Mint::new(holder, name.into(), RequestedScopes::Preset(preset.into()))
-                },
-            )
-            .await
+    let mint = async |collection, name: &str, preset: &str, limit| {
+        let mint = Mint::new(collection, name.into(), RequestedScopes::Preset(preset.into()));
+        manager.mint(&Actor::Operator, Mint { limit, ..mint }).await
     };
     let (owner, b1) = ("owner-1".parse()?, TokenCollection::Board("b1".parse()?));
     let link = login_link(manager, &owner).await?;
@@ -93,27 +76,18 @@ async fn introduce(
         format!("curl -i {flags}-H 'Authorization: Bearer {}' {url}", secret.expose())
     };
     let meetings = |board: &str| format!("{url}/api/v1/boards/{board}/meetings");
+    let read_b1 = curl("", &board.secret, meetings("b1"));
+    let whoami = curl("", &personal.secret, format!("{url}/api/v1/whoami"));
+    let revoke = curl("-X DELETE ", admin_key, format!("{admin_url}/v1/tokens/{}", board.token.id));
     let steps = [
-        (
-            200,
-            "a board token reads its board, and the app is told who is calling",
-            curl("", &board.secret, meetings("b1")),
-        ),
+        (200, "a board token reads its board, and the app is told who is calling", read_b1.clone()),
         (403, "it is read-only", curl("-X POST ", &board.secret, meetings("b1"))),
         (404, "another board does not exist for it", curl("", &board.secret, meetings("b2"))),
-        (
-            200,
-            "a personal token says whose it is",
-            curl("", &personal.secret, format!("{url}/api/v1/whoami")),
-        ),
+        (200, "a personal token says whose it is", whoami),
         (200, "this token has one request an hour", curl("", &slow.secret, meetings("b1"))),
         (429, "so its second is refused", curl("", &slow.secret, meetings("b1"))),
-        (
-            204,
-            "revoke the first token",
-            curl("-X DELETE ", admin_key, format!("{admin_url}/v1/tokens/{}", board.token.id)),
-        ),
-        (401, "and its very next request fails", curl("", &board.secret, meetings("b1"))),
+        (204, "revoke the first token", revoke),
+        (401, "and its very next request fails", read_b1),
     ];
     let listed = steps.each_ref().map(
         |(status, shows, command)| json!({ "status": status, "shows": shows, "command": command }),

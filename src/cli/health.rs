@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::{Context, Result};
+use super::context::{Context, Result};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -24,11 +24,8 @@ pub async fn run(context: &Context, Arguments { ready, address }: Arguments) -> 
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }
     let url = format!("http://{address}/{}", if ready { "readyz" } else { "healthz" });
-    let client = reqwest::Client::builder()
-        .no_proxy()
-        .tls_certs_only([])
-        .timeout(Duration::from_secs(2))
-        .build()?;
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
+    let client = client.timeout(Duration::from_secs(2)).build()?;
     let status =
         client.get(&url).send().await.map_err(|_| format!("{url} does not answer"))?.status();
     if !status.is_success() {

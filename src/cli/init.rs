@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::context::{Context, Result};
 use super::output::{printable, tell};
-use super::{Context, Result};
 use crate::config::{Address, Config};
 use crate::input::Document;
 use crate::openapi_import::{import, too_many_routes};
@@ -26,10 +26,8 @@ pub struct Arguments {
     board_param: Option<String>,
 }
 
-pub fn run(
-    context: &Context,
-    Arguments { upstream, openapi, board_param }: &Arguments,
-) -> Result<()> {
+pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
+    let Arguments { upstream, openapi, board_param } = arguments;
     let (path, name) = (&context.config_file, context.config_file.display());
     let scheme = if upstream.tls { "https" } else { "http" };
     let mut text =
@@ -42,12 +40,10 @@ pub fn run(
         if text.len() as u64 > Config::MAX_MIB << 20 {
             return Err(too_many_routes(file).into());
         }
-        let pinning = imported
-            .board_param
-            .as_ref()
-            .map_or("no board parameter found; --board-param names one".into(), |name| {
-                format!("board tokens are pinned on {{{name}}}")
-            });
+        let pinning = match &imported.board_param {
+            Some(name) => format!("board tokens are pinned on {{{name}}}"),
+            None => "no board parameter found; --board-param names one".into(),
+        };
         let plural = if imported.routes == 1 { "" } else { "s" };
         summary += &format!(": {} route{plural}; {pinning}", imported.routes);
         notes.clone_from(&imported.notes);

@@ -3,6 +3,7 @@
 
 mod apply;
 mod check;
+mod context;
 mod demo;
 mod explain;
 mod health;
@@ -11,39 +12,28 @@ mod output;
 mod sample_app;
 mod token;
 
+use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use context::{Context, Result, login_link};
 use output::Output;
 use serde_json::json;
 
-use crate::config::{Config, admin_key};
-use crate::directory::{RecordId, UserId};
-use crate::endpoints::LOGIN_PATH;
-use crate::manage::{Manager, find_keys, prepare_store};
+use crate::config::admin_key;
+use crate::directory::UserId;
 use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
-use crate::server::{BoxError, Listeners};
-use crate::store::Store;
-use crate::string_types::{Invalid, invalid};
-
-type Result<T = ExitCode, E = BoxError> = std::result::Result<T, E>;
+use crate::server::Listeners;
 
 /// A reverse-proxy auth gateway: scoped, revocable API tokens for an app that you do not change.
 #[derive(Parser)]
 #[command(name = "tollgate", version)]
 struct Arguments {
     /// The configuration file
-    #[arg(
-        short,
-        long,
-        global = true,
-        value_name = "FILE",
-        env = "TOLLGATE_CONFIG",
-        hide_env_values = true,
-        default_value = "tollgate.toml"
-    )]
+    #[arg(short, long, global = true, value_name = "FILE", default_value = "tollgate.toml")]
+    #[arg(env = "TOLLGATE_CONFIG", hide_env_values = true)]
     config: PathBuf,
     /// Print the result as JSON
     #[arg(long, global = true)]
@@ -83,39 +73,6 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-/// What every command is run with.
-struct Context {
-    config_file: PathBuf,
-    output: Output,
-    /// Closed at the end, however the command went.
-    opened: std::sync::OnceLock<Store>,
-}
-
-impl Context {
-    fn config(&self) -> Result<Config> {
-        Ok(Config::load(&self.config_file)?)
-    }
-
-    /// Does not wait for Postgres to answer.
-    async fn wire(&self, config: Config) -> Result<Manager> {
-        let store = self.opened.get_or_init(|| {
-            Store::new(config.store.location.clone(), config.store.max_connections)
-        });
-        Ok(Manager {
-            keyring: find_keys(store).await?.into(),
-            store: store.clone(),
-            config: config.into(),
-        })
-    }
-
-    async fn manager(&self) -> Result<Manager> {
-        let mut manager = self.wire(self.config()?).await?;
-        manager.store = manager.store.announcing(|wait| output::tell(format_args!("note: {wait}")));
-        prepare_store(&manager.store, &manager.keyring).await?;
-        Ok(manager)
-    }
-}
-
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
     let arguments = match Arguments::try_parse() {
@@ -134,31 +91,13 @@ pub fn run() -> ExitCode {
         output: Output { json: arguments.json },
         opened: Default::default(),
     };
-    let outcome = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_all()
-        .build()
-        .map_err(BoxError::from)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(async {
-                let outcome = dispatch(&context, arguments.command).await;
-                if let Some(store) = context.opened.get() {
-                    store.close().await;
-                }
-                outcome
-            });
-            // A name look-up that hangs must not keep the process alive.
-            runtime.shutdown_background();
-            outcome
-        });
+    let outcome = run_to_end(&context, arguments.command);
     flush_log();
     outcome.unwrap_or_else(|error| match error.downcast::<clap::Error>() {
         Ok(usage) => usage.exit(),
         // Whoever was reading, `head` perhaps, has what they wanted.
         Err(error)
-            if error
-                .downcast_ref::<std::io::Error>()
-                .is_some_and(|io| io.kind() == std::io::ErrorKind::BrokenPipe) =>
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
         {
             ExitCode::FAILURE
         }
@@ -169,6 +108,16 @@ pub fn run() -> ExitCode {
     })
 }
 
+fn run_to_end(context: &Context, command: Command) -> Result {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(dispatch(context, command));
+    context.opened.get().inspect(|store| runtime.block_on(store.close()));
+    // A name look-up that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
 async fn dispatch(context: &Context, command: Command) -> Result {
     match command {
         Command::Demo => demo::run(context).await?,
@@ -177,7 +126,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Serve => serve(context).await?,
         Command::Apply(arguments) => apply::run(context, arguments).await?,
         Command::Token(command) => token::run(context, command).await?,
-        Command::Audit(whose) => token::audit(context, whose).await?,
+        Command::Audit(owner) => token::audit(context, owner).await?,
         Command::Explain(arguments) => return explain::run(context, arguments).await,
         Command::LoginLink { user } => {
             let link = login_link(&context.manager().await?, &user).await?;
@@ -196,28 +145,8 @@ async fn dispatch(context: &Context, command: Command) -> Result {
 async fn serve(context: &Context) -> Result<()> {
     let (config, admin_key) = (context.config()?, admin_key()?);
     let listeners = Listeners::claim(&config.server)?;
-    let manager = context.wire(config.bound_to(listeners.addresses()?.0)).await?;
+    let manager = context.connect(config.bound_to(listeners.addresses()?.0)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     listeners.serve(manager, admin_key, context.config_file.clone()).await
-}
-
-async fn login_link(manager: &Manager, user: &UserId) -> Result<String> {
-    let page = manager.config.link(LOGIN_PATH)?;
-    Ok(format!("{page}?token={}", manager.login_link(user).await?.expose()))
-}
-
-/// Flags that clap accepts one by one, but that do not go together.
-fn wrong_usage(message: &str) -> BoxError {
-    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{message}\n")).into()
-}
-
-/// A token's id, as it may have been pasted.
-fn token_id(text: &str) -> Result<RecordId, Invalid> {
-    if redact(text) != text {
-        return Err(invalid!(
-            "this is a secret, not an id; `tollgate token list` shows each id beside the secret's last characters"
-        ));
-    }
-    text.trim().to_ascii_lowercase().parse()
 }

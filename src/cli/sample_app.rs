@@ -8,33 +8,27 @@ use axum::{Json, Router};
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
+type Id = Path<String>;
+
 pub fn router() -> Router {
+    let boards = async |headers| with_caller(&headers, json!({ "boards": ["b1", "b2"] }));
+    let board = async |Path(id): Id, headers| with_caller(&headers, json!({ "board": id }));
+    let organization =
+        async |Path(id): Id, headers| with_caller(&headers, json!({ "organization": id }));
+    let meetings =
+        async |headers| with_caller(&headers, json!({ "meetings": ["Kick-off", "Review"] }));
+    let create = async |headers| {
+        (StatusCode::CREATED, with_caller(&headers, json!({ "meeting": "created" })))
+    };
     Router::new()
         .route("/", get(async || "A sample boards app. Its API is under /api/v1/boards.\n"))
-        .route(
-            "/api/v1/boards",
-            get(async |headers| told(&headers, json!({ "boards": ["b1", "b2"] }))),
-        )
-        .route(
-            "/api/v1/boards/{id}",
-            get(async |Path(id): Path<String>, headers| told(&headers, json!({ "board": id }))),
-        )
-        .route(
-            "/api/v1/organizations/{id}",
-            get(async |Path(id): Path<String>, headers| {
-                told(&headers, json!({ "organization": id }))
-            }),
-        )
-        .route(
-            "/api/v1/boards/{id}/meetings",
-            get(async |headers| told(&headers, json!({ "meetings": ["Kick-off", "Review"] })))
-                .post(async |headers| {
-                    (StatusCode::CREATED, told(&headers, json!({ "meeting": "created" })))
-                }),
-        )
+        .route("/api/v1/boards", get(boards))
+        .route("/api/v1/boards/{id}", get(board))
+        .route("/api/v1/organizations/{id}", get(organization))
+        .route("/api/v1/boards/{id}/meetings", get(meetings).post(create))
 }
 
-fn told(headers: &HeaderMap, mut answer: Value) -> Json<Value> {
+fn with_caller(headers: &HeaderMap, mut answer: Value) -> Json<Value> {
     let identity = headers.iter().filter_map(|(name, value)| {
         Some((name.as_str().strip_prefix("x-tollgate-")?, value.to_str().ok()?))
     });

@@ -32,10 +32,9 @@ impl Cors {
                     ));
                 }
                 "*" => "*".into(),
-                named => named
-                    .parse::<Origin>()
-                    .map_err(|error| invalid!("cors.origins: {error}"))?
-                    .to_string(),
+                named => Origin::to_string(
+                    &named.parse().map_err(|why| invalid!("cors.origins: {why}"))?,
+                ),
             };
         }
         Ok(self)

@@ -53,14 +53,11 @@ impl Table {
         embedding: bool,
         source: &Source,
     ) -> Result<Vec<(MovableEndpoint, String)>, Invalid> {
-        let mut settings = vec![
-            (MovableEndpoint::Whoami, self.whoami),
-            (MovableEndpoint::ApiTokens, self.api_tokens),
-        ];
-        for (endpoint, key, setting) in [
-            (MovableEndpoint::EmbedSessions, "embed_sessions", self.embed_sessions),
-            (MovableEndpoint::Embed, "embed", self.embed),
-        ] {
+        use MovableEndpoint::*;
+        let mut settings = vec![(Whoami, self.whoami), (ApiTokens, self.api_tokens)];
+        for (endpoint, key, setting) in
+            [(EmbedSessions, "embed_sessions", self.embed_sessions), (Embed, "embed", self.embed)]
+        {
             if embedding {
                 settings.push((endpoint, setting));
             } else if let Some(setting) = setting
@@ -80,16 +77,12 @@ impl Table {
             let plain =
                 path.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-_.~".contains(&byte));
             if !path.starts_with('/') || path.contains("//") || !plain {
-                return Err(source.error(
-                    &setting,
-                    "an endpoint is a plain path such as \"/auth/whoami\", or false",
-                ));
+                let message = "an endpoint is a plain path such as \"/auth/whoami\", or false";
+                return Err(source.error(&setting, message));
             }
             if path.split('/').any(|segment| matches!(segment, "." | "..")) {
-                source.warn(
-                    &setting,
-                    format!("no request can reach {path}, which has a dot segment"),
-                );
+                let warning = format!("no request can reach {path}, which has a dot segment");
+                source.warn(&setting, warning);
             }
             if endpoints.iter().any(|(_, taken)| taken == path) {
                 return Err(source.error(&setting, format!("two endpoints are at {path}")));

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::input::read_text;
 use crate::string_types::{Invalid, invalid};
-use crate::token::Secret;
+use crate::token::{Keyring, Secret};
 
 /// An empty variable counts as unset, which is how Compose and Helm leave one out.
 pub(super) fn variable(name: &str) -> Result<Option<Secret>, Invalid> {
@@ -30,9 +30,8 @@ pub fn read_key(path: &Path) -> Result<Secret, Invalid> {
 
 /// The current master key, if one is set, and the earlier ones.
 pub fn master_keys() -> Result<(Option<Secret>, Vec<Secret>), Invalid> {
-    let long_enough = |name: &str, key: Secret| match key.expose().len() {
-        32.. => Ok(key),
-        _ => Err(invalid!("{name}: a key must be at least 32 bytes; try `openssl rand -hex 32`")),
+    let long_enough = |name: &str, key: Secret| {
+        Keyring::check_length(&key).map_err(|error| invalid!("{name}: {error}")).map(|()| key)
     };
     let (current, previous) = ("TOLLGATE_MASTER_KEY", "TOLLGATE_PREVIOUS_MASTER_KEYS");
     // A key is any text, so a comma inside one is written `\,`.

@@ -50,11 +50,8 @@ impl Jwt {
             JwtKey::Published(_) => return Vec::new(),
         };
         if matches!(&self.key, JwtKey::Secret(secret) if secret.expose().contains("-----BEGIN ")) {
-            return vec![
-                "jwt.secret holds a key in PEM but is used for HMAC, so whoever has that key can \
-                 forge JWTs; use jwt.public_key_file"
-                    .into(),
-            ];
+            let harm = "so whoever has that key can forge JWTs; use jwt.public_key_file";
+            return vec![format!("jwt.secret holds a key in PEM but is used for HMAC, {harm}")];
         }
         let weakness = self.key.decoding_key().and_then(|key| JwtKey::weakness_of(&key));
         Vec::from_iter(weakness.map(|weakness| format!("{setting} {weakness}")))
@@ -62,7 +59,7 @@ impl Jwt {
 }
 
 impl JwtKey {
-    /// Nothing for a published key set, or for text that is no key.
+    /// It is `None` for a published key set, or for text that is no key.
     pub fn decoding_key(&self) -> Option<jsonwebtoken::DecodingKey> {
         use jsonwebtoken::DecodingKey as Key;
         match self {

@@ -38,7 +38,7 @@ pub use upstream::{Address, Upstream};
 use crate::directory::Role;
 use crate::input::Document;
 use crate::limit::{Limit, Quota, SharedLimits};
-use crate::policy::{Membership, Router, Rules, RulesDraft};
+use crate::policy::{Router, Rules, RulesDraft};
 use crate::string_types::{Invalid, invalid, words};
 use crate::token::{Prefix, ScopePattern, Secret};
 
@@ -83,7 +83,7 @@ struct File {
     store: store::Table,
     tokens: Tokens,
     rate_limit: RateLimit,
-    access: Access,
+    access: routes::Access,
     roles: Option<BTreeMap<Role, Vec<ScopePattern>>>,
     presets: BTreeMap<String, Vec<ScopePattern>>,
     upstreams: BTreeMap<String, Spanned<upstream::Table>>,
@@ -108,21 +108,6 @@ struct RateLimit {
     default: Option<Limit>,
     headers: LimitHeaders,
     redis_url: Option<Spanned<Secret>>,
-}
-
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Access {
-    board_param: String,
-    organization_param: String,
-    membership: Membership,
-}
-
-impl Default for Access {
-    fn default() -> Self {
-        let (board_param, organization_param) = ("boardId".into(), "organizationId".into());
-        Self { board_param, organization_param, membership: Membership::default() }
-    }
 }
 
 impl Config {
@@ -187,9 +172,8 @@ impl Config {
         };
         let rules = Rules::new(draft, router.routes());
         if let Some(span) = embed_line.filter(|_| rules.embed_scopes.is_empty()) {
-            return Err(source
-                .document
-                .error(&span, "embed.scopes holds no scope that a route names"));
+            let message = "embed.scopes holds no scope that a route names";
+            return Err(source.document.error(&span, message));
         }
         let per_minute = Quota { count: 600, period: std::time::Duration::from_secs(60) };
         let mut config = Self {
@@ -209,7 +193,9 @@ impl Config {
             upstreams,
             embed,
         };
-        config.warnings.extend(config.find_warnings(&file.access));
+        config.warnings.extend(config.store.warnings.clone());
+        config.warnings.extend(warnings::find(config.router.routes(), &config.rules, &file.access));
+        config.warnings.extend(config.jwt.iter().flat_map(Jwt::warnings));
         Ok(config)
     }
 

@@ -7,9 +7,27 @@ use serde::de::{Error, SeqAccess, Visitor, value::SeqAccessDeserializer};
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::{Access, Source, Upstream};
-use crate::policy::{Exposure, Mcp, PathPattern, RequiredScopes, Route, Router, Tool, host_name};
+use super::{Source, Upstream};
+use crate::policy::{
+    Exposure, Mcp, Membership, PathPattern, RequiredScopes, Route, Router, Tool, host_name,
+};
 use crate::string_types::{Invalid, invalid, suggestion};
+
+/// `[access]`.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Access {
+    pub board_param: String,
+    pub organization_param: String,
+    pub membership: Membership,
+}
+
+impl Default for Access {
+    fn default() -> Self {
+        let (board_param, organization_param) = ("boardId".into(), "organizationId".into());
+        Self { board_param, organization_param, membership: Membership::default() }
+    }
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -149,11 +167,8 @@ fn choose(name: Option<&str>, upstreams: &[Upstream]) -> Result<usize, Invalid> 
             Err(invalid!("there are several upstreams, so give this route one of: {}", known()))
         }
         Some(name) => names().position(|known| known == name).ok_or_else(|| {
-            invalid!(
-                "unknown upstream {name:?}{}; there are: {}",
-                suggestion(name, names()),
-                known()
-            )
+            let hint = suggestion(name, names());
+            invalid!("unknown upstream {name:?}{hint}; there are: {}", known())
         }),
     }
 }

@@ -67,8 +67,8 @@ impl Table {
             lease: lease.unwrap_or(Duration::from_secs(10)),
             serve_stale: serve_stale.unwrap_or_default(),
             poll_interval: poll_interval.unwrap_or(Duration::from_secs(1)),
-            max_connections: self.max_connections.map_or(8, |most| most.get().into()),
-            cache_size: self.cache_size.map_or(200_000, |most| most.get().into()),
+            max_connections: self.max_connections.map_or(8, |max| max.get().into()),
+            cache_size: self.cache_size.map_or(200_000, |max| max.get().into()),
         })
     }
 }

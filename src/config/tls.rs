@@ -34,9 +34,7 @@ impl Table {
         let mut server = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain.clone(), key))
-            .map_err(|error| {
-                invalid!("the certificate and key cannot be used together: {error}")
-            })?;
+            .map_err(|why| invalid!("the certificate and key cannot be used together: {why}"))?;
         server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
         Ok((server.into(), chain))
     }
@@ -79,10 +77,9 @@ pub(super) fn client(
     let is_public = |line: &&str| line.starts_with("-----BEGIN ") && !line.contains("PRIVATE KEY");
     let blocks = read_pem(path)?.lines().filter(is_public).count();
     if blocks > usable {
+        let (unread, path) = (blocks - usable, path.display());
         warn(format!(
-            "{} of the {blocks} PEM blocks in {} cannot be read as a certificate, and will be ignored",
-            blocks - usable,
-            path.display()
+            "{unread} of the {blocks} PEM blocks in {path} cannot be read as a certificate, and will be ignored"
         ));
     }
     let verifier = Arc::new(CaFileVerifier { listed: listed.clone(), roots, algorithms });
@@ -93,10 +90,8 @@ pub(super) fn client(
 fn certificates(path: &Path) -> Result<Certificates, Invalid> {
     let pem = read_pem(path)?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
-    chain
-        .ok()
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| invalid!("{} holds no PEM certificate", path.display()))
+    let chain = chain.ok().filter(|chain| !chain.is_empty());
+    chain.ok_or_else(|| invalid!("{} holds no PEM certificate", path.display()))
 }
 
 #[allow(deprecated, reason = "Pingora is built on ring, and one provider serves the whole process")]

@@ -99,10 +99,8 @@ impl Upstream {
         for (name, value) in &table.headers {
             let header = mapped_header(name).map_err(|error| source.error(value, error))?;
             if headers.iter().any(|(earlier, _)| *earlier == header) {
-                source.warn(
-                    value,
-                    format!("the header {name} is mapped twice, and so is sent twice"),
-                );
+                let warning = format!("the header {name} is mapped twice, and so is sent twice");
+                source.warn(value, warning);
             }
             headers.push((header, template(value, source)?));
         }
@@ -183,24 +181,11 @@ fn template(text: &Spanned<String>, source: &Source) -> Result<Template, Invalid
 }
 
 fn mapped_header(name: &str) -> Result<HeaderName, Invalid> {
-    const MANAGED: [&str; 13] = [
-        "host",
-        "connection",
-        "content-length",
-        "transfer-encoding",
-        "te",
-        "upgrade",
-        "expect",
-        "keep-alive",
-        "cookie",
-        "x-request-id",
-        "x-forwarded-for",
-        "x-forwarded-host",
-        "x-forwarded-proto",
-    ];
+    const MANAGED: &str = "host connection content-length transfer-encoding te upgrade expect \
+        keep-alive cookie x-request-id x-forwarded-for x-forwarded-host x-forwarded-proto";
     let header: HeaderName =
         name.trim().parse().map_err(|_| invalid!("{name:?} is not a header name"))?;
-    if MANAGED.contains(&header.as_str()) || header.as_str().starts_with("x-tollgate-") {
+    if MANAGED.split(' ').any(|name| header == name) || header.as_str().starts_with("x-tollgate-") {
         return Err(invalid!("Tollgate manages the header {name} itself; map another"));
     }
     Ok(header)

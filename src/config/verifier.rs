@@ -4,7 +4,9 @@
 //! and has its host in the common name alone.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
+use rustls::client::{
+    verify_server_cert_signed_by_trust_anchor as verify_chain, verify_server_name,
+};
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
@@ -35,13 +37,7 @@ impl ServerCertVerifier for CaFileVerifier {
             facts.check_for_serving(now)?;
         } else {
             let (roots, algorithms) = (&self.roots, self.algorithms.all);
-            verify_server_cert_signed_by_trust_anchor(
-                &parsed,
-                roots,
-                intermediates,
-                now,
-                algorithms,
-            )?;
+            verify_chain(&parsed, roots, intermediates, now, algorithms)?;
         }
         if let Err(error) = verify_server_name(&parsed, host) {
             // An authority's name constraints were checked against alternative names only.

@@ -68,29 +68,24 @@ impl BoardEntry {
     }
 
     pub fn record(&self) -> Board {
-        Board {
-            id: self.id.clone(),
-            name: self.name.clone(),
-            organization: self.organization.clone(),
-            visibility: self.visibility,
-            billing: self.billing,
-            implied: false,
-        }
+        let (name, organization) = (self.name.clone(), self.organization.clone());
+        let Self { visibility, billing, .. } = *self;
+        Board { id: self.id.clone(), name, organization, visibility, billing, implied: false }
     }
 }
 
 impl DirectoryFile {
     /// As when an export has failed. An empty list does say something.
-    pub fn says_nothing(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.users.is_none() && self.organizations.is_none() && self.boards.is_none()
     }
 
     /// In a file a record is whole: members left out means none, not "as they are".
-    pub fn whole(self) -> Directory {
+    pub fn into_directory(self) -> Directory {
         let mut organizations = self.organizations.unwrap_or_default();
         let mut boards = self.boards.unwrap_or_default();
-        let rosters = organizations.iter_mut().map(|entry| &mut entry.members);
-        for members in rosters.chain(boards.iter_mut().map(|entry| &mut entry.members)) {
+        let member_lists = organizations.iter_mut().map(|entry| &mut entry.members);
+        for members in member_lists.chain(boards.iter_mut().map(|entry| &mut entry.members)) {
             members.get_or_insert_default();
         }
         Directory { users: self.users.unwrap_or_default(), organizations, boards }
@@ -100,17 +95,14 @@ impl DirectoryFile {
 impl Directory {
     /// The number of records and memberships.
     pub fn size(&self) -> usize {
-        let rosters = self
-            .organizations
-            .iter()
-            .map(|entry| &entry.members)
-            .chain(self.boards.iter().map(|entry| &entry.members));
-        self.users.len()
-            + rosters.map(|members| 1 + members.as_ref().map_or(0, Members::len)).sum::<usize>()
+        let in_organizations = self.organizations.iter().map(|entry| &entry.members);
+        let member_lists = in_organizations.chain(self.boards.iter().map(|entry| &entry.members));
+        let sizes = member_lists.map(|members| 1 + members.as_ref().map_or(0, Members::len));
+        self.users.len() + sizes.sum::<usize>()
     }
 
     /// Checks what needs no store, and trims the spaces around names and emails.
-    pub fn tidy(&mut self) -> Result<(), Invalid> {
+    pub fn normalize(&mut self) -> Result<(), Invalid> {
         let mut seen = HashSet::new();
         let mut visit = |kind: &'static str,
                          id: &str,

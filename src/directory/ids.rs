@@ -50,7 +50,7 @@ macro_rules! id {
             }
         }
 
-        string_type!($name, schema = <String as utoipa::PartialSchema>::schema());
+        string_type!(serialize_only: $name, <String as utoipa::PartialSchema>::schema());
     };
 }
 

@@ -70,9 +70,9 @@ impl User {
         self.name.as_deref().or(self.email.as_deref()).unwrap_or(self.id.as_str())
     }
 
-    /// What a user is taken for until the directory lists them.
-    pub fn unlisted(id: UserId, email: Option<String>) -> Self {
-        Self { id, email, name: None, status: Status::Active, role: Role::default() }
+    /// What a user is taken for until they are in the directory.
+    pub fn with_defaults(id: UserId) -> Self {
+        Self { id, email: None, name: None, status: Status::Active, role: Role::default() }
     }
 }
 
@@ -80,7 +80,7 @@ impl User {
 #[derive(Debug, Clone)]
 pub struct Account {
     pub user: User,
-    /// Stays behind, inactive, so that a JWT cannot bring the user back as a newcomer.
+    /// Stays behind, inactive, so that a JWT cannot bring the user back as a new user.
     pub deleted: bool,
     pub organizations: BTreeMap<OrganizationId, Role>,
     pub boards: BTreeMap<BoardId, Role>,
@@ -105,7 +105,7 @@ pub struct Board {
     pub organization: Option<OrganizationId>,
     pub visibility: Visibility,
     pub billing: Billing,
-    /// Listed only because a token was minted for it, so its organization is not known.
+    /// In the directory only because a token was minted for it, so its organization is not known.
     pub implied: bool,
 }
 

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use axum::response::{IntoResponse, Response};
-use http::{HeaderValue, StatusCode};
+use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 
 use crate::manage::ManageError;
@@ -70,18 +71,9 @@ impl Problem {
             504 => "GATEWAY_TIMEOUT",
             _ => "BAD_REQUEST",
         };
-        Self(
-            Details {
-                status,
-                code,
-                message: message.into(),
-                challenge: None,
-                retry_after: None,
-                allow: None,
-                cause: None,
-            }
-            .into(),
-        )
+        let (message, (challenge, retry_after, allow, cause)) =
+            (message.into(), Default::default());
+        Self(Details { status, code, message, challenge, retry_after, allow, cause }.into())
     }
 
     pub fn bad_request(message: impl Into<Cow<'static, str>>) -> Self {
@@ -118,14 +110,20 @@ impl Problem {
     pub fn of(response: &mut http::response::Parts) -> Option<Self> {
         response.extensions.remove().or_else(|| {
             // axum's own 404 and 405 have no body.
-            let bare = response.status.is_client_error()
-                && !response.headers.contains_key(http::header::CONTENT_TYPE);
+            let bare =
+                response.status.is_client_error() && !response.headers.contains_key(CONTENT_TYPE);
             let mut problem = bare.then(|| {
                 Self::new(response.status, "There is no such endpoint, or not for this method")
             })?;
-            problem.0.allow = response.headers.remove(http::header::ALLOW);
+            problem.0.allow = response.headers.remove(ALLOW);
             Some(problem)
         })
+    }
+
+    pub fn headers(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        let challenge = self.challenge.clone().map(|challenge| (WWW_AUTHENTICATE, challenge));
+        let retry_after = self.retry_after.map(|seconds| (RETRY_AFTER, seconds.into()));
+        challenge.into_iter().chain(retry_after).chain(self.allow.clone().map(|it| (ALLOW, it)))
     }
 
     pub fn body(&self, request_id: &str) -> Vec<u8> {
@@ -164,6 +162,7 @@ impl Problem {
 impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
         let forbidden = |message: Cow<'static, str>| Self::new(StatusCode::FORBIDDEN, message);
+        let unavailable = |message| Self::new(StatusCode::SERVICE_UNAVAILABLE, message);
         let unauthorized = |message, challenge| {
             Self::new(StatusCode::UNAUTHORIZED, message)
                 .challenging(HeaderValue::from_static(challenge))
@@ -184,15 +183,13 @@ impl From<Denial> for Problem {
                 r#"Bearer realm="tollgate", error="invalid_token""#,
             )
             .coded("INVALID_API_TOKEN"),
-            Denial::StoreUnavailable => Self::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "The token store cannot be reached; try again shortly",
-            ),
-            Denial::KeysUnavailable => Self::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "The keys of the JWT's issuer could not be fetched; try again shortly",
-            )
-            .coded("KEYS_UNAVAILABLE"),
+            Denial::StoreUnavailable => {
+                unavailable("The token store cannot be reached; try again shortly")
+            }
+            Denial::KeysUnavailable => {
+                unavailable("The keys of the JWT's issuer could not be fetched; try again shortly")
+                    .coded("KEYS_UNAVAILABLE")
+            }
             Denial::CrossSite => {
                 forbidden("A write that a cookie authenticates must come from this site".into())
             }
@@ -226,7 +223,7 @@ impl From<Denial> for Problem {
             }
         };
         problem.0.retry_after = match denial {
-            Denial::RateLimited(standing) => standing.retry_after,
+            Denial::RateLimited(status) => status.retry_after,
             Denial::StoreUnavailable | Denial::KeysUnavailable => Some(1),
             _ => None,
         };

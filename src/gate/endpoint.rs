@@ -8,6 +8,16 @@ pub struct BuiltinEndpoint {
     pub errors: ErrorFormat,
 }
 
+impl BuiltinEndpoint {
+    pub const fn json(path: EndpointPath, credential: CredentialRule) -> Self {
+        Self { path, credential, errors: ErrorFormat::Json }
+    }
+
+    pub const fn page(path: EndpointPath, credential: CredentialRule) -> Self {
+        Self { path, credential, errors: ErrorFormat::Page }
+    }
+}
+
 pub enum EndpointPath {
     Exact(&'static str),
     /// This path and everything below it.

@@ -68,21 +68,17 @@ impl<'a> ParsedRequest<'a> {
     ) -> Result<Self, Denial> {
         // Some apps take `delete` for `DELETE`, which may have a rule of its own.
         if method.bytes().any(|byte| byte.is_ascii_lowercase()) || method == "CONNECT" {
-            return Err(Denial::Ambiguous(
-                "the method must be in upper case, and cannot be CONNECT",
-            ));
+            let why = "the method must be in upper case, and cannot be CONNECT";
+            return Err(Denial::Ambiguous(why));
         }
         let authority = headers.get(HOST).map_or(authority, |host| host.to_str().ok());
         let no_host = Denial::Ambiguous("the request needs one valid Host header");
         let (authority, host) =
             authority.and_then(|text| Some((text, host_name(text)?))).ok_or(no_host)?;
-        let target = Target::parse(target)?;
+        let (target, router) = (Target::parse(target)?, &config.router);
         let destination = match EndpointMatch::find(config, endpoints, target.path) {
             Some(endpoint) => Destination::Endpoint(endpoint),
-            None => config
-                .router
-                .find(&host, &target)?
-                .map_or(Destination::Unmatched, Destination::Route),
+            None => router.find(&host, &target)?.map_or(Destination::Unmatched, Destination::Route),
         };
         let mut transfer_to = None;
         if let Destination::Route(matched) = &destination {

@@ -37,16 +37,9 @@ pub enum Access {
 
 impl Verdict<'_> {
     pub(super) fn undecided(rate_limit: Option<RateLimitStatus>) -> Self {
-        Self {
-            decision: Err(Denial::NoRoute),
-            request: None,
-            credential: None,
-            caller: None,
-            rate_limit,
-            board: None,
-            message: None,
-            mcp_session: None,
-        }
+        let (request, credential, caller, board, message, mcp_session) = Default::default();
+        let decision = Err(Denial::NoRoute);
+        Self { decision, request, credential, caller, rate_limit, board, message, mcp_session }
     }
 
     /// Whom the credential stands for, whether or not they were let in.

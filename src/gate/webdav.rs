@@ -57,7 +57,7 @@ impl<'a> References<'a, '_> {
     }
 }
 
-/// Each `<…>` outside parentheses; one inside is a lock token. Gives nothing if any is unclosed.
+/// Each `<…>` outside parentheses; one inside is a lock token. Returns nothing if any is unclosed.
 fn resource_tags(mut rest: &str) -> Option<Vec<&str>> {
     let (mut tags, mut in_list) = (Vec::new(), false);
     while let Some(at) = rest.find(['<', '[', '(', ')']) {

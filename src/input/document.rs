@@ -26,8 +26,8 @@ pub struct Document {
 }
 
 impl Document {
-    pub fn read(path: &Path, most_mib: u64) -> Result<Self, Invalid> {
-        Ok(Self::new(path.display().to_string(), read_text(path, most_mib)?))
+    pub fn read(path: &Path, max_mib: u64) -> Result<Self, Invalid> {
+        Ok(Self::new(path.display().to_string(), read_text(path, max_mib)?))
     }
 
     pub fn new(name: String, text: String) -> Self {

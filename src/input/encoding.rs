@@ -8,9 +8,9 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use crate::string_types::{Invalid, invalid};
 
-pub fn read_text(path: &Path, most_mib: u64) -> Result<String, Invalid> {
+pub fn read_text(path: &Path, max_mib: u64) -> Result<String, Invalid> {
     let name = path.display();
-    let limit = most_mib << 20;
+    let limit = max_mib << 20;
     let unreadable = |error| invalid!("cannot read {name}: {error}");
     let file = File::open(path).map_err(unreadable)?;
     // A pipe has no length, and so is measured by reading it.
@@ -20,7 +20,7 @@ pub fn read_text(path: &Path, most_mib: u64) -> Result<String, Invalid> {
         file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)?;
     }
     if length.max(bytes.len() as u64) > limit {
-        return Err(invalid!("{name} is larger than the limit of {most_mib} MiB"));
+        return Err(invalid!("{name} is larger than the limit of {max_mib} MiB"));
     }
     decode(&bytes).map_err(|error| invalid!("{name}: {error}"))
 }
@@ -39,4 +39,16 @@ pub fn decode(bytes: &[u8]) -> Result<String, Invalid> {
         return Err(invalid!("line {line} is not {} text; save it as UTF-8", encoding.name()));
     }
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marks_and_line_ends_go_and_a_legacy_code_page_is_refused() {
+        assert_eq!(decode(b"\xef\xbb\xbfa\r\nb").unwrap(), "a\nb");
+        assert_eq!(decode(b"a\0\r\0b\0").unwrap(), "a\nb");
+        assert!(decode(b"a\ncaf\xe9").unwrap_err().0.starts_with("line 2 "));
+    }
 }

@@ -20,7 +20,7 @@ enum Place {
     Elsewhere,
 }
 
-/// Encodes each value for its place. Gives a warning for each that may still be misread.
+/// Encodes each value for its place. Returns a warning for each that may still be misread.
 pub(super) fn encode_values(parts: &mut [Part]) -> Vec<String> {
     // With a plain letter for each value, what is left is the syntax that the file wrote.
     let outline = |parts: &[Part]| {

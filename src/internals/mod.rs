@@ -1,10 +1,11 @@
-//! Ways in for the benchmarks and the fuzzers. Nothing here is promised to stay.
+//! Entry points for the benchmarks and the fuzzers. They are not a stable API.
 
 pub mod parsers;
 
 use std::path::Path;
 use std::time::Instant;
 
+use futures_util::FutureExt;
 use http::HeaderMap;
 
 use crate::config::Config;
@@ -34,34 +35,31 @@ impl Parts {
         Ok(Self { manager: Manager { config: config.into(), store, keyring }, gate })
     }
 
-    /// Mints `count` read-only tokens of a kind, in bulk and with no audit events, and gives their secrets.
+    /// Mints `count` read-only tokens in bulk, with no audit events, and returns the secrets.
     pub async fn mint(
         &self,
         kind: &str,
         owner: &str,
         count: usize,
     ) -> Result<Vec<String>, BoxError> {
-        let holder = match kind {
+        let collection = match kind {
             "pat" => TokenCollection::User(owner.parse()?),
             "bat" => TokenCollection::Board(owner.parse()?),
             "eat" => TokenCollection::Organization(owner.parse()?),
             _ => TokenCollection::Services,
         };
-        let mint = Mint::new(
-            holder,
-            "A benchmark's token".into(),
-            RequestedScopes::Preset("read_only".into()),
-        );
+        let scopes = RequestedScopes::Preset("read_only".into());
+        let mint = Mint::new(collection, "A benchmark's token".into(), scopes);
         let manager = &self.manager;
         let mut transaction = manager.store.write().await?;
-        let model = manager.draft(&mut transaction, &Actor::Operator, mint).await?;
+        let template = manager.draft(&mut transaction, &Actor::Operator, mint).await?;
         let mut secrets = Vec::with_capacity(count);
         while secrets.len() < count {
             let batch = Vec::from_iter((secrets.len()..count).take(20_000).map(|_| {
                 let id = RecordId::generate();
-                manager.with_secret(Token { budget: id.clone(), id, ..model.clone() })
+                manager.with_secret(Token { budget: id.clone(), id, ..template.clone() })
             }));
-            manager.keep(&mut transaction, &batch).await?;
+            manager.insert_minted(&mut transaction, &batch).await?;
             secrets.extend(batch.iter().map(|minted| minted.secret.expose().to_owned()));
         }
         transaction.commit().await?;
@@ -73,22 +71,17 @@ impl Parts {
     }
 
     pub fn matches(&self, target: &str) -> bool {
-        let find = |target| {
-            self.manager
-                .config
-                .router
-                .find("localhost", &target)
-                .is_ok_and(|matched| matched.is_some())
-        };
+        let router = &self.manager.config.router;
+        let find = |target| matches!(router.find("localhost", &target), Ok(Some(_)));
         Target::parse(target.as_bytes()).is_ok_and(find)
     }
 
-    /// Every check on a GET, from its head to the verdict.
+    /// Runs every check on a GET request.
     pub async fn allows(&self, target: &str, headers: &HeaderMap) -> bool {
         self.evaluate(target, headers).await.authorized().is_some()
     }
 
-    /// The pure decision and the limiter alone, as closures over a request that was allowed.
+    /// Returns `run` the pure decision and the limiter as closures, for a request that is allowed.
     pub async fn with_stages(
         &self,
         target: &str,
@@ -106,14 +99,8 @@ impl Parts {
                 .and_then(|admitted| admitted.authorize(&request, Some(&board)))
                 .is_ok()
         };
-        let spend = || {
-            futures_util::FutureExt::now_or_never(self.gate.limiter.spend(
-                &budget,
-                &config.default_limit,
-                Instant::now(),
-            ))
-            .is_some()
-        };
+        let (limiter, limit) = (&self.gate.limiter, &config.default_limit);
+        let spend = || limiter.spend(&budget, limit, Instant::now()).now_or_never().is_some();
         run(&decide, &spend);
         Some(())
     }

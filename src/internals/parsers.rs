@@ -44,7 +44,7 @@ fn config() -> &'static Config {
     CONFIG.as_ref().unwrap_or_else(|| unreachable!("the text above is a valid configuration"))
 }
 
-/// A header for each line of the input that HTTP allows.
+/// Returns a header for each line of the input that HTTP allows.
 fn lines_as(name: &'static str, input: &[u8]) -> HeaderMap {
     let values = input.split(|byte| *byte == b'\n').take(200).flat_map(HeaderValue::from_bytes);
     values.map(|value| (HeaderName::from_static(name), value)).collect()
@@ -107,11 +107,8 @@ fn cookie(input: &[u8]) {
     assert!(
         cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';'))
     );
-    assert!(
-        Extractor { config: config(), headers: &headers, board: Some("b1") }
-            .credential(false)
-            .map_or(true, |found| found.secret == "ours")
-    );
+    let extractor = Extractor { config: config(), headers: &headers, board: Some("b1") };
+    assert!(extractor.credential(false).map_or(true, |found| found.secret == "ours"));
 }
 
 /// What is stored reads back the same.
@@ -120,10 +117,8 @@ fn quantities(input: &[u8]) {
     round_trips::<Limit>(&text);
     round_trips::<Timestamp>(&text);
     if let Ok(Span(length)) = text.parse() {
-        assert_eq!(
-            Span(length).to_string().parse().map(|Span(again)| again.as_millis()),
-            Ok(length.as_millis())
-        );
+        let again = Span(length).to_string().parse().map(|Span(again)| again.as_millis());
+        assert_eq!(again, Ok(length.as_millis()));
     }
 }
 
@@ -136,10 +131,7 @@ fn round_trips<T: std::str::FromStr + ToString + PartialEq>(text: &str) {
 /// An ordinary JSON parser sees the same method as we do.
 fn mcp(input: &[u8]) {
     if let Ok(message) = Message::parse(&HeaderMap::new(), input.to_vec().into()) {
-        let plain = serde_json::from_slice::<serde_json::Value>(input);
-        assert!(
-            plain.is_ok_and(|plain| plain.is_object()
-                && (plain["method"] == "tools/list") == message.lists_tools())
-        );
+        let plain: serde_json::Value = serde_json::from_slice(input).unwrap_or_default();
+        assert!(plain.is_object() && (plain["method"] == "tools/list") == message.lists_tools());
     }
 }

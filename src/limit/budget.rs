@@ -1,149 +1,133 @@
-//! One caller's budget in this process: GCRA, one atomic per quota and no lock.
+//! One caller's budget in this process. It uses GCRA, with one atomic per quota and no lock.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 
-use super::{Limit, RateLimitStatus};
+use super::{Limit, Quota, RateLimitStatus};
 
 pub struct Budget {
     pub(super) key: Arc<str>,
-    meters: ArcSwap<Meters>,
+    state: ArcSwap<State>,
 }
 
 #[derive(Default)]
-struct Meters {
+struct State {
     limit: Limit,
-    /// For each quota, the time at which it will be full again.
-    full_at: Box<[AtomicU64]>,
-    /// The latest time that any request has brought. Requests get here out of order, and by an
-    /// earlier clock the debt would look larger than it is.
+    /// There is one meter for each of the limit's quotas.
+    meters: Box<[Meter]>,
+    /// The latest arrival time of any request. Requests get here out of order, and an earlier
+    /// time would make the budget look emptier than it is.
     clock: AtomicU64,
-    /// For each quota, after a limit was lowered.
-    overflow: Option<Box<[Debt; Limit::MAX_QUOTAS]>>,
-}
-
-/// Spent requests that are earned back one `interval` at a time.
-#[derive(Clone, Copy, Default)]
-struct Debt {
-    paid_at: u64,
-    interval: u64,
 }
 
 #[derive(Default)]
-struct Owed {
-    spent: Debt,
-    set_aside: Debt,
-}
-
-impl Debt {
-    /// The time that the requests still owed would take at another interval.
-    fn at(self, interval: u64, now: u64) -> u128 {
-        let left = u128::from(self.paid_at.saturating_sub(now));
-        (left * u128::from(interval)).checked_div(self.interval.into()).unwrap_or(0)
-    }
+struct Meter {
+    /// The time at which the quota will be full again.
+    full_at: AtomicU64,
+    /// Spent requests that did not fit when the limit was lowered run out at `overflow_until`, one
+    /// every `overflow_interval`. They block no request, but count again if the limit is raised.
+    overflow_until: u64,
+    overflow_interval: u64,
 }
 
 impl Budget {
     pub(super) fn new(key: Arc<str>) -> Self {
-        Self { key, meters: ArcSwap::default() }
+        Self { key, state: ArcSwap::default() }
     }
 
     /// Takes one request from every quota, or from none. `now` is in nanoseconds.
     pub(super) fn spend(&self, limit: &Limit, now: u64) -> Option<RateLimitStatus> {
-        self.under(limit, now).spend(now)
+        self.state_for(limit, now).spend(now)
     }
 
-    /// Moves to `limit`, if that has changed.
-    pub(super) fn adopt(&self, limit: &Limit, now: u64) {
-        self.under(limit, now);
+    pub(super) fn set_limit(&self, limit: &Limit, now: u64) {
+        self.state_for(limit, now);
     }
 
-    fn under(&self, limit: &Limit, now: u64) -> Guard<Arc<Meters>> {
-        let meters = self.meters.load();
-        if meters.limit == *limit {
-            return meters;
+    fn state_for(&self, limit: &Limit, now: u64) -> Guard<Arc<State>> {
+        let state = self.state.load();
+        if state.limit == *limit {
+            return state;
         }
-        self.meters.rcu(|old| match old.limit == *limit {
+        self.state.rcu(|old| match old.limit == *limit {
             true => Arc::clone(old),
-            false => Arc::new(old.carried_to(limit, now)),
+            false => Arc::new(old.carry_over(limit, now)),
         });
-        self.meters.load()
+        self.state.load()
     }
 
     pub(super) fn is_full(&self, now: u64) -> bool {
-        let meters = self.meters.load();
-        meters.full_at.iter().all(|full_at| full_at.load(SeqCst) <= now)
-            && meters.overflow.iter().flat_map(|debts| &**debts).all(|debt| debt.paid_at <= now)
+        self.state.load().quotas().all(|(quota, meter)| meter.spent(quota, now) == 0.0)
     }
 }
 
-impl Meters {
+impl State {
+    fn quotas(&self) -> impl Iterator<Item = (Quota, &Meter)> {
+        self.limit.quotas().iter().copied().zip(&self.meters)
+    }
+
     fn spend(&self, arrived: u64) -> Option<RateLimitStatus> {
         self.clock.fetch_max(arrived, SeqCst);
-        let meters = || self.limit.quotas().iter().zip(&self.full_at);
-        let mut debts = [0; Limit::MAX_QUOTAS];
+        let mut until_full = [0; Limit::MAX_QUOTAS];
         let mut taken = 0;
-        for (quota, full_at) in meters() {
+        for (quota, meter) in self.quotas() {
             let interval = quota.interval();
-            let update = full_at.fetch_update(SeqCst, SeqCst, |full_at| {
+            let update = meter.full_at.fetch_update(SeqCst, SeqCst, |full_at| {
                 let now = self.clock.load(SeqCst);
-                debts[taken] = full_at.saturating_sub(now) + interval;
-                (debts[taken] <= interval * quota.count).then_some(now + debts[taken])
+                until_full[taken] = full_at.saturating_sub(now) + interval;
+                (until_full[taken] <= interval * quota.count).then_some(now + until_full[taken])
             });
             if update.is_err() {
                 break;
             }
             taken += 1;
         }
-        let admitted = taken == self.full_at.len();
+        let admitted = taken == self.meters.len();
         if !admitted {
-            for (index, (quota, full_at)) in meters().enumerate() {
+            for (index, (quota, Meter { full_at, .. })) in self.quotas().enumerate() {
                 if index < taken {
                     full_at.fetch_sub(quota.interval(), SeqCst);
                 }
-                debts[index] = full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst));
+                until_full[index] = full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst));
             }
         }
-        RateLimitStatus::of(&self.limit, &debts, admitted)
+        RateLimitStatus::new(&self.limit, &until_full, admitted)
     }
 
-    /// A changed limit starts from the requests already spent, not from a full budget. What a
-    /// lower one cannot hold is set aside: it locks nobody out, but counts if the limit rises.
-    fn carried_to(&self, limit: &Limit, now: u64) -> Self {
-        let (mut full_at, mut overflow) = (Vec::new(), [Debt::default(); Limit::MAX_QUOTAS]);
-        for (index, quota) in limit.quotas().iter().enumerate() {
-            let Owed { spent, set_aside } = self.debts_for(quota.period, now).unwrap_or_default();
-            let owed = spent.at(quota.interval(), now) + set_aside.at(quota.interval(), now);
-            let kept = owed.min(quota.capacity().into());
-            full_at.push(AtomicU64::new(now + kept as u64));
-            let interval = if set_aside.paid_at > now { set_aside } else { spent }.interval;
-            let rest = (owed - kept) * u128::from(interval) / u128::from(quota.interval());
-            let paid_at = now.saturating_add(rest.try_into().unwrap_or(u64::MAX));
-            overflow[index] = Debt { paid_at, interval };
-        }
-        Self {
-            limit: limit.clone(),
-            full_at: full_at.into(),
-            clock: AtomicU64::new(now),
-            overflow: overflow.iter().any(|debt| debt.paid_at > now).then(|| overflow.into()),
-        }
-    }
-
-    /// Of the quota with this period, or else of the one that has the most spent.
-    fn debts_for(&self, period: Duration, now: u64) -> Option<Owed> {
-        let meters = self.limit.quotas().iter().zip(&self.full_at).enumerate();
-        let each = meters.map(|(index, (quota, full_at))| {
-            let spent = Debt { paid_at: full_at.load(SeqCst), interval: quota.interval() };
-            let set_aside = self.overflow.as_ref().map(|debts| debts[index]).unwrap_or_default();
-            (quota.period == period, Owed { spent, set_aside })
+    /// Changing a limit must not refill the budget, so each new quota starts with the requests
+    /// spent from the old quota of the same period, or else from the most used one.
+    fn carry_over(&self, limit: &Limit, now: u64) -> Self {
+        let meters = limit.quotas().iter().map(|&new| {
+            let source = self.quotas().max_by_key(|(old, meter)| {
+                (old.period == new.period, meter.spent(*old, now) as u64)
+            });
+            source.map_or_else(Meter::default, |(old, meter)| meter.convert(old, new, now))
         });
-        // At an interval of one, a debt is a count of requests.
-        let requests = |owed: &Owed| owed.spent.at(1, now) + owed.set_aside.at(1, now);
-        each.max_by_key(|(same_period, owed)| (*same_period, requests(owed))).map(|(_, owed)| owed)
+        Self { limit: limit.clone(), meters: meters.collect(), clock: now.into() }
+    }
+}
+
+impl Meter {
+    /// Returns how many requests have not been earned back yet, the overflow included.
+    fn spent(&self, quota: Quota, now: u64) -> f64 {
+        let requests =
+            |until: u64, interval: u64| until.saturating_sub(now) as f64 / interval as f64;
+        requests(self.full_at.load(SeqCst), quota.interval())
+            + requests(self.overflow_until, self.overflow_interval.max(1))
+    }
+
+    fn convert(&self, old: Quota, new: Quota, now: u64) -> Self {
+        let spent = self.spent(old, now);
+        let until_full = ((spent * new.interval() as f64) as u64).min(new.capacity());
+        // The overflow is earned back at the rate of the quota that it was spent from.
+        let overflow_interval =
+            if self.overflow_until > now { self.overflow_interval } else { old.interval() };
+        let overflow = (spent - new.count as f64).max(0.0) * overflow_interval as f64;
+        let overflow_until = now.saturating_add(overflow as u64);
+        Self { full_at: (now + until_full).into(), overflow_until, overflow_interval }
     }
 }
 

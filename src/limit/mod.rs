@@ -16,8 +16,8 @@ pub use shared::SharedLimits;
 
 pub struct Limiter {
     epoch: Instant,
-    /// Outlives the caches, so that an eviction refills nothing. A warm request never locks it:
-    /// the cached caller holds its budget.
+    /// This outlives the caches, so that an eviction refills no budget. A warm request never locks
+    /// it, because the cached caller holds its budget.
     budgets: Mutex<HashMap<Arc<str>, Arc<Budget>>>,
     shared: Option<Arc<SharedLimits>>,
 }
@@ -33,7 +33,7 @@ impl Limiter {
         Arc::clone(entry.or_insert_with_key(|key| Arc::new(Budget::new(Arc::clone(key)))))
     }
 
-    /// Spends one request. There is no standing when the limit is off.
+    /// Spends one request. Returns `None` if the limit is off.
     pub async fn spend(
         &self,
         budget: &Budget,
@@ -44,20 +44,22 @@ impl Limiter {
             return None;
         }
         let Some(shared) = &self.shared else { return budget.spend(limit, self.nanos(now)) };
-        let standing = Box::pin(shared.spend(&budget.key, limit)).await;
-        if standing.is_some_and(|standing| standing.retry_after.is_some()) {
-            budget.adopt(limit, self.nanos(now));
-            return standing;
+        let status = Box::pin(shared.spend(&budget.key, limit)).await;
+        if status.is_some_and(|status| status.retry_after.is_some()) {
+            budget.set_limit(limit, self.nanos(now));
+            return status;
         }
-        // Counted here too, so that losing Redis, or what it held, refills no gateway's own count.
-        let own = budget.spend(limit, self.nanos(now));
-        own.filter(|own| own.retry_after.is_some()).or(standing).or(own)
+        // The request is also counted locally, so that losing Redis or its data refills no budget.
+        let local = budget.spend(limit, self.nanos(now));
+        local.filter(|local| local.retry_after.is_some()).or(status).or(local)
     }
 
     /// Forgets the budgets that are full and that no cached caller holds.
     pub fn sweep(&self) {
         let now = self.nanos(Instant::now());
-        self.budgets.lock().retain(|_, held| Arc::strong_count(held) > 1 || !held.is_full(now));
+        self.budgets
+            .lock()
+            .retain(|_, budget| Arc::strong_count(budget) > 1 || !budget.is_full(now));
     }
 
     fn nanos(&self, now: Instant) -> u64 {

@@ -1,4 +1,4 @@
-//! Limits as they are written, and how a budget stands against one.
+//! Rate limits as they are configured, and a budget's status under one.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,7 +10,7 @@ use serde::Deserialize;
 use crate::string_types::{Invalid, invalid, string_type};
 use crate::time::{DAY, Span};
 
-/// `60/1m`: a burst of 60, then one a second.
+/// The quota `60/1m` allows a burst of 60 requests, then one a second.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Quota {
     pub count: u64,
@@ -18,12 +18,12 @@ pub struct Quota {
 }
 
 impl Quota {
-    /// The nanoseconds in which one request is earned back.
+    /// Returns the nanoseconds in which one request is earned back.
     pub fn interval(self) -> u64 {
         (self.period.as_nanos() as u64 / self.count).max(1)
     }
 
-    /// The most debt, in nanoseconds, that a budget may be in.
+    /// Returns the nanoseconds in which an empty budget refills.
     pub fn capacity(self) -> u64 {
         self.interval() * self.count
     }
@@ -33,11 +33,12 @@ impl FromStr for Quota {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let wrong = || invalid!("{text:?} is not a rate limit such as \"60/1m\" or \"off\"");
-        let (count, period) = text.split_once('/').ok_or_else(wrong)?;
-        let count: u64 = count.trim().parse().map_err(|_| wrong())?;
-        let one = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
-        let Span(period) = format!("{one}{}", period.trim()).parse().map_err(|_| wrong())?;
+        let malformed = || invalid!("{text:?} is not a rate limit such as \"60/1m\" or \"off\"");
+        let (count, period) = text.split_once('/').ok_or_else(malformed)?;
+        let count: u64 = count.trim().parse().map_err(|_| malformed())?;
+        let implied_one = if period.trim().starts_with(char::is_alphabetic) { "1" } else { "" };
+        let Span(period) =
+            format!("{implied_one}{}", period.trim()).parse().map_err(|_| malformed())?;
         if !(1..=1_000_000_000).contains(&count) {
             return Err(invalid!("{text:?}: the count must be from 1 to 1000000000"));
         }
@@ -55,7 +56,7 @@ impl fmt::Display for Quota {
     }
 }
 
-/// Quotas that must all hold, shortest period first. None at all is `off`.
+/// Quotas that must all hold, shortest period first. A limit with no quotas is `off`.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Limit(Arc<[Quota]>);
 
@@ -101,46 +102,60 @@ impl<'de> Deserialize<'de> for Limit {
     fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         #[derive(Deserialize)]
         #[serde(untagged, expecting = "expected a rate limit such as \"60/1m\", or a list of them")]
-        enum Written {
+        enum OneOrMany {
             One(String),
             List(Vec<String>),
         }
-        match Written::deserialize(input)? {
-            Written::One(text) => text.parse(),
-            Written::List(list) => list.join(",").parse(),
+        match OneOrMany::deserialize(input)? {
+            OneOrMany::One(text) => text.parse(),
+            OneOrMany::List(list) => list.join(",").parse(),
         }
         .map_err(serde::de::Error::custom)
     }
 }
 
-string_type!(Limit, schema = <String as utoipa::PartialSchema>::schema());
+string_type!(serialize_only: Limit, <String as utoipa::PartialSchema>::schema());
 
-/// How a budget stands after a request, told by its tightest quota.
+/// The status of a budget's tightest quota after a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct RateLimitStatus {
     pub quota: Quota,
     pub remaining: u64,
     /// Seconds until the budget is full, rounded up.
     pub reset: u64,
-    /// Set when the request was refused: the seconds to wait, rounded up and never 0.
+    /// If the request was refused, this is the seconds to wait, rounded up and never 0.
     pub retry_after: Option<u64>,
 }
 
 impl RateLimitStatus {
-    /// `debts` holds, for each quota, the nanoseconds until it is full.
-    pub(super) fn of(limit: &Limit, debts: &[u64], admitted: bool) -> Option<Self> {
+    /// `until_full` holds, for each quota, the nanoseconds until it is full.
+    pub(super) fn new(limit: &Limit, until_full: &[u64], admitted: bool) -> Option<Self> {
         let seconds = |nanos: u64| nanos.div_ceil(1_000_000_000);
-        let each = limit.quotas().iter().zip(debts).map(|(&quota, &debt)| {
-            let wait = (debt + quota.interval()).saturating_sub(quota.capacity());
-            let standing = Self {
+        let statuses = limit.quotas().iter().zip(until_full).map(|(&quota, &nanos)| {
+            let wait = (nanos + quota.interval()).saturating_sub(quota.capacity());
+            let status = Self {
                 quota,
-                remaining: quota.capacity().saturating_sub(debt) / quota.interval(),
-                reset: seconds(debt),
+                remaining: quota.capacity().saturating_sub(nanos) / quota.interval(),
+                reset: seconds(nanos),
                 retry_after: (!admitted).then(|| seconds(wait).max(1)),
             };
-            (standing, wait)
+            (status, wait)
         });
-        each.min_by_key(|(standing, wait)| (standing.remaining, std::cmp::Reverse(*wait)))
-            .map(|(standing, _)| standing)
+        statuses
+            .min_by_key(|(status, wait)| (status.remaining, std::cmp::Reverse(*wait)))
+            .map(|(status, _)| status)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quotas_are_sorted_and_the_tighter_of_one_period_wins() {
+        let read = |text: &str| text.parse::<Limit>().map(|limit| limit.to_string());
+        assert_eq!(read("1000/day, 20/1s, 10/s").unwrap(), "10/1s,1000/1d");
+        assert_eq!(read(" OFF ").unwrap(), "off");
+        assert!(read("0/1s").is_err() && read("60").is_err());
     }
 }

@@ -18,22 +18,22 @@ use crate::string_types::{Invalid, invalid};
 /// A slower Redis counts as down: a limit is not worth holding every request for.
 const TIMEOUT: Duration = Duration::from_millis(250);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(500);
-/// A firewall forgets an idle link without a word, and a request would be the one to find out.
-const PROBE_EVERY: Duration = Duration::from_secs(15);
-/// Enough random keys that a cluster's node is all but sure to be asked for another node's.
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+/// Firewalls drop idle connections silently, and a probe finds that out before a request does.
+const PROBE_INTERVAL: Duration = Duration::from_secs(15);
+/// With this many random keys, a cluster almost surely reveals itself by redirecting one.
 const PROBES: usize = 32;
 
 pub struct SharedLimits {
     client: Client,
     resolver: Resolver,
     script: Script,
-    /// Empty while Redis is down, so that requests do not each wait to find that out.
+    /// This is empty while Redis is down, so that requests do not each wait to find that out.
     connection: ArcSwapOption<MultiplexedConnection>,
-    /// Held while a closed connection is replaced, so that requests share the new one.
+    /// This is held while a closed connection is replaced, so that requests share the new one.
     replacing: Mutex<()>,
-    lost: Notify,
-    /// What the log last said was wrong.
+    disconnected: Notify,
+    /// The outage that was last logged, so that each is logged once.
     outage: parking_lot::Mutex<Option<Outage>>,
 }
 
@@ -54,12 +54,12 @@ impl SharedLimits {
             script: Script::new(include_str!("spend.lua")),
             connection: ArcSwapOption::empty(),
             replacing: Mutex::default(),
-            lost: Notify::new(),
+            disconnected: Notify::new(),
             outage: parking_lot::Mutex::default(),
         })
     }
 
-    /// The parts of `url` that the client passes over.
+    /// Returns the parts of `url` that the Redis client ignores.
     pub fn ignored_in(url: &str) -> Vec<String> {
         let Some(url) = redis::parse_redis_url(url.trim()) else { return Vec::new() };
         let known: &[&str] = match url.scheme().ends_with("unix") {
@@ -83,34 +83,29 @@ impl SharedLimits {
             loop {
                 if shared.connection.load().is_none() {
                     shared.connect().await;
-                    sleep(RETRY).await;
-                } else if timeout(PROBE_EVERY, shared.lost.notified()).await.is_err() {
-                    shared.call(|link| shared.probe(link)).await;
+                    sleep(RETRY_INTERVAL).await;
+                } else if timeout(PROBE_INTERVAL, shared.disconnected.notified()).await.is_err() {
+                    shared.call(|connection| shared.probe(connection)).await;
                 }
             }
         });
     }
 
-    /// Gives no standing when Redis cannot say.
+    /// Returns `None` if Redis does not answer, and the caller then limits locally.
     pub(super) async fn spend(&self, key: &str, limit: &Limit) -> Option<RateLimitStatus> {
-        let standing = self.ask(key, limit).await;
-        if standing.is_none() {
-            METRICS.redis_fallbacks.inc();
-        }
-        standing
-    }
-
-    async fn ask(&self, key: &str, limit: &Limit) -> Option<RateLimitStatus> {
         let mut spend = self.script.key(format!("tollgate:budget:{key}"));
         for quota in limit.quotas() {
             spend.arg(quota.count).arg(quota.period.as_micros() as u64);
         }
         let spend = &spend;
-        let reply: Vec<u64> =
-            self.call(|mut link| async move { spend.invoke_async(&mut link).await }).await?;
-        let (admitted, debts) = reply.split_first()?;
-        let debts: Vec<u64> = debts.iter().map(|debt| debt.saturating_mul(1000)).collect();
-        RateLimitStatus::of(limit, &debts, *admitted == 1)
+        let invoke = |mut connection| async move { spend.invoke_async(&mut connection).await };
+        let reply: Vec<u64> = self.call(invoke).await.unwrap_or_default();
+        let Some((admitted, micros)) = reply.split_first() else {
+            METRICS.redis_fallbacks.inc();
+            return None;
+        };
+        let until_full = Vec::from_iter(micros.iter().map(|micros| micros.saturating_mul(1000)));
+        RateLimitStatus::new(limit, &until_full, *admitted == 1)
     }
 
     /// Redis and its proxies close idle connections, which is no outage, so `command` gets a second
@@ -125,30 +120,30 @@ impl SharedLimits {
             used = Box::pin(self.replace(&used)).await?;
             outcome = command((*used).clone()).await;
         }
-        outcome.inspect_err(|error| self.give_up(&used, error)).ok()
+        outcome.inspect_err(|error| self.mark_down(&used, error)).ok()
     }
 
     async fn replace(
         &self,
         closed: &Arc<MultiplexedConnection>,
     ) -> Option<Arc<MultiplexedConnection>> {
-        let _turn = self.replacing.lock().await;
+        let _guard = self.replacing.lock().await;
         let current = self.connection.load_full()?;
         if !Arc::ptr_eq(&current, closed) {
             return Some(current);
         }
         let new =
-            Arc::new(self.dial().await.inspect_err(|error| self.give_up(closed, error)).ok()?);
+            Arc::new(self.dial().await.inspect_err(|error| self.mark_down(closed, error)).ok()?);
         self.connection.compare_and_swap(closed, Some(Arc::clone(&new)));
         Some(new)
     }
 
     /// A failure on a connection that has been replaced says nothing about the new one.
-    fn give_up(&self, failed: &Arc<MultiplexedConnection>, error: &RedisError) {
+    fn mark_down(&self, failed: &Arc<MultiplexedConnection>, error: &RedisError) {
         let before = self.connection.compare_and_swap(failed, None);
         if before.as_ref().is_some_and(|before| Arc::ptr_eq(before, failed)) {
             self.report(error);
-            self.lost.notify_one();
+            self.disconnected.notify_one();
         }
     }
 
@@ -179,7 +174,7 @@ impl SharedLimits {
         }
     }
 
-    /// A real spend, since a replica or a full Redis takes the script but not its write.
+    /// The probe really spends, because a replica or a full Redis refuses only the write.
     async fn probe(&self, mut connection: MultiplexedConnection) -> RedisResult<Vec<u64>> {
         let mut probe = self.script.key(format!("tollgate:probe:{:x}", rand::random::<u64>()));
         probe.arg(1).arg(1000).invoke_async(&mut connection).await

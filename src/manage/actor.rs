@@ -39,22 +39,13 @@ impl Actor {
     }
 
     pub(super) fn author(&self) -> Author {
-        match (self.delegate(), self.principal().and_then(Principal::account)) {
-            (Some(token), _) => Author {
-                kind: AuthorKind::Service,
-                id: token.owner.id().into(),
-                name: token.name.clone(),
-            },
-            (None, Some(account)) => {
-                let user = &account.user;
-                Author {
-                    kind: AuthorKind::User,
-                    id: user.id.to_string(),
-                    name: user.display_name().into(),
-                }
-            }
-            (None, None) => Author::operator(),
-        }
+        let user = self.principal().and_then(Principal::account).map(|account| &account.user);
+        let (kind, id, name) = match (self.delegate(), user) {
+            (Some(token), _) => (AuthorKind::Service, token.owner.id(), token.name.as_str()),
+            (None, Some(user)) => (AuthorKind::User, user.id.as_str(), user.display_name()),
+            (None, None) => return Author::operator(),
+        };
+        Author { kind, id: id.into(), name: name.into() }
     }
 }
 
@@ -66,13 +57,9 @@ impl Manager {
             Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
             Principal::Person { sign_in: Some(id), .. } if !db.has_ticket(id).await? => None,
             Principal::Person { account, expires_at, sign_in } => {
-                let account =
-                    db.person(&account.user.id, account.user.email.as_deref()).await?.into();
-                Some(Principal::Person {
-                    account,
-                    expires_at: *expires_at,
-                    sign_in: sign_in.clone(),
-                })
+                let account = db.person(&account.user.id, account.user.email.as_deref()).await?;
+                let (expires_at, sign_in) = (*expires_at, sign_in.clone());
+                Some(Principal::Person { account: account.into(), expires_at, sign_in })
             }
             Principal::Embed(_) => Some((**principal).clone()),
         };
@@ -85,24 +72,24 @@ impl Manager {
     pub async fn permit(
         &self,
         actor: &Actor,
-        holder: &TokenCollection,
-        intent: Operation,
+        collection: &TokenCollection,
+        operation: Operation,
     ) -> Result<()> {
-        self.authority(&mut self.store.read().await?, actor, holder, intent).await.map(drop)
+        self.authority(&mut self.store.read().await?, actor, collection, operation).await.map(drop)
     }
 
-    /// What the actor holds where `holder`'s tokens are kept, if they may act on those at all.
+    /// What the actor holds where `collection`'s tokens are kept, if they may act on those at all.
     pub async fn authority<'a>(
         &self,
         db: &mut Db,
         actor: &'a Actor,
-        holder: &TokenCollection,
-        intent: Operation,
+        collection: &TokenCollection,
+        operation: Operation,
     ) -> Result<Authority<'a>> {
         let not_found = |what: &str| ManageError::NotFound(format!("{what} not found"));
-        let authority = match (actor.principal(), holder) {
+        let authority = match (actor.principal(), collection) {
             (None, _) => Authority::Operator,
-            (Some(Principal::Person { account, .. }), holder) => match holder {
+            (Some(Principal::Person { account, .. }), collection) => match collection {
                 TokenCollection::User(id) if *id != account.user.id => {
                     return Err(not_found("User"));
                 }
@@ -111,9 +98,8 @@ impl Manager {
                 }
                 TokenCollection::Board(id) => {
                     let board = db.board(id).await?;
-                    board
-                        .and_then(|board| Authority::on_board(account, &board))
-                        .ok_or(not_found("Board"))?
+                    let authority = board.and_then(|board| Authority::on_board(account, &board));
+                    authority.ok_or(not_found("Board"))?
                 }
                 TokenCollection::Organization(id) => {
                     Authority::in_organization(account, id).ok_or(not_found("Organization"))?
@@ -126,7 +112,7 @@ impl Manager {
             }
             _ => return Err(ManageError::for_people_only()),
         };
-        let any_of: &[&'static str] = match (holder, intent) {
+        let any_of: &[&'static str] = match (collection, operation) {
             (TokenCollection::User(_), _) | (TokenCollection::Board(_), Operation::List) => {
                 return Ok(authority);
             }

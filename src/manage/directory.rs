@@ -94,41 +94,35 @@ impl Manager {
     /// Replaces each named record. Members that an entry leaves out stay as they are.
     pub async fn apply(
         &self,
-        mut listing: Directory,
+        mut directory: Directory,
         options: ApplyOptions<'_>,
     ) -> Result<Applied> {
-        listing.tidy().map_err(|error| ManageError::Inconsistent(error.0))?;
-        self.check_roles(&listing)?;
+        directory.normalize().map_err(|error| ManageError::Inconsistent(error.0))?;
+        self.check_roles(&directory)?;
         let mut transaction = self.store.write_directory().await?;
-        let (mut applied, mut unnamed) = (Applied::default(), Deletion::default());
+        let (mut applied, mut absent) = (Applied::default(), Deletion::default());
         if options.prune {
-            unnamed = find_unnamed(&mut transaction, &listing).await?;
-            applied.users.deleted = unnamed.users.len();
-            applied.organizations.deleted = unnamed.organizations.len();
-            applied.boards.deleted = unnamed.boards.len();
-            delete_records(&mut transaction, &unnamed).await?;
+            absent = find_absent(&mut transaction, &directory).await?;
+            applied.users.deleted = absent.users.len();
+            applied.organizations.deleted = absent.organizations.len();
+            applied.boards.deleted = absent.boards.len();
+            delete_records(&mut transaction, &absent).await?;
         }
-        check_references(&mut transaction, &listing).await?;
-        let barred =
-            put_records(&mut transaction, &listing, &mut applied, options.progress).await?;
+        check_references(&mut transaction, &directory).await?;
+        let deactivated =
+            put_records(&mut transaction, &directory, &mut applied, options.progress).await?;
         let records = [applied.users, applied.organizations, applied.boards];
-        if options.create_only && records.iter().any(|tally| tally.updated > 0) {
+        if options.create_only && records.iter().any(|counts| counts.updated > 0) {
             let message = "The record exists, so the request needs a body: all its fields, or {} to reset them";
             return Err(ManageError::Inconsistent(message.into()));
         }
         for group in [Group::Organization, Group::Board] {
-            put_members(
-                &mut transaction,
-                group,
-                &rosters(&listing, group),
-                &mut applied.memberships,
-                options.progress,
-            )
-            .await?;
+            let (lists, counts) = (member_lists(&directory, group), &mut applied.memberships);
+            put_members(&mut transaction, group, &lists, counts, options.progress).await?;
         }
         transaction.lock_revision().await?;
-        transaction.sign_out(&barred).await?;
-        applied.tokens_revoked = revoke_credentials(&mut transaction, &unnamed).await?;
+        transaction.sign_out(&deactivated).await?;
+        applied.tokens_revoked = revoke_credentials(&mut transaction, &absent).await?;
         if !options.dry_run {
             transaction.commit_everywhere().await?;
         }
@@ -142,7 +136,7 @@ impl Manager {
         Ok(transaction.commit_everywhere().await?)
     }
 
-    /// Gives a user a role in an organization or on a board, or with none takes their role away.
+    /// Returns a user a role in an organization or on a board, or with none takes their role away.
     pub async fn set_member(
         &self,
         group: Group,
@@ -152,44 +146,38 @@ impl Manager {
     ) -> Result<()> {
         let mut transaction = self.store.write().await?;
         let Some(role) = role else {
-            transaction.unseat(group, &[(id, user)]).await?;
+            transaction.delete_members(group, &[(id, user)]).await?;
             return Ok(transaction.commit_everywhere().await?);
         };
-        self.config
-            .rules
-            .check_role(role)
-            .map_err(|error| ManageError::Inconsistent(format!("role: {error}")))?;
-        let listed = match (group, id.parse(), id.parse()) {
+        let known = self.config.rules.check_role(role);
+        known.map_err(|error| ManageError::Inconsistent(format!("role: {error}")))?;
+        let exists = match (group, id.parse(), id.parse()) {
             (Group::Organization, Ok(id), _) => transaction.organization(&id).await?.is_some(),
             (Group::Board, _, Ok(id)) => transaction.board(&id).await?.is_some(),
             _ => false,
         };
-        if !listed {
-            return Err(ManageError::NotFound(format!(
-                "the {group} {id:?} is not in the directory"
-            )));
+        let missing = |what: &str, id: &str| {
+            ManageError::NotFound(format!("the {what} {id:?} is not in the directory"))
+        };
+        if !exists {
+            return Err(missing(group.as_str(), id));
         }
-        if transaction.users(&[user]).await?.is_empty() {
-            return Err(ManageError::NotFound(format!(
-                "the user {:?} is not in the directory",
-                user.as_str()
-            )));
-        }
-        transaction.seat(group, &[(id, user, role)]).await?;
+        transaction.users(&[user]).await?.pop().ok_or_else(|| missing("user", user.as_str()))?;
+        transaction.put_members(group, &[(id, user, role)]).await?;
         Ok(transaction.commit_everywhere().await?)
     }
 
-    fn check_roles(&self, listing: &Directory) -> Result<()> {
+    fn check_roles(&self, directory: &Directory) -> Result<()> {
         let check = |role: &Role, kind: &str, id: &str| {
             let known = self.config.rules.check_role(role);
             known.map_err(|error| ManageError::Inconsistent(format!("{kind} {id:?}: {error}")))
         };
         // The default role is allowed to be undefined: it then holds nothing.
-        for user in listing.users.iter().filter(|user| user.role.as_str() != "member") {
+        for user in directory.users.iter().filter(|user| user.role.as_str() != "member") {
             check(&user.role, "user", user.id.as_str())?;
         }
         for group in [Group::Organization, Group::Board] {
-            for (id, members) in rosters(listing, group) {
+            for (id, members) in member_lists(directory, group) {
                 members.values().try_for_each(|role| check(role, group.as_str(), id))?;
             }
         }
@@ -197,159 +185,135 @@ impl Manager {
     }
 }
 
-fn rosters(listing: &Directory, group: Group) -> Vec<(&str, &Members)> {
+fn member_lists(directory: &Directory, group: Group) -> Vec<(&str, &Members)> {
+    let organizations = directory.organizations.iter().map(|it| (it.id.as_str(), &it.members));
+    let boards = directory.boards.iter().map(|it| (it.id.as_str(), &it.members));
     match group {
-        Group::Organization => listing
-            .organizations
-            .iter()
-            .filter_map(|o| Some((o.id.as_str(), o.members.as_ref()?)))
-            .collect(),
-        Group::Board => listing
-            .boards
-            .iter()
-            .filter_map(|b| Some((b.id.as_str(), b.members.as_ref()?)))
-            .collect(),
+        Group::Organization => {
+            organizations.filter_map(|(id, it)| Some((id, it.as_ref()?))).collect()
+        }
+        Group::Board => boards.filter_map(|(id, it)| Some((id, it.as_ref()?))).collect(),
     }
 }
 
-async fn find_unnamed(transaction: &mut Transaction, listing: &Directory) -> Result<Deletion> {
-    fn without<'a, T: Hash + Eq + 'a>(
-        mut all: Vec<T>,
-        named: impl Iterator<Item = &'a T>,
-    ) -> Vec<T> {
+async fn find_absent(transaction: &mut Transaction, directory: &Directory) -> Result<Deletion> {
+    fn remove<'a, T: Hash + Eq + 'a>(all: &mut Vec<T>, named: impl Iterator<Item = &'a T>) {
         let named: HashSet<&T> = named.collect();
         all.retain(|id| !named.contains(id));
-        all
     }
-    let (users, organizations, boards) = transaction.all_ids().await?;
-    Ok(Deletion {
-        users: without(users, listing.users.iter().map(|user| &user.id)),
-        organizations: without(organizations, listing.organizations.iter().map(|entry| &entry.id)),
-        boards: without(boards, listing.boards.iter().map(|entry| &entry.id)),
-    })
+    let (mut users, mut organizations, mut boards) = transaction.all_ids().await?;
+    remove(&mut users, directory.users.iter().map(|user| &user.id));
+    remove(&mut organizations, directory.organizations.iter().map(|entry| &entry.id));
+    remove(&mut boards, directory.boards.iter().map(|entry| &entry.id));
+    Ok(Deletion { users, organizations, boards })
 }
 
-/// Every member and every board's organization must be in the listing or in the store.
-async fn check_references(transaction: &mut Transaction, listing: &Directory) -> Result<()> {
+/// Every member and every board's organization must be in the file or in the store.
+async fn check_references(transaction: &mut Transaction, directory: &Directory) -> Result<()> {
     let missing = |group: Group, id: &str, what: &str, name: &str| {
         ManageError::Inconsistent(format!(
-            "{group} {id:?}: its {what} {name:?} is not in the directory; list it too"
+            "{group} {id:?}: its {what} {name:?} is not in the directory; add it too"
         ))
     };
-    let named: HashSet<&UserId> = listing.users.iter().map(|user| &user.id).collect();
+    let named: HashSet<&UserId> = directory.users.iter().map(|user| &user.id).collect();
     for group in [Group::Organization, Group::Board] {
-        let rosters = rosters(listing, group);
-        let seats =
-            || rosters.iter().flat_map(|(id, members)| members.keys().map(move |user| (*id, user)));
+        let member_lists = member_lists(directory, group);
+        let members = || {
+            member_lists
+                .iter()
+                .flat_map(|(id, members)| members.keys().map(move |user| (*id, user)))
+        };
         let others: BTreeSet<&UserId> =
-            seats().map(|(_, user)| user).filter(|user| !named.contains(user)).collect();
-        let stored: HashSet<UserId> = transaction
-            .users(&Vec::from_iter(others))
-            .await?
-            .into_iter()
-            .map(|user| user.id)
-            .collect();
+            members().map(|(_, user)| user).filter(|user| !named.contains(user)).collect();
+        let stored = transaction.users(&Vec::from_iter(others)).await?;
+        let stored: HashSet<UserId> = stored.into_iter().map(|user| user.id).collect();
         if let Some((id, user)) =
-            seats().find(|(_, user)| !named.contains(user) && !stored.contains(*user))
+            members().find(|(_, user)| !named.contains(user) && !stored.contains(*user))
         {
             return Err(missing(group, id, "member", user.as_str()));
         }
     }
     let wanted: BTreeSet<&OrganizationId> =
-        listing.boards.iter().filter_map(|board| board.organization.as_ref()).collect();
+        directory.boards.iter().filter_map(|board| board.organization.as_ref()).collect();
     let stored = transaction.organizations(&Vec::from_iter(wanted)).await?;
     let known: HashSet<&OrganizationId> =
-        stored.iter().map(|o| &o.id).chain(listing.organizations.iter().map(|o| &o.id)).collect();
-    for board in &listing.boards {
-        if let Some(organization) = board.organization.as_ref().filter(|id| !known.contains(id)) {
-            return Err(missing(
-                Group::Board,
-                board.id.as_str(),
-                "organization",
-                organization.as_str(),
-            ));
+        stored.iter().map(|o| &o.id).chain(directory.organizations.iter().map(|o| &o.id)).collect();
+    for board in &directory.boards {
+        if let Some(id) = board.organization.as_ref().filter(|id| !known.contains(id)) {
+            return Err(missing(Group::Board, board.id.as_str(), "organization", id.as_str()));
         }
     }
     Ok(())
 }
 
-/// Gives the users who changed and are not active, and so must be signed out.
+/// Returns the users who changed and are not active, and so must be signed out.
 async fn put_records<'a>(
     transaction: &mut Transaction,
-    listing: &'a Directory,
+    directory: &'a Directory,
     applied: &mut Applied,
     progress: &(dyn Fn(usize) + Sync),
 ) -> Result<Vec<&'a UserId>> {
-    let mut barred = Vec::new();
-    for users in listing.users.chunks(STEP) {
+    let mut deactivated = Vec::new();
+    for users in directory.users.chunks(STEP) {
         let old = transaction.users(&Vec::from_iter(users.iter().map(|user| &user.id))).await?;
         let changed = applied.users.changed(&old, users, |user| &user.id);
         transaction.put_users(&changed).await?;
         let inactive = changed.into_iter().filter(|user| user.status != Status::Active);
-        barred.extend(inactive.map(|user| &user.id));
+        deactivated.extend(inactive.map(|user| &user.id));
         progress(users.len());
     }
-    for entries in listing.organizations.chunks(STEP) {
+    for entries in directory.organizations.chunks(STEP) {
         let new: Vec<_> = entries.iter().map(|entry| entry.record()).collect();
-        let old =
-            transaction.organizations(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
-        transaction
-            .put_organizations(&applied.organizations.changed(&old, &new, |record| &record.id))
-            .await?;
+        let old = transaction.organizations(&Vec::from_iter(new.iter().map(|it| &it.id))).await?;
+        let changed = applied.organizations.changed(&old, &new, |record| &record.id);
+        transaction.put_organizations(&changed).await?;
         progress(entries.len());
     }
-    for entries in listing.boards.chunks(STEP) {
+    for entries in directory.boards.chunks(STEP) {
         let new: Vec<_> = entries.iter().map(|entry| entry.record()).collect();
         let old = transaction.boards(&Vec::from_iter(new.iter().map(|record| &record.id))).await?;
         transaction.put_boards(&applied.boards.changed(&old, &new, |record| &record.id)).await?;
         progress(entries.len());
     }
-    Ok(barred)
+    Ok(deactivated)
 }
 
 async fn put_members(
     transaction: &mut Transaction,
     group: Group,
-    rosters: &[(&str, &Members)],
-    tally: &mut Counts,
+    lists: &[(&str, &Members)],
+    counts: &mut Counts,
     progress: &(dyn Fn(usize) + Sync),
 ) -> Result<()> {
-    let before =
-        transaction.members(group, &Vec::from_iter(rosters.iter().map(|(id, _)| *id))).await?;
-    let (mut seats, mut gone) = (Vec::<MemberRow<'_>>::new(), Vec::new());
-    for (id, members) in rosters {
-        let old = before.get(*id);
-        let changed = members
-            .iter()
-            .filter(|(user, role)| tally.differs(old.and_then(|old| old.get(*user)), role));
-        let count = seats.len();
-        seats.extend(changed.map(|(user, role)| (*id, user, role)));
-        progress(members.len() - (seats.len() - count));
-        gone.extend(
-            old.into_iter()
-                .flat_map(Members::keys)
-                .filter(|user| !members.contains_key(*user))
-                .map(|user| (*id, user)),
-        );
+    let before = transaction.members(group, &Vec::from_iter(lists.iter().map(|it| it.0))).await?;
+    let (mut changed, mut gone) = (Vec::<MemberRow<'_>>::new(), Vec::new());
+    for (id, members) in lists {
+        let (old, count) = (before.get(*id), changed.len());
+        let old_role = |user: &UserId| old.and_then(|old| old.get(user));
+        let differing = members.iter().filter(|(user, role)| counts.differs(old_role(user), role));
+        changed.extend(differing.map(|(user, role)| (*id, user, role)));
+        progress(members.len() - (changed.len() - count));
+        let earlier = old.into_iter().flat_map(Members::keys);
+        gone.extend(earlier.filter(|user| !members.contains_key(*user)).map(|user| (*id, user)));
     }
-    tally.deleted += gone.len();
-    transaction.unseat(group, &gone).await?;
-    for seats in seats.chunks(STEP) {
-        transaction.seat(group, seats).await?;
-        progress(seats.len());
+    counts.deleted += gone.len();
+    transaction.delete_members(group, &gone).await?;
+    for rows in changed.chunks(STEP) {
+        transaction.put_members(group, rows).await?;
+        progress(rows.len());
     }
     Ok(())
 }
 
 async fn delete_records(transaction: &mut Transaction, deletion: &Deletion) -> Result<()> {
-    transaction.disband(Group::Organization, &deletion.ids(Kind::Enterprise)).await?;
-    transaction.disband(Group::Board, &deletion.ids(Kind::Board)).await?;
-    transaction.bury_users(&deletion.users).await?;
+    transaction.delete_all_members(Group::Organization, &deletion.ids(Kind::Enterprise)).await?;
+    transaction.delete_all_members(Group::Board, &deletion.ids(Kind::Board)).await?;
+    transaction.soft_delete_users(&deletion.users).await?;
     transaction.delete_organizations(&deletion.organizations).await?;
     Ok(transaction.delete_boards(&deletion.boards).await?)
 }
 
-/// Gives the number of tokens revoked. Nothing of what is deleted comes back with its id.
+/// Returns the number of tokens revoked. Nothing of what is deleted comes back with its id.
 async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) -> Result<usize> {
     let (by, now) = (Author::operator(), Timestamp::now());
     let mut revoked = Vec::new();

@@ -16,9 +16,9 @@ const MAX_ADDRESSES: usize = 100;
 const MAX_CHOSEN_BOARDS: usize = 200;
 
 pub struct Mint {
-    pub holder: TokenCollection,
+    pub collection: TokenCollection,
     pub name: String,
-    pub wanted: RequestedScopes,
+    pub scopes: RequestedScopes,
     pub expiry: Expiry,
     pub addresses: Addresses,
     /// An enterprise token's chosen boards.
@@ -53,14 +53,14 @@ pub struct Minted {
 }
 
 impl Mint {
-    pub fn new(holder: TokenCollection, name: String, wanted: RequestedScopes) -> Self {
+    pub fn new(collection: TokenCollection, name: String, scopes: RequestedScopes) -> Self {
         let (expiry, addresses) = Default::default();
-        Self { holder, name, wanted, expiry, addresses, boards: None, limit: None, once: None }
+        Self { collection, name, scopes, expiry, addresses, boards: None, limit: None, once: None }
     }
 
     /// Checks what needs no store, and gives the time of expiry.
     fn check(&self, now: Timestamp) -> Result<Option<Timestamp>> {
-        let longest = if self.holder.kind() == Kind::Service { 255 } else { 80 };
+        let longest = if self.collection.kind() == Kind::Service { 255 } else { 80 };
         check_text("a name", &self.name, longest).map_err(|error| Field::Name.invalid(error))?;
         if self.name.trim().is_empty() {
             return Err(Field::Name.invalid("a name must not be empty"));
@@ -68,7 +68,7 @@ impl Mint {
         if self.addresses.0.len() > MAX_ADDRESSES {
             return Err(Field::Addresses.invalid(format!("a token takes at most {MAX_ADDRESSES}")));
         }
-        match (&self.boards, &self.holder) {
+        match (&self.boards, &self.collection) {
             (None, _) => {}
             (Some(boards), TokenCollection::Organization(_))
                 if (1..=MAX_CHOSEN_BOARDS).contains(&boards.len()) => {}
@@ -96,11 +96,10 @@ impl Manager {
     pub async fn mint(&self, actor: &Actor, mint: Mint) -> Result<Minted> {
         let mut transaction = self.store.write().await?;
         let minted = self.with_secret(self.draft(&mut transaction, actor, mint).await?);
-        self.keep(&mut transaction, [&minted]).await?;
+        self.insert_minted(&mut transaction, [&minted]).await?;
         let Token { created_by, created_at, .. } = &minted.token;
-        transaction
-            .record(&[AuditEvent::new(Action::Created, &minted.token, created_by, *created_at)])
-            .await?;
+        let event = AuditEvent::new(Action::Created, &minted.token, created_by, *created_at);
+        transaction.record(&[event]).await?;
         transaction.commit().await?;
         Ok(minted)
     }
@@ -113,23 +112,24 @@ impl Manager {
         mint: Mint,
     ) -> Result<Token> {
         let actor = self.refresh(transaction, actor).await?;
-        let authority = self.authority(transaction, &actor, &mint.holder, Operation::Mint).await?;
+        let authority =
+            self.authority(transaction, &actor, &mint.collection, Operation::Mint).await?;
         let now = Timestamp::now();
         let expires_at = mint.check(now)?;
-        let field = match (&mint.wanted, mint.holder.kind()) {
+        let field = match (&mint.scopes, mint.collection.kind()) {
             (RequestedScopes::Preset(_), _) | (RequestedScopes::Unstated, Kind::Board) => {
                 Field::Preset
             }
             _ => Field::Scopes,
         };
         let scopes = authority
-            .grant(&self.config.rules, mint.holder.kind(), &mint.wanted)
+            .grant(&self.config.rules, mint.collection.kind(), &mint.scopes)
             .map_err(|error| field.refused(error))?;
-        list_newcomer(transaction, &actor).await?;
-        spend_form(transaction, &actor, mint.once, now).await?;
+        add_user_if_new(transaction, &actor).await?;
+        use_form_once(transaction, &actor, mint.once, now).await?;
         let id = RecordId::generate();
         let mut token = Token {
-            owner: self.owner(transaction, &actor, mint.holder, mint.boards).await?,
+            owner: self.owner(transaction, &actor, mint.collection, mint.boards).await?,
             name: mint.name,
             hint: String::new(),
             scopes,
@@ -148,7 +148,7 @@ impl Manager {
             last_used_at: None,
         };
         if let Some(parent) = actor.delegate() {
-            confine(&mut token, parent)?;
+            restrict_to_parent(&mut token, parent)?;
         }
         Ok(token)
     }
@@ -158,111 +158,103 @@ impl Manager {
         Minted { token: Token { hint: secret.hint(), ..token }, secret }
     }
 
-    pub async fn keep(
+    pub async fn insert_minted(
         &self,
         transaction: &mut Transaction,
         minted: impl IntoIterator<Item = &Minted>,
     ) -> Result<()> {
-        let rows = minted
-            .into_iter()
-            .map(|Minted { token, secret }| (token, self.keyring.digest(secret.expose())));
+        let rows =
+            minted.into_iter().map(|it| (&it.token, self.keyring.digest(it.secret.expose())));
         Ok(transaction.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
     }
 
-    /// Makes sure that the owner is listed.
+    /// Makes sure that the owner is in the directory.
     async fn owner(
         &self,
         transaction: &mut Transaction,
         actor: &Actor,
-        holder: TokenCollection,
+        collection: TokenCollection,
         boards: Option<Vec<BoardId>>,
     ) -> Result<Owner> {
-        let may_list = |kind: &str, id: &str| match self.config.rules.membership {
+        let may_add = |kind: &str, id: &str| match self.config.rules.membership {
             Membership::Upstream => Ok(()),
             Membership::Gateway => Err(ManageError::NotFound(format!(
-                "the {kind} {id:?} is not in the directory; list it with `tollgate apply FILE` or PUT /v1/{kind}s/{{id}} on the admin listener"
+                "the {kind} {id:?} is not in the directory; add it with `tollgate apply FILE` or PUT /v1/{kind}s/{{id}} on the admin listener"
             ))),
         };
-        Ok(match holder {
+        Ok(match collection {
             TokenCollection::User(id) => {
                 match transaction.account(&id).await? {
                     Some(account) if account.deleted => {
+                        let id = id.as_str();
                         let message = format!(
-                            "the user {:?} was deleted; list them again with `tollgate apply FILE`",
-                            id.as_str()
+                            "the user {id:?} was deleted; add them again with `tollgate apply FILE`"
                         );
                         return Err(ManageError::NotFound(message));
                     }
                     Some(_) => {}
                     None => {
-                        may_list("user", id.as_str())?;
-                        transaction.put_users(&[&User::unlisted(id.clone(), None)]).await?;
+                        may_add("user", id.as_str())?;
+                        transaction.put_users(&[&User::with_defaults(id.clone())]).await?;
                     }
                 }
                 Owner::User(id)
             }
             TokenCollection::Board(id) => {
                 if transaction.board(&id).await?.is_none() {
-                    may_list("board", id.as_str())?;
+                    may_add("board", id.as_str())?;
                     transaction.put_boards(&[&Board::implied(id.clone())]).await?;
                 }
                 Owner::Board(id)
             }
             TokenCollection::Organization(id) => {
                 if transaction.organization(&id).await?.is_none() {
-                    may_list("organization", id.as_str())?;
-                    transaction
-                        .put_organizations(&[&Organization { id: id.clone(), name: None }])
-                        .await?;
+                    may_add("organization", id.as_str())?;
+                    let organization = Organization { id: id.clone(), name: None };
+                    transaction.put_organizations(&[&organization]).await?;
                 }
                 let boards = boards
                     .map(|boards| Vec::from_iter(std::collections::BTreeSet::from_iter(boards)));
-                let listed = transaction.boards(&Vec::from_iter(boards.iter().flatten())).await?;
+                let stored = transaction.boards(&Vec::from_iter(boards.iter().flatten())).await?;
                 let belongs = |chosen: &&BoardId| {
-                    listed.iter().any(|b| b.id == **chosen && b.organization.as_ref() == Some(&id))
+                    stored.iter().any(|b| b.id == **chosen && b.organization.as_ref() == Some(&id))
                 };
-                if let Some(stranger) = boards.iter().flatten().find(|chosen| !belongs(chosen)) {
-                    return Err(Field::Boards.invalid(format!(
-                        "{:?} is not a board of this organization",
-                        stranger.as_str()
-                    )));
+                if let Some(other) = boards.iter().flatten().find(|chosen| !belongs(chosen)) {
+                    let message =
+                        format!("{:?} is not a board of this organization", other.as_str());
+                    return Err(Field::Boards.invalid(message));
                 }
                 Owner::Organization { id, boards }
             }
             TokenCollection::Services => {
-                let inherited = actor
-                    .delegate()
-                    .is_some_and(|t| matches!(t.owner, Owner::Service { everywhere: true, .. }));
-                Owner::Service {
-                    user: UserId::for_service(),
-                    everywhere: inherited || matches!(actor, Actor::Operator),
-                }
+                let parent = actor.delegate().map(|parent| &parent.owner);
+                let inherited = matches!(parent, Some(Owner::Service { everywhere: true, .. }));
+                let everywhere = inherited || matches!(actor, Actor::Operator);
+                Owner::Service { user: UserId::for_service(), everywhere }
             }
         })
     }
 }
 
 /// What a service token mints is no wider than itself in expiry and addresses.
-fn confine(child: &mut Token, parent: &Token) -> Result<()> {
+fn restrict_to_parent(child: &mut Token, parent: &Token) -> Result<()> {
     if child.addresses.is_empty() {
         child.addresses = parent.addresses.clone();
     }
     if !parent.addresses.covers(&child.addresses) {
-        return Err(ManageError::Forbidden(
-            "allowedAddresses must lie within this token's own".into(),
-        ));
+        let message = "allowedAddresses must lie within this token's own";
+        return Err(ManageError::Forbidden(message.into()));
     }
     if let Some(end) = parent.expires_at.filter(|end| child.expires_at.is_none_or(|own| own > *end))
     {
-        return Err(ManageError::Forbidden(format!(
-            "expiry must not be later than this token's own, {end}"
-        )));
+        let message = format!("expiry must not be later than this token's own, {end}");
+        return Err(ManageError::Forbidden(message));
     }
     Ok(())
 }
 
-/// A JWT's subject is listed when they first mint.
-async fn list_newcomer(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
+/// A JWT's subject joins the directory when they first create a token.
+async fn add_user_if_new(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
     if let Some(Principal::Person { account, .. }) = actor.principal()
         && transaction.users(&[&account.user.id]).await?.is_empty()
     {
@@ -271,7 +263,7 @@ async fn list_newcomer(transaction: &mut Transaction, actor: &Actor) -> Result<(
     Ok(())
 }
 
-async fn spend_form(
+async fn use_form_once(
     transaction: &mut Transaction,
     actor: &Actor,
     form: Option<Digest>,
@@ -281,9 +273,8 @@ async fn spend_form(
         return Ok(());
     };
     if transaction.ticket(Purpose::Form, form).await?.is_some() {
-        return Err(ManageError::Conflict(
-            "This form has already made its token. The secret is shown only once.".into(),
-        ));
+        let message = "This form has already made its token. The secret is shown only once.";
+        return Err(ManageError::Conflict(message.into()));
     }
     // Kept for longer than the console accepts a form.
     Ok(transaction.insert_ticket(Purpose::Form, form, user, now.plus(DAY * 2)).await?)

@@ -23,18 +23,16 @@ impl Manager {
     ) -> Result<(EmbedSession, Secret)> {
         let mut transaction = self.store.write_credentials().await?;
         let actor = self.refresh(&mut transaction, actor).await?;
-        let (principal, maker) = maker(&actor)?;
-        let board = transaction
-            .board(&new.board)
-            .await?
-            .ok_or(ManageError::NotFound("Board not found".into()))?;
+        let (principal, creator) = creator(&actor)?;
+        let board = transaction.board(&new.board).await?;
+        let board = board.ok_or(ManageError::NotFound("Board not found".into()))?;
         may_embed(&self.config.rules, principal, &board)?;
         let now = Timestamp::now();
         let length = Duration::from_secs(new.seconds.unsigned_abs());
         let session = EmbedSession {
             id: RecordId::generate(),
             board: board.id,
-            maker,
+            creator,
             external_user: new.external_user.clone(),
             profile: serde_json::to_string(&new.profile).unwrap_or_default(),
             created_at: now,
@@ -51,15 +49,15 @@ impl Manager {
     pub async fn close_session(&self, actor: &Actor, id: &RecordId) -> Result<()> {
         let mut transaction = self.store.write_credentials().await?;
         let actor = self.refresh(&mut transaction, actor).await?;
-        let (_, caller) = maker(&actor)?;
-        let is_theirs = match (transaction.session(id).await?.map(|session| session.maker), caller)
-        {
-            (Some(Creator::Token(token)), Creator::Person(user)) => {
-                let owner = transaction.token(&token).await?.map(|token| token.owner);
-                owner == Some(crate::token::Owner::User(user))
-            }
-            (made_by, caller) => made_by == Some(caller),
-        };
+        let (_, caller) = creator(&actor)?;
+        let is_theirs =
+            match (transaction.session(id).await?.map(|session| session.creator), caller) {
+                (Some(Creator::Token(token)), Creator::Person(user)) => {
+                    let owner = transaction.token(&token).await?.map(|token| token.owner);
+                    owner == Some(crate::token::Owner::User(user))
+                }
+                (made_by, caller) => made_by == Some(caller),
+            };
         if !is_theirs {
             return Err(ManageError::NotFound("Session not found".into()));
         }
@@ -68,13 +66,13 @@ impl Manager {
     }
 }
 
-fn maker(actor: &Actor) -> Result<(&Principal, Creator)> {
+fn creator(actor: &Actor) -> Result<(&Principal, Creator)> {
     match actor.principal() {
-        Some(maker @ Principal::Token { token, .. }) => {
-            Ok((maker, Creator::Token(token.id.clone())))
+        Some(creator @ Principal::Token { token, .. }) => {
+            Ok((creator, Creator::Token(token.id.clone())))
         }
-        Some(maker @ Principal::Person { account, .. }) => {
-            Ok((maker, Creator::Person(account.user.id.clone())))
+        Some(creator @ Principal::Person { account, .. }) => {
+            Ok((creator, Creator::Person(account.user.id.clone())))
         }
         _ => Err(Denial::NeverReaches("this credential cannot open embed sessions").into()),
     }

@@ -1,6 +1,6 @@
 //! Listing, rotating and revoking tokens.
 //!
-//! `holder` is the collection that a call came through. Only the operator may leave it out.
+//! `collection` is the collection that a call came through. Only the operator may leave it out.
 
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ impl Manager {
         paging: &Paging,
     ) -> Result<Page<Token>> {
         let mut db = self.store.read().await?;
-        self.authority_over(&mut db, actor, filter.holder.as_ref(), Operation::List).await?;
+        self.authority_over(&mut db, actor, filter.collection.as_ref(), Operation::List).await?;
         filter.parent = actor.delegate().map(|parent| parent.id.clone());
         Ok(db.tokens(&filter, paging).await?)
     }
@@ -29,37 +29,37 @@ impl Manager {
     pub async fn token(
         &self,
         actor: &Actor,
-        holder: &TokenCollection,
+        collection: &TokenCollection,
         id: &RecordId,
-        intent: Operation,
+        operation: Operation,
     ) -> Result<Token> {
         let mut db = self.store.read().await?;
-        self.authority(&mut db, actor, holder, intent).await?;
-        find(&mut db, actor, Some(holder), id).await
+        self.authority(&mut db, actor, collection, operation).await?;
+        find(&mut db, actor, Some(collection), id).await
     }
 
     pub async fn audit(
         &self,
         actor: &Actor,
-        holder: Option<&TokenCollection>,
+        collection: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
         let mut db = self.store.read().await?;
-        self.authority_over(&mut db, actor, holder, Operation::List).await?;
-        Ok(db.audit(holder, paging).await?)
+        self.authority_over(&mut db, actor, collection, Operation::List).await?;
+        Ok(db.audit(collection, paging).await?)
     }
 
-    /// Gives the token as it now stands. Revoking it again changes nothing.
+    /// Returns the token as it now stands. Revoking it again changes nothing.
     pub async fn revoke(
         &self,
         actor: &Actor,
-        holder: Option<&TokenCollection>,
+        collection: Option<&TokenCollection>,
         id: &RecordId,
     ) -> Result<Token> {
         let mut transaction = self.store.write_credentials().await?;
         let actor = self.refresh(&mut transaction, actor).await?;
-        self.authority_over(&mut transaction, &actor, holder, Operation::Revoke).await?;
-        let before = find(&mut transaction, &actor, holder, id).await?;
+        self.authority_over(&mut transaction, &actor, collection, Operation::Revoke).await?;
+        let before = find(&mut transaction, &actor, collection, id).await?;
         let (author, now) = (actor.author(), Timestamp::now());
         let revoked = transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
         record_revoked(&mut transaction, &revoked, &author, now).await?;
@@ -70,15 +70,15 @@ impl Manager {
     pub async fn rotate(
         &self,
         actor: &Actor,
-        holder: Option<&TokenCollection>,
+        collection: Option<&TokenCollection>,
         id: &RecordId,
         overlap: Duration,
     ) -> Result<Minted> {
         let mut transaction = self.store.write_credentials().await?;
         let actor = self.refresh(&mut transaction, actor).await?;
         let authority =
-            self.authority_over(&mut transaction, &actor, holder, Operation::Mint).await?;
-        let old = find(&mut transaction, &actor, holder, id).await?;
+            self.authority_over(&mut transaction, &actor, collection, Operation::Mint).await?;
+        let old = find(&mut transaction, &actor, collection, id).await?;
         let (author, now) = (actor.author(), Timestamp::now());
         self.check_rotation(authority, &old, now)?;
 
@@ -98,13 +98,13 @@ impl Manager {
             ..old.clone()
         };
         let minted = self.with_secret(new);
-        self.keep(&mut transaction, [&minted]).await?;
+        self.insert_minted(&mut transaction, [&minted]).await?;
         let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
         event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));
         transaction.record(&[event]).await?;
 
         if overlap.is_zero() {
-            transaction.succeed(id, &minted.token, old.expires_at).await?;
+            transaction.mark_rotated(id, &minted.token, old.expires_at).await?;
             let mut ended =
                 transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
             // The rotation's own event covers the old token.
@@ -112,8 +112,8 @@ impl Manager {
             record_revoked(&mut transaction, &ended, &author, now).await?;
         } else {
             let end = now.plus(overlap).min(old.expires_at.unwrap_or(Timestamp::MAX));
-            transaction.succeed(id, &minted.token, Some(end)).await?;
-            transaction.hand_over(id, &minted.token.id).await?;
+            transaction.mark_rotated(id, &minted.token, Some(end)).await?;
+            transaction.reassign_children(id, &minted.token.id).await?;
         }
         transaction.commit_everywhere().await?;
         Ok(minted)
@@ -124,11 +124,10 @@ impl Manager {
         if old.successor.is_some() {
             return Err(ManageError::Conflict("This token has already been rotated".into()));
         }
-        if old.state(now) != State::Active {
-            return Err(ManageError::Conflict(format!(
-                "Only an active token can be rotated; this one is {}",
-                old.state(now)
-            )));
+        let state = old.state(now);
+        if state != State::Active {
+            let message = format!("Only an active token can be rotated; this one is {state}");
+            return Err(ManageError::Conflict(message));
         }
         let rules = &self.config.rules;
         match (authority, &old.owner) {
@@ -139,12 +138,10 @@ impl Manager {
             // Roles apply to a personal token at each use, whatever it names.
             (_, Owner::User(_)) => Ok(()),
             (_, owner) => {
-                let wanted =
+                let scopes =
                     RequestedScopes::Scopes(old.scopes.iter().flat_map(str::parse).collect());
-                authority
-                    .grant(rules, owner.kind(), &wanted)
-                    .map(drop)
-                    .map_err(|error| Field::Scopes.refused(error))
+                let granted = authority.grant(rules, owner.kind(), &scopes);
+                granted.map(drop).map_err(|error| Field::Scopes.refused(error))
             }
         }
     }
@@ -153,11 +150,11 @@ impl Manager {
         &self,
         db: &mut Db,
         actor: &'a Actor,
-        holder: Option<&TokenCollection>,
-        intent: Operation,
+        collection: Option<&TokenCollection>,
+        operation: Operation,
     ) -> Result<Authority<'a>> {
-        match (holder, actor) {
-            (Some(holder), _) => self.authority(db, actor, holder, intent).await,
+        match (collection, actor) {
+            (Some(collection), _) => self.authority(db, actor, collection, operation).await,
             (None, Actor::Operator) => Ok(Authority::Operator),
             (None, _) => Err(ManageError::for_people_only()),
         }
@@ -168,11 +165,11 @@ impl Manager {
 async fn find(
     db: &mut Db,
     actor: &Actor,
-    holder: Option<&TokenCollection>,
+    collection: Option<&TokenCollection>,
     id: &RecordId,
 ) -> Result<Token> {
     let visible = |token: &Token| {
-        holder.is_none_or(|holder| *holder == TokenCollection::of(&token.owner))
+        collection.is_none_or(|collection| *collection == TokenCollection::of(&token.owner))
             && actor.delegate().is_none_or(|parent| token.parent.as_ref() == Some(&parent.id))
     };
     db.token(id).await?.filter(visible).ok_or(ManageError::NoSuchToken)

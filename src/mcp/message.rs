@@ -51,9 +51,8 @@ impl Message {
             (Some(Value::String(method)), false) => Some(method.clone()),
             (None, true) => None,
             _ => {
-                return Err(Denial::Ambiguous(
-                    "an MCP message has a method, or else a result or an error",
-                ));
+                let why = "an MCP message has a method, or else a result or an error";
+                return Err(Denial::Ambiguous(why));
             }
         };
         let name_key = match method.as_deref().and_then(|method| method.split_once('/')) {
@@ -108,20 +107,12 @@ pub fn access_request<'a>(
 ) -> Result<Option<AccessRequest<'a>>, Denial> {
     let request = |resource, needs: Option<&'a Vec<_>>| {
         let writes = !needs.is_some_and(|needs| rules.only_reads(needs));
-        Ok(Some(AccessRequest {
-            resource,
-            needs: needs.map(Vec::as_slice),
-            writes,
-            removes_board: false,
-        }))
+        let needs = needs.map(Vec::as_slice);
+        Ok(Some(AccessRequest { resource, needs, writes, removes_board: false }))
     };
     let Some(message) = message else {
         // The stream of server messages, and the end of a session.
-        return if matches!(http_method, "GET" | "DELETE") {
-            Ok(None)
-        } else {
-            Err(Denial::NoRule)
-        };
+        return matches!(http_method, "GET" | "DELETE").then_some(None).ok_or(Denial::NoRule);
     };
     match message.method.as_deref() {
         Some("tools/call") => {
@@ -166,5 +157,19 @@ fn check_encoding(headers: &HeaderMap) -> Result<(), Denial> {
     match headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
         true => Err(not_utf8),
         false => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_that_servers_could_read_in_two_ways_is_refused() {
+        let parse = |body: &'static str| Message::parse(&HeaderMap::new(), body.into());
+        assert!(parse(r#"{"id":1,"method":"tools/list"}"#).unwrap().lists_tools());
+        assert!(parse(r#"{"id":1,"method":"ping","method":"tools/call"}"#).is_err());
+        assert!(parse(r#"{"id":1,"method":"ping","Method":"tools/call"}"#).is_err());
+        assert!(parse(r#"[{"id":1,"method":"ping"}]"#).is_err());
     }
 }

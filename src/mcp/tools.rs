@@ -92,12 +92,8 @@ impl<'a> ToolFilter<'a> {
             return Ok(());
         }
         let event = std::mem::take(&mut self.event);
-        let lines = || {
-            event
-                .strip_prefix("\u{feff}".as_bytes())
-                .unwrap_or(&event)
-                .split_inclusive(|byte| *byte == b'\n')
-        };
+        let unmarked = event.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&event);
+        let lines = || unmarked.split_inclusive(|byte| *byte == b'\n');
         let data =
             lines().filter_map(|line| line.strip_prefix(b"data:")).collect::<Vec<_>>().concat();
         match self.filtered(&data)? {

@@ -54,10 +54,10 @@ impl AccessLine<'_> {
 
     fn as_text(&self, line: &mut Vec<u8>, time: &str, method: &str, path: &str) {
         let Self { status, duration, client, request_id, .. } = self;
+        let path = path.escape_debug();
         let _ = write!(
             line,
-            "{time}  INFO {status} {method} {} {duration:.1?} {client} {request_id}",
-            path.escape_debug()
+            "{time}  INFO {status} {method} {path} {duration:.1?} {client} {request_id}"
         );
         for detail in [self.token_id, self.user_id, self.cause].into_iter().flatten() {
             let _ = write!(line, " {}", detail.escape_debug());
@@ -70,12 +70,8 @@ impl AccessLine<'_> {
         let mut own = |pieces: &[&str]| {
             pieces.iter().for_each(|piece| line.extend_from_slice(piece.as_bytes()))
         };
-        own(&[
-            r#"{"timestamp":""#,
-            time,
-            r#"","level":"INFO","message":"request","requestId":""#,
-            self.request_id,
-        ]);
+        own(&[r#"{"timestamp":""#, time, r#"","level":"INFO","message":"request""#]);
+        own(&[r#","requestId":""#, self.request_id]);
         own(&[r#"","client":""#, self.client, r#"","outcome":""#, self.outcome.as_str()]);
         own(&[r#"","status":"#, itoa::Buffer::new().format(self.status)]);
         own(&[r#","durationUs":"#, itoa::Buffer::new().format(self.duration.as_micros() as u64)]);

@@ -24,11 +24,8 @@ pub fn start_logging(default: Level) {
     let layer = tracing_subscriber::fmt::layer().with_writer(|| Sink).with_target(false);
     let layer = if *ON_TERMINAL { layer.boxed() } else { layer.json().flatten_event(true).boxed() };
     let ours = Targets::new().with_target("tollgate", level);
-    if tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(layer).with(ours),
-    )
-    .is_ok()
-    {
+    let subscriber = tracing_subscriber::registry().with(layer).with(ours);
+    if tracing::subscriber::set_global_default(subscriber).is_ok() {
         sink::start();
     }
     if is_unreadable {

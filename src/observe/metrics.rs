@@ -12,6 +12,9 @@ use crate::string_types::words;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
+const BUCKETS: [f64; 14] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+
 pub struct Metrics {
     registry: Registry,
     requests: IntCounterVec,
@@ -87,18 +90,6 @@ impl CacheCounters {
 
 impl Metrics {
     fn new() -> Self {
-        #[expect(
-            clippy::expect_used,
-            reason = "the names are constants, and every test registers them"
-        )]
-        fn add<C: Collector + Clone + 'static>(
-            registry: &Registry,
-            made: prometheus::Result<C>,
-        ) -> C {
-            let metric = made.expect("a valid metric");
-            registry.register(Box::new(metric.clone())).expect("a metric of its own name");
-            metric
-        }
         let registry = Registry::new();
         let opts = |name: &str, help: &str| Opts::new(name, help).namespace("tollgate");
         let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
@@ -107,52 +98,45 @@ impl Metrics {
             |name, help, labels| add(&registry, IntCounterVec::new(opts(name, help), labels));
         let gauges =
             |name, help, labels| add(&registry, IntGaugeVec::new(opts(name, help), labels));
-        let duration = HistogramOpts::from(opts(
-            "request_duration_seconds",
-            "From a request's head to its end",
-        ))
-        .buckets(vec![
-            0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0,
-        ]);
+        let duration = opts("request_duration_seconds", "From a request's head to its end");
+        let duration = HistogramOpts::from(duration).buckets(BUCKETS.into());
         let lease_age =
             opts("lease_age_seconds", "Time since every change was last known to be applied");
+        let requests = counters(
+            "requests_total",
+            "Requests by route pattern and outcome",
+            &["route", "outcome"],
+        );
+        let cache_lookups =
+            counters("cache_lookups_total", "Cache hits and misses", &["cache", "result"]);
+        let lease_held =
+            gauge("lease_held", "1 while the cache is trusted, 0 once the lease has lapsed");
+        let redis_fallbacks = counter(
+            "redis_fallbacks_total",
+            "Requests limited locally because Redis could not say",
+        );
+        let reloads =
+            counter("config_reloads_total", "Configurations taken into use after the first");
+        let reload_failed =
+            gauge("config_reload_failed", "1 while the file on disk is one that was refused");
+        let log_dropped =
+            counter("log_lines_dropped_total", "Log lines dropped because the reader was too slow");
         Self {
-            requests: counters(
-                "requests_total",
-                "Requests by route pattern and outcome",
-                &["route", "outcome"],
-            ),
-            cache_lookups: counters(
-                "cache_lookups_total",
-                "Cache hits and misses",
-                &["cache", "result"],
-            ),
+            requests,
+            log_dropped,
+            reload_failed,
+            reloads,
+            redis_fallbacks,
+            lease_held,
+            cache_lookups,
             duration: add(&registry, Histogram::with_opts(duration)),
             cache_entries: gauges("cache_entries", "Records in each cache", &["cache"]),
             store_queries: counter("store_queries_total", "Statements sent to the store"),
             store_errors: counter("store_errors_total", "Store calls that failed or timed out"),
             lease_age: add(&registry, Gauge::with_opts(lease_age)),
-            lease_held: gauge(
-                "lease_held",
-                "1 while the cache is trusted, 0 once the lease has lapsed",
-            ),
+
             redis_up: gauges("redis_up", "1 while limits are shared, 0 while Redis is down", &[]),
-            redis_fallbacks: counter(
-                "redis_fallbacks_total",
-                "Requests limited locally because Redis could not say",
-            ),
-            reloads: counter(
-                "config_reloads_total",
-                "Configurations taken into use after the first",
-            ),
-            reload_failed: gauge(
-                "config_reload_failed",
-                "1 while the file on disk is one that was refused",
-            ),
-            log_dropped: counter(
-                "log_lines_dropped_total",
-                "Log lines dropped because the reader was too slow",
-            ),
+
             registry,
         }
     }
@@ -164,4 +148,11 @@ impl Metrics {
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
+}
+
+#[expect(clippy::expect_used, reason = "the names are constants, and every test registers them")]
+fn add<C: Collector + Clone + 'static>(registry: &Registry, made: prometheus::Result<C>) -> C {
+    let metric = made.expect("a valid metric");
+    registry.register(Box::new(metric.clone())).expect("a metric of its own name");
+    metric
 }

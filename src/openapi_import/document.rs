@@ -37,10 +37,7 @@ impl Api {
     pub fn read(file: &Path) -> Result<Self, Invalid> {
         let (name, text) = (file.display(), read_text(file, MAX_MIB)?);
         let root = parse(&text).map_err(|error| invalid!("{name}: {error}"))?;
-        let version = [&root["openapi"], &root["swagger"]]
-            .into_iter()
-            .find(|version| !version.is_null())
-            .map(Value::to_string);
+        let version = root.get("openapi").or(root.get("swagger")).map(Value::to_string);
         if !version.is_some_and(|version| version.trim_matches('"').starts_with(['2', '3'])) {
             return Err(invalid!(
                 "{name} is not an OpenAPI 3 or Swagger 2 document: it has no such `openapi` or `swagger` version"
@@ -103,17 +100,16 @@ impl Operation {
 }
 
 pub fn too_many_routes(file: &Path) -> Invalid {
-    let (name, most) = (file.display(), Config::MAX_MIB);
-    invalid!("the routes of {name} would pass a configuration's limit of {most} MiB")
+    let (name, max) = (file.display(), Config::MAX_MIB);
+    invalid!("the routes of {name} would pass a configuration's limit of {max} MiB")
 }
 
 fn resolve<'a>(root: &'a Value, mut item: &'a Value) -> Option<&'a Value> {
     // Bounded, since references can go round in a circle.
     for _ in 0..16 {
         let Some(reference) = item["$ref"].as_str() else { return Some(item) };
-        item = root.pointer(
-            &percent_encoding::percent_decode_str(reference.strip_prefix('#')?).decode_utf8_lossy(),
-        )?;
+        let pointer = percent_encoding::percent_decode_str(reference.strip_prefix('#')?);
+        item = root.pointer(&pointer.decode_utf8_lossy())?;
     }
     None
 }

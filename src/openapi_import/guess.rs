@@ -55,12 +55,8 @@ impl Pin {
 }
 
 fn prefix(path: &str, length: usize) -> String {
-    path.split('/')
-        .take(length)
-        .map(|segment| if segment.contains('{') { "{}" } else { segment })
-        .collect::<Vec<_>>()
-        .join("/")
-        .to_lowercase()
+    let shape = path.split('/').take(length).map(|it| if it.contains('{') { "{}" } else { it });
+    Vec::from_iter(shape).join("/").to_lowercase()
 }
 
 /// For an operation with no tag: the second fixed segment of its path, or else the first.

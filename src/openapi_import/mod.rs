@@ -10,6 +10,7 @@ use std::path::Path;
 
 pub use document::too_many_routes;
 use document::{Api, Operation, Security};
+use write::{Draft, Rule};
 
 use crate::policy::{PathPattern, Route};
 use crate::string_types::{Invalid, invalid};
@@ -22,18 +23,6 @@ pub struct Imported {
     pub board_param: Option<String>,
     /// What could not be expressed, and what was done about it.
     pub notes: Vec<String>,
-}
-
-/// What one method of a route asks for.
-#[derive(Debug, Clone, PartialEq)]
-enum Rule {
-    Open,
-    Scopes(BTreeSet<String>),
-}
-
-struct Draft {
-    path: String,
-    methods: BTreeMap<String, Rule>,
 }
 
 pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invalid> {
@@ -50,12 +39,8 @@ pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invali
         }
         None => guess::parameter(&paths, guess::BOARDS),
     };
-    let pins = Vec::from_iter(
-        [&board_param, &organization_param]
-            .into_iter()
-            .flatten()
-            .map(|name| guess::Pin::new(&paths, name)),
-    );
+    let names = board_param.iter().chain(&organization_param);
+    let pins = Vec::from_iter(names.map(|name| guess::Pin::new(&paths, name)));
 
     // Keyed as the router tells routes apart, so that no two clash.
     let mut drafts = BTreeMap::<String, Draft>::new();
@@ -98,17 +83,10 @@ fn pattern(path: &str, pins: &[guess::Pin], note: &mut impl FnMut(String)) -> Op
     let mut segments: Vec<String> = Vec::new();
     let mut seen = BTreeSet::new();
     for (index, segment) in path.split('/').enumerate() {
-        let whole = segment
-            .strip_prefix('{')
-            .and_then(|rest| rest.strip_suffix('}'))
-            .filter(|name| !name.contains(['{', '}']));
-        let name = match whole {
-            Some(name) => pins
-                .iter()
-                .find(|pin| pin.is_at(path, index))
-                .map_or(name, |pin| &pin.name)
-                .trim_matches(['*', '+'])
-                .to_owned(),
+        let whole = segment.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
+        let pin = pins.iter().find(|pin| pin.is_at(path, index));
+        let name = match whole.filter(|name| !name.contains(['{', '}'])) {
+            Some(name) => pin.map_or(name, |pin| &pin.name).trim_matches(['*', '+']).to_owned(),
             None if segment.contains('{') => {
                 note(format!(
                     "{path}: a parameter must be a whole segment, so {segment} matches any one segment and is not pinned"
@@ -120,11 +98,8 @@ fn pattern(path: &str, pins: &[guess::Pin], note: &mut impl FnMut(String)) -> Op
                 continue;
             }
         };
-        segments.push(if seen.insert(name.clone()) {
-            format!("{{{name}}}")
-        } else {
-            format!("{{{name}{index}}}")
-        });
+        let name = if seen.insert(name.clone()) { name } else { format!("{name}{index}") };
+        segments.push(format!("{{{name}}}"));
     }
     let text = segments.join("/");
     let reserved =

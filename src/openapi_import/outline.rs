@@ -71,7 +71,7 @@ enum Level {
 }
 
 impl Level {
-    /// Nothing for a key that is skipped.
+    /// It is `None` for a key that is skipped.
     fn below(self, key: &str) -> Option<Self> {
         match (self, key) {
             (Self::Whole, _) | (_, "servers" | "security") | (Self::Operation, "tags") => {

@@ -4,8 +4,25 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use toml::Value;
 
-use super::{Draft, Rule};
 use crate::policy::Route;
+
+/// What one method of a route asks for.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Rule {
+    Open,
+    Scopes(BTreeSet<String>),
+}
+
+impl Rule {
+    fn scopes(&self) -> Option<&BTreeSet<String>> {
+        if let Self::Scopes(scopes) = self { Some(scopes) } else { None }
+    }
+}
+
+pub struct Draft {
+    pub path: String,
+    pub methods: BTreeMap<String, Rule>,
+}
 
 pub(super) fn access(
     board: Option<&str>,
@@ -20,17 +37,9 @@ pub(super) fn access(
     }
     // The built-in roles and presets know a read by its name, which a document's own scopes may not follow.
     let scopes = |reads: bool| {
-        let rules = drafts
-            .values()
-            .flat_map(|draft| &draft.methods)
-            .filter(move |(method, _)| Route::reads(method) == reads);
-        BTreeSet::from_iter(
-            rules
-                .flat_map(
-                    |(_, rule)| if let Rule::Scopes(scopes) = rule { Some(scopes) } else { None },
-                )
-                .flatten(),
-        )
+        let rules = drafts.values().flat_map(|draft| &draft.methods);
+        let rules = rules.filter(move |(method, _)| Route::reads(method) == reads);
+        BTreeSet::from_iter(rules.filter_map(|(_, rule)| rule.scopes()).flatten())
     };
     let (reads, writes) = (scopes(true), scopes(false));
     if reads.iter().any(|scope| !scope.ends_with(":read"))
@@ -64,17 +73,9 @@ pub(super) fn route(Draft { path, methods }: &Draft, notes: &mut Vec<String>) ->
             Value::Array(Vec::new())
         }
     };
-    let read = methods
-        .get("GET")
-        .map(|rule| format!("read = {}\n", needs("GET", rule)))
-        .unwrap_or_default();
-    let others = methods.iter().filter(|(method, _)| *method != "GET");
-    let others: toml::Table =
-        others.map(|(method, rule)| (method.clone(), needs(method, rule))).collect();
-    let others = if others.is_empty() {
-        String::new()
-    } else {
-        format!("methods = {}\n", Value::from(others))
-    };
-    head + &read + &others
+    let mut rules =
+        toml::Table::from_iter(methods.iter().map(|(it, rule)| (it.clone(), needs(it, rule))));
+    let read = rules.remove("GET").map(|rule| format!("read = {rule}\n"));
+    let others = (!rules.is_empty()).then(|| format!("methods = {}\n", Value::from(rules)));
+    [head].into_iter().chain(read).chain(others).collect()
 }

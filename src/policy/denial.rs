@@ -17,7 +17,7 @@ pub enum Check {
     Billing,
 }
 
-/// The message is the precise cause, for the log and `explain`. A client is told less.
+/// The message is the precise cause, for the log and `explain`. The client is told less.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("{0}")]

@@ -1,56 +1,62 @@
-//! The scopes that a credential and its user's roles both hold at one place.
+//! The scopes that a credential and its user's roles both hold on one resource.
 
 use super::{Denial, Principal, Rules};
 use crate::directory::{Account, Board, Role, Visibility};
-use crate::token::Scope;
+use crate::token::{Owner, Scope};
 
-/// The roles that count at a place, in any order: at most a board's, an organization's and an
-/// account's.
+/// The roles that apply to a resource, in any order: its board's, organization's and account's.
 pub(super) type Roles<'a> = [Option<&'a Role>; 3];
 
-/// The user's role on the board, then their role in its organization.
-pub(super) fn listed_roles<'a>(account: &'a Account, board: &Board) -> Roles<'a> {
+/// Returns the user's role on the board, then their role in its organization.
+pub(super) fn board_roles<'a>(account: Option<&'a Account>, board: &Board) -> Roles<'a> {
+    let Some(account) = account else { return [None; 3] };
     let in_organization = board.organization.as_ref().and_then(|id| account.organizations.get(id));
     [account.boards.get(&board.id), in_organization, None]
 }
 
-/// What a principal holds at one place.
+/// Whether `owner` is that of an enterprise token which covers `board`.
+pub(super) fn enterprise_reaches(owner: &Owner, board: &Board) -> bool {
+    matches!(owner, Owner::Organization { id, .. } if board.organization.as_ref() == Some(id))
+        && owner.chosen_boards().is_none_or(|chosen| chosen.contains(&board.id))
+}
+
+/// The scopes that a principal holds on one resource.
 #[derive(Clone, Copy)]
 pub(super) struct EffectiveScopes<'a> {
     pub rules: &'a Rules,
     pub principal: &'a Principal,
-    /// Its user's roles there, or those of an embed session's maker.
+    /// The roles of its user, or of an embed session's creator.
     pub roles: Roles<'a>,
 }
 
-pub(super) enum Lack {
+pub(super) enum MissingFrom {
     Token,
     Role,
 }
 
 impl EffectiveScopes<'_> {
     pub fn require(&self, scope: &Scope) -> Result<(), Denial> {
-        match self.lacks(scope.as_str()) {
+        match self.missing_from(scope.as_str()) {
             None => Ok(()),
-            Some(Lack::Token) => Err(Denial::TokenLacks(scope.clone())),
-            Some(Lack::Role) => Err(Denial::RoleLacks(scope.clone())),
+            Some(MissingFrom::Token) => Err(Denial::TokenLacks(scope.clone())),
+            Some(MissingFrom::Role) => Err(Denial::RoleLacks(scope.clone())),
         }
     }
 
     pub fn holds(&self, scope: &str) -> bool {
-        self.lacks(scope).is_none()
+        self.missing_from(scope).is_none()
     }
 
-    pub fn lacks(&self, scope: &str) -> Option<Lack> {
+    pub fn missing_from(&self, scope: &str) -> Option<MissingFrom> {
         let granted = match self.principal {
             Principal::Token { token, .. } => token.scopes.contains(scope),
             Principal::Person { .. } => true,
             Principal::Embed(_) => self.rules.embed_scopes.contains(scope),
         };
-        if granted { self.withholds(scope) } else { Some(Lack::Token) }
+        if granted { self.withheld_by(scope) } else { Some(MissingFrom::Token) }
     }
 
-    /// Space-separated.
+    /// Returns every effective scope, separated by spaces.
     pub fn all(&self) -> String {
         let mut roles = self.roles.iter().flatten();
         let granted = match self.principal {
@@ -61,24 +67,26 @@ impl EffectiveScopes<'_> {
             },
             Principal::Embed(_) => &self.rules.embed_scopes,
         };
-        let counts = |scope: &&str| self.withholds(scope).is_none();
-        if granted.iter().all(|scope| counts(&scope)) {
+        let is_effective = |scope: &&str| self.withheld_by(scope).is_none();
+        if granted.iter().all(|scope| is_effective(&scope)) {
             return granted.as_str().into();
         }
-        granted.iter().filter(counts).collect::<Vec<_>>().join(" ")
+        granted.iter().filter(is_effective).collect::<Vec<_>>().join(" ")
     }
 
-    /// What keeps a scope that the credential was granted from counting here and now.
-    fn withholds(&self, scope: &str) -> Option<Lack> {
+    /// Returns what keeps a granted scope from taking effect: the token's kind or the user's roles.
+    fn withheld_by(&self, scope: &str) -> Option<MissingFrom> {
         let Self { rules, principal, roles } = *self;
         if let Principal::Embed(embedded) = principal {
             let private = embedded.board.visibility == Visibility::Private;
-            return Self { principal: &embedded.maker, ..*self }.lacks(scope).filter(|_| private);
+            return Self { principal: &embedded.creator, ..*self }
+                .missing_from(scope)
+                .filter(|_| private);
         }
         if principal.token().is_some_and(|token| !rules.kind_may_hold(token.owner.kind(), scope)) {
-            return Some(Lack::Token);
+            return Some(MissingFrom::Token);
         }
-        let by_role = || roles.iter().flatten().any(|role| rules.role_holds(role, scope));
-        (principal.account().is_some() && !by_role()).then_some(Lack::Role)
+        (principal.account().is_some() && !rules.any_role_holds(&roles, scope))
+            .then_some(MissingFrom::Role)
     }
 }

@@ -1,12 +1,12 @@
 //! Which scopes a new token may be given. No credential makes one that is wider than itself.
 
 use super::Rules;
-use super::effective_scopes::{Roles, listed_roles};
+use super::effective_scopes::{Roles, board_roles};
 use crate::directory::{Account, Board, OrganizationId};
 use crate::string_types::suggestion;
 use crate::token::{Kind, Scope, Scopes, Token};
 
-/// What whoever manages tokens holds at the place that the tokens belong to.
+/// The permissions of whoever manages tokens, on the resource that those tokens belong to.
 #[derive(Clone, Copy)]
 pub enum Authority<'a> {
     Operator,
@@ -34,10 +34,9 @@ impl<'a> Authority<'a> {
         Self::Roles([Some(&account.user.role), None, None])
     }
 
-    /// Nothing for one who is not a member. Only listed memberships count, whatever
-    /// `access.membership` says.
+    /// Returns `None` unless the directory makes the user a member, whatever `access.membership` is.
     pub fn on_board(account: &'a Account, board: &Board) -> Option<Self> {
-        let roles = listed_roles(account, board);
+        let roles = board_roles(Some(account), board);
         roles.iter().any(Option::is_some).then_some(Self::Roles(roles))
     }
 
@@ -48,15 +47,15 @@ impl<'a> Authority<'a> {
     pub fn holds(self, rules: &Rules, scope: &str) -> bool {
         match self {
             Self::Operator => true,
-            Self::Roles(roles) => roles.iter().flatten().any(|role| rules.role_holds(role, scope)),
+            Self::Roles(roles) => rules.any_role_holds(&roles, scope),
             Self::Delegate(token) => {
                 token.scopes.contains(scope) && rules.kind_may_hold(token.owner.kind(), scope)
             }
         }
     }
 
-    /// Why this authority cannot put `scope` on a token of this kind, if it cannot.
-    pub fn obstacle(self, rules: &Rules, kind: Kind, scope: &str) -> Option<String> {
+    /// Returns the reason why this authority cannot grant `scope` to this kind of token, if any.
+    pub fn why_not(self, rules: &Rules, kind: Kind, scope: &str) -> Option<String> {
         if !rules.kind_may_hold(kind, scope) {
             let class =
                 if Scope::MANAGEMENT.contains(&scope) { "a management" } else { "a non-delegable" };
@@ -74,58 +73,94 @@ impl<'a> Authority<'a> {
         self,
         rules: &Rules,
         kind: Kind,
-        wanted: &RequestedScopes,
+        requested: &RequestedScopes,
     ) -> Result<Scopes, GrantError> {
-        match wanted {
+        let invalid = |message: &str| Err(GrantError::Invalid(message.into()));
+        match requested {
             RequestedScopes::Unstated | RequestedScopes::Preset(_)
                 if kind == Kind::Board && rules.board_scopes.is_empty() =>
             {
                 let message = "a board token needs a board route with a scope, such as /boards/{boardId}/**, and the configuration has none";
-                Err(GrantError::Invalid(message.into()))
+                invalid(message)
             }
             RequestedScopes::Unstated if kind == Kind::Board => {
-                self.expand(rules, kind, "read_only")
+                self.expand_preset(rules, kind, "read_only")
             }
-            RequestedScopes::Preset(name) => self.expand(rules, kind, name.trim()),
+            RequestedScopes::Preset(name) => self.expand_preset(rules, kind, name.trim()),
             RequestedScopes::Scopes(scopes) if !scopes.is_empty() => {
-                scopes.iter().try_for_each(|scope| self.check(rules, kind, scope.as_str()))?;
+                scopes
+                    .iter()
+                    .try_for_each(|scope| self.check_scope(rules, kind, scope.as_str()))?;
                 Ok(scopes.iter().map(Scope::as_str).collect())
             }
-            RequestedScopes::Scopes(_) => {
-                Err(GrantError::Invalid("a token needs at least one".into()))
-            }
-            RequestedScopes::Unstated => {
-                Err(GrantError::Invalid("a token needs a preset or at least one scope".into()))
-            }
+            RequestedScopes::Scopes(_) => invalid("a token needs at least one"),
+            RequestedScopes::Unstated => invalid("a token needs a preset or at least one scope"),
         }
     }
 
-    fn check(self, rules: &Rules, kind: Kind, scope: &str) -> Result<(), GrantError> {
+    fn check_scope(self, rules: &Rules, kind: Kind, scope: &str) -> Result<(), GrantError> {
         if !rules.catalog.contains(scope) && !rules.is_non_delegable(scope) {
-            let fix = match scope.contains(',') {
+            let hint = match scope.contains(',') {
                 true => " (give each scope by itself)".into(),
                 false => suggestion(scope, rules.catalog.iter()),
             };
-            return Err(GrantError::Invalid(format!("no route names the scope {scope}{fix}")));
+            return Err(GrantError::Invalid(format!("no route names the scope {scope}{hint}")));
         }
-        match self.obstacle(rules, kind, scope) {
-            Some(why) => Err(GrantError::Forbidden(format!("cannot grant {scope}: {why}"))),
+        match self.why_not(rules, kind, scope) {
+            Some(reason) => Err(GrantError::Forbidden(format!("cannot grant {scope}: {reason}"))),
             None => Ok(()),
         }
     }
 
-    fn expand(self, rules: &Rules, kind: Kind, name: &str) -> Result<Scopes, GrantError> {
+    fn expand_preset(self, rules: &Rules, kind: Kind, name: &str) -> Result<Scopes, GrantError> {
         let Some(preset) = rules.presets.get(name) else {
             let name = &name[..name.floor_char_boundary(100)];
             let known: Vec<&str> = rules.presets.keys().map(String::as_str).collect();
-            let (fix, known) = (suggestion(name, known.iter().copied()), known.join(", "));
-            return Err(GrantError::Invalid(format!("unknown preset {name:?}{fix}; use {known}")));
+            let (hint, known) = (suggestion(name, known.iter().copied()), known.join(", "));
+            return Err(GrantError::Invalid(format!("unknown preset {name:?}{hint}; use {known}")));
         };
-        let scopes = preset.filter(|scope| self.obstacle(rules, kind, scope).is_none());
+        let scopes = preset.filter(|scope| self.why_not(rules, kind, scope).is_none());
         if scopes.is_empty() {
             let message = format!("the preset {name} has no scope that this token may hold");
             return Err(GrantError::Invalid(message));
         }
         Ok(scopes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::*;
+
+    fn grant(authority: Authority<'_>, kind: Kind, scope: &str) -> Result<Scopes, GrantError> {
+        let requested = RequestedScopes::Scopes(vec![scope.parse().unwrap()]);
+        authority.grant(&boards_app().rules, kind, &requested)
+    }
+
+    #[test]
+    fn nobody_grants_a_shared_token_more_than_they_hold() {
+        let viewer = account(&[("b1", "viewer")]);
+        let authority = Authority::on_board(&viewer, &board("b1", "o1")).unwrap();
+        assert!(grant(authority, Kind::Board, "cards:read").is_ok());
+        assert!(matches!(
+            grant(authority, Kind::Board, "cards:write"),
+            Err(GrantError::Forbidden(_))
+        ));
+        // A personal token is capped at each use instead.
+        assert!(grant(authority, Kind::Personal, "cards:write").is_ok());
+    }
+
+    #[test]
+    fn not_even_the_operator_lets_a_token_manage_tokens() {
+        assert!(grant(Authority::Operator, Kind::Personal, Scope::MANAGE_BOARD_TOKENS).is_err());
+    }
+
+    #[test]
+    fn a_preset_shrinks_to_what_the_kind_may_hold() {
+        let preset = RequestedScopes::Preset("read_only".into());
+        let granted = |kind| Authority::Operator.grant(&boards_app().rules, kind, &preset).unwrap();
+        assert_eq!(granted(Kind::Personal).as_str(), "cards:read profile:read");
+        assert_eq!(granted(Kind::Board).as_str(), "cards:read");
     }
 }

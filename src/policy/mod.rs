@@ -1,9 +1,12 @@
-//! The rules: who may do what, where. No I/O and no async; time is an argument.
+//! The rules for who may do what, and where. They do no I/O, and take the time as an argument.
 
 mod decision;
 mod denial;
 mod effective_scopes;
 mod embedding;
+#[cfg(test)]
+mod fixtures;
+mod fold;
 mod grant;
 mod pattern;
 mod principal;
@@ -15,7 +18,7 @@ mod target;
 
 pub use decision::{Admitted, Pass, admit, could_hold};
 pub use denial::{Check, Denial};
-pub use embedding::{check_embed_maker, may_embed};
+pub use embedding::{check_embed_creator, may_embed};
 pub use grant::{Authority, GrantError, RequestedScopes};
 pub use pattern::PathPattern;
 pub use principal::{EmbedPrincipal, Principal};

@@ -4,7 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::Target;
-use super::target::{Segment, loosen};
+use super::fold::loosen;
+use super::target::Segment;
 use crate::string_types::{Invalid, invalid, string_type};
 
 #[derive(Debug, Clone)]
@@ -22,12 +23,12 @@ pub(super) enum Part {
     Parameter(String),
 }
 
-/// How well a target fits a pattern, worst first.
+/// How well a target matches a pattern, from worst to best.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Fit {
-    /// Only for an app that ignores case or `;parameters`, if at all.
-    Poor,
-    /// But for needless escapes or a trailing slash.
+pub(super) enum MatchQuality {
+    /// It matches only if the app ignores case or `;parameters`, or does not match at all.
+    Loose,
+    /// It differs only by needless escapes or a trailing slash.
     Equivalent,
     Exact,
 }
@@ -50,7 +51,7 @@ impl PathPattern {
         })
     }
 
-    /// The same for two patterns that match the same requests.
+    /// Returns a key that is equal for two patterns that match the same requests.
     pub fn shape(&self) -> String {
         let parts = self.parts.iter().map(|part| match part {
             Part::Literal(literal) => loosen(literal),
@@ -68,35 +69,32 @@ impl PathPattern {
             && self.parts.iter().zip(&other.parts).all(covers)
     }
 
-    pub(super) fn fit(&self, target: &Target<'_>) -> Fit {
-        let (wanted, given) = (self.parts.len(), target.segments.len());
-        if given < wanted || (given > wanted && !self.open) {
-            return Fit::Poor;
+    pub(super) fn match_quality(&self, target: &Target<'_>) -> MatchQuality {
+        let (expected, actual) = (self.parts.len(), target.segments.len());
+        if actual < expected || (actual > expected && !self.open) {
+            return MatchQuality::Loose;
         }
         let same_end = self.open || self.trailing_slash == target.trailing_slash;
-        let end = if same_end { Fit::Exact } else { Fit::Equivalent };
-        self.parts
-            .iter()
-            .zip(&target.segments)
-            .map(|(part, segment)| part.fit(segment))
-            .fold(end, Fit::min)
+        let end = if same_end { MatchQuality::Exact } else { MatchQuality::Equivalent };
+        let pairs = self.parts.iter().zip(&target.segments);
+        pairs.map(|(part, segment)| part.match_quality(segment)).fold(end, MatchQuality::min)
     }
 }
 
 impl Part {
-    fn fit(&self, segment: &Segment<'_>) -> Fit {
+    fn match_quality(&self, segment: &Segment<'_>) -> MatchQuality {
         match self {
             Self::Literal(literal) if literal != segment.raw => {
                 if segment.decoded().is_none_or(|decoded| decoded != **literal) {
-                    Fit::Poor
+                    MatchQuality::Loose
                 } else if literal.bytes().all(|byte| byte.is_ascii_graphic()) {
-                    Fit::Equivalent
+                    MatchQuality::Equivalent
                 } else {
                     // Such a literal can only be sent encoded.
-                    Fit::Exact
+                    MatchQuality::Exact
                 }
             }
-            _ => Fit::Exact,
+            _ => MatchQuality::Exact,
         }
     }
 
@@ -154,3 +152,25 @@ impl fmt::Display for PathPattern {
 }
 
 string_type!(PathPattern);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pattern(text: &str) -> PathPattern {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn patterns_that_match_the_same_requests_have_one_shape() {
+        assert_eq!(pattern("/Boards/{id}/").shape(), pattern("/boards/{boardId}").shape());
+        assert_ne!(pattern("/boards/{id}/**").shape(), pattern("/boards/{id}").shape());
+    }
+
+    #[test]
+    fn another_router_s_syntax_gets_a_fix() {
+        let error = |text: &str| text.parse::<PathPattern>().unwrap_err().0;
+        assert!(error("/boards/:id").contains("write {id}"));
+        assert!(error("/boards/*").contains("a final /**"));
+    }
+}

@@ -1,4 +1,4 @@
-//! Whom a credential stands for, with every record that a decision about them needs.
+//! The identity behind a credential, with every record that is needed to authorize it.
 
 use super::Denial;
 use crate::directory::{Account, Board, RecordId, UserId};
@@ -8,7 +8,7 @@ use crate::token::{EmbedSession, Owner, State, Token};
 #[derive(Debug, Clone)]
 #[expect(clippy::large_enum_variant, reason = "most are tokens, and a box would cost a cache miss")]
 pub enum Principal {
-    /// `account` is there for a personal token only.
+    /// `account` is set only for a personal token.
     Token {
         token: Token,
         account: Option<Box<Account>>,
@@ -26,7 +26,7 @@ pub enum Principal {
 pub struct EmbedPrincipal {
     pub session: EmbedSession,
     pub board: Board,
-    pub maker: Principal,
+    pub creator: Principal,
 }
 
 impl Principal {
@@ -65,7 +65,7 @@ impl Principal {
         }
     }
 
-    /// Whether it works on one board alone.
+    /// Whether the credential is restricted to a single board.
     pub(super) fn is_pinned(&self) -> bool {
         self.session().is_some() || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
     }
@@ -75,7 +75,7 @@ impl Principal {
         self.token().map(|token| &token.id).or(self.session().map(|session| &session.id))
     }
 
-    /// A user of the directory, or a service token's own user. Never an embed session's viewer.
+    /// Returns the directory's user or a service token's own, but never an embed session's viewer.
     pub fn user_id(&self) -> Option<&UserId> {
         match self.token().map(|token| &token.owner) {
             Some(Owner::Service { user, .. }) => Some(user),
@@ -87,27 +87,27 @@ impl Principal {
         self.account()?.user.email.as_deref()
     }
 
-    /// The same for every credential that shares one rate limit: a line of rotated tokens, or
-    /// all of one user's JWTs.
+    /// Returns the key of its rate limit. A token shares it with its rotations, and a JWT with
+    /// the same user's other JWTs.
     pub fn budget_key(&self) -> std::sync::Arc<str> {
         match self {
             Self::Token { token, .. } => token.budget.clone().into(),
-            // A record's id has no colon, so no user's id can stand for one.
+            // A record's id has no colon, so no user's id can collide with one.
             Self::Person { account, .. } => format!("user:{}", account.user.id).into(),
             Self::Embed(embedded) => embedded.session.id.clone().into(),
         }
     }
 
-    /// When time alone will end it.
+    /// Returns when the credential expires. An embed session does not outlive its creator.
     pub fn expires_at(&self) -> Timestamp {
         match self {
             Self::Token { token, .. } => token.expires_at.unwrap_or(Timestamp::MAX),
             Self::Person { expires_at, .. } => *expires_at,
-            Self::Embed(embedded) => embedded.session.expires_at.min(embedded.maker.expires_at()),
+            Self::Embed(embedded) => embedded.session.expires_at.min(embedded.creator.expires_at()),
         }
     }
 
-    pub(super) fn check_alive(&self, now: Timestamp) -> Result<(), Denial> {
+    pub(super) fn check_validity(&self, now: Timestamp) -> Result<(), Denial> {
         let state = match self {
             Self::Token { token, .. } => token.state(now),
             Self::Person { expires_at, .. } if *expires_at <= now => State::Expired,

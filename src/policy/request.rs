@@ -2,7 +2,7 @@
 
 use crate::token::Scope;
 
-/// Where a request acts.
+/// The resource that a request acts on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Resource<'a> {
     Account,
@@ -39,7 +39,7 @@ impl<'a> Resource<'a> {
 #[derive(Debug, Clone, Copy)]
 pub struct AccessRequest<'a> {
     pub resource: Resource<'a>,
-    /// Nothing when no rule covers the request.
+    /// This is `None` if no rule covers the request.
     pub needs: Option<&'a [Scope]>,
     pub writes: bool,
     pub removes_board: bool,

@@ -1,4 +1,4 @@
-//! One route: what it matches and what it asks of a caller.
+//! A route: which requests it matches, and which scopes it requires.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +23,7 @@ words! {
     }
 }
 
-/// Scopes that are all needed. An empty list means any principal that may be on the route.
+/// All of these scopes are required. An empty list admits any principal that reaches the route.
 pub type RequiredScopes = Vec<Scope>;
 
 #[derive(Debug)]
@@ -37,7 +37,7 @@ pub struct Route {
     /// An index into the configuration's upstreams.
     pub upstream: usize,
     pub encoded_slashes: bool,
-    /// The segments that name the board and the organization.
+    /// The positions of the path segments that name the board and the organization.
     pub board_at: Option<usize>,
     pub organization_at: Option<usize>,
     pub mcp: Option<Mcp>,
@@ -78,7 +78,7 @@ impl Route {
         RouteKind::of(self.board_at.is_some(), self.organization_at.is_some())
     }
 
-    /// The host, if it has one, and the path: how tables, logs and metrics name the route.
+    /// Returns the host, if any, and the path. Tables, logs and metrics name the route by this.
     pub fn label(&self) -> String {
         format!("{}{}", self.host.as_deref().unwrap_or_default(), self.path)
     }
@@ -87,20 +87,19 @@ impl Route {
         matches!(method, "GET" | "HEAD" | "OPTIONS")
     }
 
-    /// Nothing when the route has no rule for the method.
+    /// Returns `None` if the route has no rule for the method.
     pub fn needs(&self, method: &str) -> Option<&[Scope]> {
         let general = if Self::reads(method) { &self.read } else { &self.write };
         self.methods.get(method).or(general.as_ref()).map(Vec::as_slice)
     }
 
-    /// Every scope that the route names, with the kind of place where it is asked for.
+    /// Returns every scope that the route names, with the kind of resource that requires it.
     pub fn scopes(&self) -> impl Iterator<Item = (RouteKind, &Scope)> {
         let mcp_methods = self.mcp.iter().flat_map(|mcp| mcp.methods.values());
-        let own =
+        let route_scopes =
             self.read.iter().chain(&self.write).chain(self.methods.values()).chain(mcp_methods);
         let tools = self.mcp.iter().flat_map(|mcp| mcp.tools.values());
-        own.flatten()
-            .map(|scope| (self.kind(), scope))
-            .chain(tools.flat_map(|tool| tool.scopes.iter().map(|scope| (tool.kind(), scope))))
+        let of_tools = tools.flat_map(|tool| tool.scopes.iter().map(|scope| (tool.kind(), scope)));
+        route_scopes.flatten().map(|scope| (self.kind(), scope)).chain(of_tools)
     }
 }

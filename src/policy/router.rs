@@ -8,12 +8,12 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 
-use super::pattern::{Fit, Part};
-use super::target::fold::{StrayBytes, fold};
-use super::target::{Segment, loosen};
+use super::fold::{InvalidUtf8, fold, loosen};
+use super::pattern::{MatchQuality, Part};
+use super::target::Segment;
 use super::{AccessRequest, Denial, Resource, Route, Target};
 
-const UNCLEAR_ID: Denial = Denial::Ambiguous("an id in the path can be read in two ways");
+const AMBIGUOUS_ID: Denial = Denial::Ambiguous("an id in the path can be read in two ways");
 
 pub struct Router {
     routes: Vec<Route>,
@@ -33,9 +33,9 @@ struct Tree {
 struct Node {
     literals: HashMap<String, Node>,
     parameter: Option<Box<Node>>,
-    /// Only the folded tree has several routes in one place.
+    /// The routes that end at this node. Only in the folded tree can there be several.
     exact: Vec<usize>,
-    open: Vec<usize>,
+    wildcard: Vec<usize>,
 }
 
 pub struct RouteMatch<'a> {
@@ -80,30 +80,30 @@ impl Router {
         }
         let Some(index) = best else { return Ok(None) };
         let route = &self.routes[index];
-        let fit = route.path.fit(target);
-        if fit != Fit::Exact {
+        let quality = route.path.match_quality(target);
+        if quality != MatchQuality::Exact {
             let mut others = self.routes.iter().filter(|other| {
                 !std::ptr::eq(*other, route)
                     && other.host.as_deref().is_none_or(|name| name == host)
             });
-            if others.any(|other| other.path.fit(target) > Fit::Poor) {
+            if others.any(|other| other.path.match_quality(target) > MatchQuality::Loose) {
                 return Err(Denial::Ambiguous(
                     "the path reaches two routes, by whether case, escapes, ;parameters \
                      or a trailing slash count; spell it as its route does",
                 ));
             }
-            if fit == Fit::Poor {
+            if quality == MatchQuality::Loose {
                 return Ok(None);
             }
         }
-        if self.folds_to_ascii || target.segments.iter().any(Segment::is_unusual) {
-            self.check_folded(host, target, index, StrayBytes::Dropped)?;
-            if target.segments.iter().any(Segment::has_stray_bytes) {
-                self.check_folded(host, target, index, StrayBytes::Latin1)?;
+        if self.folds_to_ascii || target.segments.iter().any(Segment::needs_folding) {
+            self.check_folded(host, target, index, InvalidUtf8::Dropped)?;
+            if target.segments.iter().any(Segment::has_invalid_utf8) {
+                self.check_folded(host, target, index, InvalidUtf8::Latin1)?;
             }
         }
         let id = |position: Option<usize>| {
-            position.map(|at| target.segments[at].as_id().ok_or(UNCLEAR_ID)).transpose()
+            position.map(|at| target.segments[at].as_id().ok_or(AMBIGUOUS_ID)).transpose()
         };
         Ok(Some(RouteMatch {
             route,
@@ -127,7 +127,7 @@ impl Router {
         host: &str,
         target: &Target<'_>,
         index: usize,
-        stray: StrayBytes,
+        decoding: InvalidUtf8,
     ) -> Result<(), Denial> {
         let route = &self.routes[index];
         let last_id = route.board_at.max(route.organization_at);
@@ -135,7 +135,7 @@ impl Router {
         for (splits, skips) in [(false, false), (false, true), (true, false), (true, true)] {
             pieces.clear();
             for (at, segment) in target.segments.iter().enumerate() {
-                let text = segment.folded(stray);
+                let text = segment.folded(decoding);
                 if matches!(route.path.parts.get(at), Some(Part::Literal(_))) {
                     pieces.push(text);
                     continue;
@@ -143,7 +143,7 @@ impl Router {
                 let split = text.split(|c| splits && c == '/');
                 pieces.extend(split.filter(|piece| !(skips && piece.is_empty())));
                 if Some(at) <= last_id && pieces.len() != at + 1 {
-                    return Err(UNCLEAR_ID);
+                    return Err(AMBIGUOUS_ID);
                 }
             }
             let reached = self.folded.search(host, pieces.iter().copied());
@@ -164,10 +164,10 @@ impl Router {
         best: Option<usize>,
     ) -> Result<(), Denial> {
         let allowed = best.map(|index| &self.routes[index]).is_some_and(|route| {
-            let named = &target.segments[..route.path.parts.len()];
+            let prefix = &target.segments[..route.path.parts.len()];
             route.encoded_slashes
-                && !named.iter().any(Segment::has_encoded_slash)
-                && !target.segments.iter().any(Segment::has_faint_piece)
+                && !prefix.iter().any(Segment::has_encoded_slash)
+                && !target.segments.iter().any(Segment::has_ignorable_piece)
         });
         let pieces = target.segments.iter().flat_map(|segment| segment.loose.split('/'));
         // Some apps merge repeated slashes.
@@ -189,7 +189,7 @@ impl Tree {
             Part::Literal(literal) => node.literals.entry(key(literal)).or_default(),
             Part::Parameter(_) => node.parameter.get_or_insert_default(),
         });
-        if route.path.open { &mut node.open } else { &mut node.exact }
+        if route.path.open { &mut node.wildcard } else { &mut node.exact }
     }
 
     fn search<'a>(
@@ -197,23 +197,20 @@ impl Tree {
         host: &str,
         path: impl Iterator<Item = &'a str> + Clone,
     ) -> Option<&[usize]> {
-        let own = self.by_host.get(host).and_then(|root| root.search(path.clone()));
-        own.or_else(|| self.any_host.search(path))
+        let for_host = self.by_host.get(host).and_then(|root| root.search(path.clone()));
+        for_host.or_else(|| self.any_host.search(path))
     }
 }
 
 impl Node {
     /// From the left, a literal beats a parameter, which beats a wildcard.
     fn search<'a>(&self, mut path: impl Iterator<Item = &'a str> + Clone) -> Option<&[usize]> {
-        let open = (!self.open.is_empty()).then_some(&*self.open);
+        let wildcard = (!self.wildcard.is_empty()).then_some(&*self.wildcard);
         let Some(segment) = path.next() else {
-            return if self.exact.is_empty() { open } else { Some(&self.exact) };
+            return if self.exact.is_empty() { wildcard } else { Some(&self.exact) };
         };
-        self.literals
-            .get(segment)
-            .and_then(|next| next.search(path.clone()))
-            .or_else(|| self.parameter.as_ref()?.search(path))
-            .or(open)
+        let literal = self.literals.get(segment).and_then(|next| next.search(path.clone()));
+        literal.or_else(|| self.parameter.as_ref()?.search(path)).or(wildcard)
     }
 }
 
@@ -232,6 +229,54 @@ impl RouteMatch<'_> {
             needs: self.route.needs(method),
             writes: !Route::reads(method),
             removes_board: self.ends_at_board && matches!(method, "DELETE" | "MOVE"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::config;
+
+    const ROUTES: &str = r#"routes = [
+        { path = "/**", public = true },
+        { path = "/admin/**", read = "admin" },
+        { path = "/boards/new", read = "create" },
+        { path = "/boards/{boardId}/**", read = "board" },
+        { path = "/**", host = "api.example", read = "api" },
+    ]"#;
+
+    /// The route's label and the board, or that the request is refused.
+    fn find(host: &str, path: &str) -> String {
+        let config = config(ROUTES);
+        match Target::parse(path.as_bytes()).and_then(|target| config.router.find(host, &target)) {
+            Ok(Some(found)) => format!("{} {}", found.route.label(), found.board().unwrap_or("-")),
+            Ok(None) => "no route".into(),
+            Err(_) => "refused".into(),
+        }
+    }
+
+    #[test]
+    fn a_host_beats_a_literal_which_beats_a_parameter_which_beats_a_wildcard() {
+        assert_eq!(find("api.example", "/boards/new"), "api.example/** -");
+        assert_eq!(find("other", "/boards/new"), "/boards/new -");
+        assert_eq!(find("other", "/boards/b%201/cards"), "/boards/{boardId}/** b 1");
+        assert_eq!(find("other", "/about"), "/** -");
+    }
+
+    #[test]
+    fn a_path_that_apps_would_route_differently_is_refused() {
+        for path in
+            ["/Admin/users", "/admin;v=1/users", "/%61dmin", "/%EF%BD%81dmin", "/a/../admin"]
+        {
+            assert_eq!(find("other", path), "refused", "{path}");
+        }
+    }
+
+    #[test]
+    fn an_id_that_apps_would_read_differently_is_refused() {
+        for path in ["/boards/b1;x", "/boards/b%2531", "/boards/b1%20", "/boards/b1%2Fb2"] {
+            assert_eq!(find("other", path), "refused", "{path}");
         }
     }
 }

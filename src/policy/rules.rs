@@ -1,4 +1,4 @@
-//! The scope catalog, and the roles and presets worked out against it.
+//! The scope catalog, and the roles and presets expanded against it.
 
 use std::collections::BTreeMap;
 
@@ -37,7 +37,7 @@ pub struct Rules {
     pub presets: BTreeMap<String, Scopes>,
     pub embed_scopes: Scopes,
     pub(super) board_scopes: Scopes,
-    /// What each role holds, twice: to look one scope up, and to tell the app all of them.
+    /// Each role's scopes are kept twice: as a set for look-ups, and as text to send to the app.
     roles: HashMap<Role, (HashSet<Box<str>>, Scopes)>,
     non_delegable: Vec<ScopePattern>,
     allow_delegation: bool,
@@ -62,19 +62,19 @@ fn built_in<K: std::str::FromStr + Ord>(table: &[(&str, &str)]) -> BTreeMap<K, V
 
 impl Rules {
     pub fn new(draft: RulesDraft, routes: &[Route]) -> Self {
-        let named = || routes.iter().flat_map(Route::scopes);
+        let route_scopes = || routes.iter().flat_map(Route::scopes);
         let fixed = Scope::MANAGEMENT.into_iter().chain([Scope::EMBED]);
-        let catalog: Scopes = named().map(|(_, scope)| scope.as_str()).chain(fixed).collect();
-        let on_boards = named().filter(|(kind, _)| *kind == RouteKind::Board);
+        let catalog: Scopes =
+            route_scopes().map(|(_, scope)| scope.as_str()).chain(fixed).collect();
+        let on_boards = route_scopes().filter(|(kind, _)| *kind == RouteKind::Board);
         let roles = draft.roles.unwrap_or_else(|| built_in(&ROLES));
+        let roles = roles.into_iter().map(|(role, patterns)| (role, catalog.matching(&patterns)));
         let presets = built_in::<String>(&PRESETS).into_iter().chain(draft.presets);
         Self {
             membership: draft.membership,
             board_scopes: on_boards.map(|(_, scope)| scope.as_str()).collect(),
             roles: roles
-                .into_iter()
-                .map(|(role, patterns)| (role, catalog.matching(&patterns)))
-                .map(|(role, held)| (role, (held.iter().map(Box::from).collect(), held)))
+                .map(|(role, it)| (role, (it.iter().map(Box::from).collect(), it)))
                 .collect(),
             presets: presets.map(|(name, patterns)| (name, catalog.matching(&patterns))).collect(),
             embed_scopes: catalog
@@ -87,12 +87,13 @@ impl Rules {
     }
 
     /// A role that the configuration no longer defines holds nothing.
-    pub fn role_holds(&self, role: &Role, scope: &str) -> bool {
-        self.roles.get(role).is_some_and(|(held, _)| held.contains(scope))
+    pub(super) fn any_role_holds(&self, roles: &[Option<&Role>], scope: &str) -> bool {
+        let mut defined = roles.iter().flatten().filter_map(|role| self.roles.get(*role));
+        defined.any(|(scopes, _)| scopes.contains(scope))
     }
 
     pub(super) fn role_scopes(&self, role: &Role) -> &str {
-        self.roles.get(role).map_or("", |(_, held)| held.as_str())
+        self.roles.get(role).map_or("", |(_, scopes)| scopes.as_str())
     }
 
     pub fn check_role(&self, role: &Role) -> Result<(), Invalid> {
@@ -101,8 +102,8 @@ impl Rules {
         }
         let mut known: Vec<&str> = self.roles.keys().map(Role::as_str).collect();
         known.sort_unstable();
-        let fix = suggestion(role.as_str(), known.iter().copied());
-        Err(invalid!("unknown role {:?}{fix}; [roles] has {}", role.as_str(), known.join(", ")))
+        let hint = suggestion(role.as_str(), known.iter().copied());
+        Err(invalid!("unknown role {:?}{hint}; [roles] has {}", role.as_str(), known.join(", ")))
     }
 
     pub fn is_non_delegable(&self, scope: &str) -> bool {
@@ -110,7 +111,7 @@ impl Rules {
             || self.non_delegable.iter().any(|pattern| pattern.matches(scope))
     }
 
-    /// Asked at minting and again at each use, so that a stricter configuration binds old tokens.
+    /// This is checked at minting and at each use, so that stricter rules apply to old tokens too.
     pub fn kind_may_hold(&self, kind: Kind, scope: &str) -> bool {
         let delegated = || {
             kind == Kind::Service && self.allow_delegation && scope.starts_with("api.api-tokens.")

@@ -1,14 +1,17 @@
 //! A request's target, read in every way that an app might read it.
 
-pub(super) mod fold;
-
 use std::borrow::Cow;
 
-use fold::{Folded, StrayBytes, normalize};
 use percent_encoding::percent_decode_str;
 
 use super::Denial;
+use super::fold::{
+    Folded, InvalidUtf8, is_dots, is_trimmed, loosen, normalize, without_parameters,
+};
 use crate::unescape::{Unescaped, unescape};
+
+const OVERRIDES: [&str; 5] =
+    ["_method", "_httpmethod", "_http_method", "_http_method_override", "_method_override"];
 
 pub struct Target<'a> {
     pub path: &'a str,
@@ -19,9 +22,9 @@ pub struct Target<'a> {
 
 pub(super) struct Segment<'a> {
     pub raw: &'a str,
-    /// What the most forgiving app would take it for; see [`loosen`].
+    /// The segment as the most lenient app reads it; see [`loosen`].
     pub loose: Cow<'a, str>,
-    /// Nothing for ASCII.
+    /// This is `None` for an ASCII segment, which needs no folding.
     folded: Option<Box<Folded>>,
 }
 
@@ -43,7 +46,7 @@ impl<'a> Target<'a> {
             );
         }
         let mut segments = Vec::with_capacity(8);
-        // An array makes `split` scan plainly, which on short text beats its setting up a search.
+        // With an array as its pattern, `split` does a plain scan, which is faster on short text.
         for raw in rest.split_terminator(['/']) {
             segments.push(Segment::parse(raw).map_err(Denial::Ambiguous)?);
         }
@@ -52,12 +55,11 @@ impl<'a> Target<'a> {
 
     /// Refuses a query that tells the app to run another method, as `?_method=DELETE` does.
     pub fn check_method_override(&self, method: &str) -> Result<(), Denial> {
-        match !self.query.is_empty() && self.overrides_method(method) {
-            true => {
-                Err(Denial::Ambiguous("the query names another method; send that method instead"))
-            }
-            false => Ok(()),
+        if !self.query.is_empty() && self.overrides_method(method) {
+            let why = "the query names another method; send that method instead";
+            return Err(Denial::Ambiguous(why));
         }
+        Ok(())
     }
 
     fn overrides_method(&self, method: &str) -> bool {
@@ -66,15 +68,7 @@ impl<'a> Target<'a> {
             // PHP reads `.method` as `_method`, and drops leading spaces and a trailing `[]`.
             let name = name.trim_start().split(['[', '\0']).next().unwrap_or_default();
             let name = name.to_ascii_lowercase().replace(['.', '-', '$'], "_");
-            let name = name.strip_prefix('x').unwrap_or(&name);
-            matches!(
-                name,
-                "_method"
-                    | "_httpmethod"
-                    | "_http_method"
-                    | "_http_method_override"
-                    | "_method_override"
-            )
+            OVERRIDES.contains(&name.strip_prefix('x').unwrap_or(&name))
         })
     }
 }
@@ -111,27 +105,27 @@ impl<'a> Segment<'a> {
             return Err("the path holds an empty segment");
         }
         let loose = decoded.split('/').map(loosen).collect::<Vec<_>>().join("/");
-        let folded = (!bytes.is_ascii()).then(|| Folded::of(&bytes).map(Box::new)).transpose()?;
+        let folded = (!bytes.is_ascii()).then(|| Folded::new(&bytes).map(Box::new)).transpose()?;
         Ok(Self { raw, loose: loose.into(), folded })
     }
 
-    /// Whether some app makes more of it than [`Self::loose`] shows, or skips it.
-    pub fn is_unusual(&self) -> bool {
+    /// Whether some app would read it differently from [`Self::loose`], or skip it.
+    pub fn needs_folding(&self) -> bool {
         self.folded.is_some() || self.loose.is_empty()
     }
 
     /// Whether some app reads nothing but slashes in it.
     pub fn is_blank(&self) -> bool {
-        let readings = [StrayBytes::Dropped, StrayBytes::Latin1];
-        readings.into_iter().any(|stray| self.folded(stray).trim_matches('/').is_empty())
+        let readings = [InvalidUtf8::Dropped, InvalidUtf8::Latin1];
+        readings.into_iter().any(|decoding| self.folded(decoding).trim_matches('/').is_empty())
     }
 
-    pub fn has_stray_bytes(&self) -> bool {
-        self.folded.as_ref().is_some_and(|folded| folded.has_stray_bytes())
+    pub fn has_invalid_utf8(&self) -> bool {
+        self.folded.as_ref().is_some_and(|folded| folded.has_invalid_utf8())
     }
 
-    pub fn folded(&self, stray: StrayBytes) -> &str {
-        self.folded.as_ref().map_or(&self.loose, |folded| folded.text(stray))
+    pub fn folded(&self, decoding: InvalidUtf8) -> &str {
+        self.folded.as_ref().map_or(&self.loose, |folded| folded.text(decoding))
     }
 
     pub fn decoded(&self) -> Option<Cow<'a, str>> {
@@ -143,12 +137,12 @@ impl<'a> Segment<'a> {
     }
 
     /// Whether a piece of it, such as `...`, is a segment to one app and nothing to another.
-    pub fn has_faint_piece(&self) -> bool {
-        let is_faint = |piece: &str| !piece.is_empty() && loosen(piece).is_empty();
-        decode_fully(self.raw).is_none_or(|decoded| decoded.split('/').any(is_faint))
+    pub fn has_ignorable_piece(&self) -> bool {
+        let is_ignorable = |piece: &str| !piece.is_empty() && loosen(piece).is_empty();
+        decode_fully(self.raw).is_none_or(|decoded| decoded.split('/').any(is_ignorable))
     }
 
-    /// The segment as an id, if every app would read the same one.
+    /// Returns the segment as an id, or `None` if two apps could read different ids from it.
     pub fn as_id(&self) -> Option<Cow<'a, str>> {
         if self.folded.is_none() && !self.raw.contains(['%', ';']) {
             return Some(self.raw.into());
@@ -159,30 +153,9 @@ impl<'a> Segment<'a> {
         let ascii = |text: &str| String::from_iter(text.chars().filter(char::is_ascii));
         let is_stable =
             normalized == id || (!normalized.is_ascii() && ascii(&normalized) == ascii(&id));
-        let is_settled = id.trim_matches(is_trimmed) == id && is_stable;
-        (!self.raw.contains(';') && is_settled && decode_fully(self.raw)? == id).then_some(id)
+        let is_unambiguous = id.trim_matches(is_trimmed) == id && is_stable;
+        (!self.raw.contains(';') && is_unambiguous && decode_fully(self.raw)? == id).then_some(id)
     }
-}
-
-/// Folds away what some app ignores: `;parameters`, case, and trailing dots and spaces.
-pub(super) fn loosen(decoded: &str) -> String {
-    let text = without_parameters(decoded).trim_start_matches(is_trimmed);
-    let text = text.trim_end_matches(|c| is_trimmed(c) || c == '.');
-    // Both ways, since `ſ` and `ı` reach ASCII only through upper case.
-    text.to_uppercase().to_lowercase()
-}
-
-/// Java's `trim` takes control characters too.
-fn is_trimmed(c: char) -> bool {
-    c.is_whitespace() || c.is_control()
-}
-
-fn is_dots(piece: &str) -> bool {
-    matches!(without_parameters(piece).trim_matches(is_trimmed), "." | "..")
-}
-
-fn without_parameters(segment: &str) -> &str {
-    segment.split(';').next().unwrap_or_default()
 }
 
 fn decode_fully(raw: &str) -> Option<String> {
@@ -190,18 +163,18 @@ fn decode_fully(raw: &str) -> Option<String> {
     fully.then(|| String::from_utf8_lossy(&bytes).into())
 }
 
-/// A `Host` value as routes name it: lower case, with no port and no final dot.
+/// Returns a valid `Host` value as routes name it: in lower case, with no port or final dot.
 pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
     let (name, port) = match host.rsplit_once([':']) {
         Some((name, port)) if !port.ends_with(']') => (name, port),
         _ => (host, ""),
     };
-    let fits = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+    let is_valid = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
         None => name.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_')),
     };
     let name = name.trim_end_matches('.');
-    if !fits || name.is_empty() || !port.bytes().all(|byte| byte.is_ascii_digit()) {
+    if !is_valid || name.is_empty() || !port.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
     let has_upper = name.bytes().any(|byte| byte.is_ascii_uppercase());
@@ -213,9 +186,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_id_is_refused_if_normalising_makes_another_of_it() {
-        let is_id = |raw| Segment::parse(raw).unwrap().as_id().is_some();
-        assert!(["b1", "café", "น้ำ", "می\u{200c}روم"].into_iter().all(is_id));
-        assert!(!["b²", "ｂ1", "cafe\u{301}", "b\u{200b}1"].into_iter().any(is_id));
+    fn a_host_is_named_without_case_port_or_final_dot() {
+        assert_eq!(host_name("App.Example.:8080").as_deref(), Some("app.example"));
+        assert_eq!(host_name("[::1]:80").as_deref(), Some("[::1]"));
+        assert_eq!(host_name("user@app.example"), None);
+    }
+
+    #[test]
+    fn a_query_may_not_name_another_method() {
+        let check = |target: &str| Target::parse(target.as_bytes())?.check_method_override("POST");
+        assert!(check("/?_method=post&method=DELETE").is_ok());
+        assert!(check("/?_method=DELETE").is_err() && check("/?a=1;.method[]=PUT").is_err());
     }
 }

@@ -12,10 +12,8 @@ const EXPOSED: &str = "X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X
     RateLimit, RateLimit-Policy, Retry-After, WWW-Authenticate, Mcp-Session-Id";
 
 fn allowed_origin<'a>(rules: &Cors, request: &'a RequestHeader) -> Option<&'a HeaderValue> {
-    request
-        .headers
-        .get(ORIGIN)
-        .filter(|origin| origin.to_str().is_ok_and(|origin| rules.allows(origin)))
+    let origin = request.headers.get(ORIGIN)?;
+    rules.allows(origin.to_str().ok()?).then_some(origin)
 }
 
 fn preflight_method(request: &RequestHeader) -> Option<&HeaderValue> {
@@ -38,11 +36,8 @@ pub fn decorate(
     response: &mut ResponseHeader,
 ) -> pingora::Result<()> {
     // What the app chose to expose stays exposed; its other CORS headers give way to ours.
-    let exposed = response
-        .headers
-        .get_all(ACCESS_CONTROL_EXPOSE_HEADERS)
-        .iter()
-        .filter_map(|value| value.to_str().ok());
+    let exposed = response.headers.get_all(ACCESS_CONTROL_EXPOSE_HEADERS).iter();
+    let exposed = exposed.filter_map(|value| value.to_str().ok());
     let exposed = exposed.chain([EXPOSED]).collect::<Vec<_>>().join(", ");
     let theirs =
         response.headers.keys().filter(|name| name.as_str().starts_with("access-control-"));

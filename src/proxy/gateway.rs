@@ -42,24 +42,12 @@ impl Snapshot {
         let earlier = old.iter().flat_map(|old| old.config().upstreams.iter().zip(&old.pools));
         let earlier = Vec::from_iter(earlier);
         let threads = config.server.threads;
-        let pools = config
-            .upstreams
-            .iter()
-            .map(|upstream| UpstreamPool::start(upstream, threads, &earlier));
-        let mapped_headers = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
-        Self {
-            counters: config
-                .router
-                .routes()
-                .iter()
-                .map(|route| RouteCounters::new(route.label()))
-                .collect(),
-            pools: futures_util::future::join_all(pools).await,
-            mapped_headers: mapped_headers
-                .map(|(name, _)| canonical(name.as_str()).into_owned())
-                .collect(),
-            manager,
-        }
+        let pools = config.upstreams.iter().map(|to| UpstreamPool::start(to, threads, &earlier));
+        let pools = futures_util::future::join_all(pools).await;
+        let counters = config.router.routes().iter().map(|route| RouteCounters::new(route.label()));
+        let mapped = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
+        let mapped_headers = mapped.map(|(name, _)| canonical(name.as_str()).into()).collect();
+        Self { counters: counters.collect(), pools, mapped_headers, manager }
     }
 
     pub fn config(&self) -> &Config {
@@ -90,9 +78,9 @@ impl Gateway {
         let manager = Manager { config: config.into(), ..self.manager() };
         let old = self.snapshot.load_full();
         let snapshot = Arc::new(Snapshot::new(manager, Some(&old)).await);
-        self.gate.authenticator.trust_jwts(snapshot.config().jwt.as_ref());
+        self.gate.authenticator.set_jwt_settings(snapshot.config().jwt.as_ref());
         self.snapshot.store(snapshot);
-        self.gate.authenticator.reconsider();
+        self.gate.authenticator.recheck_requests();
     }
 
     /// Fails the readiness probe, and asks each client to close after its next answer.

@@ -1,9 +1,7 @@
 //! Answers that Tollgate writes itself, and the headers that it adds to every answer.
 
 use bytes::Bytes;
-use http::header::{
-    ALLOW, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE,
-};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use percent_encoding::utf8_percent_encode;
 use pingora::http::ResponseHeader;
@@ -63,11 +61,11 @@ impl<'a> Responder<'a> {
                 return Ending { completion, status, outcome: Outcome::ClientGone, problem: None };
             }
             Err(Failure::Shown(problem)) => {
-                let (status, outcome) = (problem.status.as_u16(), problem.outcome());
+                let (completion, status) = (Completion::Whole, problem.status.as_u16());
                 return Ending {
-                    completion: Completion::Whole,
+                    completion,
                     status,
-                    outcome,
+                    outcome: problem.outcome(),
                     problem: Some(problem),
                 };
             }
@@ -141,9 +139,7 @@ pub fn error_response(problem: &Problem, request_id: &str) -> Response<Bytes> {
     let headers = response.headers_mut();
     headers.reserve(12);
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    headers.extend(problem.challenge.clone().map(|challenge| (WWW_AUTHENTICATE, challenge)));
-    headers.extend(problem.retry_after.map(|seconds| (RETRY_AFTER, seconds.into())));
-    headers.extend(problem.allow.clone().map(|methods| (ALLOW, methods)));
+    headers.extend(problem.headers());
     response
 }
 
@@ -156,13 +152,10 @@ fn add_limit_headers(extra: &mut ExtraHeaders, style: LimitHeaders, status: Rate
         let seconds = retry_after.unwrap_or(reset);
         return extra.add("RateLimit", format!("\"default\";r={remaining};t={seconds}"));
     }
-    for (name, number) in [
-        ("X-RateLimit-Limit", quota.count),
-        ("X-RateLimit-Remaining", remaining),
-        ("X-RateLimit-Reset", reset),
-    ] {
-        extra.add(name, itoa::Buffer::new().format(number));
-    }
+    let mut add = |name, number: u64| extra.add(name, itoa::Buffer::new().format(number));
+    add("X-RateLimit-Limit", quota.count);
+    add("X-RateLimit-Remaining", remaining);
+    add("X-RateLimit-Reset", reset);
 }
 
 /// A gRPC client reads no JSON and no HTTP status.
@@ -180,9 +173,7 @@ fn grpc_status(problem: &Problem) -> HeaderMap {
         utf8_percent_encode(&format!("{}: {}", problem.code, problem.message), ESCAPED).to_string();
     let mut fields = HeaderMap::new();
     fields.insert("grpc-status", code.into());
-    fields.extend(
-        HeaderValue::try_from(message)
-            .map(|message| (HeaderName::from_static("grpc-message"), message)),
-    );
+    let name = HeaderName::from_static("grpc-message");
+    fields.extend(HeaderValue::try_from(message).map(|message| (name, message)));
     fields
 }

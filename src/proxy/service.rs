@@ -15,6 +15,7 @@ use super::gateway::Gateway;
 use super::record::{record, record_unparsed};
 use super::respond::{Responder, error_response};
 use super::{cors, watch};
+use crate::config::Server;
 use crate::endpoints::Problem;
 use crate::gate::{Access, Destination, Mode, Verdict};
 use crate::mcp::Message;
@@ -31,12 +32,8 @@ pub struct Proxy(pub Arc<Gateway>);
 impl Service for Proxy {
     fn options(&self) -> ListenerOptions {
         let snapshot = self.0.snapshot.load();
-        let server = &snapshot.config().server;
-        ListenerOptions {
-            tls: server.tls.clone(),
-            h2c: server.h2c,
-            header_timeout: server.header_timeout,
-        }
+        let Server { tls, h2c, header_timeout, .. } = &snapshot.config().server;
+        ListenerOptions { tls: tls.clone(), h2c: *h2c, header_timeout: *header_timeout }
     }
 
     fn stopping(&self) -> &AtomicBool {

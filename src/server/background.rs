@@ -1,4 +1,4 @@
-//! What a gateway does now and then. A chore that fails is simply done at its next turn.
+//! What a gateway does now and then. A task that fails is simply done at its next turn.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -37,10 +37,8 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         sleep(Duration::from_secs(1)).await;
         note("checking master keys", warn_of_missing_keys(&manager).await);
         loop {
-            note(
-                "pruning",
-                async { manager.store.read().await?.prune(Timestamp::now()).await }.await,
-            );
+            let pruned = async { manager.store.read().await?.prune(Timestamp::now()).await };
+            note("pruning", pruned.await);
             sleep(PRUNE_EVERY.mul_f64(rand::random_range(0.5..1.5))).await;
         }
     };
@@ -59,17 +57,14 @@ pub async fn flush_last_uses(gateway: &Gateway) {
         }
         Ok(())
     };
-    note(
-        "recording last use",
-        timeout(Duration::from_secs(5), flush).await.unwrap_or(Err(StoreError::Timeout)),
-    );
+    let flushed = timeout(Duration::from_secs(5), flush).await;
+    note("recording last use", flushed.unwrap_or(Err(StoreError::Timeout)));
 }
 
 async fn warn_of_missing_keys(Manager { store, keyring, .. }: &Manager) -> Result<(), StoreError> {
     let mut db = store.read().await?;
-    for fingerprint in
-        db.key_fingerprints().await?.iter().filter(|fingerprint| !keyring.knows(fingerprint))
-    {
+    let fingerprints = db.key_fingerprints().await?;
+    for fingerprint in fingerprints.iter().filter(|fingerprint| !keyring.knows(fingerprint)) {
         if db.has_working_tokens_under(fingerprint, Timestamp::now()).await? {
             tracing::warn!(
                 fingerprint,
@@ -80,8 +75,8 @@ async fn warn_of_missing_keys(Manager { store, keyring, .. }: &Manager) -> Resul
     Ok(())
 }
 
-fn note(chore: &str, outcome: Result<(), StoreError>) {
+fn note(task: &str, outcome: Result<(), StoreError>) {
     if let Err(error) = outcome {
-        tracing::warn!(%error, "{chore} failed");
+        tracing::warn!(%error, "{task} failed");
     }
 }

@@ -75,26 +75,15 @@ impl Listeners {
         let Self { main, admin, mut stop, hangup } = self;
         // Each stream takes two descriptors, and the usual soft limit is 1024.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
-        let shared = manager
-            .config
-            .redis_url
-            .as_ref()
-            .map(|url| SharedLimits::new(url.expose()))
-            .transpose()?
-            .map(Arc::new);
+        let redis = manager.config.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
+        let shared = redis.transpose()?.map(Arc::new);
         if let Some(shared) = &shared {
             shared.start().await;
         }
         let workers = Workers::start(manager.config.server.threads)?;
-        let gate = Gate::new(
-            &manager.config,
-            manager.store.clone(),
-            Arc::clone(&manager.keyring),
-            shared,
-            &ENDPOINTS,
-        );
-        let (store, gateway) =
-            (manager.store.clone(), Gateway::new(manager, gate, admin_key).await);
+        let Manager { config, store, keyring } = manager.clone();
+        let gate = Gate::new(&config, store.clone(), keyring, shared, &ENDPOINTS);
+        let gateway = Gateway::new(manager, gate, admin_key).await;
         tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
 
         let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
@@ -109,10 +98,8 @@ impl Listeners {
                 never = workers.accept(&main, ListenerKind::Main, &proxy) => match never {},
                 () = stopping => {}
             }
-            let drained = timeout(
-                gateway.manager().config.server.drain_timeout,
-                workers.drain(main, ListenerKind::Main, &proxy),
-            );
+            let limit = gateway.manager().config.server.drain_timeout;
+            let drained = timeout(limit, workers.drain(main, ListenerKind::Main, &proxy));
             let finished = tokio::select! {
                 drained = drained => drained.is_ok(),
                 () = stop.asked() => false,
@@ -144,12 +131,8 @@ async fn follow_store(gateway: &Gateway) -> KeyError {
     let Manager { store, keyring, .. } = gateway.manager();
     let mut last_cause = String::new();
     while let Err(error) = prepare_store(&store, &keyring).await {
-        if !matches!(
-            error,
-            KeyError::Store(
-                StoreError::Unreachable { .. } | StoreError::Failed(_) | StoreError::Timeout
-            )
-        ) {
+        use StoreError::{Failed, Timeout, Unreachable};
+        if !matches!(error, KeyError::Store(Unreachable { .. } | Failed(_) | Timeout)) {
             return error;
         }
         if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {

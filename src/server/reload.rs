@@ -49,20 +49,10 @@ pub async fn watch(
     }
 }
 
-#[derive(Clone, PartialEq)]
-struct Version {
-    inode: u64,
-    length: u64,
-    changed_at: (i64, i64),
-}
-
-fn version(file: PathBuf) -> Option<Version> {
+/// The inode, the length and the time of the last change.
+fn version(file: PathBuf) -> Option<(u64, u64, i64, i64)> {
     let about = file.metadata().ok()?;
-    Some(Version {
-        inode: about.ino(),
-        length: about.len(),
-        changed_at: (about.ctime(), about.ctime_nsec()),
-    })
+    Some((about.ino(), about.len(), about.ctime(), about.ctime_nsec()))
 }
 
 async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<(), Invalid> {

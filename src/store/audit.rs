@@ -84,28 +84,21 @@ impl AuditEvent {
     }
 
     fn row(&self) -> [Value; 8] {
-        let Self { id, at, action, actor, token_id, kind, owner_id, granted } = self;
-        [
-            id.into(),
-            (*at).into(),
-            action.into(),
-            json(actor).into(),
-            token_id.into(),
-            kind.into(),
-            owner_id.into(),
-            json(granted).into(),
-        ]
+        let (id, at, action) = ((&self.id).into(), self.at.into(), (&self.action).into());
+        let (token, kind, owner) =
+            ((&self.token_id).into(), (&self.kind).into(), (&self.owner_id).into());
+        [id, at, action, json(&self.actor).into(), token, kind, owner, json(&self.granted).into()]
     }
 }
 
 impl Db {
     pub async fn audit(
         &mut self,
-        holder: Option<&TokenCollection>,
+        collection: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
         let select =
-            TokenCollection::narrow(holder, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
+            TokenCollection::narrow(collection, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
         self.page(select, paging, AuditEvent::read).await
     }
 }
@@ -113,6 +106,6 @@ impl Db {
 impl Transaction {
     pub async fn record(&mut self, events: &[AuditEvent]) -> Result<()> {
         let insert = "INSERT INTO tollgate_audit (id, at, action, actor, token_id, kind, owner_id, granted) VALUES ";
-        self.run_batches(events, |batch| sql!(insert).rows(batch.iter().map(AuditEvent::row))).await
+        self.run_rows(insert, events.iter().map(AuditEvent::row).collect(), "").await
     }
 }

@@ -9,7 +9,7 @@ use super::sql::sql;
 use super::{Db, Result, Store, StoreError};
 use crate::directory::{BoardId, RecordId, UserId};
 
-/// A record that a cache may hold an outdated copy of.
+/// A record that a cache may hold an stale copy of.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ChangedRecord {
@@ -57,18 +57,14 @@ impl Db {
     /// any later entry is not in the log: it was pruned, or the store was restored or failed over.
     pub async fn changes_since(&mut self, cursor: Cursor) -> Result<(Cursor, Vec<ChangedRecord>)> {
         // The entry at the cursor comes first, and the log's last entry comes in any case.
-        let entries = sql!(
-            "SELECT revision, nonce, CASE WHEN revision > ? THEN touched END AS touched
+        let select = "SELECT revision, nonce, CASE WHEN revision > ? THEN touched END AS touched
              FROM tollgate_changes
              WHERE revision >= COALESCE(
                  (SELECT revision FROM tollgate_changes WHERE revision = ? AND nonce = ?),
                  (SELECT revision FROM tollgate_state))
-             ORDER BY revision",
-            cursor.revision,
-            cursor.revision,
-            cursor.nonce,
-        );
-        let entries = self.each(entries, |row| {
+             ORDER BY revision";
+        let select = sql!(select, cursor.revision, cursor.revision, cursor.nonce);
+        let entries = self.each(select, |row| {
             let at = Cursor { revision: row.get("revision")?, nonce: row.get("nonce")? };
             // A newer release may name kinds of record that this one does not know.
             let touched = row

@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::connection::DURABLY;
-use super::pool::ANNOUNCE_AFTER;
+use super::pool::{ANNOUNCE_AFTER, DURABLY};
 use super::sql::{Row, Sql, sql};
 use super::{Cursor, Db, Result, Store};
 use crate::time::{Span, millis};
@@ -32,11 +31,9 @@ fn gateway(row: &Row) -> Result<GatewayRow> {
 
 /// After a restore, a revision of the same number is not the one that the gateway applied.
 fn applied(sql: Sql, cursor: Cursor) -> Sql {
-    sql.then(
-        "COALESCE((SELECT revision FROM tollgate_changes WHERE revision = ? AND nonce = ?), -1)",
-    )
-    .bind(cursor.revision)
-    .bind(cursor.nonce)
+    let known =
+        "COALESCE((SELECT revision FROM tollgate_changes WHERE revision = ? AND nonce = ?), -1)";
+    sql.join(sql!(known, cursor.revision, cursor.nonce))
 }
 
 impl Db {
@@ -64,19 +61,13 @@ impl Db {
         self.run(sql!(BEGIN_UNSYNCED).then(delete).bind(row.id).bind(row.beat).idempotent()).await
     }
 
-    pub async fn resign(&mut self, id: i64) -> Result<()> {
+    pub async fn release_lease(&mut self, id: i64) -> Result<()> {
         self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ?", id).idempotent()).await
     }
 
     async fn gateways_behind(&mut self, revision: i64) -> Result<Vec<GatewayRow>> {
-        self.each(
-            sql!(
-                "SELECT id, lease_ms, beat FROM tollgate_gateways WHERE applied_revision < ?",
-                revision
-            ),
-            gateway,
-        )
-        .await
+        let select = "SELECT id, lease_ms, beat FROM tollgate_gateways WHERE applied_revision < ?";
+        self.each(sql!(select, revision), gateway).await
     }
 }
 

@@ -1,8 +1,8 @@
-//! Bookkeeping that outdates no cache: master keys, last use and pruning.
+//! Bookkeeping that invalidates no cache: master keys, last use and pruning.
 
 use std::time::Duration;
 
-use super::sql::sql;
+use super::sql::{BATCH, sql};
 use super::{Db, Result, Transaction};
 use crate::directory::RecordId;
 use crate::time::{DAY, Timestamp};
@@ -27,7 +27,7 @@ impl Db {
         Ok(!self.all(sql!(select, fingerprint, now)).await?.is_empty())
     }
 
-    /// Gives the ids to try again. It skips a row that another process holds, so that two gateways
+    /// Returns the ids to try again. It skips a row that another process holds, so that two gateways
     /// with the same tokens cannot deadlock with each other or with a revocation.
     pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
         const ON_POSTGRES: &str = "),
@@ -41,13 +41,13 @@ impl Db {
             UPDATE tollgate_tokens SET last_used_at = MAX(COALESCE(last_used_at, 0), at)
             FROM used WHERE id = token_id";
         let rest = if self.store.is_postgres() { ON_POSTGRES } else { ON_SQLITE };
-        let update = |batch: &[(RecordId, Timestamp)]| {
-            sql!("WITH used (token_id, at) AS (VALUES ")
-                .rows(batch.iter().map(|(id, at)| [id.into(), (*at).into()]))
-                .then(rest)
-                .idempotent()
-        };
-        self.batches(uses, update, |row| row.parse("id")).await
+        let mut busy = Vec::new();
+        for batch in uses.chunks(BATCH) {
+            let rows = batch.iter().map(|(id, at)| [id.into(), (*at).into()]);
+            let update = sql!("WITH used (token_id, at) AS (VALUES ").rows(rows).then(rest);
+            busy.extend(self.each(update.idempotent(), |row| row.parse::<RecordId>("id")).await?);
+        }
+        Ok(busy)
     }
 
     pub async fn prune(&mut self, now: Timestamp) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::sql::{Value, sql};
+use super::sql::{Row, sql};
 use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{Group, Members, Role, UserId};
 
@@ -16,15 +16,12 @@ impl Db {
         group: Group,
         ids: &[&str],
     ) -> Result<HashMap<String, Members>> {
-        let select = |batch: &[&str]| {
-            sql!("SELECT * FROM tollgate_members WHERE group_kind = ? AND group_id IN ", &group)
-                .list(batch)
-        };
-        let seats = self.batches(ids, select, |row| {
+        let select = "SELECT * FROM tollgate_members WHERE group_kind = ? AND group_id IN ";
+        let rows = self.each_in(sql!(select, &group), ids, "", |row| {
             Ok((row.get("group_id")?, row.parse("user_id")?, row.parse("role")?))
         });
         let mut members = HashMap::<String, Members>::new();
-        for (id, user, role) in seats.await? {
+        for (id, user, role) in rows.await? {
             members.entry(id).or_default().insert(user, role);
         }
         Ok(members)
@@ -36,36 +33,32 @@ impl Db {
 }
 
 impl Transaction {
-    pub async fn seat(&mut self, group: Group, seats: &[MemberRow<'_>]) -> Result<()> {
-        seats.iter().for_each(|(_, user, _)| self.touch(ChangedRecord::User((*user).clone())));
-        let row = |&(id, user, role): &MemberRow<'_>| -> [Value; 4] {
-            [(&group).into(), id.into(), user.into(), role.into()]
-        };
-        self.run_batches(seats, |batch| {
-            sql!("INSERT INTO tollgate_members (group_kind, group_id, user_id, role) VALUES ")
-                .rows(batch.iter().map(row))
-                .then(" ON CONFLICT (group_kind, group_id, user_id) DO UPDATE SET role = excluded.role")
-        })
-        .await
+    pub async fn put_members(&mut self, group: Group, members: &[MemberRow<'_>]) -> Result<()> {
+        members.iter().for_each(|(_, user, _)| self.touch(ChangedRecord::User((*user).clone())));
+        let rows = members
+            .iter()
+            .map(|&(id, user, role)| [(&group).into(), id.into(), user.into(), role.into()]);
+        let insert = "INSERT INTO tollgate_members (group_kind, group_id, user_id, role) VALUES ";
+        let update =
+            " ON CONFLICT (group_kind, group_id, user_id) DO UPDATE SET role = excluded.role";
+        self.run_rows(insert, rows.collect(), update).await
     }
 
-    pub async fn unseat(&mut self, group: Group, seats: &[(&str, &UserId)]) -> Result<()> {
-        seats.iter().for_each(|(_, user)| self.touch(ChangedRecord::User((*user).clone())));
-        self.run_batches(seats, |batch| {
-            sql!("DELETE FROM tollgate_members WHERE (group_kind, group_id, user_id) IN (SELECT * FROM (VALUES ")
-                .rows(batch.iter().map(|&(id, user)| [(&group).into(), id.into(), user.into()]))
-                .then(") AS gone)")
-        })
-        .await
+    pub async fn delete_members(
+        &mut self,
+        group: Group,
+        members: &[(&str, &UserId)],
+    ) -> Result<()> {
+        members.iter().for_each(|(_, user)| self.touch(ChangedRecord::User((*user).clone())));
+        let rows = members.iter().map(|&(id, user)| [(&group).into(), id.into(), user.into()]);
+        let delete = "DELETE FROM tollgate_members WHERE (group_kind, group_id, user_id) IN (SELECT * FROM (VALUES ";
+        self.run_rows(delete, rows.collect(), ") AS gone)").await
     }
 
-    pub async fn disband(&mut self, group: Group, ids: &[&str]) -> Result<()> {
-        let delete = |batch: &[&str]| {
-            sql!("DELETE FROM tollgate_members WHERE group_kind = ? AND group_id IN ", &group)
-                .list(batch)
-                .then(" RETURNING user_id")
-        };
-        for user in self.batches(ids, delete, |row| row.parse("user_id")).await? {
+    pub async fn delete_all_members(&mut self, group: Group, ids: &[&str]) -> Result<()> {
+        let delete = "DELETE FROM tollgate_members WHERE group_kind = ? AND group_id IN ";
+        let user = |row: &Row| row.parse("user_id");
+        for user in self.each_in(sql!(delete, &group), ids, " RETURNING user_id", user).await? {
             self.touch(ChangedRecord::User(user));
         }
         Ok(())

@@ -29,9 +29,8 @@ impl Store {
         if self.is_postgres() {
             let narrow = "SELECT 1 WHERE getdatabaseencoding() NOT IN ('UTF8', 'SQL_ASCII')";
             if !db.all(sql!(narrow)).await?.is_empty() {
-                return Err(
-                    self.refused("it cannot hold every name; create it with ENCODING 'UTF8'")
-                );
+                let cause = "it cannot hold every name; create it with ENCODING 'UTF8'";
+                return Err(self.refused(cause));
             }
             db.run(sql!("BEGIN ISOLATION LEVEL READ COMMITTED; SELECT pg_advisory_xact_lock(8390043843661231205)")).await?;
         } else {
@@ -44,12 +43,8 @@ impl Store {
         let done = db.format().await?;
         for (format, migration) in (1_i64..).zip(MIGRATIONS).skip(done) {
             db.run(sql!(migration)).await?;
-            db.run(sql!(
-                "INSERT INTO tollgate_formats (format, at) VALUES (?, ?)",
-                format,
-                Timestamp::now()
-            ))
-            .await?;
+            let insert = "INSERT INTO tollgate_formats (format, at) VALUES (?, ?)";
+            db.run(sql!(insert, format, Timestamp::now())).await?;
         }
         db.commit_after(Sql::default()).await
     }
@@ -88,11 +83,7 @@ impl Db {
         let formats =
             self.each(sql!("SELECT format FROM tollgate_formats"), |row| row.get("format")).await?;
         let (found, known) = (formats.into_iter().max().unwrap_or(0_i64), MIGRATIONS.len() as i64);
-        if found > known {
-            Err(StoreError::Newer { found, known })
-        } else {
-            Ok(found.max(0) as usize)
-        }
+        (found <= known).then_some(found.max(0) as usize).ok_or(StoreError::Newer { found, known })
     }
 
     /// SQLite does not wait for the lock that this one change needs, so we do.

@@ -22,12 +22,12 @@ mod transaction;
 
 pub use audit::{Action, AuditEvent, Granted};
 pub use changes::{ChangedRecord, Cursor};
-pub use connection::Db;
+
 pub use leases::{GatewayRow, SQLITE_TRUST};
 pub use location::Location;
 pub use members::MemberRow;
 pub use page::{Page, Paging};
-pub use pool::Store;
+pub use pool::{Db, Store};
 pub use principals::Lookup;
 pub use tickets::Purpose;
 pub use tokens::{TokenCollection, TokenFilter};

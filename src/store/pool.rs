@@ -1,18 +1,21 @@
-//! The store and its idle connections.
+//! The store, its idle connections, and the loan of one.
 //!
 //! sqlx's own pool pings a connection that is handed back, with no deadline, so a link that
 //! stalls silently would keep its slot for as long as TCP takes to give up.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use sqlx::postgres::PgConnectOptions;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout_at;
 
 use super::connection::Connection;
 use super::postgres::{Connector, is_final};
-use super::{Db, Location, Result, StoreError};
+use super::sql::{BATCH, Row, Sql, Value};
+use super::{Location, Result, StoreError};
 use crate::observe::METRICS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
@@ -20,10 +23,20 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 /// A write that waits for this long says why.
 pub(super) const ANNOUNCE_AFTER: Duration = Duration::from_secs(1);
 
+/// How long a writer waits for another, such as a large `apply`.
+pub(super) const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+const ROLLBACK: Duration = Duration::from_secs(5);
+
+/// Makes this transaction's commit wait for the disk, also where Postgres is set not to. A
+/// stricter setting stays. It gives no row.
+pub(super) const DURABLY: &str = "SELECT WHERE CASE current_setting('synchronous_commit')
+    WHEN 'off' THEN set_config('synchronous_commit', 'on', true) IS NULL END; ";
+
 #[derive(Clone)]
 pub struct Store {
     pool: Arc<Pool>,
-    pub(super) rehearsing: bool,
+    pub(super) is_dry_run: bool,
     announce: fn(&str),
 }
 
@@ -58,7 +71,7 @@ impl Store {
             connector: Connector::default(),
             idle: Mutex::default(),
         };
-        Self { pool: pool.into(), rehearsing: false, announce: |wait| tracing::warn!("{wait}") }
+        Self { pool: pool.into(), is_dry_run: false, announce: |wait| tracing::warn!("{wait}") }
     }
 
     /// The same store, but it tells of long waits by `announce` and not in the log.
@@ -71,8 +84,8 @@ impl Store {
     }
 
     /// The same store, but each write is rolled back in place of its commit.
-    pub fn rehearsal(&self) -> Self {
-        Self { rehearsing: true, ..self.clone() }
+    pub fn dry_run(&self) -> Self {
+        Self { is_dry_run: true, ..self.clone() }
     }
 
     pub fn location(&self) -> &Location {
@@ -88,11 +101,11 @@ impl Store {
     }
 
     pub(super) async fn writer(&self) -> Result<Db> {
-        self.turn(&self.pool.writers, super::connection::WRITE_TIMEOUT).await
+        self.turn(&self.pool.writers, WRITE_TIMEOUT).await
     }
 
     pub(super) async fn credential_writer(&self) -> Result<Db> {
-        self.turn(&self.pool.credential_writers, super::connection::WRITE_TIMEOUT).await
+        self.turn(&self.pool.credential_writers, WRITE_TIMEOUT).await
     }
 
     /// Skips the queue, so that a busy gateway still renews its lease.
@@ -148,30 +161,149 @@ impl Store {
         }
     }
 
-    pub(super) fn postgres_options(&self) -> Result<PgConnectOptions> {
-        Ok(self.pool.connector.last_working()?)
-    }
-
-    pub(super) fn take_idle(&self) -> Option<Connection> {
-        self.pool.idle.lock().pop().map(|(_, connection)| connection)
-    }
-
-    pub(super) fn give_back(&self, connection: Connection) {
+    fn give_back(&self, connection: Connection) {
         self.pool.idle.lock().push((Instant::now(), connection));
     }
 
-    pub(super) fn close_idle(&self) {
-        self.pool.idle.lock().clear();
+    pub(super) fn postgres_options(&self) -> Result<PgConnectOptions> {
+        Ok(self.pool.connector.last_working()?)
+    }
+}
+
+/// Whether the connection failed, and not the statement.
+fn is_disconnection(error: &sqlx::Error) -> bool {
+    let sqlx::Error::Database(error) = error else { return true };
+    // Postgres's classes for a broken connection, and for a server that shuts down.
+    error.code().is_some_and(|code| code.starts_with("08") || code.starts_with("57P"))
+}
+
+/// A connection on loan from the store. The queries are its methods, a module for each subject.
+pub struct Db {
+    pub(super) store: Store,
+    /// Taken out while a statement runs, so one that fails or is cancelled closes the connection.
+    connection: Option<Connection>,
+    pub(super) in_transaction: bool,
+    pub(super) timeout: Duration,
+    _turn: Option<OwnedSemaphorePermit>,
+}
+
+impl Db {
+    pub(super) fn new(store: Store, timeout: Duration, turn: Option<OwnedSemaphorePermit>) -> Self {
+        Self { store, connection: None, in_transaction: false, timeout, _turn: turn }
+    }
+
+    pub(super) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {
+        METRICS.store_queries.inc();
+        let deadline = Instant::now() + self.timeout;
+        let rows = timeout_at(deadline.into(), Box::pin(self.attempt(&sql, deadline))).await;
+        rows.unwrap_or(Err(StoreError::Timeout)).inspect_err(|_| {
+            METRICS.store_errors.inc();
+            // Whatever broke or stalled this connection has probably done so to the idle ones.
+            self.store.pool.idle.lock().clear();
+        })
+    }
+
+    pub(super) async fn run(&mut self, sql: Sql) -> Result<()> {
+        self.all(sql).await.map(drop)
+    }
+
+    pub(super) async fn each<T>(
+        &mut self,
+        sql: Sql,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        self.all(sql).await?.iter().map(read).collect()
+    }
+
+    /// Runs `start (?, ?, …) end` for each batch of `ids`, and reads the rows of them all.
+    pub(super) async fn each_in<T>(
+        &mut self,
+        start: Sql,
+        ids: &[impl Display],
+        end: &'static str,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        for batch in ids.chunks(BATCH) {
+            found.extend(self.each(start.clone().list(batch).then(end), &read).await?);
+        }
+        Ok(found)
+    }
+
+    /// Runs `start (?, ?, …)` for each batch of `ids`.
+    pub(super) async fn run_in(&mut self, start: Sql, ids: &[impl Display]) -> Result<()> {
+        self.each_in(start, ids, "", |_| Ok(())).await.map(drop)
+    }
+
+    /// Runs `start (?, ?), (?, ?), … end` for each batch of `rows`.
+    pub(super) async fn run_rows<const N: usize>(
+        &mut self,
+        start: &'static str,
+        rows: Vec<[Value; N]>,
+        end: &'static str,
+    ) -> Result<()> {
+        let mut rows = rows.into_iter().peekable();
+        while rows.peek().is_some() {
+            self.run(Sql::default().then(start).rows(rows.by_ref().take(BATCH)).then(end)).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends `last`, which may be empty and holds no text value, with the commit.
+    pub(super) async fn commit_after(&mut self, last: Sql) -> Result<()> {
+        let durably = if self.store.is_postgres() { DURABLY } else { "" };
+        self.run(last.then(durably).then("COMMIT")).await?;
+        self.in_transaction = false;
+        Ok(())
+    }
+
+    async fn attempt(&mut self, sql: &Sql, deadline: Instant) -> Result<Vec<Row>> {
+        if self.connection.is_none() && self.in_transaction {
+            return Err(sqlx::Error::BeginFailed.into());
+        }
+        let idle = || self.store.pool.idle.lock().pop().map(|(_, connection)| connection);
+        if let Some(mut connection) = self.connection.take().or_else(idle) {
+            let rows = connection.run(sql, self.in_transaction, deadline).await;
+            // An idle connection may have died in a restart. But the server may also have got the
+            // statement, and may run it at any later time.
+            let repeat = !self.in_transaction && sql.can_be_repeated();
+            if !(repeat && rows.as_ref().is_err_and(is_disconnection)) {
+                return rows.inspect(|_| self.connection = Some(connection)).map_err(Into::into);
+            }
+            self.store.pool.idle.lock().clear();
+        }
+        let mut connection = self.store.connect().await?;
+        let rows = connection.run(sql, false, deadline).await?;
+        self.connection = Some(connection);
+        Ok(rows)
+    }
+}
+
+impl Drop for Db {
+    /// Rolls back what was not committed. If that fails, closing the connection does it.
+    fn drop(&mut self) {
+        let Some(mut connection) = self.connection.take() else { return };
+        let store = self.store.clone();
+        if !self.in_transaction {
+            return store.give_back(connection);
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        runtime.spawn(async move {
+            let rollback = Sql::default().then("ROLLBACK");
+            let undone = connection.run(&rollback, true, Instant::now() + ROLLBACK);
+            if let Ok(Ok(_)) = tokio::time::timeout(ROLLBACK, undone).await {
+                store.give_back(connection);
+            }
+        });
     }
 }
 
 async fn close(connection: Connection) {
+    use futures_util::future::Either;
     use sqlx::Connection as _;
     let goodbye = match connection {
-        Connection::Postgres(connection) => futures_util::future::Either::Left(connection.close()),
-        Connection::Sqlite(connection, _) => {
-            futures_util::future::Either::Right(connection.close())
-        }
+        Connection::Postgres(connection) => Either::Left(connection.close()),
+        Connection::Sqlite(connection, _) => Either::Right(connection.close()),
     };
     let _ = tokio::time::timeout(Duration::from_secs(1), goodbye).await;
 }

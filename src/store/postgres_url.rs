@@ -228,19 +228,8 @@ fn places(given: &mut Parameters) -> Result<Vec<Parameters>, Invalid> {
 }
 
 fn sqlx_knows(name: &str) -> bool {
-    name.starts_with("options[")
-        || matches!(
-            name,
-            "user"
-                | "password"
-                | "dbname"
-                | "sslrootcert"
-                | "sslcert"
-                | "sslkey"
-                | "application_name"
-                | "options"
-                | "statement-cache-capacity"
-        )
+    const KNOWN: &str = "user password dbname sslrootcert sslcert sslkey application_name options statement-cache-capacity";
+    name.starts_with("options[") || KNOWN.split(' ').any(|known| known == name)
 }
 
 /// Refuses a parameter that asks for safety which we cannot give, and warns of any other.
@@ -256,10 +245,8 @@ fn check_unsupported(name: &str, value: &str, url: &str) -> Result<Option<String
         | ("sslcertmode", "allow")
         | ("ssl_min_protocol_version", "TLSv1" | "TLSv1.1" | "TLSv1.2") => return Ok(None),
         ("sslcompression" | "sslsni" | "sslnegotiation" | "ssl_max_protocol_version", _) => false,
-        (
-            "require_auth" | "requirepeer" | "gssencmode" | "channel_binding" | "channelbinding",
-            _,
-        ) => true,
+        ("require_auth" | "requirepeer" | "gssencmode", _) => true,
+        ("channel_binding" | "channelbinding", _) => true,
         _ => lower.starts_with("ssl") || lower.starts_with("tls"),
     };
     let name = crate::redact::redact(&name[..name.floor_char_boundary(40)]);

@@ -7,7 +7,7 @@ use super::{Db, Purpose, Result};
 use crate::directory::{Account, Group, RecordId, Status, User, UserId};
 use crate::policy::{EmbedPrincipal, Principal};
 use crate::time::Timestamp;
-use crate::token::{Creator, Digest, Owner};
+use crate::token::{Creator, Digest, Owner, SignIn};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -40,39 +40,36 @@ fn account(rows: &[Row]) -> Result<Option<Account>> {
 
 impl Db {
     pub async fn account(&mut self, id: &UserId) -> Result<Option<Account>> {
-        let select = sql!("SELECT ")
-            .then(USER_COLUMNS)
-            .then(MEMBER_COLUMNS)
-            .then("FROM tollgate_users u")
-            .then(JOIN_MEMBERS);
+        let select = sql!("SELECT ").then(USER_COLUMNS).then(MEMBER_COLUMNS);
+        let select = select.then("FROM tollgate_users u").then(JOIN_MEMBERS);
         account(&self.all(select.then("WHERE u.id = ?").bind(id)).await?)
     }
 
-    /// The directory's word on a person, or else a newcomer with what their JWT says.
+    /// The directory's word on a person, or else a new user with what their JWT says.
     pub async fn person(&mut self, id: &UserId, email: Option<&str>) -> Result<Account> {
         let mut account =
-            self.account(id).await?.unwrap_or_else(|| User::unlisted(id.clone(), None).into());
+            self.account(id).await?.unwrap_or_else(|| User::with_defaults(id.clone()).into());
         account.user.email = account.user.email.or(email.map(Into::into));
         Ok(account)
     }
 
     /// One query, whatever the kind of token.
     pub async fn token_principal(&mut self, lookup: Lookup<'_>) -> Result<Option<Principal>> {
+        let from = "FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id";
         let select = sql!("SELECT t.*, ")
             .then(USER_COLUMNS)
             .then(MEMBER_COLUMNS)
-            .then("FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id")
+            .then(from)
             .then(JOIN_MEMBERS);
-        let rows = match lookup {
-            Lookup::Digest(digest) => {
-                self.all(select.then("WHERE t.digest = ?").bind(digest)).await?
-            }
-            Lookup::Id(id) => self.all(select.then("WHERE t.id = ?").bind(id)).await?,
+        let select = match lookup {
+            Lookup::Digest(digest) => select.then("WHERE t.digest = ?").bind(digest),
+            Lookup::Id(id) => select.then("WHERE t.id = ?").bind(id),
         };
+        let rows = self.all(select).await?;
         let Some(token) = rows.first().map(token).transpose()? else { return Ok(None) };
         let account = match (&token.owner, account(&rows)?) {
             (Owner::User(id), None) => {
-                Some(User { status: Status::Inactive, ..User::unlisted(id.clone(), None) }.into())
+                Some(User { status: Status::Inactive, ..User::with_defaults(id.clone()) }.into())
             }
             (_, account) => account,
         };
@@ -81,7 +78,7 @@ impl Db {
 
     pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
         let Some(session) = self.session_by_digest(digest).await? else { return Ok(None) };
-        let maker = match &session.maker {
+        let creator = match &session.creator {
             Creator::Token(id) => self.token_principal(Lookup::Id(id)).await?,
             // The expiry of the JWT that made a session does not count.
             Creator::Person(id) => {
@@ -90,18 +87,15 @@ impl Db {
             }
         };
         let board = self.board(&session.board).await?;
-        Ok(maker.zip(board).map(|(maker, board)| {
-            Principal::Embed(EmbedPrincipal { session, board, maker }.into())
+        Ok(creator.zip(board).map(|(creator, board)| {
+            Principal::Embed(EmbedPrincipal { session, board, creator }.into())
         }))
     }
 
     pub async fn signed_in_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
         let Some(sign_in) = self.ticket(Purpose::Browser, digest).await? else { return Ok(None) };
         let account = self.person(&sign_in.user, None).await?.into();
-        Ok(Some(Principal::Person {
-            account,
-            expires_at: sign_in.expires_at,
-            sign_in: Some(sign_in.id),
-        }))
+        let SignIn { id, expires_at, .. } = sign_in;
+        Ok(Some(Principal::Person { account, expires_at, sign_in: Some(id) }))
     }
 }

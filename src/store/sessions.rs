@@ -13,7 +13,7 @@ fn session(row: &Row) -> Result<EmbedSession> {
     Ok(EmbedSession {
         id: row.parse("id")?,
         board: row.parse("board_id")?,
-        maker: match row.maybe("maker_token_id")? {
+        creator: match row.maybe("maker_token_id")? {
             Some(token) => Creator::Token(token),
             None => Creator::Person(row.parse("maker_user_id")?),
         },
@@ -27,10 +27,8 @@ fn session(row: &Row) -> Result<EmbedSession> {
 
 impl Db {
     pub async fn session(&mut self, id: &RecordId) -> Result<Option<EmbedSession>> {
-        Ok(self
-            .each(sql!("SELECT * FROM tollgate_embed_sessions WHERE id = ?", id), session)
-            .await?
-            .pop())
+        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE id = ?", id);
+        Ok(self.each(select, session).await?.pop())
     }
 
     pub(super) async fn session_by_digest(
@@ -44,27 +42,15 @@ impl Db {
 
 impl Transaction {
     pub async fn insert_session(&mut self, session: &EmbedSession, digest: Digest) -> Result<()> {
-        let (user, token) = match &session.maker {
+        let (user, token) = match &session.creator {
             Creator::Person(user) => (Some(user), None),
             Creator::Token(token) => (None, Some(token)),
         };
-        let EmbedSession { id, board, external_user, profile, created_at, expires_at, .. } =
-            session;
+        let EmbedSession { id, board, external_user, profile, .. } = session;
         let insert = "INSERT INTO tollgate_embed_sessions (id, digest, board_id, maker_user_id, maker_token_id,
             external_user_id, profile, created_at, expires_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
-        self.run(sql!(
-            insert,
-            id,
-            digest,
-            board,
-            user,
-            token,
-            external_user,
-            profile,
-            *created_at,
-            *expires_at
-        ))
-        .await
+        let insert = sql!(insert, id, digest, board, user, token, external_user, profile);
+        self.run(insert.bind(session.created_at).bind(session.expires_at)).await
     }
 
     pub async fn revoke_session(&mut self, id: &RecordId, now: Timestamp) -> Result<()> {
@@ -79,8 +65,7 @@ impl Transaction {
         boards: &[BoardId],
         now: Timestamp,
     ) -> Result<()> {
-        self.run_batches(users, |batch| sql!(REVOKE, now).then("maker_user_id IN ").list(batch))
-            .await?;
-        self.run_batches(boards, |batch| sql!(REVOKE, now).then("board_id IN ").list(batch)).await
+        self.run_in(sql!(REVOKE, now).then("maker_user_id IN "), users).await?;
+        self.run_in(sql!(REVOKE, now).then("board_id IN "), boards).await
     }
 }

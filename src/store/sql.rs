@@ -95,10 +95,9 @@ impl Sql {
     /// trip, and three outside a transaction. Nothing is ever escaped: such text is bound.
     pub fn is_literal(&self) -> bool {
         let plain = |byte: u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'\'' | b'\\');
-        self.values.iter().all(|value| match value {
-            Value::Text(Some(text)) => text.bytes().all(plain),
-            Value::Text(None) | Value::Integer(_) | Value::Digest(_) => true,
-        })
+        let is_plain =
+            |value: &Value| !matches!(value, Value::Text(Some(text)) if !text.bytes().all(plain));
+        self.values.iter().all(is_plain)
     }
 
     pub fn for_postgres(&self) -> String {

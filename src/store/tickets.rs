@@ -28,7 +28,7 @@ fn ticket(row: &Row) -> Result<(Purpose, SignIn)> {
 }
 
 impl Db {
-    /// Gives an expired one too.
+    /// Returns an expired one too.
     pub async fn ticket(&mut self, purpose: Purpose, digest: Digest) -> Result<Option<SignIn>> {
         let select = sql!("SELECT * FROM tollgate_tickets WHERE digest = ?", digest);
         let found = self.each(select, ticket).await?.pop();
@@ -59,6 +59,6 @@ impl Transaction {
     /// For users whose records are changing, which also evicts their sign-ins.
     pub async fn sign_out(&mut self, users: &[&UserId]) -> Result<()> {
         let delete = "DELETE FROM tollgate_tickets WHERE purpose <> 'form' AND user_id IN ";
-        self.run_batches(users, |batch| sql!(delete).list(batch)).await
+        self.run_in(sql!(delete), users).await
     }
 }

@@ -17,7 +17,7 @@ pub enum TokenCollection {
 
 #[derive(Debug, Clone, Default)]
 pub struct TokenFilter {
-    pub holder: Option<TokenCollection>,
+    pub collection: Option<TokenCollection>,
     pub parent: Option<RecordId>,
     pub unrevoked: bool,
     /// Only tokens that still work, and were neither made nor used since then.
@@ -46,16 +46,16 @@ impl TokenCollection {
     }
 
     /// Narrows a query on tokens or audit events.
-    pub(super) fn narrow(holder: Option<&Self>, sql: Sql) -> Sql {
-        let (holder, id) = match holder {
+    pub(super) fn narrow(collection: Option<&Self>, sql: Sql) -> Sql {
+        let (collection, id) = match collection {
             None => return sql,
             // Spelled out, or the partial index would not be used.
             Some(Self::Services) => return sql.then(" AND t.kind = 'service'"),
-            Some(holder @ Self::User(id)) => (holder, id.as_str()),
-            Some(holder @ Self::Board(id)) => (holder, id.as_str()),
-            Some(holder @ Self::Organization(id)) => (holder, id.as_str()),
+            Some(collection @ Self::User(id)) => (collection, id.as_str()),
+            Some(collection @ Self::Board(id)) => (collection, id.as_str()),
+            Some(collection @ Self::Organization(id)) => (collection, id.as_str()),
         };
-        sql.then(" AND t.kind = ? AND t.owner_id = ?").bind(&holder.kind()).bind(id)
+        sql.then(" AND t.kind = ? AND t.owner_id = ?").bind(&collection.kind()).bind(id)
     }
 }
 
@@ -99,26 +99,18 @@ impl Db {
     }
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
-        let mut select = TokenCollection::narrow(
-            filter.holder.as_ref(),
-            sql!("SELECT * FROM tollgate_tokens t WHERE 1 = 1"),
-        )
-        .when(" AND parent_id = ?", filter.parent.as_ref())
-        .when(" AND COALESCE(last_used_at, created_at) <= ?", filter.unused_since)
-        .when(
-            " AND (expires_at IS NULL OR expires_at > ?)",
-            filter.unused_since.map(|_| Timestamp::now()),
-        );
+        let all = sql!("SELECT * FROM tollgate_tokens t WHERE 1 = 1");
+        let working_at = filter.unused_since.map(|_| Timestamp::now());
+        let mut select = TokenCollection::narrow(filter.collection.as_ref(), all)
+            .when(" AND parent_id = ?", filter.parent.as_ref())
+            .when(" AND COALESCE(last_used_at, created_at) <= ?", filter.unused_since)
+            .when(" AND (expires_at IS NULL OR expires_at > ?)", working_at);
         if filter.unrevoked || filter.unused_since.is_some() {
             select = select.then(" AND revoked_at IS NULL");
         }
         if let Some(search) = &filter.search {
-            let escaped = search
-                .to_lowercase()
-                .replace('\0', "")
-                .replace('!', "!!")
-                .replace('%', "!%")
-                .replace('_', "!_");
+            let search = search.to_lowercase().replace('\0', "");
+            let escaped = search.replace('!', "!!").replace('%', "!%").replace('_', "!_");
             select = select
                 .then(" AND search_name || ' ' || LOWER(hint) LIKE ? ESCAPE '!'")
                 .bind(format!("%{escaped}%"));
@@ -159,7 +151,7 @@ impl Transaction {
         let insert = "INSERT INTO tollgate_tokens (id, digest, key_fingerprint, kind, owner_id,
             board_ids, everywhere, name, search_name, hint, scopes, addresses, rate_limit,
             budget_id, parent_id, version, created_at, created_by, expires_at) VALUES ";
-        self.run_batches(tokens, |batch| sql!(insert).rows(batch.iter().map(row))).await
+        self.run_rows(insert, tokens.iter().map(row).collect(), "").await
     }
 
     /// Revokes the tokens and all that they minted, and gives those that were not revoked before.
@@ -190,10 +182,9 @@ impl Transaction {
         by: &Author,
         now: Timestamp,
     ) -> Result<Vec<Token>> {
-        let owned = |batch: &[&str]| {
-            sql!("SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND kind = ? AND owner_id IN ", &kind).list(batch)
-        };
-        let ids = self.batches(owners, owned, |row| row.parse("id")).await?;
+        let owned =
+            "SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND kind = ? AND owner_id IN ";
+        let ids = self.each_in(sql!(owned, &kind), owners, "", |row| row.parse("id")).await?;
         self.revoke_tokens(&ids, by, now).await
     }
 
@@ -206,16 +197,14 @@ impl Transaction {
     ) -> Result<Vec<Token>> {
         let update = "UPDATE tollgate_tokens SET revoked_at = ?, modified_at = ?, modified_by = ?,
             version = version + 1 WHERE revoked_at IS NULL";
-        let revoke = |batch: &[RecordId]| {
-            sql!(update, now, now, json(by)).then(among).list(batch).then(" RETURNING *")
-        };
-        let revoked = self.batches(ids, revoke, token).await?;
+        let revoke = sql!(update, now, now, json(by)).then(among);
+        let revoked = self.each_in(revoke, ids, " RETURNING *", token).await?;
         revoked.iter().for_each(|token| self.touch(ChangedRecord::Credential(token.id.clone())));
         Ok(revoked)
     }
 
     /// Marks `old` as rotated to `new`, and moves its end to `expires_at`.
-    pub async fn succeed(
+    pub async fn mark_rotated(
         &mut self,
         old: &RecordId,
         new: &Token,
@@ -229,14 +218,11 @@ impl Transaction {
     }
 
     /// Passes the tokens and embed sessions that `old` made to `new`.
-    pub async fn hand_over(&mut self, old: &RecordId, new: &RecordId) -> Result<()> {
-        self.run(sql!("UPDATE tollgate_tokens SET parent_id = ? WHERE parent_id = ?", new, old))
-            .await?;
-        self.run(sql!(
-            "UPDATE tollgate_embed_sessions SET maker_token_id = ? WHERE maker_token_id = ?",
-            new,
-            old
-        ))
-        .await
+    pub async fn reassign_children(&mut self, old: &RecordId, new: &RecordId) -> Result<()> {
+        let tokens = "UPDATE tollgate_tokens SET parent_id = ? WHERE parent_id = ?";
+        let sessions =
+            "UPDATE tollgate_embed_sessions SET maker_token_id = ? WHERE maker_token_id = ?";
+        self.run(sql!(tokens, new, old)).await?;
+        self.run(sql!(sessions, new, old)).await
     }
 }

@@ -9,8 +9,7 @@ use std::collections::BTreeSet;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::connection::WRITE_TIMEOUT;
-use super::pool::ANNOUNCE_AFTER;
+use super::pool::{ANNOUNCE_AFTER, WRITE_TIMEOUT};
 use super::sql::{Sql, json, sql};
 use super::{ChangedRecord, Db, Result, Store, StoreError};
 use crate::time::{Span, Timestamp};
@@ -108,7 +107,7 @@ impl Transaction {
         self.touched.insert(record);
     }
 
-    /// For a write that outdates no cache unless it says so, such as minting.
+    /// For a write that invalidates no cache unless it says so, such as minting.
     pub async fn commit(self) -> Result<()> {
         let settle = !self.touched.is_empty();
         self.finish(settle).await
@@ -123,7 +122,7 @@ impl Transaction {
     async fn finish(mut self, settle: bool) -> Result<()> {
         let mut revision = self.lock_revision().await?;
         let Self { mut db, mut touched, .. } = self;
-        if db.store.rehearsing {
+        if db.store.is_dry_run {
             return Ok(());
         }
         if touched.len() > MAX_TOUCHED {
@@ -143,12 +142,10 @@ impl Transaction {
         db.commit_after(last).await?;
         let store = db.store.clone();
         drop(db);
-        match settle {
-            true => {
-                store.settle(revision).await.map_err(|error| StoreError::Unconfirmed(error.into()))
-            }
-            false => Ok(()),
+        if !settle {
+            return Ok(());
         }
+        store.settle(revision).await.map_err(|error| StoreError::Unconfirmed(error.into()))
     }
 }
 

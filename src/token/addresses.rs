@@ -88,3 +88,19 @@ impl FromStr for Addresses {
         entries.map(str::parse).collect::<Result<_, _>>().map(Self)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_empty_list_allows_anyone_and_any_other_needs_a_known_address() {
+        let office: Addresses = "10.0.0.0/8, 2001:db8::1".parse().unwrap();
+        assert!(
+            office.allows("::ffff:10.1.2.3".parse().ok())
+                && !office.allows("11.0.0.1".parse().ok())
+        );
+        assert!(Addresses::default().allows(None) && !office.allows(None));
+        assert!(!office.covers(&Addresses::default()));
+    }
+}

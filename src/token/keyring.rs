@@ -23,10 +23,10 @@ struct Key(Hmac<Sha256>);
 
 impl Key {
     fn new(text: &Secret) -> Result<Self, Invalid> {
-        let bytes = text.expose().as_bytes();
-        Hmac::new_from_slice(bytes).ok().filter(|_| bytes.len() >= 32).map(Self).ok_or_else(|| {
-            invalid!("a master key must be at least 32 bytes; try `openssl rand -hex 32`")
-        })
+        Keyring::check_length(text)?;
+        Hmac::new_from_slice(text.expose().as_bytes())
+            .map(Self)
+            .map_err(|error| invalid!("{error}"))
     }
 
     fn digest(&self, secret: &[u8]) -> Digest {
@@ -52,6 +52,11 @@ impl Keyring {
     pub fn new(current: &Secret, earlier: &[Secret]) -> Result<Self, Invalid> {
         let earlier = earlier.iter().map(Key::new).collect::<Result<_, _>>()?;
         Ok(Self { current: Key::new(current)?, earlier })
+    }
+
+    pub fn check_length(key: &Secret) -> Result<(), Invalid> {
+        let short = || invalid!("a key must be at least 32 bytes; try `openssl rand -hex 32`");
+        (key.expose().len() >= 32).then_some(()).ok_or_else(short)
     }
 
     pub fn mint(&self, prefix: &Prefix, kind: Kind) -> Secret {
@@ -101,5 +106,19 @@ impl Keyring {
 
     fn keys(&self) -> impl Iterator<Item = &Key> {
         std::iter::once(&self.current).chain(&self.earlier)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_needs_the_key_that_made_it_whether_current_or_earlier() {
+        let (old, new) = (Secret::random(), Secret::random());
+        let keyring = |current, earlier: &[Secret]| Keyring::new(current, earlier).unwrap();
+        let token = keyring(&old, &[]).mint(&Prefix::default(), Kind::Board);
+        assert!(keyring(&new, &[]).token_digest(token.expose()).is_none());
+        assert!(keyring(&new, std::slice::from_ref(&old)).token_digest(token.expose()).is_some());
     }
 }

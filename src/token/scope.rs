@@ -165,3 +165,17 @@ impl utoipa::PartialSchema for Scopes {
 }
 
 impl utoipa::ToSchema for Scopes {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_lone_star_matches_a_permission_to_manage_tokens() {
+        let matches =
+            |pattern: &str, scope| pattern.parse::<ScopePattern>().unwrap().matches(scope);
+        assert!(matches("*.read", "api.jobs.read") && matches("api.*.r*d", "api.jobs.read"));
+        assert!(!matches("*.read", Scope::READ_SERVICE_TOKENS));
+        assert!(matches("*", Scope::READ_SERVICE_TOKENS));
+    }
+}

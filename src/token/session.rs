@@ -10,8 +10,8 @@ use crate::time::Timestamp;
 pub struct EmbedSession {
     pub id: RecordId,
     pub board: BoardId,
-    pub maker: Creator,
-    /// The maker's name for the viewer: a claim, not an account.
+    pub creator: Creator,
+    /// The creator's name for the viewer: a claim, not an account.
     pub external_user: UserId,
     /// A `Profile` as JSON.
     pub profile: String,
@@ -33,7 +33,7 @@ pub enum Creator {
     Token(RecordId),
 }
 
-/// What a session's maker says about its viewer.
+/// What a session's creator says about its viewer.
 #[derive(Debug, Clone, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Profile {

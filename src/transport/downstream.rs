@@ -121,10 +121,8 @@ impl<'a> Downstream<'a> {
             self.session.set_keepalive(None);
         }
         if let ServerSession::H2(stream) = self.session {
-            extra
-                .into_map()
-                .iter()
-                .try_for_each(|(name, value)| head.insert_header(name, value))?;
+            let extra = extra.into_map();
+            extra.iter().try_for_each(|(name, value)| head.insert_header(name, value))?;
             return stream.write_response_header(head, end);
         }
         if let Some(stream) = self.session.stream().and_then(workarounds::buffered_stream) {

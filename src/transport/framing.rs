@@ -11,16 +11,8 @@ const MAX_CONNECTION_OPTIONS: usize = 64;
 pub fn is_hop_by_hop(name: &str) -> bool {
     matches!(
         name,
-        "connection"
-            | "keep-alive"
-            | "proxy-connection"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "te"
-            | "transfer-encoding"
-            | "upgrade"
-            | "http2-settings"
-    )
+        "connection" | "keep-alive" | "te" | "transfer-encoding" | "upgrade" | "http2-settings"
+    ) || matches!(name, "proxy-connection" | "proxy-authenticate" | "proxy-authorization")
 }
 
 /// The items of a comma-separated header, across repeated lines.

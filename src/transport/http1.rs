@@ -70,10 +70,8 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
         if !unread && session.get_keepalive().is_none() {
             stream.sent_out().await;
         }
-        match timer
-            .within(if unread { LINGER_SILENCE } else { WRITE_TIMEOUT }, session.finish())
-            .await
-        {
+        let limit = if unread { LINGER_SILENCE } else { WRITE_TIMEOUT };
+        match timer.within(limit, session.finish()).await {
             Some(Ok(Some(reusable))) => {
                 // Some clients end a body with an empty line, which begins no request.
                 pipelined = reusable.into_parts().1.filter(|rest| line_ends(rest) < rest.len());
@@ -89,10 +87,8 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
 fn serialize((head, body): (ResponseHeader, Bytes)) -> Vec<u8> {
     let (date, length) = (get_cached_date(), body.len());
     let date = date.to_str().unwrap_or_default();
-    let start = format!(
-        "HTTP/1.1 {}\r\nDate: {date}\r\nContent-Length: {length}\r\nConnection: close\r\n",
-        head.status
-    );
+    let mut start = format!("HTTP/1.1 {}\r\nDate: {date}\r\n", head.status);
+    start += &format!("Content-Length: {length}\r\nConnection: close\r\n");
     let mut bytes = start.into_bytes();
     head.header_to_h1_wire(&mut bytes);
     [&bytes, &b"\r\n"[..], &body].concat()

@@ -3,6 +3,7 @@
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
+use std::time::Instant;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
@@ -10,14 +11,21 @@ use serde_json::{Value, json};
 
 use crate::rig::{Connection, Engine, Gateway, Rig, jwt};
 
-/// Runs `check` on the same `cases` values every time.
+/// Runs `check` on the same `cases` values every time. A failure is shrunk to a small example, for
+/// a minute at most.
 pub fn seeded<S: Strategy>(cases: u32, strategy: S, check: impl Fn(S::Value)) {
     let config =
-        Config { cases, failure_persistence: None, max_shrink_iters: 0, ..Config::default() };
+        Config { cases, failure_persistence: None, max_shrink_iters: 2000, ..Config::default() };
     let mut runner =
         TestRunner::new_with_rng(config, TestRng::deterministic_rng(RngAlgorithm::ChaCha));
+    let first_failure = Cell::new(None::<Instant>);
     let passes = |value| {
-        check(value);
+        if first_failure.get().is_none_or(|at| at.elapsed().as_secs() < 60) {
+            // It stays set if `check` panics.
+            let before = first_failure.replace(first_failure.get().or(Some(Instant::now())));
+            check(value);
+            first_failure.set(before);
+        }
         Ok(())
     };
     runner.run(&strategy, passes).unwrap();
@@ -39,7 +47,7 @@ const SCOPES: [&str; 9] = [
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Place {
+enum Resource {
     Account,
     Organization(usize),
     Board(usize),
@@ -58,36 +66,56 @@ struct World {
 }
 
 #[derive(Debug, Clone)]
-enum Holder {
+enum Credential {
     Person(usize),
     Personal(usize, Set),
     Board(usize, Set),
     Enterprise(usize, Option<usize>, Set),
     Service(Set),
-    Embed(usize, Box<Holder>),
+    Embed(usize, Box<Credential>),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Kind {
+    Personal,
+    Board,
+    Enterprise,
+    Service,
+    Embed,
+}
+
+/// Who tries to create a credential.
+#[derive(Debug, Clone, Copy)]
+enum Creator {
+    User(usize),
+    /// One of the credentials that exist by then.
+    Existing(prop::sample::Index),
+}
+
+/// One attempt to create a credential.
 #[derive(Debug, Clone)]
 struct Step {
-    by: prop::sample::Index,
-    kind: usize,
+    by: Creator,
+    kind: Kind,
     board: usize,
     organization: usize,
+    /// An enterprise token's one chosen board.
     chosen: Option<usize>,
-    /// Nothing for the preset `full_access`.
+    /// It is `None` for the preset `full_access`.
     scopes: Option<Set>,
+    /// The user who then tries to rotate it.
     rotate_by: Option<usize>,
 }
 
 impl World {
     /// Nothing where the user is no member.
-    fn user_holds(&self, user: usize, place: Place) -> Option<Set> {
+    fn user_holds(&self, user: usize, resource: Resource) -> Option<Set> {
         let in_organization =
             |organization: Option<usize>| self.organization_role[user][organization?];
-        let roles = match place {
-            Place::Account => [Some(self.account_role[user]), None],
-            Place::Organization(organization) => [in_organization(Some(organization)), None],
-            Place::Board(board) => {
+        let roles = match resource {
+            Resource::Account => [Some(self.account_role[user]), None],
+            Resource::Organization(organization) => [in_organization(Some(organization)), None],
+            Resource::Board(board) => {
                 [self.board_role[user][board], in_organization(self.board_organization[board])]
             }
         };
@@ -98,115 +126,123 @@ impl World {
     }
 
     /// What it holds at a place, or the status that keeps it out.
-    fn holds(&self, holder: &Holder, place: Place) -> Result<Set, u16> {
+    fn holds(&self, credential: &Credential, resource: Resource) -> Result<Set, u16> {
         let within =
             |reached: bool, scopes: &Set| if reached { Ok(scopes.clone()) } else { Err(404) };
-        match (holder, place) {
-            (Holder::Person(user), _) => self.user_holds(*user, place).ok_or(404),
-            (Holder::Personal(user, scopes), _) => {
-                self.user_holds(*user, place).map(|held| &held & scopes).ok_or(404)
+        match (credential, resource) {
+            (Credential::Person(user), _) => self.user_holds(*user, resource).ok_or(404),
+            (Credential::Personal(user, scopes), _) => {
+                self.user_holds(*user, resource).map(|held| &held & scopes).ok_or(404)
             }
-            (Holder::Board(own, scopes), Place::Board(board)) => within(*own == board, scopes),
-            (Holder::Enterprise(own, _, scopes), Place::Organization(organization)) => {
+            (Credential::Board(own, scopes), Resource::Board(board)) => {
+                within(*own == board, scopes)
+            }
+            (Credential::Enterprise(own, _, scopes), Resource::Organization(organization)) => {
                 within(*own == organization, scopes)
             }
-            (Holder::Enterprise(own, chosen, scopes), Place::Board(board)) => within(
+            (Credential::Enterprise(own, chosen, scopes), Resource::Board(board)) => within(
                 self.board_organization[board] == Some(*own)
                     && chosen.is_none_or(|chosen| chosen == board),
                 scopes,
             ),
-            (Holder::Service(scopes), _) => within(place == Place::Account, scopes),
-            (Holder::Embed(own, maker), Place::Board(board)) => {
+            (Credential::Service(scopes), _) => within(resource == Resource::Account, scopes),
+            (Credential::Embed(own, creator), Resource::Board(board)) => {
                 let offered = within(*own == board, &["meetings:read", "meetings:write"].into())?;
                 Ok(if self.public[board] {
                     offered
                 } else {
-                    &offered & &self.holds(maker, place)?
+                    &offered & &self.holds(creator, resource)?
                 })
             }
             _ => Err(403),
         }
     }
 
-    fn may_embed(&self, maker: &Holder, board: usize) -> bool {
-        let has = |place| self.holds(maker, place).is_ok_and(|held| held.contains("embed:write"));
+    fn may_embed(&self, creator: &Credential, board: usize) -> bool {
+        let has =
+            |resource| self.holds(creator, resource).is_ok_and(|held| held.contains("embed:write"));
         let in_organization = |user: usize| {
             self.board_organization[board]
                 .is_some_and(|o| self.organization_role[user][o].is_some())
         };
-        match maker {
-            Holder::Person(user) | Holder::Personal(user, _) if self.public[board] => {
-                has(Place::Account)
-                    || has(Place::Board(board))
-                        && self.user_holds(*user, Place::Board(board)).is_some()
+        match creator {
+            Credential::Person(user) | Credential::Personal(user, _) if self.public[board] => {
+                has(Resource::Account)
+                    || has(Resource::Board(board))
+                        && self.user_holds(*user, Resource::Board(board)).is_some()
             }
-            Holder::Person(user) | Holder::Personal(user, _) => {
-                in_organization(*user) && has(Place::Board(board))
+            Credential::Person(user) | Credential::Personal(user, _) => {
+                in_organization(*user) && has(Resource::Board(board))
             }
-            Holder::Enterprise(.., scopes) | Holder::Service(scopes) => {
-                scopes.contains("embed:write") && (self.public[board] || has(Place::Board(board)))
+            Credential::Enterprise(.., scopes) | Credential::Service(scopes) => {
+                scopes.contains("embed:write")
+                    && (self.public[board] || has(Resource::Board(board)))
             }
-            Holder::Board(..) | Holder::Embed(..) => false,
+            Credential::Board(..) | Credential::Embed(..) => false,
         }
     }
 
-    fn status(&self, holder: &Holder, place: Place, scope: &str) -> u16 {
-        match (holder, self.holds(holder, place)) {
-            (Holder::Embed(board, maker), _) if !self.may_embed(maker, *board) => 401,
+    fn status(&self, credential: &Credential, resource: Resource, scope: &str) -> u16 {
+        match (credential, self.holds(credential, resource)) {
+            (Credential::Embed(board, creator), _) if !self.may_embed(creator, *board) => 401,
             (_, Err(status)) => status,
             (_, Ok(held)) if !held.contains(scope) => 403,
-            _ if matches!(place, Place::Board(board) if self.read_only[board] && scope.ends_with("write")) => {
+            _ if matches!(resource, Resource::Board(board) if self.read_only[board] && scope.ends_with("write")) => {
                 403
             }
             _ => 200,
         }
     }
 
-    /// What `maker` would get from a step, if anything.
-    fn mint(&self, maker: &Holder, step: &Step) -> Option<Holder> {
+    /// What `creator` would get from a step, if anything.
+    fn mint(&self, creator: &Credential, step: &Step) -> Option<Credential> {
         let grant = |cap: Set, may: &dyn Fn(&str) -> bool| {
             let possible: Set = cap.into_iter().filter(|scope| may(scope)).collect();
             Some(step.scopes.clone().unwrap_or(possible.clone()))
                 .filter(|scopes| scopes.is_subset(&possible))
         };
-        let managing = |place, permission| {
-            self.holds(maker, place).ok().filter(|held| held.contains(permission))
+        let managing = |resource, permission| {
+            self.holds(creator, resource).ok().filter(|held| held.contains(permission))
         };
         let plain = |scope: &str| !scope.contains("tokens");
         let delegable = |scope: &str| plain(scope) && scope != "enterprise.delete";
-        let made = match (step.kind, maker) {
-            (0, Holder::Person(user)) => Holder::Personal(*user, grant(SCOPES.into(), &plain)?),
-            (1, Holder::Person(_)) => Holder::Board(
+        let made = match (step.kind, creator) {
+            (Kind::Personal, Credential::Person(user)) => {
+                Credential::Personal(*user, grant(SCOPES.into(), &plain)?)
+            }
+            (Kind::Board, Credential::Person(_)) => Credential::Board(
                 step.board,
-                grant(managing(Place::Board(step.board), "board.tokens.manage")?, &|scope| {
+                grant(managing(Resource::Board(step.board), "board.tokens.manage")?, &|scope| {
                     ON_BOARDS.contains(&scope)
                 })?,
             ),
-            (2, Holder::Person(_))
+            (Kind::Enterprise, Credential::Person(_))
                 if step.chosen.is_none_or(|board| {
                     self.board_organization[board] == Some(step.organization)
                 }) =>
             {
-                Holder::Enterprise(
+                Credential::Enterprise(
                     step.organization,
                     step.chosen,
                     grant(
                         managing(
-                            Place::Organization(step.organization),
+                            Resource::Organization(step.organization),
                             "enterprise.tokens.manage",
                         )?,
                         &delegable,
                     )?,
                 )
             }
-            (3, Holder::Person(_) | Holder::Service(_)) if step.scopes.is_some() => {
-                Holder::Service(grant(
-                    managing(Place::Account, "api.api-tokens.write")?,
+            (Kind::Service, Credential::Person(_) | Credential::Service(_))
+                if step.scopes.is_some() =>
+            {
+                Credential::Service(grant(
+                    managing(Resource::Account, "api.api-tokens.write")?,
                     &|scope| delegable(scope) || scope == "api.api-tokens.write",
                 )?)
             }
-            (4, _) if self.may_embed(maker, step.board) => {
-                Holder::Embed(step.board, maker.clone().into())
+            (Kind::Embed, _) if self.may_embed(creator, step.board) => {
+                Credential::Embed(step.board, creator.clone().into())
             }
             _ => return None,
         };
@@ -239,7 +275,7 @@ impl World {
     }
 }
 
-impl Holder {
+impl Credential {
     fn scopes(&self) -> Option<&Set> {
         match self {
             Self::Personal(_, scopes)
@@ -258,17 +294,17 @@ impl Step {
             |scopes| json!({ "name": "x", "scopes": scopes }),
         );
         match self.kind {
-            0 => ("/_tollgate/v1/tokens".into(), body),
-            1 => (format!("/_tollgate/v1/boards/b{}/tokens", self.board), body),
-            2 => {
+            Kind::Personal => ("/_tollgate/v1/tokens".into(), body),
+            Kind::Board => (format!("/_tollgate/v1/boards/b{}/tokens", self.board), body),
+            Kind::Enterprise => {
                 body["boardIds"] = json!(self.chosen.map(|board| [format!("b{board}")]));
                 (format!("/_tollgate/v1/organizations/o{}/tokens", self.organization), body)
             }
-            3 => (
+            Kind::Service => (
                 "/v1/api-tokens".into(),
                 json!({ "name": "x", "expiry": "2090-01-01T00:00:00Z", "permissions": self.scopes }),
             ),
-            _ => (
+            Kind::Embed => (
                 "/api/embed/sessions".into(),
                 json!({ "boardId": format!("b{}", self.board), "userId": "u0", "email": "u@example.com" }),
             ),
@@ -276,20 +312,18 @@ impl Step {
     }
 }
 
-fn probes() -> Vec<(String, Place, &'static str)> {
-    let mut probes = vec![("GET /me".to_owned(), Place::Account, "profile:read")];
-    probes.extend(
-        (0..2).map(|id| {
-            (format!("DELETE /orgs/o{id}"), Place::Organization(id), "enterprise.delete")
-        }),
-    );
+fn probes() -> Vec<(String, Resource, &'static str)> {
+    let mut probes = vec![("GET /me".to_owned(), Resource::Account, "profile:read")];
+    probes.extend((0..2).map(|id| {
+        (format!("DELETE /orgs/o{id}"), Resource::Organization(id), "enterprise.delete")
+    }));
     for (method, area, scope) in [
         ("GET", "meetings", ON_BOARDS[0]),
         ("POST", "meetings", ON_BOARDS[1]),
         ("GET", "documents", ON_BOARDS[2]),
     ] {
         probes.extend(
-            (0..3).map(|id| (format!("{method} /boards/b{id}/{area}"), Place::Board(id), scope)),
+            (0..3).map(|id| (format!("{method} /boards/b{id}/{area}"), Resource::Board(id), scope)),
         );
     }
     probes
@@ -336,9 +370,15 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     let delegating = Just(Set::from(["api.api-tokens.write", "profile:read"]));
     let scopes =
         prop_oneof![2 => Just(None), 2 => some.prop_map(Some), 1 => delegating.prop_map(Some)];
+    // Half the steps are by people, who can create the most.
+    let by = prop_oneof![
+        (0..2_usize).prop_map(Creator::User),
+        any::<prop::sample::Index>().prop_map(Creator::Existing)
+    ];
+    let kinds = [Kind::Personal, Kind::Board, Kind::Enterprise, Kind::Service, Kind::Embed];
     let step = (
-        any::<prop::sample::Index>(),
-        0..5_usize,
+        by,
+        prop::sample::select(kinds.to_vec()),
         0..3_usize,
         0..2_usize,
         prop::option::weighted(0.3, 0..3_usize),
@@ -355,7 +395,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
             scopes,
             rotate_by,
         }),
-        80,
+        1..160,
     )
 }
 
@@ -366,44 +406,49 @@ fn no_credential_makes_one_wider_than_itself() {
         (rig.serve(), [const { Cell::new(0) }; 5], Cell::new(0));
     seeded(16, (worlds(), worlds(), steps()), |(world, later, steps)| {
         let mut connection = Connection::to(gateway.address).unwrap();
-        let mut check = |world: &World, holder: &Holder, secret: &str| {
+        let mut check = |world: &World, credential: &Credential, secret: &str| {
             let mut ask =
                 |line: &str| connection.ask(&gateway.request(line).bearer(secret)).unwrap().status;
-            probes().iter().for_each(|(line, place, scope)| {
-                assert_eq!(ask(line), world.status(holder, *place, scope), "{line} by {holder:?}")
+            probes().iter().for_each(|(line, resource, scope)| {
+                assert_eq!(
+                    ask(line),
+                    world.status(credential, *resource, scope),
+                    "{line} by {credential:?}"
+                )
             });
         };
         world.install(&rig, &gateway);
-        let mut holders =
-            Vec::from_iter((0..2).map(|user| (Holder::Person(user), jwt(&format!("u{user}")))));
+        let mut credentials =
+            Vec::from_iter((0..2).map(|user| (Credential::Person(user), jwt(&format!("u{user}")))));
         for step in &steps {
-            // Half the steps are by people, who can make the most.
-            let (maker, bearer) = holders[step
-                .by
-                .index(2 * holders.len())
-                .checked_sub(holders.len())
-                .unwrap_or(step.by.index(1000) % 2)]
-            .clone();
+            let (creator, bearer) = match step.by {
+                Creator::User(user) => credentials[user].clone(),
+                Creator::Existing(index) => index.get(&credentials).clone(),
+            };
             let (path, body) = step.request();
-            let (reply, expected) = (gateway.post(&path, &bearer, body), world.mint(&maker, step));
+            let (reply, expected) =
+                (gateway.post(&path, &bearer, body), world.mint(&creator, step));
             assert_eq!(
                 reply.status == 201,
                 expected.is_some(),
-                "{step:?} by {maker:?}: {}",
+                "{step:?} by {creator:?}: {}",
                 reply.text()
             );
             let Some(made) = expected else { continue };
             let mut record = reply.json();
-            if let Some(user) = step.rotate_by.filter(|_| step.kind < 3) {
+            if let Some(user) =
+                step.rotate_by.filter(|_| !matches!(step.kind, Kind::Service | Kind::Embed))
+            {
                 let same = world.mint(
-                    &Holder::Person(user),
+                    &Credential::Person(user),
                     &Step { scopes: made.scopes().cloned(), ..step.clone() },
                 );
                 let allowed = same.is_some()
-                    && (step.kind > 0 || matches!(maker, Holder::Person(own) if own == user));
+                    && (step.kind != Kind::Personal
+                        || matches!(creator, Credential::Person(own) if own == user));
                 let rotated = gateway.post(
                     &format!("{path}/{}/rotate", record["id"].as_str().unwrap()),
-                    &holders[user].1,
+                    &credentials[user].1,
                     json!({}),
                 );
                 assert_eq!(
@@ -415,25 +460,26 @@ fn no_credential_makes_one_wider_than_itself() {
                 record = if allowed { rotated.json() } else { record };
             }
             // A public board is open to any caller's sessions; all else is within the maker's own.
-            for (line, place, scope) in probes().into_iter().filter(|(_, place, _)| {
-                step.kind < 4 || !matches!(place, Place::Board(board) if world.public[*board])
+            for (line, resource, scope) in probes().into_iter().filter(|(_, resource, _)| {
+                step.kind != Kind::Embed
+                    || !matches!(resource, Resource::Board(board) if world.public[*board])
             }) {
                 assert!(
-                    world.status(&made, place, scope) != 200
-                        || world.status(&maker, place, scope) == 200,
-                    "{made:?} is wider than {maker:?} at {line}"
+                    world.status(&made, resource, scope) != 200
+                        || world.status(&creator, resource, scope) == 200,
+                    "{made:?} is wider than {creator:?} at {line}"
                 );
             }
-            made_by_kind[step.kind].update(|count| count + 1);
-            made_by_tokens.update(|count| count + usize::from(maker.scopes().is_some()));
-            holders.push((
+            made_by_kind[step.kind as usize].update(|count| count + 1);
+            made_by_tokens.update(|count| count + usize::from(creator.scopes().is_some()));
+            credentials.push((
                 made,
                 record.get("sessionToken").unwrap_or(&record["token"]).as_str().unwrap().into(),
             ));
         }
-        holders.iter().for_each(|(holder, secret)| check(&world, holder, secret));
+        credentials.iter().for_each(|(credential, secret)| check(&world, credential, secret));
         later.install(&rig, &gateway);
-        holders.iter().for_each(|(holder, secret)| check(&later, holder, secret));
+        credentials.iter().for_each(|(credential, secret)| check(&later, credential, secret));
     });
     assert!(
         made_by_kind.iter().chain([&made_by_tokens]).all(|count| count.get() >= 10),

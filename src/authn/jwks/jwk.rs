@@ -5,8 +5,14 @@ use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::authn::jwt::Key;
 use crate::config::JwtKey;
+
+pub struct Key {
+    pub id: Option<String>,
+    pub key: DecodingKey,
+    /// Those that fit the key, and that its issuer allows.
+    pub algorithms: Vec<Algorithm>,
+}
 
 /// The key, or why no JWT may be verified with it.
 pub fn read(jwk: &Value) -> Result<Key, &'static str> {

@@ -1,17 +1,16 @@
 //! `tollgate explain`: the table of checks that it prints.
 
-mod arguments;
 mod trace;
 
 use std::io::{IsTerminal, Read};
 use std::process::ExitCode;
 
-pub use arguments::Arguments;
 use serde_json::json;
+pub use trace::Arguments;
 use trace::Trace;
 
 use super::output::{printable, table};
-use super::{Context, Result};
+use crate::cli::context::{Context, Result};
 use crate::policy::Check;
 use crate::redact::redact;
 

@@ -1,13 +1,14 @@
 //! Puts a made-up request through the gate and the endpoints that serve real ones.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 
-use super::arguments::Arguments;
-use crate::cli::Result;
+use crate::cli::context::{Result, token_id};
+use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
 use crate::gate::{
     Access, CredentialRule, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request, Verdict,
@@ -16,6 +17,29 @@ use crate::manage::Manager;
 use crate::mcp::Message;
 use crate::policy::{Check, Exposure, Principal};
 use crate::redact::redact;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The token is read from TOLLGATE_TOKEN, or else from stdin. Nothing is spent or changed."
+)]
+pub struct Arguments {
+    /// Such as GET
+    pub method: String,
+    /// Such as /api/v1/boards/b1
+    pub path: String,
+    /// Use the stored token with this id, in place of a secret
+    #[arg(long, value_name = "ID", value_parser = token_id)]
+    pub token_id: Option<RecordId>,
+    /// The client's address
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    pub from: IpAddr,
+    /// The Host header
+    #[arg(long, default_value = "localhost")]
+    pub host: String,
+    /// The body, for a route that speaks MCP or an endpoint of Tollgate's
+    #[arg(long, value_name = "JSON")]
+    pub body: Option<String>,
+}
 
 /// How a request fared at each check.
 pub struct Trace {
@@ -62,10 +86,10 @@ impl Trace {
             && let Some(ParsedRequest { destination: Destination::Endpoint(to), target, .. }) =
                 &verdict.request
         {
-            let manager = Manager { store: store.rehearsal(), ..manager.clone() };
+            let manager = Manager { store: store.dry_run(), ..manager.clone() };
             let context = ApiContext::for_caller(manager, &gate, &verdict, request.client);
             let context = ApiContext { same_origin: true, ..context };
-            trace.refusal = rehearse(context, &method, *to, target.query, body).await;
+            trace.refusal = dry_run(context, &method, *to, target.query, body).await;
         }
         Ok(trace)
     }
@@ -115,7 +139,7 @@ fn describe(principal: &Principal) -> String {
 }
 
 /// Runs the endpoint on a store that commits nothing. Its rule stands for reach and scopes.
-async fn rehearse(
+async fn dry_run(
     context: ApiContext,
     method: &str,
     to: EndpointMatch<'_>,

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use crate::cli::{Result, wrong_usage};
+use crate::cli::context::{Result, wrong_usage};
 use crate::directory::{BoardId, OrganizationId, UserId};
 use crate::limit::Limit;
 use crate::manage::{Expiry, Mint};
@@ -69,7 +69,8 @@ impl FromStr for Expiry {
 
 impl Create {
     pub fn into_mint(self) -> Result<Mint> {
-        let (holder, boards) = match (self.kind, self.user, &self.board[..], self.organization) {
+        let (collection, boards) = match (self.kind, self.user, &self.board[..], self.organization)
+        {
             (Kind::Personal, Some(user), [], None) => (TokenCollection::User(user), None),
             (Kind::Board, None, [board], None) => (TokenCollection::Board(board.clone()), None),
             (Kind::Enterprise, None, [], Some(id)) => (TokenCollection::Organization(id), None),
@@ -77,25 +78,15 @@ impl Create {
                 (TokenCollection::Organization(id), Some(boards.to_vec()))
             }
             (Kind::Service, None, [], None) => (TokenCollection::Services, None),
-            (Kind::Personal, ..) => {
-                return Err(wrong_usage(
-                    "--kind pat takes --user, and no --board or --organization",
-                ));
-            }
-            (Kind::Board, ..) => {
-                return Err(wrong_usage(
-                    "--kind bat takes one --board, and no --user or --organization",
-                ));
-            }
-            (Kind::Enterprise, ..) => {
-                return Err(wrong_usage(
-                    "--kind eat takes --organization, any number of --board, and no --user",
-                ));
-            }
-            (Kind::Service, ..) => {
-                return Err(wrong_usage(
-                    "--kind service takes no --user, --board or --organization",
-                ));
+            (kind, ..) => {
+                return Err(wrong_usage(match kind {
+                    Kind::Personal => "--kind pat takes --user, and no --board or --organization",
+                    Kind::Board => "--kind bat takes one --board, and no --user or --organization",
+                    Kind::Enterprise => {
+                        "--kind eat takes --organization, any number of --board, and no --user"
+                    }
+                    Kind::Service => "--kind service takes no --user, --board or --organization",
+                }));
             }
         };
         let wanted = match self.preset {
@@ -107,12 +98,7 @@ impl Create {
             (!self.rate_limit.is_empty()).then(|| self.rate_limit.join(",").parse::<Limit>());
         let limit =
             limit.transpose().map_err(|error| wrong_usage(&format!("--rate-limit: {error}")))?;
-        Ok(Mint {
-            expiry: self.expires,
-            addresses: Addresses(self.allow),
-            boards,
-            limit,
-            ..Mint::new(holder, self.name, wanted)
-        })
+        let (expiry, addresses) = (self.expires, Addresses(self.allow));
+        Ok(Mint { expiry, addresses, boards, limit, ..Mint::new(collection, self.name, wanted) })
     }
 }

@@ -1,7 +1,7 @@
 //! `tollgate token list` and `tollgate audit`.
 
+use crate::cli::context::{Context, Result};
 use crate::cli::output::table;
-use crate::cli::{Context, Result};
 use crate::directory::{BoardId, OrganizationId, UserId};
 use crate::endpoints::{AuditRecord, List, TokenRecord};
 use crate::manage::{Actor, ManageError};
@@ -23,62 +23,42 @@ pub struct OwnerFilter {
 }
 
 impl OwnerFilter {
-    fn holder(self) -> Option<TokenCollection> {
-        self.user
-            .map(TokenCollection::User)
-            .or(self.board.map(TokenCollection::Board))
+    fn collection(self) -> Option<TokenCollection> {
+        let user = self.user.map(TokenCollection::User);
+        user.or(self.board.map(TokenCollection::Board))
             .or(self.organization.map(TokenCollection::Organization))
     }
 }
 
-pub async fn list(context: &Context, whose: OwnerFilter, unused_for: Option<Span>) -> Result<()> {
+pub async fn list(context: &Context, owner: OwnerFilter, unused_for: Option<Span>) -> Result<()> {
     let manager = context.manager().await?;
     let unused_since = unused_for.map(|Span(length)| Timestamp::now().minus(length));
-    let filter = TokenFilter { holder: whose.holder(), unused_since, ..Default::default() };
+    let filter = TokenFilter { collection: owner.collection(), unused_since, ..Default::default() };
     let tokens: List<TokenRecord> =
         every_page(async |paging| manager.tokens(&Actor::Operator, filter.clone(), paging).await)
             .await?;
     let row = |token: &TokenRecord| {
-        let (id, kind, owner, state) = (
-            token.id.to_string(),
-            token.kind.to_string(),
-            token.owner.as_str().into(),
-            token.state.to_string(),
-        );
-        let (expires, used) = (minute(token.expires_at), minute(token.last_used_at));
-        [
-            id,
-            kind,
-            token.name.clone(),
-            owner,
-            token.hint.clone(),
-            state,
-            expires,
-            used,
-            token.scopes.as_str().into(),
-        ]
+        let TokenRecord { id, kind, name, owner, hint, state, scopes, .. } = token;
+        let (expires, used) = (&minute(token.expires_at), &minute(token.last_used_at));
+        let (owner, state, scopes) = (owner.as_str(), state.as_str(), scopes.as_str());
+        [id.as_str(), kind.as_str(), name, owner, hint, state, expires, used, scopes]
+            .map(Into::into)
     };
     let header = ["ID", "KIND", "NAME", "OWNER", "HINT", "STATE", "EXPIRES", "LAST USED", "SCOPES"];
     Ok(context.output.either(&tokens, || table(header, tokens.data.iter().map(row)))?)
 }
 
-pub async fn audit(context: &Context, whose: OwnerFilter) -> Result<()> {
-    let (manager, holder) = (context.manager().await?, whose.holder());
-    let events: List<AuditRecord> =
-        every_page(async |paging| manager.audit(&Actor::Operator, holder.as_ref(), paging).await)
-            .await?;
+pub async fn audit(context: &Context, owner: OwnerFilter) -> Result<()> {
+    let (manager, collection) = (context.manager().await?, owner.collection());
+    let events: List<AuditRecord> = every_page(async |paging| {
+        manager.audit(&Actor::Operator, collection.as_ref(), paging).await
+    })
+    .await?;
     let row = |event: &AuditRecord| {
-        let (at, action, token) =
-            (event.at.to_string(), event.action.to_string(), event.token_id.to_string());
-        [
-            at,
-            action,
-            event.actor.clone(),
-            token,
-            event.granted.name.clone(),
-            event.owner.as_str().into(),
-            event.granted.scopes.join(" "),
-        ]
+        let AuditRecord { at, action, actor, token_id, granted, owner, .. } = event;
+        let (at, name, scopes) = (&at.to_string(), &granted.name, &granted.scopes.join(" "));
+        [at, action.as_str(), actor, token_id.as_str(), name, owner.as_str(), scopes]
+            .map(Into::into)
     };
     let header = ["AT", "ACTION", "ACTOR", "TOKEN", "NAME", "OWNER", "SCOPES"];
     Ok(context.output.either(&events, || table(header, events.data.iter().map(row)))?)

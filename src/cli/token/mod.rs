@@ -7,7 +7,7 @@ use create::Create;
 pub use lists::{OwnerFilter, audit};
 
 use super::output::printable;
-use super::{Context, Result, token_id};
+use crate::cli::context::{Context, Result, token_id};
 use crate::directory::RecordId;
 use crate::endpoints::TokenRecord;
 use crate::manage::{Actor, Field, ManageError, Minted};
@@ -20,7 +20,7 @@ pub enum Command {
     /// List tokens, newest first
     List {
         #[command(flatten)]
-        whose: OwnerFilter,
+        owner: OwnerFilter,
         /// Only working tokens that have gone unused for this long, such as 30d
         #[arg(long, value_name = "TIME")]
         unused_for: Option<Span>,
@@ -46,31 +46,19 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
     match command {
         Command::Create(create) => {
             let mint = create.into_mint()?;
-            show_secret(
-                context,
-                context.manager().await?.mint(&Actor::Operator, mint).await.map_err(in_flags)?,
-            )
+            show_secret(context, context.manager().await?.mint(&Actor::Operator, mint).await)
         }
-        Command::List { whose, unused_for } => lists::list(context, whose, unused_for).await,
+        Command::List { owner, unused_for } => lists::list(context, owner, unused_for).await,
         Command::Revoke { id } => {
-            let token = context
-                .manager()
-                .await?
-                .revoke(&Actor::Operator, None, &id)
-                .await
-                .map_err(in_flags)?;
+            let manager = context.manager().await?;
+            let token = manager.revoke(&Actor::Operator, None, &id).await.map_err(in_flags)?;
             let text = printable(format!("Revoked {} ({})", token.id, token.name));
             Ok(context.output.either(&TokenRecord::from(token), || text)?)
         }
-        Command::Rotate { id, overlap } => show_secret(
-            context,
-            context
-                .manager()
-                .await?
-                .rotate(&Actor::Operator, None, &id, overlap.0)
-                .await
-                .map_err(in_flags)?,
-        ),
+        Command::Rotate { id, overlap } => {
+            let manager = context.manager().await?;
+            show_secret(context, manager.rotate(&Actor::Operator, None, &id, overlap.0).await)
+        }
     }
 }
 
@@ -94,7 +82,7 @@ fn in_flags(error: ManageError) -> String {
     format!("{flag}: {message}")
 }
 
-fn show_secret(context: &Context, minted: Minted) -> Result<()> {
-    let record = TokenRecord::from(minted);
+fn show_secret(context: &Context, minted: Result<Minted, ManageError>) -> Result<()> {
+    let record = TokenRecord::from(minted.map_err(in_flags)?);
     Ok(context.output.either(&record, || record.token.clone().unwrap_or_default())?)
 }

@@ -1,6 +1,5 @@
 //! Embed sessions: opening and closing one, and turning its link into a cookie.
 
-use axum::Json;
 use axum::response::{IntoResponse, Response};
 use cookie::{Cookie, SameSite};
 use email_address::{EmailAddress, Options};
@@ -13,14 +12,14 @@ use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{Call, Ids, JsonBody, Query};
-use super::{Problem, Result};
+use super::extract::{Call, Created, Ids, JsonBody, Query, Result, created};
 use crate::authn::embed_cookie;
 use crate::config::MovableEndpoint;
 use crate::directory::{BoardId, RecordId, UserId};
+use crate::endpoints::Problem;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
 use crate::manage::NewSession;
-use crate::policy::{Denial, check_embed_maker};
+use crate::policy::{Denial, check_embed_creator};
 use crate::string_types::check_text;
 use crate::time::Timestamp;
 use crate::token::Profile;
@@ -36,11 +35,8 @@ pub const EMBED_SESSIONS: BuiltinEndpoint = BuiltinEndpoint {
     errors: ErrorFormat::JsonSaying("Invalid or missing API key"),
 };
 
-pub const EMBED_LINK: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Movable(MovableEndpoint::Embed),
-    credential: CredentialRule::EmbedLink,
-    errors: ErrorFormat::Json,
-};
+pub const EMBED_LINK: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::Embed), CredentialRule::EmbedLink);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
@@ -98,21 +94,17 @@ struct Session {
 impl OpenSession {
     fn check(self) -> Result<NewSession> {
         let wrong = |message: &'static str| Err(Problem::bad_request(message));
-        if EmailAddress::parse_with_options(
-            &self.email,
-            Options::default().with_required_tld().without_display_text(),
-        )
-        .is_err()
-        {
+        let strict = Options::default().with_required_tld().without_display_text();
+        if EmailAddress::parse_with_options(&self.email, strict).is_err() {
             return wrong("Invalid email format");
         }
-        for (field, text, most) in [
+        for (field, text, max) in [
             ("firstName", &self.first_name, 255),
             ("lastName", &self.last_name, 255),
             ("plan", &self.plan, 255),
             ("avatarUrl", &self.avatar_url, 2048),
         ] {
-            check_text(field, text.as_deref().unwrap_or_default(), most)
+            check_text(field, text.as_deref().unwrap_or_default(), max)
                 .map_err(|error| Problem::bad_request(error.0))?;
         }
         // The parser forgives spaces and missing slashes that the app's own might not.
@@ -134,10 +126,8 @@ impl OpenSession {
             }
         }
         // An integer too large for 64 bits arrives as a float, and is capped like any huge one.
-        let seconds = match self
-            .expires_in_seconds
-            .map(|seconds| seconds.as_f64().filter(|seconds| seconds.fract() == 0.0))
-        {
+        let integer = |number: Number| number.as_f64().filter(|number| number.fract() == 0.0);
+        let seconds = match self.expires_in_seconds.map(integer) {
             None => THIRTY_DAYS,
             Some(Some(seconds)) => seconds as i64,
             Some(None) => return wrong("expiresInSeconds: must be an integer"),
@@ -158,18 +148,12 @@ fn depth(value: &Value) -> usize {
 
 /// Open an embed session
 #[utoipa::path(
-    post,
-    path = "/api/embed/sessions",
-    tag = "Embedding",
-    request_body = OpenSession,
+    post, path = "/api/embed/sessions", tag = "Embedding", request_body = OpenSession,
     responses((status = 201, description = "The session, with its secret", body = OpenedSession)),
 )]
-async fn open_embed_session(
-    call: Call,
-    body: JsonBody,
-) -> Result<(StatusCode, Json<OpenedSession>)> {
+async fn open_embed_session(call: Call, body: JsonBody) -> Created<OpenedSession> {
     let config = &call.manager.config;
-    check_embed_maker(&config.rules, call.principal()?)?;
+    check_embed_creator(&config.rules, call.principal()?)?;
     let sent = body.read::<OpenSession>()?;
     let (expires_in_seconds, new) = (sent.expires_in_seconds.clone(), sent.check()?);
     let (session, secret) = call.manager.open_session(&call.actor, &new).await?;
@@ -190,15 +174,12 @@ async fn open_embed_session(
             created_at: session.created_at,
         },
     };
-    Ok((StatusCode::CREATED, Json(opened)))
+    created(opened)
 }
 
 /// Revoke an embed session that you opened
 #[utoipa::path(
-    delete,
-    path = "/api/embed/sessions/{id}",
-    tag = "Embedding",
-    params(("id" = String, Path)),
+    delete, path = "/api/embed/sessions/{id}", tag = "Embedding", params(("id" = String, Path)),
     responses((status = 204, description = "No gateway admits it any more")),
 )]
 async fn close_embed_session(call: Call, ids: Ids) -> Result<StatusCode> {
@@ -215,10 +196,7 @@ struct EmbedQuery {
 
 /// Set the session's cookie and go to its board
 #[utoipa::path(
-    get,
-    path = "/embed",
-    tag = "Embedding",
-    params(EmbedQuery),
+    get, path = "/embed", tag = "Embedding", params(EmbedQuery),
     security(()),
     responses((status = 303, description = "To `embed.path`")),
 )]

@@ -9,14 +9,21 @@ use http::request::Parts;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{Problem, Result};
 use crate::directory::RecordId;
-use crate::endpoints::ApiContext;
+use crate::endpoints::{ApiContext, Problem};
 use crate::input::json_cause;
 use crate::manage::{Actor, ManageError, Manager};
 use crate::policy::{Denial, Principal};
 use crate::store::Paging;
 use crate::string_types::Invalid;
+
+pub type Result<T> = std::result::Result<T, Problem>;
+
+pub type Created<T> = Result<(http::StatusCode, axum::Json<T>)>;
+
+pub fn created<T>(record: T) -> Created<T> {
+    Ok((http::StatusCode::CREATED, axum::Json(record)))
+}
 
 /// A call by the operator, or by someone with a valid credential.
 pub struct Call {
@@ -98,11 +105,8 @@ impl<S: Send + Sync> FromRequestParts<S> for Paging {
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
         let Query(PageQuery { cursor, limit }) = Query::from_request_parts(parts, state).await?;
         let cursor = cursor.filter(|cursor| !cursor.is_empty()).map(|cursor| {
-            let ours =
-                cursor.parse::<RecordId>().ok().filter(|_| uuid::Uuid::try_parse(&cursor).is_ok());
-            ours.ok_or_else(|| {
-                Problem::bad_request("cursor: expected the nextCursor of an earlier page")
-            })
+            let ours = uuid::Uuid::try_parse(&cursor).ok().and(cursor.parse::<RecordId>().ok());
+            ours.ok_or(Problem::bad_request("cursor: expected the nextCursor of an earlier page"))
         });
         match limit.unwrap_or(100) {
             0 => Err(Problem::bad_request("limit: must be at least 1")),
@@ -158,10 +162,8 @@ impl<S: Send + Sync> FromRequest<S> for JsonBody {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self> {
-        Bytes::from_request(request, state)
-            .await
-            .map(Self)
-            .map_err(|error| Problem::bad_request(error.body_text()))
+        let body = Bytes::from_request(request, state).await;
+        body.map(Self).map_err(|error| Problem::bad_request(error.body_text()))
     }
 }
 

@@ -16,21 +16,13 @@ pub use openapi::OPENAPI;
 pub use records::{AuditRecord, List, TokenRecord};
 pub use service_tokens::SERVICE_TOKENS;
 pub use tokens::RESERVED;
-use utoipa_axum::router::OpenApiRouter;
+
 pub use whoami::WHOAMI;
 
-use super::problem::Problem;
-
 pub fn routes() -> Router {
-    Router::from(main_routes()).merge(openapi::routes())
+    Router::from(openapi::main_routes()).merge(openapi::routes())
 }
 
 pub fn operator_routes() -> Router {
     operator::routes().into()
 }
-
-fn main_routes() -> OpenApiRouter {
-    whoami::routes().merge(tokens::routes()).merge(service_tokens::routes()).merge(embed::routes())
-}
-
-type Result<T> = std::result::Result<T, Problem>;

@@ -2,33 +2,30 @@
 
 use axum::Json;
 use utoipa::PartialSchema;
-use utoipa::openapi::path::Operation;
+use utoipa_axum::router::OpenApiRouter;
+
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
 use utoipa::openapi::{Content, InfoBuilder, OpenApi, Ref, ResponseBuilder, ServerBuilder};
 
-use super::{main_routes, operator};
+use super::tokens::operations;
+use super::{embed, operator, service_tokens, tokens, whoami};
 use crate::config::{Config, MovableEndpoint};
 use crate::endpoints::{ApiContext, problem};
-use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 
 const PATH: &str = "/_tollgate/openapi.json";
 
-pub const OPENAPI: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Exact(PATH),
-    credential: CredentialRule::None,
-    errors: ErrorFormat::Json,
-};
+pub const OPENAPI: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Exact(PATH), CredentialRule::None);
 
 pub fn routes() -> axum::Router {
     let serve = async |context: ApiContext| Json(document(&context.manager.config));
     axum::Router::new().route(PATH, axum::routing::get(serve))
 }
 
-pub fn operations(document: &mut OpenApi) -> impl Iterator<Item = &mut Operation> {
-    let items = document.paths.paths.values_mut();
-    items
-        .flat_map(|item| [&mut item.get, &mut item.put, &mut item.post, &mut item.delete])
-        .flatten()
+/// The routes of the main listener that the document describes.
+pub fn main_routes() -> OpenApiRouter {
+    whoami::routes().merge(tokens::routes()).merge(service_tokens::routes()).merge(embed::routes())
 }
 
 fn document(config: &Config) -> OpenApi {
@@ -72,21 +69,16 @@ fn document(config: &Config) -> OpenApi {
 
 /// Moves or drops the endpoints that `[endpoints]` does.
 fn place_endpoints(document: &mut OpenApi, config: &Config) {
-    let movable = [
-        MovableEndpoint::Whoami,
-        MovableEndpoint::ApiTokens,
-        MovableEndpoint::EmbedSessions,
-        MovableEndpoint::Embed,
-    ];
-    let placed =
-        std::mem::take(&mut document.paths.paths).into_iter().filter_map(|(path, item)| {
-            match movable
-                .iter()
-                .find_map(|endpoint| Some((*endpoint, path.strip_prefix(endpoint.default_path())?)))
-            {
-                Some((endpoint, rest)) => Some(([config.endpoint(endpoint)?, rest].concat(), item)),
-                None => Some((path, item)),
-            }
-        });
-    document.paths.paths = placed.collect();
+    use MovableEndpoint::*;
+    let place = |path: String| {
+        let rest = |endpoint: MovableEndpoint| {
+            Some((endpoint, path.strip_prefix(endpoint.default_path())?))
+        };
+        match [Whoami, ApiTokens, EmbedSessions, Embed].into_iter().find_map(rest) {
+            Some((endpoint, rest)) => Some([config.endpoint(endpoint)?, rest].concat()),
+            None => Some(path),
+        }
+    };
+    let paths = std::mem::take(&mut document.paths.paths).into_iter();
+    document.paths.paths = paths.filter_map(|(path, item)| Some((place(path)?, item))).collect();
 }

@@ -8,7 +8,7 @@ use crate::limit::Limit;
 use crate::manage::Minted;
 use crate::store::{Action, AuditEvent, Granted, Page};
 use crate::time::Timestamp;
-use crate::token::{Addresses, AuthorKind, Kind, Scopes, State, Token};
+use crate::token::{Addresses, Author, AuthorKind, Kind, Scopes, State, Token};
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -127,21 +127,10 @@ pub struct AuditRecord {
 }
 
 impl From<AuditEvent> for AuditRecord {
-    fn from(
-        AuditEvent { id, at, action, actor, token_id, kind, owner_id, granted }: AuditEvent,
-    ) -> Self {
+    fn from(event: AuditEvent) -> Self {
+        let AuditEvent { id, at, action, actor, token_id, kind, owner_id, granted } = event;
+        let Author { id: actor, kind: actor_type, name: actor_name } = actor;
         let owner = OwnerId::new(kind, owner_id);
-        Self {
-            id,
-            action,
-            actor: actor.id,
-            actor_type: actor.kind,
-            actor_name: actor.name,
-            at,
-            token_id,
-            kind,
-            owner,
-            granted,
-        }
+        Self { id, action, actor, actor_type, actor_name, at, token_id, kind, owner, granted }
     }
 }

@@ -7,22 +7,20 @@ use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{Call, Ids, JsonBody, PageQuery};
-use super::{List, Problem, Result};
+use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Result, created};
+use super::records::List;
 use crate::config::MovableEndpoint;
 use crate::directory::RecordId;
-use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::endpoints::Problem;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::manage::{Expiry, Field, ManageError, Mint, Operation};
 use crate::policy::RequestedScopes;
 use crate::store::{Paging, TokenCollection, TokenFilter};
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, Scope, Scopes, Token};
 
-pub const SERVICE_TOKENS: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Movable(MovableEndpoint::ApiTokens),
-    credential: CredentialRule::Any,
-    errors: ErrorFormat::Json,
-};
+pub const SERVICE_TOKENS: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::ApiTokens), CredentialRule::Any);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
@@ -97,16 +95,10 @@ impl From<Token> for ServiceToken {
 
 /// Create a service token
 #[utoipa::path(
-    post,
-    path = "/v1/api-tokens",
-    tag = "Service tokens",
-    request_body = CreateServiceToken,
+    post, path = "/v1/api-tokens", tag = "Service tokens", request_body = CreateServiceToken,
     responses((status = 201, description = "The token, with its secret", body = ServiceToken)),
 )]
-async fn create_service_token(
-    call: Call,
-    body: JsonBody,
-) -> Result<(StatusCode, Json<ServiceToken>)> {
+async fn create_service_token(call: Call, body: JsonBody) -> Created<ServiceToken> {
     call.manager.permit(&call.actor, &TokenCollection::Services, Operation::Mint).await?;
     let CreateServiceToken { name, expiry, permissions, allowed_addresses } = body.read()?;
     let mint = Mint {
@@ -120,42 +112,28 @@ async fn create_service_token(
         }
         other => other.into(),
     })?;
-    Ok((
-        StatusCode::CREATED,
-        Json(ServiceToken { token: Some(minted.secret.expose().into()), ..minted.token.into() }),
-    ))
+    created(ServiceToken { token: Some(minted.secret.expose().into()), ..minted.token.into() })
 }
 
 /// List service tokens
 #[utoipa::path(
-    get,
-    path = "/v1/api-tokens",
-    tag = "Service tokens",
-    params(PageQuery),
+    get, path = "/v1/api-tokens", tag = "Service tokens", params(PageQuery),
     responses((status = 200, description = "A page", body = List<ServiceToken>)),
 )]
 async fn list_service_tokens(call: Call, paging: Paging) -> Result<Json<List<ServiceToken>>> {
-    let filter = TokenFilter {
-        holder: Some(TokenCollection::Services),
-        unrevoked: true,
-        ..Default::default()
-    };
+    let collection = Some(TokenCollection::Services);
+    let filter = TokenFilter { collection, unrevoked: true, ..Default::default() };
     Ok(Json(call.manager.tokens(&call.actor, filter, &paging).await?.into()))
 }
 
 /// Get a service token
 #[utoipa::path(
-    get,
-    path = "/v1/api-tokens/{id}",
-    tag = "Service tokens",
-    params(("id" = String, Path)),
+    get, path = "/v1/api-tokens/{id}", tag = "Service tokens", params(("id" = String, Path)),
     responses((status = 200, description = "The token", body = ServiceToken)),
 )]
 async fn get_service_token(call: Call, ids: Ids) -> Result<Json<ServiceToken>> {
-    let token = call
-        .manager
-        .token(&call.actor, &TokenCollection::Services, &ids.get("id")?, Operation::List)
-        .await?;
+    let (services, id) = (TokenCollection::Services, ids.get("id")?);
+    let token = call.manager.token(&call.actor, &services, &id, Operation::List).await?;
     match token.revoked_at {
         Some(_) => Err(Problem::new(StatusCode::NOT_FOUND, "Token not found")),
         None => Ok(Json(token.into())),
@@ -164,10 +142,7 @@ async fn get_service_token(call: Call, ids: Ids) -> Result<Json<ServiceToken>> {
 
 /// Revoke a service token, and all that it minted
 #[utoipa::path(
-    delete,
-    path = "/v1/api-tokens/{id}",
-    tag = "Service tokens",
-    params(("id" = String, Path)),
+    delete, path = "/v1/api-tokens/{id}", tag = "Service tokens", params(("id" = String, Path)),
     responses((status = 204, description = "No gateway admits it any more")),
 )]
 async fn revoke_service_token(call: Call, ids: Ids) -> Result<StatusCode> {

@@ -6,15 +6,17 @@ use axum::Json;
 use http::StatusCode;
 use serde::Deserialize;
 use utoipa::ToSchema;
-use utoipa::openapi::path::{ParameterBuilder, ParameterIn};
+use utoipa::openapi::path::{self, ParameterBuilder, ParameterIn};
+use utoipa::openapi::{OpenApi, Required};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{Call, Ids, JsonBody, PageQuery, present};
-use super::openapi::operations;
-use super::{AuditRecord, List, Problem, Result, TokenRecord};
+use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Result, created, present};
+
+use super::records::{AuditRecord, List, TokenRecord};
 use crate::directory::BoardId;
-use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::endpoints::Problem;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::manage::{Expiry, Mint, Operation};
 use crate::policy::RequestedScopes;
 use crate::store::{Paging, TokenCollection, TokenFilter};
@@ -22,21 +24,14 @@ use crate::time::DAY;
 use crate::token::{Addresses, Scope};
 
 /// It takes all of `/_tollgate` that no other endpoint does, so none of that reaches the app.
-pub const RESERVED: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Prefix("/_tollgate"),
-    credential: CredentialRule::AnyOrSignIn,
-    errors: ErrorFormat::Json,
-};
+pub const RESERVED: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Prefix("/_tollgate"), CredentialRule::AnyOrSignIn);
 
 pub fn routes() -> OpenApiRouter {
-    OpenApiRouter::new()
-        .nest("/_tollgate/v1", collection("Personal", None))
-        .nest("/_tollgate/v1/boards/{boardId}", collection("Board", Some("boardId")))
-        .nest(
-            "/_tollgate/v1/organizations/{organizationId}",
-            collection("Enterprise", Some("organizationId")),
-        )
-        .routes(routes!(list_organization_audit))
+    let owners = collection("Personal", None)
+        .nest("/boards/{boardId}", collection("Board", Some("boardId")))
+        .nest("/organizations/{organizationId}", collection("Enterprise", Some("organizationId")));
+    OpenApiRouter::new().nest("/_tollgate/v1", owners).routes(routes!(list_organization_audit))
 }
 
 fn collection(kind: &str, owner: Option<&str>) -> OpenApiRouter {
@@ -52,11 +47,8 @@ fn collection(kind: &str, owner: Option<&str>) -> OpenApiRouter {
         });
         let owner = owner.map(|name| {
             let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path);
-            parameter
-                .required(utoipa::openapi::Required::True)
-                .schema(Some(<String as utoipa::PartialSchema>::schema()))
-                .build()
-                .into()
+            let text = <String as utoipa::PartialSchema>::schema();
+            parameter.required(Required::True).schema(Some(text)).build().into()
         });
         operation.parameters.get_or_insert_default().splice(..0, owner);
     }
@@ -80,7 +72,7 @@ pub struct CreateToken {
 }
 
 impl CreateToken {
-    pub fn into_mint(self, holder: TokenCollection) -> Result<Mint> {
+    pub fn into_mint(self, collection: TokenCollection) -> Result<Mint> {
         let wanted = match (self.preset, self.scopes) {
             (Some(_), Some(_)) => {
                 return Err(Problem::bad_request("Give either preset or scopes, not both"));
@@ -93,18 +85,12 @@ impl CreateToken {
             Some(None) => Expiry::Never,
             Some(Some(days)) if Expiry::DAYS.contains(&days) => Expiry::After(DAY * days),
             Some(Some(_)) => {
-                return Err(Problem::bad_request(
-                    "expiresInDays: must be 7, 30, 90, 180, 365 or null",
-                ));
+                let message = "expiresInDays: must be 7, 30, 90, 180, 365 or null";
+                return Err(Problem::bad_request(message));
             }
         };
-        let addresses = self.allowed_addresses.unwrap_or_default();
-        Ok(Mint {
-            expiry,
-            addresses,
-            boards: self.board_ids,
-            ..Mint::new(holder, self.name, wanted)
-        })
+        let (addresses, boards) = (self.allowed_addresses.unwrap_or_default(), self.board_ids);
+        Ok(Mint { expiry, addresses, boards, ..Mint::new(collection, self.name, wanted) })
     }
 }
 
@@ -121,75 +107,60 @@ impl RotateToken {
     }
 }
 
-fn holder(call: &Call, ids: &Ids) -> Result<TokenCollection> {
+fn addressed(call: &Call, ids: &Ids) -> Result<TokenCollection> {
     let own = TokenCollection::User(call.person()?.clone());
-    Ok(ids
-        .maybe("boardId")?
-        .map(TokenCollection::Board)
-        .or(ids.maybe("organizationId")?.map(TokenCollection::Organization))
-        .unwrap_or(own))
+    let board = ids.maybe("boardId")?.map(TokenCollection::Board);
+    Ok(board.or(ids.maybe("organizationId")?.map(TokenCollection::Organization)).unwrap_or(own))
 }
 
 /// List tokens
 #[utoipa::path(
-    get,
-    path = "/tokens",
-    params(PageQuery),
+    get, path = "/tokens", params(PageQuery),
     responses((status = 200, description = "A page", body = List<TokenRecord>)),
 )]
 async fn list(call: Call, ids: Ids, paging: Paging) -> Result<Json<List<TokenRecord>>> {
-    let filter = TokenFilter { holder: Some(holder(&call, &ids)?), ..Default::default() };
+    let filter = TokenFilter { collection: Some(addressed(&call, &ids)?), ..Default::default() };
     Ok(Json(call.manager.tokens(&call.actor, filter, &paging).await?.into()))
 }
 
 /// Create a token
 #[utoipa::path(
-    post,
-    path = "/tokens",
-    request_body = CreateToken,
+    post, path = "/tokens", request_body = CreateToken,
     responses((status = 201, description = "The token, with its secret", body = TokenRecord)),
 )]
-async fn create(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
-    let holder = holder(&call, &ids)?;
-    call.manager.permit(&call.actor, &holder, Operation::Mint).await?;
-    let mint = body.read::<CreateToken>()?.into_mint(holder)?;
-    Ok((StatusCode::CREATED, Json(call.manager.mint(&call.actor, mint).await?.into())))
+async fn create(call: Call, ids: Ids, body: JsonBody) -> Created<TokenRecord> {
+    let collection = addressed(&call, &ids)?;
+    call.manager.permit(&call.actor, &collection, Operation::Mint).await?;
+    let mint = body.read::<CreateToken>()?.into_mint(collection)?;
+    created(call.manager.mint(&call.actor, mint).await?.into())
 }
 
 /// Revoke a token
 #[utoipa::path(
-    delete,
-    path = "/tokens/{id}",
-    params(("id" = String, Path)),
+    delete, path = "/tokens/{id}", params(("id" = String, Path)),
     responses((status = 204, description = "No gateway admits it any more")),
 )]
 async fn revoke(call: Call, ids: Ids) -> Result<StatusCode> {
-    call.manager.revoke(&call.actor, Some(&holder(&call, &ids)?), &ids.get("id")?).await?;
+    call.manager.revoke(&call.actor, Some(&addressed(&call, &ids)?), &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Rotate a token
 #[utoipa::path(
-    post,
-    path = "/tokens/{id}/rotate",
-    params(("id" = String, Path)),
+    post, path = "/tokens/{id}/rotate", params(("id" = String, Path)),
     request_body = Option<RotateToken>,
     responses((status = 201, description = "The new token, with its secret", body = TokenRecord)),
 )]
-async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
-    let holder = holder(&call, &ids)?;
-    let minted = call
-        .manager
-        .rotate(&call.actor, Some(&holder), &ids.get("id")?, RotateToken::overlap(&body)?)
-        .await?;
-    Ok((StatusCode::CREATED, Json(minted.into())))
+async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Created<TokenRecord> {
+    let collection = addressed(&call, &ids)?;
+    let (id, overlap) = (ids.get("id")?, RotateToken::overlap(&body)?);
+    let minted = call.manager.rotate(&call.actor, Some(&collection), &id, overlap).await?;
+    created(minted.into())
 }
 
 /// List what was done to an organization's tokens
 #[utoipa::path(
-    get,
-    path = "/_tollgate/v1/organizations/{organizationId}/audit",
-    tag = "Enterprise tokens",
+    get, path = "/_tollgate/v1/organizations/{organizationId}/audit", tag = "Enterprise tokens",
     params(("organizationId" = String, Path), PageQuery),
     responses((status = 200, description = "A page", body = List<AuditRecord>)),
 )]
@@ -198,5 +169,12 @@ async fn list_organization_audit(
     ids: Ids,
     paging: Paging,
 ) -> Result<Json<List<AuditRecord>>> {
-    Ok(Json(call.manager.audit(&call.actor, Some(&holder(&call, &ids)?), &paging).await?.into()))
+    Ok(Json(call.manager.audit(&call.actor, Some(&addressed(&call, &ids)?), &paging).await?.into()))
+}
+
+pub fn operations(document: &mut OpenApi) -> impl Iterator<Item = &mut path::Operation> {
+    let items = document.paths.paths.values_mut();
+    items
+        .flat_map(|item| [&mut item.get, &mut item.put, &mut item.post, &mut item.delete])
+        .flatten()
 }

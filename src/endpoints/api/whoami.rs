@@ -6,21 +6,17 @@ use utoipa::ToSchema;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::Result;
-use super::extract::Call;
+use super::extract::{Call, Result};
 use crate::config::MovableEndpoint;
 use crate::directory::{BoardId, OrganizationId, UserId};
 use crate::endpoints::ApiContext;
-use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::policy::Principal;
 use crate::time::Timestamp;
-use crate::token::{Owner, Scopes};
+use crate::token::{Owner, Scopes, Token};
 
-pub const WHOAMI: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Movable(MovableEndpoint::Whoami),
-    credential: CredentialRule::Any,
-    errors: ErrorFormat::Json,
-};
+pub const WHOAMI: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::Whoami), CredentialRule::Any);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new().routes(routes!(whoami))
@@ -80,9 +76,7 @@ struct TokenFacts {
 
 /// Describe the caller's credential
 #[utoipa::path(
-    get,
-    path = "/api/v1/whoami",
-    tag = "Identity",
+    get, path = "/api/v1/whoami", tag = "Identity",
     responses((status = 200, description = "The credential", body = Whoami)),
 )]
 async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
@@ -97,11 +91,8 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
             expires_at: embedded.session.expires_at,
         },
         Principal::Token { token, .. } => {
-            let facts = TokenFacts {
-                scopes: token.scopes,
-                token_name: token.name,
-                expires_at: token.expires_at,
-            };
+            let Token { scopes, name: token_name, expires_at, .. } = token;
+            let facts = TokenFacts { scopes, token_name, expires_at };
             match token.owner {
                 Owner::User(user_id) => Identity::ApiToken { user_id, email, token: facts },
                 Owner::Board(board_id) => {
@@ -109,11 +100,9 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
                     let board_name = board.and_then(|board| board.name.clone());
                     Identity::BoardToken { board_id, board_name, token: facts }
                 }
-                Owner::Organization { id, boards } => Identity::EnterpriseToken {
-                    organization_id: id,
-                    board_ids: boards,
-                    token: facts,
-                },
+                Owner::Organization { id: organization_id, boards: board_ids } => {
+                    Identity::EnterpriseToken { organization_id, board_ids, token: facts }
+                }
                 Owner::Service { user, .. } => {
                     Identity::ServiceToken { user_id: user, token: facts }
                 }

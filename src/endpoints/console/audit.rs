@@ -34,10 +34,8 @@ impl AuditPage<'_> {
 
 pub async fn show(at: Collection, paging: Paging) -> Result {
     let paging = Paging { limit: PAGE_SIZE, ..paging };
-    let page = at.person.manager.audit(&at.person.actor, Some(&at.holder), &paging).await?;
+    let page = at.person.manager.audit(&at.person.actor, Some(&at.collection), &paging).await?;
     let heading = &at.heading().await?;
-    Ok(render(
-        StatusCode::OK,
-        &AuditPage { heading, frame: &heading.frame, page, is_first: paging.cursor.is_none() },
-    ))
+    let (frame, is_first) = (&heading.frame, paging.cursor.is_none());
+    Ok(render(StatusCode::OK, &AuditPage { heading, frame, page, is_first }))
 }

@@ -3,12 +3,11 @@
 use axum::extract::FromRequestParts;
 use http::request::Parts;
 
-use super::HOME;
-use super::page::{Frame, path_to};
+use super::page::{Frame, HOME, path_to};
 use super::person::Person;
 use super::refusal::{ErrorPage, Result};
 use crate::endpoints::api::Ids;
-use crate::manage::{ManageError, Operation};
+use crate::manage::{self, ManageError, Operation};
 use crate::policy::Authority;
 use crate::store::TokenCollection;
 use crate::token::Kind;
@@ -16,7 +15,7 @@ use crate::token::Kind;
 /// A person at one collection of tokens.
 pub struct Collection {
     pub person: Person,
-    pub holder: TokenCollection,
+    pub collection: TokenCollection,
     pub ids: Ids,
     /// The path of its list.
     pub path: String,
@@ -35,24 +34,22 @@ impl<S: Send + Sync> FromRequestParts<S> for Collection {
     type Rejection = ErrorPage;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
-        let (person, ids) = (
-            Person::from_request_parts(parts, state).await?,
-            Ids::from_request_parts(parts, state).await?,
-        );
-        let holder =
-            match (ids.maybe("boardId")?, ids.maybe("organizationId")?, parts.extensions.get()) {
-                (Some(id), ..) => TokenCollection::Board(id),
-                (_, Some(id), _) => TokenCollection::Organization(id),
-                (.., Some(Kind::Service)) => TokenCollection::Services,
-                _ => TokenCollection::User(person.account.user.id.clone()),
-            };
-        let path = match &holder {
+        let person = Person::from_request_parts(parts, state).await?;
+        let ids = Ids::from_request_parts(parts, state).await?;
+        let (board, organization) = (ids.maybe("boardId")?, ids.maybe("organizationId")?);
+        let collection = match (board, organization, parts.extensions.get()) {
+            (Some(id), ..) => TokenCollection::Board(id),
+            (_, Some(id), _) => TokenCollection::Organization(id),
+            (.., Some(Kind::Service)) => TokenCollection::Services,
+            _ => TokenCollection::User(person.account.user.id.clone()),
+        };
+        let path = match &collection {
             TokenCollection::User(_) => HOME.into(),
             TokenCollection::Board(id) => path_to("boards", id.as_str()),
             TokenCollection::Organization(id) => path_to("organizations", id.as_str()),
             TokenCollection::Services => format!("{HOME}/service-tokens"),
         };
-        Ok(Self { person, holder, ids, path })
+        Ok(Self { person, collection, ids, path })
     }
 }
 
@@ -60,7 +57,7 @@ impl Collection {
     /// Only after the person is known to be allowed here: it gives away the owner's name.
     pub async fn heading(&self) -> Result<Heading> {
         let mut db = self.person.manager.store.read().await?;
-        let name = match &self.holder {
+        let name = match &self.collection {
             TokenCollection::User(_) | TokenCollection::Services => None,
             TokenCollection::Board(id) => db.board(id).await?.and_then(|board| board.name),
             TokenCollection::Organization(id) => {
@@ -72,25 +69,24 @@ impl Collection {
 
     /// Without a name, the owner's id stands in.
     pub fn heading_named(&self, name: Option<String>) -> Heading {
-        let owner = name.unwrap_or_else(|| match &self.holder {
+        let owner = name.unwrap_or_else(|| match &self.collection {
             TokenCollection::User(_) | TokenCollection::Services => "Account".into(),
             TokenCollection::Board(id) => id.to_string(),
             TokenCollection::Organization(id) => id.to_string(),
         });
-        let kind = self.holder.kind();
+        let kind = self.collection.kind();
         Heading { frame: self.person.frame(kind), kind, owner, path: self.path.clone() }
     }
 
-    pub async fn authority(
-        &self,
-        intent: Operation,
-    ) -> std::result::Result<Authority<'_>, ManageError> {
+    pub async fn authority(&self, operation: Operation) -> manage::Result<Authority<'_>> {
         let Person { manager, actor, .. } = &self.person;
-        manager.authority(&mut manager.store.read().await?, actor, &self.holder, intent).await
+        manager
+            .authority(&mut manager.store.read().await?, actor, &self.collection, operation)
+            .await
     }
 
-    pub async fn may(&self, intent: Operation) -> Result<bool> {
-        match self.authority(intent).await {
+    pub async fn may(&self, operation: Operation) -> Result<bool> {
+        match self.authority(operation).await {
             Err(ManageError::Denied(_)) => Ok(false),
             other => Ok(other.map(|_| true)?),
         }

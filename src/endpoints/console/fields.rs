@@ -12,6 +12,10 @@ impl Fields {
         self.0.iter().filter(move |(found, _)| found == name).map(|(_, value)| value.as_str())
     }
 
+    pub fn parse_all<T: std::str::FromStr>(&self, name: &str) -> Result<Vec<T>, T::Err> {
+        self.all(name).map(str::parse).collect()
+    }
+
     pub fn get(&self, name: &str) -> &str {
         self.all(name).next().unwrap_or_default()
     }

@@ -109,7 +109,7 @@ pub async fn show(at: Collection, RawQuery(query): RawQuery) -> Result {
     let (may_mint, may_revoke) = (at.may(Operation::Mint).await?, at.may(Operation::Revoke).await?);
     let may_list = !may_mint || at.may(Operation::List).await?;
     let filter = TokenFilter {
-        holder: Some(at.holder.clone()),
+        collection: Some(at.collection.clone()),
         search: Some(search.chars().take(255).collect()).filter(|_| !search.is_empty()),
         unused_since: stale.then(|| Timestamp::now().minus(DAY * STALE_DAYS)),
         ..Default::default()

@@ -15,48 +15,37 @@ mod sign_in;
 use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Extension, Router};
-use http::HeaderValue;
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS,
 };
+use http::{HeaderName, HeaderValue};
 
-use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use self::page::HOME;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::token::Kind;
 
-const HOME: &str = "/_tollgate/console";
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 pub const LOGIN_PATH: &str = "/_tollgate/console/login";
 
-pub const PAGES: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Prefix(HOME),
-    credential: CredentialRule::AnyOrSignIn,
-    errors: ErrorFormat::Page,
-};
+pub const PAGES: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Prefix(HOME), CredentialRule::AnyOrSignIn);
 
-pub const LOGIN: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Exact(LOGIN_PATH),
-    credential: CredentialRule::None,
-    errors: ErrorFormat::Page,
-};
+pub const LOGIN: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Exact(LOGIN_PATH), CredentialRule::None);
 
-pub const ASSETS: BuiltinEndpoint = BuiltinEndpoint {
-    path: EndpointPath::Prefix("/_tollgate/console/assets/"),
-    credential: CredentialRule::None,
-    errors: ErrorFormat::Page,
-};
+pub const ASSETS: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Prefix("/_tollgate/console/assets/"), CredentialRule::None);
 
 pub fn routes() -> Router {
     let asset = |kind, body| {
         get(async move || ([(CONTENT_TYPE, kind), (CACHE_CONTROL, "max-age=600")], body))
     };
+    let organization = collection(Kind::Enterprise).route("/audit", get(audit::show));
     let pages = collection(Kind::Personal)
         .nest("/boards/{boardId}", collection(Kind::Board))
-        .nest(
-            "/organizations/{organizationId}",
-            collection(Kind::Enterprise).route("/audit", get(audit::show)),
-        )
+        .nest("/organizations/{organizationId}", organization)
         .nest("/service-tokens", collection(Kind::Service))
         .route("/boards", get(places::boards))
         .route("/organizations", get(places::organizations))
@@ -86,12 +75,10 @@ async fn protect(mut response: Response) -> Response {
         (CONTENT_SECURITY_POLICY, POLICY),
         (X_FRAME_OPTIONS, "DENY"),
         (REFERRER_POLICY, "same-origin"),
+        // A window of the app's, on the same origin, gets no handle to a console that it opens.
+        (HeaderName::from_static("cross-origin-opener-policy"), "same-origin"),
     ] {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
-    // A window of the app's, on the same origin, gets no handle to a console that it opens.
-    response
-        .headers_mut()
-        .insert("cross-origin-opener-policy", HeaderValue::from_static("same-origin"));
     response
 }

@@ -5,10 +5,11 @@ use axum::response::{Html, IntoResponse, Response};
 use http::StatusCode;
 use percent_encoding::utf8_percent_encode;
 
-use super::HOME;
 use crate::endpoints::Problem;
 use crate::endpoints::api::SEGMENT;
 use crate::time::Timestamp;
+
+pub const HOME: &str = "/_tollgate/console";
 
 pub fn render(status: StatusCode, page: &impl Template) -> Response {
     match page.render() {
@@ -30,7 +31,7 @@ pub fn date(time: Timestamp) -> String {
 /// The header of a page.
 #[derive(Default)]
 pub struct Frame {
-    /// Nothing for someone who is signed out.
+    /// It is `None` for someone who is signed out.
     pub user: Option<String>,
     pub sections: Vec<Section>,
 }

@@ -4,8 +4,7 @@ use axum::extract::FromRequestParts;
 use http::StatusCode;
 use http::request::Parts;
 
-use super::HOME;
-use super::page::{Frame, Section};
+use super::page::{Frame, HOME, Section};
 use super::refusal::{ErrorPage, Result};
 use crate::directory::Account;
 use crate::endpoints::{ApiContext, Problem};
@@ -46,32 +45,18 @@ impl Person {
         let account = &self.account;
         let holds =
             |scope: &&str| Authority::on_account(account).holds(&self.manager.config.rules, scope);
+        let has_services =
+            [Scope::READ_SERVICE_TOKENS, Scope::WRITE_SERVICE_TOKENS].iter().any(holds);
+        let has_organizations = !account.organizations.is_empty();
         let sections = [
             (Kind::Personal, "Account", "", true),
             (Kind::Board, "Boards", "/boards", true),
-            (
-                Kind::Enterprise,
-                "Organizations",
-                "/organizations",
-                !account.organizations.is_empty(),
-            ),
-            (
-                Kind::Service,
-                "Service tokens",
-                "/service-tokens",
-                [Scope::READ_SERVICE_TOKENS, Scope::WRITE_SERVICE_TOKENS].iter().any(holds),
-            ),
+            (Kind::Enterprise, "Organizations", "/organizations", has_organizations),
+            (Kind::Service, "Service tokens", "/service-tokens", has_services),
         ];
-        let shown = sections.into_iter().filter(|(.., shown)| *shown);
-        Frame {
-            user: Some(account.user.display_name().into()),
-            sections: shown
-                .map(|(kind, name, path, _)| Section {
-                    name,
-                    path: format!("{HOME}{path}"),
-                    current: kind == current,
-                })
-                .collect(),
-        }
+        let shown = sections.into_iter().filter_map(|(kind, name, path, shown)| {
+            shown.then(|| Section { name, path: format!("{HOME}{path}"), current: kind == current })
+        });
+        Frame { user: Some(account.user.display_name().into()), sections: shown.collect() }
     }
 }

@@ -33,18 +33,10 @@ pub async fn boards(person: Person, RawQuery(query): RawQuery) -> Result {
     if let Some(found) = open_by_id("boards", query) {
         return Ok(found);
     }
-    let boards = person
-        .manager
-        .store
-        .read()
-        .await?
-        .boards_of(&person.account.user.id, MAX_SHOWN as i64 + 1)
-        .await?;
-    Ok(show(
-        person.frame(Kind::Board),
-        "Boards",
-        boards.into_iter().map(|board| (board.id.to_string(), board.name)),
-    ))
+    let mut db = person.manager.store.read().await?;
+    let boards = db.boards_of(&person.account.user.id, MAX_SHOWN as i64 + 1).await?;
+    let names = boards.into_iter().map(|board| (board.id.to_string(), board.name));
+    Ok(show(person.frame(Kind::Board), "Boards", names))
 }
 
 pub async fn organizations(person: Person, RawQuery(query): RawQuery) -> Result {
@@ -53,11 +45,8 @@ pub async fn organizations(person: Person, RawQuery(query): RawQuery) -> Result 
     }
     let ids = Vec::from_iter(person.account.organizations.keys().take(MAX_SHOWN + 1));
     let found = person.manager.store.read().await?.organizations(&ids).await?;
-    Ok(show(
-        person.frame(Kind::Enterprise),
-        "Organizations",
-        found.into_iter().map(|found| (found.id.to_string(), found.name)),
-    ))
+    let names = found.into_iter().map(|found| (found.id.to_string(), found.name));
+    Ok(show(person.frame(Kind::Enterprise), "Organizations", names))
 }
 
 /// Answers the form that a list which is cut short offers.

@@ -4,8 +4,7 @@ use askama::Template;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 
-use super::HOME;
-use super::page::{Frame, render};
+use super::page::{Frame, HOME, render};
 use crate::endpoints::Problem;
 
 pub type Result<T = Response> = std::result::Result<T, ErrorPage>;
@@ -55,12 +54,7 @@ impl IntoResponse for ErrorPage {
             Some(&*problem.message).filter(|_| problem.challenge.is_none() || !signed_out);
         let page = RefusalPage { frame: Frame::default(), signed_out, title, message, back: &back };
         let mut response = render(problem.status, &page);
-        response
-            .headers_mut()
-            .extend(problem.retry_after.map(|seconds| (http::header::RETRY_AFTER, seconds.into())));
-        response.headers_mut().extend(
-            problem.challenge.clone().map(|challenge| (http::header::WWW_AUTHENTICATE, challenge)),
-        );
+        response.headers_mut().extend(problem.headers());
         response.extensions_mut().insert(problem);
         response
     }

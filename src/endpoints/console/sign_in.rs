@@ -8,9 +8,8 @@ use cookie::{Cookie, SameSite};
 use http::StatusCode;
 use http::header::SET_COOKIE;
 
-use super::HOME;
 use super::fields::Fields;
-use super::page::{Frame, render};
+use super::page::{Frame, HOME, render};
 use super::person::Person;
 use super::refusal::Result;
 use crate::authn::SIGN_IN_COOKIE;
@@ -35,31 +34,21 @@ fn spent() -> Problem {
 /// A GET spends nothing, so a link survives the preview that a chat or mail program fetches.
 pub async fn offer(context: ApiContext, RawQuery(query): RawQuery) -> Result {
     let query = Fields::of(query.unwrap_or_default().as_bytes());
-    let user = context.manager.link_holder(query.get("token")).await?.ok_or_else(spent)?;
-    Ok(render(
-        StatusCode::OK,
-        &LoginPage { frame: Frame::default(), user, link: query.get("token") },
-    ))
+    let user = context.manager.link_user(query.get("token")).await?.ok_or_else(spent)?;
+    let page = LoginPage { frame: Frame::default(), user, link: query.get("token") };
+    Ok(render(StatusCode::OK, &page))
 }
 
 pub async fn accept(ApiContext { manager, same_origin, .. }: ApiContext, body: Bytes) -> Result {
     // Another site could otherwise sign a visitor in to an account of its own.
     if !same_origin {
         let home = manager.config.link("").unwrap_or("server.public_url".into());
-        return Err(Problem::new(
-            StatusCode::FORBIDDEN,
-            format!("This form works only from {home}"),
-        )
-        .into());
+        let message = format!("This form works only from {home}");
+        return Err(Problem::new(StatusCode::FORBIDDEN, message).into());
     }
     let secret = manager.sign_in(Fields::of(&body).get("token")).await?.ok_or_else(spent)?;
-    let cookie = cookie(
-        &manager.config,
-        SIGN_IN_COOKIE,
-        secret.expose(),
-        "/_tollgate/",
-        Manager::SIGN_IN_LASTS.as_secs(),
-    );
+    let seconds = Manager::SIGN_IN_LIFETIME.as_secs();
+    let cookie = cookie(&manager.config, SIGN_IN_COOKIE, secret.expose(), "/_tollgate/", seconds);
     Ok(([(SET_COOKIE, cookie)], Redirect::to(HOME)).into_response())
 }
 
@@ -79,12 +68,7 @@ pub async fn leave(Person { manager, actor, .. }: Person) -> Result {
 
 fn cookie(config: &Config, name: &str, value: &str, path: &str, seconds: u64) -> String {
     let secure = config.server.public_url.as_ref().is_some_and(|url| url.is_https());
-    let lasts = cookie::time::Duration::seconds(seconds as i64);
-    Cookie::build((name, value))
-        .path(path)
-        .http_only(true)
-        .same_site(SameSite::Lax)
-        .secure(secure)
-        .max_age(lasts)
-        .to_string()
+    let lifetime = cookie::time::Duration::seconds(seconds as i64);
+    let cookie = Cookie::build((name, value)).path(path).max_age(lifetime);
+    cookie.http_only(true).same_site(SameSite::Lax).secure(secure).to_string()
 }

@@ -62,10 +62,8 @@ fn client_gone(_: Box<pingora::Error>) -> RelayError {
 
 impl<'a> Download<'a> {
     pub fn new(plan: &'a Plan<'a>, session: &ServerSession) -> Self {
-        let stream = session
-            .stream()
-            .and_then(workarounds::buffered_stream)
-            .inspect(|stream| stream.set_waiting(false));
+        let stream = session.stream().and_then(workarounds::buffered_stream);
+        stream.inspect(|stream| stream.set_waiting(false));
         Self {
             plan,
             sink: stream.cloned().map_or(Sink::Unopened, Sink::Http1),

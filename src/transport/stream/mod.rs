@@ -9,14 +9,17 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use closing::ReadBy;
 pub use closing::limit_unsent;
+use closing::{ReadBy, set_unsent_limit};
 use parking_lot::Mutex;
 use pingora::protocols::Stream;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsStream;
 
 use super::extra_headers::ExtraHeaders;
@@ -168,6 +171,45 @@ impl BufferedStream {
         let matches = seen.starts_with(preface);
         self.0.lock().unread = seen;
         Ok(matches)
+    }
+
+    /// For how much longer a slow peer may be reading what it was sent.
+    pub fn reading_time(&self) -> Duration {
+        self.0.lock().read_by.left()
+    }
+
+    /// Makes its closing a reset, which no peer takes for the proper end of a body.
+    pub fn abort(&self) {
+        let _ = SockRef::from(self.0.lock().socket.tcp()).set_linger(Some(Duration::ZERO));
+    }
+
+    /// Waits until the kernel has sent everything, since its queue may not outlive the process.
+    /// Nothing can be written afterwards.
+    pub async fn sent_out(&self) {
+        let limit = self.reading_time();
+        if !limit.is_zero()
+            && let Ok(probe) = self.writable_when_empty()
+        {
+            let _ = Box::pin(timeout(limit, probe.writable())).await;
+        }
+    }
+
+    /// A second handle, because Tokio remembers that the first was writable.
+    fn writable_when_empty(&self) -> io::Result<TcpStream> {
+        let socket = SockRef::from(self.0.lock().socket.tcp()).try_clone()?;
+        set_unsent_limit(&socket, 1)?;
+        TcpStream::from_std(socket.into())
+    }
+
+    /// Ends our side, then drops what the peer sends until it closes too, is silent for `silence`
+    /// or has had `limit` in all.
+    pub async fn linger(mut self, silence: Duration, limit: Duration) {
+        let discard = async {
+            let _ = self.shutdown().await;
+            let mut buffer = vec![0; 16 << 10];
+            while let Ok(Ok(1..)) = timeout(silence, self.read(&mut buffer)).await {}
+        };
+        let _ = timeout(limit, discard).await;
     }
 }
 

@@ -1,4 +1,4 @@
-//! One address of an opened, with each worker's idle connections to it.
+//! One address of an upstream, with each worker's idle connections to it.
 
 use std::io;
 use std::net::SocketAddr;

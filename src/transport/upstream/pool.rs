@@ -96,11 +96,8 @@ impl UpstreamPool {
             socket.set_port(address.port);
             socket
         });
-        Some(self.backends_at(
-            address,
-            sockets.collect(),
-            if dials_alike { &backends } else { &[] },
-        ))
+        let reusable = if dials_alike { &backends[..] } else { &[] };
+        Some(self.backends_at(address, sockets.collect(), reusable))
     }
 
     /// A connection that has been idle for at most `max_idle`, or a new one. A server that does

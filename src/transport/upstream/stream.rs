@@ -32,6 +32,10 @@ pub enum ResponsePart {
     Trailers(HeaderMap),
 }
 
+impl ResponsePart {
+    const END: Self = Self::Data(Bytes::new(), true);
+}
+
 pub struct UpstreamStream {
     pub reused: bool,
     sink: Sink,
@@ -92,14 +96,11 @@ impl UpstreamStream {
                 parts.headers.extend(extra.into_map());
                 let host = parts.headers.remove(http::header::HOST);
                 parts.version = http::Version::HTTP_2;
-                parts.uri = Uri::builder()
-                    .scheme(if to.tls { "https" } else { "http" })
-                    .authority(host.as_ref().map_or(&[][..], |host| host.as_bytes()))
-                    .path_and_query(
-                        parts.uri.path_and_query().map_or("/", |target| target.as_str()),
-                    )
-                    .build()
-                    .map_err(|_| UpstreamError::Broke("the target cannot be written in HTTP/2"))?;
+                let target = parts.uri.path_and_query().map_or("/", |target| target.as_str());
+                let uri = Uri::builder().scheme(if to.tls { "https" } else { "http" });
+                let uri = uri.authority(host.as_ref().map_or(&[][..], |host| host.as_bytes()));
+                let unfit = |_| UpstreamError::Broke("the target cannot be written in HTTP/2");
+                parts.uri = uri.path_and_query(target).build().map_err(unfit)?;
                 let (answer, body) =
                     sender.send_request(http::Request::from_parts(parts, ()), end)?;
                 self.sink = Sink::Http2(StreamSink::new(body, std::mem::take(blocked)));
@@ -168,7 +169,7 @@ impl ResponseReader {
                 HttpTask::Body(data, end) | HttpTask::UpgradedBody(data, end) => {
                     ResponsePart::Data(data.unwrap_or_default(), end)
                 }
-                HttpTask::Trailer(_) | HttpTask::Done => ResponsePart::Data(Bytes::new(), true),
+                HttpTask::Trailer(_) | HttpTask::Done => ResponsePart::END,
                 HttpTask::Failed(error) => return Err(error.into()),
             }),
             Self::Http2Head(answer) => {
@@ -183,10 +184,9 @@ impl ResponseReader {
                     body.flow_control().release_capacity(data.len())?;
                     Ok(ResponsePart::Data(data, false))
                 }
-                None => Ok(body
-                    .trailers()
-                    .await?
-                    .map_or(ResponsePart::Data(Bytes::new(), true), ResponsePart::Trailers)),
+                None => {
+                    Ok(body.trailers().await?.map_or(ResponsePart::END, ResponsePart::Trailers))
+                }
             },
         }
     }

@@ -13,10 +13,12 @@ use crate::directory::{
     BoardEntry, BoardId, Directory, Group, OrganizationEntry, OrganizationId, RecordId, Role, User,
     UserId,
 };
-use crate::endpoints::api::extract::{Call, Ids, JsonBody};
-use crate::endpoints::api::{Problem, Result};
+use crate::endpoints::Problem;
+use crate::endpoints::api::extract::{Call, Ids, JsonBody, Result};
 use crate::input::Unrepeated;
 use crate::manage::{ApplyOptions, Deletion};
+
+const MEMBERS_STAY: &str = "`id` may be left out; so may `members`, which then stay";
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
@@ -45,9 +47,9 @@ fn found<T>(what: &str, record: Option<T>) -> Result<Json<T>> {
 }
 
 /// A body that was forgotten or lost must not reset a record, which could lift a suspension.
-async fn put(call: &Call, body: &JsonBody, listing: Directory) -> Result<()> {
+async fn put(call: &Call, body: &JsonBody, directory: Directory) -> Result<()> {
     let options = ApplyOptions { create_only: body.is_absent(), ..Default::default() };
-    Ok(call.manager.apply(listing, options).await.map(drop)?)
+    Ok(call.manager.apply(directory, options).await.map(drop)?)
 }
 
 async fn delete(call: Call, deletion: Deletion) -> Result<StatusCode> {
@@ -57,9 +59,7 @@ async fn delete(call: Call, deletion: Deletion) -> Result<StatusCode> {
 
 /// Get a user
 #[utoipa::path(
-    get,
-    path = "/v1/users/{id}",
-    params(("id" = String, Path)),
+    get, path = "/v1/users/{id}", params(("id" = String, Path)),
     responses((status = 200, description = "The user", body = User)),
 )]
 async fn get_user(call: Call, ids: Ids) -> Result<Json<User>> {
@@ -68,9 +68,7 @@ async fn get_user(call: Call, ids: Ids) -> Result<Json<User>> {
 
 /// Create or replace a user
 #[utoipa::path(
-    put,
-    path = "/v1/users/{id}",
-    params(("id" = String, Path)),
+    put, path = "/v1/users/{id}", params(("id" = String, Path)),
     request_body(content = User, description = "`id` may be left out"),
     responses((status = 200, description = "The user", body = User)),
 )]
@@ -82,9 +80,7 @@ async fn put_user(call: Call, ids: Ids, body: JsonBody) -> Result<Json<User>> {
 
 /// Delete a user, and revoke their tokens
 #[utoipa::path(
-    delete,
-    path = "/v1/users/{id}",
-    params(("id" = String, Path)),
+    delete, path = "/v1/users/{id}", params(("id" = String, Path)),
     responses((status = 204, description = "Deleted")),
 )]
 async fn delete_user(call: Call, ids: Ids) -> Result<StatusCode> {
@@ -93,46 +89,31 @@ async fn delete_user(call: Call, ids: Ids) -> Result<StatusCode> {
 
 /// Get an organization
 #[utoipa::path(
-    get,
-    path = "/v1/organizations/{id}",
-    params(("id" = String, Path)),
+    get, path = "/v1/organizations/{id}", params(("id" = String, Path)),
     responses((status = 200, description = "The organization", body = OrganizationEntry)),
 )]
 async fn get_organization(call: Call, ids: Ids) -> Result<Json<OrganizationEntry>> {
     let (id, mut db): (OrganizationId, _) = (ids.get("id")?, call.manager.store.read().await?);
     let members = db.members_of(Group::Organization, id.as_str()).await?;
-    found(
-        "Organization",
-        db.organization(&id).await?.map(|record| OrganizationEntry::new(record, members)),
-    )
+    let record = db.organization(&id).await?;
+    found("Organization", record.map(|record| OrganizationEntry::new(record, members)))
 }
 
 /// Create or replace an organization
 #[utoipa::path(
-    put,
-    path = "/v1/organizations/{id}",
-    params(("id" = String, Path)),
-    request_body(
-        content = OrganizationEntry,
-        description = "`id` may be left out; so may `members`, which then stay",
-    ),
+    put, path = "/v1/organizations/{id}", params(("id" = String, Path)),
+    request_body(content = OrganizationEntry, description = MEMBERS_STAY),
     responses((status = 200, description = "The organization", body = OrganizationEntry)),
 )]
 async fn put_organization(call: Call, ids: Ids, body: JsonBody) -> Result<Json<OrganizationEntry>> {
-    put(
-        &call,
-        &body,
-        Directory { organizations: vec![record(&ids, &body)?], ..Default::default() },
-    )
-    .await?;
+    let organizations = vec![record(&ids, &body)?];
+    put(&call, &body, Directory { organizations, ..Default::default() }).await?;
     get_organization(call, ids).await
 }
 
 /// Delete an organization, and revoke its tokens. Its boards stay
 #[utoipa::path(
-    delete,
-    path = "/v1/organizations/{id}",
-    params(("id" = String, Path)),
+    delete, path = "/v1/organizations/{id}", params(("id" = String, Path)),
     responses((status = 204, description = "Deleted")),
 )]
 async fn delete_organization(call: Call, ids: Ids) -> Result<StatusCode> {
@@ -141,9 +122,7 @@ async fn delete_organization(call: Call, ids: Ids) -> Result<StatusCode> {
 
 /// Get a board
 #[utoipa::path(
-    get,
-    path = "/v1/boards/{id}",
-    params(("id" = String, Path)),
+    get, path = "/v1/boards/{id}", params(("id" = String, Path)),
     responses((status = 200, description = "The board", body = BoardEntry)),
 )]
 async fn get_board(call: Call, ids: Ids) -> Result<Json<BoardEntry>> {
@@ -154,13 +133,8 @@ async fn get_board(call: Call, ids: Ids) -> Result<Json<BoardEntry>> {
 
 /// Create or replace a board
 #[utoipa::path(
-    put,
-    path = "/v1/boards/{id}",
-    params(("id" = String, Path)),
-    request_body(
-        content = BoardEntry,
-        description = "`id` may be left out; so may `members`, which then stay",
-    ),
+    put, path = "/v1/boards/{id}", params(("id" = String, Path)),
+    request_body(content = BoardEntry, description = MEMBERS_STAY),
     responses((status = 200, description = "The board", body = BoardEntry)),
 )]
 async fn put_board(call: Call, ids: Ids, body: JsonBody) -> Result<Json<BoardEntry>> {
@@ -171,9 +145,7 @@ async fn put_board(call: Call, ids: Ids, body: JsonBody) -> Result<Json<BoardEnt
 
 /// Delete a board, and revoke its tokens and embed sessions
 #[utoipa::path(
-    delete,
-    path = "/v1/boards/{id}",
-    params(("id" = String, Path)),
+    delete, path = "/v1/boards/{id}", params(("id" = String, Path)),
     responses((status = 204, description = "Deleted")),
 )]
 async fn delete_board(call: Call, ids: Ids) -> Result<StatusCode> {
@@ -191,23 +163,24 @@ async fn set_member(call: Call, group: Group, ids: Ids, role: Option<&Role>) -> 
     Ok(call.manager.set_member(group, id.as_str(), &user, role).await?)
 }
 
+async fn put_member(call: Call, group: Group, ids: Ids, member: Member) -> Result<Json<Member>> {
+    set_member(call, group, ids, Some(&member.role)).await.map(|()| Json(member))
+}
+
 /// Give a user a role in an organization
 #[utoipa::path(
-    put,
-    path = "/v1/organizations/{id}/members/{userId}",
+    put, path = "/v1/organizations/{id}/members/{userId}",
     params(("id" = String, Path), ("userId" = String, Path)),
     request_body = Member,
     responses((status = 200, description = "The membership", body = Member)),
 )]
 async fn put_organization_member(call: Call, ids: Ids, body: JsonBody) -> Result<Json<Member>> {
-    let member: Member = body.read()?;
-    set_member(call, Group::Organization, ids, Some(&member.role)).await.map(|()| Json(member))
+    put_member(call, Group::Organization, ids, body.read()?).await
 }
 
 /// Remove a user from an organization
 #[utoipa::path(
-    delete,
-    path = "/v1/organizations/{id}/members/{userId}",
+    delete, path = "/v1/organizations/{id}/members/{userId}",
     params(("id" = String, Path), ("userId" = String, Path)),
     responses((status = 204, description = "Removed")),
 )]
@@ -217,21 +190,18 @@ async fn delete_organization_member(call: Call, ids: Ids) -> Result<StatusCode> 
 
 /// Give a user a role on a board
 #[utoipa::path(
-    put,
-    path = "/v1/boards/{id}/members/{userId}",
+    put, path = "/v1/boards/{id}/members/{userId}",
     params(("id" = String, Path), ("userId" = String, Path)),
     request_body = Member,
     responses((status = 200, description = "The membership", body = Member)),
 )]
 async fn put_board_member(call: Call, ids: Ids, body: JsonBody) -> Result<Json<Member>> {
-    let member: Member = body.read()?;
-    set_member(call, Group::Board, ids, Some(&member.role)).await.map(|()| Json(member))
+    put_member(call, Group::Board, ids, body.read()?).await
 }
 
 /// Remove a user from a board
 #[utoipa::path(
-    delete,
-    path = "/v1/boards/{id}/members/{userId}",
+    delete, path = "/v1/boards/{id}/members/{userId}",
     params(("id" = String, Path), ("userId" = String, Path)),
     responses((status = 204, description = "Removed")),
 )]

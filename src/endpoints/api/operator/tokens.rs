@@ -8,9 +8,12 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::directory::{BoardId, OrganizationId, UserId};
-use crate::endpoints::api::extract::{Call, Ids, JsonBody, PageQuery, Query, present};
+use crate::endpoints::Problem;
+use crate::endpoints::api::extract::{
+    Call, Created, Ids, JsonBody, PageQuery, Query, Result, created, present,
+};
+use crate::endpoints::api::records::{AuditRecord, List, TokenRecord};
 use crate::endpoints::api::tokens::{CreateToken, RotateToken};
-use crate::endpoints::api::{AuditRecord, List, Problem, Result, TokenRecord};
 use crate::limit::Limit;
 use crate::manage::Mint;
 use crate::store::{Paging, TokenCollection, TokenFilter};
@@ -36,21 +39,17 @@ struct OwnerFilter {
 }
 
 impl OwnerFilter {
-    fn holder(self) -> Result<Option<TokenCollection>> {
+    fn collection(self) -> Result<Option<TokenCollection>> {
+        use TokenCollection::{Board, Organization, User};
         let Self { kind, user_id, board_id, organization_id } = self;
         let services = (kind == Some(Kind::Service)).then_some(TokenCollection::Services);
-        let named = [
-            user_id.map(TokenCollection::User),
-            board_id.map(TokenCollection::Board),
-            organization_id.map(TokenCollection::Organization),
-            services,
-        ];
-        let mut named = named.into_iter().flatten();
+        let named = [user_id.map(User), board_id.map(Board), organization_id.map(Organization)];
+        let mut named = named.into_iter().flatten().chain(services);
         match (named.next(), named.next()) {
-            (holder, None)
-                if kind.is_none() || kind == holder.as_ref().map(TokenCollection::kind) =>
+            (collection, None)
+                if kind.is_none() || kind == collection.as_ref().map(TokenCollection::kind) =>
             {
-                Ok(holder)
+                Ok(collection)
             }
             _ => Err(Problem::bad_request(
                 "Name one owner: userId for kind pat, boardId for bat, organizationId for eat, and none for service",
@@ -80,57 +79,38 @@ struct CreateAnyToken {
 
 /// List tokens
 #[utoipa::path(
-    get,
-    path = "/v1/tokens",
-    params(OwnerFilter, PageQuery),
+    get, path = "/v1/tokens", params(OwnerFilter, PageQuery),
     responses((status = 200, description = "A page", body = List<TokenRecord>)),
 )]
 async fn list_tokens(
     call: Call,
-    Query(whose): Query<OwnerFilter>,
+    Query(owner): Query<OwnerFilter>,
     paging: Paging,
 ) -> Result<Json<List<TokenRecord>>> {
-    let filter = TokenFilter { holder: whose.holder()?, ..Default::default() };
+    let filter = TokenFilter { collection: owner.collection()?, ..Default::default() };
     Ok(Json(call.manager.tokens(&call.actor, filter, &paging).await?.into()))
 }
 
 /// Create a token of any kind
 #[utoipa::path(
-    post,
-    path = "/v1/tokens",
-    request_body = CreateAnyToken,
+    post, path = "/v1/tokens", request_body = CreateAnyToken,
     responses((status = 201, description = "The token, with its secret", body = TokenRecord)),
 )]
-async fn create_token(call: Call, body: JsonBody) -> Result<(StatusCode, Json<TokenRecord>)> {
-    let CreateAnyToken {
-        kind,
-        user_id,
-        board_id,
-        organization_id,
-        rate_limit,
-        name,
-        preset,
-        scopes,
-        expires_in_days,
-        allowed_addresses,
-        board_ids,
-    } = body.read()?;
-    let holder = OwnerFilter { kind: Some(kind), user_id, board_id, organization_id }
-        .holder()?
-        .unwrap_or(TokenCollection::Services);
-    let mint = CreateToken { name, preset, scopes, expires_in_days, allowed_addresses, board_ids }
-        .into_mint(holder)?;
-    Ok((
-        StatusCode::CREATED,
-        Json(call.manager.mint(&call.actor, Mint { limit: rate_limit, ..mint }).await?.into()),
-    ))
+async fn create_token(call: Call, body: JsonBody) -> Created<TokenRecord> {
+    let any: CreateAnyToken = body.read()?;
+    let CreateAnyToken { kind, user_id, board_id, organization_id, name, preset, scopes, .. } = any;
+    let CreateAnyToken { expires_in_days, allowed_addresses, board_ids, .. } = any;
+    let owner = OwnerFilter { kind: Some(kind), user_id, board_id, organization_id };
+    let common =
+        CreateToken { name, preset, scopes, expires_in_days, allowed_addresses, board_ids };
+    let mint = common.into_mint(owner.collection()?.unwrap_or(TokenCollection::Services))?;
+    let minted = call.manager.mint(&call.actor, Mint { limit: any.rate_limit, ..mint }).await?;
+    created(minted.into())
 }
 
 /// Revoke a token
 #[utoipa::path(
-    delete,
-    path = "/v1/tokens/{id}",
-    params(("id" = String, Path)),
+    delete, path = "/v1/tokens/{id}", params(("id" = String, Path)),
     responses((status = 204, description = "No gateway admits it any more")),
 )]
 async fn revoke_token(call: Call, ids: Ids) -> Result<StatusCode> {
@@ -140,35 +120,25 @@ async fn revoke_token(call: Call, ids: Ids) -> Result<StatusCode> {
 
 /// Rotate a token
 #[utoipa::path(
-    post,
-    path = "/v1/tokens/{id}/rotate",
-    params(("id" = String, Path)),
+    post, path = "/v1/tokens/{id}/rotate", params(("id" = String, Path)),
     request_body = Option<RotateToken>,
     responses((status = 201, description = "The new token, with its secret", body = TokenRecord)),
 )]
-async fn rotate_token(
-    call: Call,
-    ids: Ids,
-    body: JsonBody,
-) -> Result<(StatusCode, Json<TokenRecord>)> {
-    let minted = call
-        .manager
-        .rotate(&call.actor, None, &ids.get("id")?, RotateToken::overlap(&body)?)
-        .await?;
-    Ok((StatusCode::CREATED, Json(minted.into())))
+async fn rotate_token(call: Call, ids: Ids, body: JsonBody) -> Created<TokenRecord> {
+    let (id, overlap) = (ids.get("id")?, RotateToken::overlap(&body)?);
+    let minted = call.manager.rotate(&call.actor, None, &id, overlap).await?;
+    created(minted.into())
 }
 
 /// List audit events
 #[utoipa::path(
-    get,
-    path = "/v1/audit",
-    params(OwnerFilter, PageQuery),
+    get, path = "/v1/audit", params(OwnerFilter, PageQuery),
     responses((status = 200, description = "A page", body = List<AuditRecord>)),
 )]
 async fn list_audit(
     call: Call,
-    Query(whose): Query<OwnerFilter>,
+    Query(owner): Query<OwnerFilter>,
     paging: Paging,
 ) -> Result<Json<List<AuditRecord>>> {
-    Ok(Json(call.manager.audit(&call.actor, whose.holder()?.as_ref(), &paging).await?.into()))
+    Ok(Json(call.manager.audit(&call.actor, owner.collection()?.as_ref(), &paging).await?.into()))
 }

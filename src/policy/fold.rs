@@ -1,13 +1,12 @@
-//! What an app that folds Unicode, or is lax about UTF-8, makes of a segment.
+//! How a lenient app reads a path segment: it may ignore case, fold Unicode or accept bad UTF-8.
 
 use unicode_normalization::UnicodeNormalization;
 
-use super::{is_dots, loosen};
 use crate::unescape::unescape;
 
 /// What a decoder does with bytes that are not UTF-8, other than to refuse or replace them.
 #[derive(Clone, Copy)]
-pub enum StrayBytes {
+pub enum InvalidUtf8 {
     Dropped,
     Latin1,
 }
@@ -15,13 +14,13 @@ pub enum StrayBytes {
 /// A segment that is not ASCII, as [`fold`] leaves it.
 pub struct Folded {
     dropped: String,
-    /// Nothing if the segment is UTF-8.
+    /// This is `None` if the segment is valid UTF-8.
     latin1: Option<String>,
 }
 
 impl Folded {
-    pub fn of(bytes: &[u8]) -> Result<Self, &'static str> {
-        if has_second_encoding(bytes) {
+    pub fn new(bytes: &[u8]) -> Result<Self, &'static str> {
+        if has_overlong_or_surrogate(bytes) {
             return Err("the path holds an overlong UTF-8 sequence or a surrogate pair");
         }
         let read = |text: String| {
@@ -38,13 +37,13 @@ impl Folded {
         })
     }
 
-    pub fn has_stray_bytes(&self) -> bool {
+    pub fn has_invalid_utf8(&self) -> bool {
         self.latin1.is_some()
     }
 
-    pub fn text(&self, stray: StrayBytes) -> &str {
-        match (stray, &self.latin1) {
-            (StrayBytes::Latin1, Some(text)) => text,
+    pub fn text(&self, decoding: InvalidUtf8) -> &str {
+        match (decoding, &self.latin1) {
+            (InvalidUtf8::Latin1, Some(text)) => text,
             _ => &self.dropped,
         }
     }
@@ -52,7 +51,28 @@ impl Folded {
 
 const SEPARATORS: [char; 2] = ['/', '\\'];
 
-/// Goes further than [`loosen`]. Whatever turns into a separator comes out as `/`.
+/// Removes what some apps ignore: `;parameters`, case, and trailing dots and spaces.
+pub fn loosen(decoded: &str) -> String {
+    let text = without_parameters(decoded).trim_start_matches(is_trimmed);
+    let text = text.trim_end_matches(|c| is_trimmed(c) || c == '.');
+    // Case is mapped both ways, since `ſ` and `ı` reach ASCII only through upper case.
+    text.to_uppercase().to_lowercase()
+}
+
+/// Control characters count, because Java's `trim` removes them too.
+pub fn is_trimmed(c: char) -> bool {
+    c.is_whitespace() || c.is_control()
+}
+
+pub fn is_dots(piece: &str) -> bool {
+    matches!(without_parameters(piece).trim_matches(is_trimmed), "." | "..")
+}
+
+pub fn without_parameters(segment: &str) -> &str {
+    segment.split(';').next().unwrap_or_default()
+}
+
+/// Applies [`loosen`] and folds Unicode. Whatever turns into a separator comes out as `/`.
 pub fn fold(text: &str) -> String {
     fold_normalized(&normalize(text))
 }
@@ -66,12 +86,12 @@ fn fold_normalized(text: &str) -> String {
     text.split(SEPARATORS).map(piece).collect::<Vec<_>>().join("/")
 }
 
-/// The text in NFKC, without what is invisible.
+/// Returns the text in NFKC, without its invisible characters.
 pub fn normalize(text: &str) -> String {
     text.chars().filter(|c| !is_ignorable(*c)).nfkc().collect()
 }
 
-/// Unicode's `Default_Ignorable_Code_Point`.
+/// Whether the character has Unicode's property `Default_Ignorable_Code_Point`.
 fn is_ignorable(c: char) -> bool {
     matches!(
         u32::from(c),
@@ -95,7 +115,7 @@ fn is_ignorable(c: char) -> bool {
 }
 
 /// Lax decoders read these as the character that has a shorter form, `.` and `/` among them.
-fn has_second_encoding(bytes: &[u8]) -> bool {
+fn has_overlong_or_surrogate(bytes: &[u8]) -> bool {
     (0..bytes.len()).any(|at| {
         matches!(
             bytes[at..],
