@@ -119,7 +119,7 @@ fn a_wrong_command_says_why_and_changes_nothing() {
         ("bat --board b1 --scope boards:read,boards:write", 1, "give each scope by itself"),
         ("bat --board b1 --expires 0s", 1, "--expires: it must be in the future"),
         ("pat --user member", 1, "needs a preset or at least one scope"),
-        ("pat --user ghost --preset read", 1, "list it with `tollgate apply FILE`"),
+        ("pat --user ghost --preset read", 1, "add it with `tollgate apply FILE`"),
         ("bat --board b9", 1, "the board \"b9\" is not in the directory"),
         ("bat --board b1 --scope profile:read", 1, "cannot grant profile:read"),
         ("bat --board b1 --scope board:read", 1, "did you mean \"boards:read\"?"),

@@ -404,7 +404,7 @@ fn no_credential_makes_one_wider_than_itself() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, made_by_kind, made_by_tokens) =
         (rig.serve(), [const { Cell::new(0) }; 5], Cell::new(0));
-    seeded(16, (worlds(), worlds(), steps()), |(world, later, steps)| {
+    seeded(24, (worlds(), worlds(), steps()), |(world, later, steps)| {
         let mut connection = Connection::to(gateway.address).unwrap();
         let mut check = |world: &World, credential: &Credential, secret: &str| {
             let mut ask =

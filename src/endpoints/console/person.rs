@@ -54,9 +54,10 @@ impl Person {
             (Kind::Enterprise, "Organizations", "/organizations", has_organizations),
             (Kind::Service, "Service tokens", "/service-tokens", has_services),
         ];
-        let shown = sections.into_iter().filter_map(|(kind, name, path, shown)| {
-            shown.then(|| Section { name, path: format!("{HOME}{path}"), current: kind == current })
-        });
+        let shown =
+            sections.into_iter().filter(|(.., shown)| *shown).map(|(kind, name, path, _)| {
+                Section { name, path: format!("{HOME}{path}"), current: kind == current }
+            });
         Frame { user: Some(account.user.display_name().into()), sections: shown.collect() }
     }
 }
