@@ -23,3 +23,13 @@ pub fn unescape(raw: &[u8]) -> Unescaped<'_> {
     }
     Unescaped { bytes, fully: false }
 }
+
+/// The text as it is, and after each round of decoding that changes it.
+pub fn decodings(raw: &str) -> impl Iterator<Item = String> {
+    let next = |bytes: &Vec<u8>| match percent_decode(bytes).into() {
+        Cow::Borrowed(_) => None,
+        Cow::Owned(decoded) => Some(decoded),
+    };
+    let rounds = std::iter::successors(Some(raw.as_bytes().to_vec()), next).take(MAX_ROUNDS + 1);
+    rounds.map(|bytes| String::from_utf8_lossy(&bytes).into())
+}

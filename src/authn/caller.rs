@@ -6,7 +6,7 @@ use arc_swap::ArcSwapOption;
 
 use super::cache::{Cached, Loaded};
 use super::generations::{Generations, Slot};
-use super::jwt;
+use super::issuers::Claims;
 use crate::directory::{Board, RecordId};
 use crate::limit::{Budget, Limiter};
 use crate::policy::{Denial, Principal};
@@ -28,7 +28,7 @@ pub struct Caller {
 pub(super) enum Source {
     Token(Digest),
     TokenId(RecordId),
-    Jwt(jwt::Claims),
+    Jwt(Claims),
     Embed(Digest),
     SignIn(Digest),
 }

@@ -3,7 +3,7 @@
 mod jwk;
 
 use std::collections::HashSet;
-use std::error::Error;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,24 +12,22 @@ pub use jwk::Key;
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
-use url::Url;
 
+use super::fetch::{Discovery, FetchError, get_json};
 use super::generations::{Generations, Slot};
 
-use crate::config::JwtKey;
+use crate::config::{Issuer, JwtKey};
 
 const REFRESH: Duration = Duration::from_secs(300);
 /// The wait after a failed fetch doubles, from the first of these to the second.
 const FIRST_RETRY: Duration = Duration::from_millis(500);
 const MAX_RETRY: Duration = Duration::from_secs(10);
-const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
-const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
+
 /// However many JWTs name keys that we do not have.
 const MIN_REFETCH_INTERVAL: Duration = Duration::from_secs(5);
-const MAX_BYTES: usize = 1 << 20;
 
 pub struct KeySet {
-    url: Url,
+    issuer: Issuer,
     keys: ArcSwap<Vec<Key>>,
     /// Held during a fetch, so that the requests which need it wait for that one.
     fetching: Mutex<Fetched>,
@@ -47,9 +45,10 @@ struct Fetched {
 }
 
 impl KeySet {
-    pub fn start(url: Url, generations: Arc<Generations>) -> Arc<Self> {
+    pub fn start(issuer: Issuer, generations: Arc<Generations>) -> Arc<Self> {
         let (keys, fetching) = Default::default();
-        let set = Arc::new(Self { url, keys, fetching, generations, runtime: Handle::current() });
+        let set =
+            Arc::new(Self { issuer, keys, fetching, generations, runtime: Handle::current() });
         let in_use = Arc::downgrade(&set);
         tokio::spawn(async move {
             let mut retry = FIRST_RETRY;
@@ -88,7 +87,7 @@ impl KeySet {
         let published = match published {
             Ok(published) => published,
             Err(error) => {
-                tracing::warn!(error = with_causes(&*error), "cannot fetch jwt.jwks_url");
+                tracing::warn!(issuer = self.issuer.name, %error, "cannot fetch an issuer's keys");
                 return false;
             }
         };
@@ -105,7 +104,10 @@ impl KeySet {
         }
         fetched.published = HashSet::from_iter(published);
         if keys.is_empty() {
-            tracing::warn!("jwt.jwks_url gave no key that can be used; any earlier ones stay");
+            tracing::warn!(
+                issuer = self.issuer.name,
+                "an issuer gave no key that can be used; any earlier ones stay"
+            );
             return false;
         }
         self.keys.store(keys.into());
@@ -116,26 +118,14 @@ impl KeySet {
         true
     }
 
-    async fn download(&self) -> Result<Vec<Value>, Box<dyn Error + Send + Sync>> {
-        let mut client = reqwest::Client::builder().timeout(FETCH_TIMEOUT).user_agent(USER_AGENT);
-        client = match self.url.scheme() {
-            "https" => client.https_only(true),
-            // A machine with no certificate authorities can still fetch over plain HTTP.
-            _ => client.tls_certs_only([]),
+    async fn download(&self) -> Result<Vec<Value>, FetchError> {
+        let ca_file = self.issuer.ca_file.as_ref();
+        let url = match &self.issuer.key {
+            JwtKey::Published(url) => url.clone(),
+            JwtKey::Discovered(issuer) => Discovery::fetch(issuer, ca_file).await?.jwks_uri,
+            JwtKey::Secret(_) | JwtKey::Pem(_) => return Err("its keys are not published".into()),
         };
-        let response = client.build()?.get(self.url.clone()).send().await;
-        let mut response = response
-            .and_then(reqwest::Response::error_for_status)
-            .map_err(reqwest::Error::without_url)?;
-        let mut body = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-            body.extend_from_slice(&chunk);
-            if body.len() > MAX_BYTES {
-                return Err("the key set is larger than 1 MiB".into());
-            }
-        }
-        let mut set: Value = serde_json::from_slice(&body)
-            .map_err(|error| format!("the answer is not JSON: {error}"))?;
+        let mut set = get_json(&url, ca_file).await?;
         match set.get_mut("keys").map(Value::take) {
             Some(Value::Array(keys)) => Ok(keys),
             _ if set.get("jwks_uri").is_some() => {
@@ -148,14 +138,8 @@ impl KeySet {
 
 fn report_faults(kid: Option<&str>, key: &Result<Key, &'static str>) {
     match key.as_ref().map(|key| JwtKey::weakness_of(&key.key)) {
-        Err(why) => tracing::warn!(kid, "a key of jwt.jwks_url is left out: {why}"),
-        Ok(Some(weakness)) => tracing::warn!(kid, "a key of jwt.jwks_url {weakness}"),
+        Err(why) => tracing::warn!(kid, "a published key is left out: {why}"),
+        Ok(Some(weakness)) => tracing::warn!(kid, "a published key {weakness}"),
         Ok(None) => {}
     }
-}
-
-/// The HTTP client's own message says only that the request failed.
-fn with_causes(error: &(dyn Error + 'static)) -> String {
-    let chain = std::iter::successors(Some(error), |&error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

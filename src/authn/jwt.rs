@@ -1,32 +1,51 @@
-//! Checking the app's own JWTs.
+//! Checking that an issuer signed a JWT, and that it is meant for this gateway now.
 
 mod purpose;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use jsonwebtoken::errors::ErrorKind;
-use jsonwebtoken::{Header, Validation};
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64;
+use jsonwebtoken::Header;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::generations::{Generations, Slot, Version};
 use super::jwks::{Key, KeySet};
-use crate::config::{Jwt, JwtKey};
-use crate::directory::UserId;
+use crate::config::{Claim, Issuer, JwtKey, holds};
 use crate::policy::Denial;
-use crate::string_types::check_text;
 use crate::time::Timestamp;
 
 /// Bounds the work that a JWT with no `kid` can cause.
 const MAX_KEYS_TRIED: usize = 100;
+/// For `nbf` alone: an issuer's clock may run ahead. Expiry is exact.
+const LEEWAY: Duration = Duration::from_secs(60);
+const NO_KEY: Denial = Denial::BadCredential("none of the issuer's keys signed it");
+pub(super) const OTHER_ISSUER: Denial = Denial::BadCredential("it is from another issuer");
 
-#[derive(Clone)]
-pub struct Claims {
-    pub user: UserId,
-    pub email: Option<String>,
+/// What a JWT says of itself. Even a malformed one can claim an issuer.
+pub(super) fn unverified_claims(jwt: &str) -> Option<Value> {
+    json_part(jwt.split('.').nth(1)?)
+}
+
+fn json_part(text: &str) -> Option<Value> {
+    serde_json::from_slice(&BASE64.decode(text.trim_end_matches('=')).ok()?)
+        .ok()
+        .filter(Value::is_object)
+}
+
+/// The audiences of which a JWT must name one, and the claim that it names them in.
+pub struct Audience<'a> {
+    pub any_of: Option<&'a [String]>,
+    pub claim: &'a Claim,
+}
+
+pub struct Verified {
+    pub claims: Value,
     pub expires_at: Timestamp,
     /// When the signature was checked.
-    pub checked: Version,
+    pub(super) checked: Version,
 }
 
 #[derive(Clone)]
@@ -35,20 +54,23 @@ enum Keys {
     Published(Arc<KeySet>),
 }
 
+#[derive(Clone)]
 pub struct Verifier {
-    pub settings: Jwt,
+    pub(super) issuer: Issuer,
     keys: Keys,
     generations: Arc<Generations>,
 }
 
 impl Verifier {
-    /// Keys that `previous` fetched from the same URL stay in use.
-    pub fn new(settings: Jwt, generations: Arc<Generations>, previous: Option<&Self>) -> Self {
-        let same_source = previous.filter(|previous| previous.settings.key == settings.key);
-        let keys = match (same_source, &settings.key) {
-            (Some(previous), _) => previous.keys.clone(),
-            (None, JwtKey::Published(url)) => {
-                Keys::Published(KeySet::start(url.clone(), Arc::clone(&generations)))
+    /// Keys that one of `earlier` fetched from the same place stay in use.
+    pub(super) fn new(issuer: Issuer, generations: Arc<Generations>, earlier: &[Self]) -> Self {
+        let same_source = earlier
+            .iter()
+            .find(|old| old.issuer.key == issuer.key && old.issuer.ca_file == issuer.ca_file);
+        let keys = match (same_source, &issuer.key) {
+            (Some(old), _) => old.keys.clone(),
+            (None, JwtKey::Published(_) | JwtKey::Discovered(_)) => {
+                Keys::Published(KeySet::start(issuer.clone(), Arc::clone(&generations)))
             }
             (None, fixed) => {
                 let key = fixed.decoding_key().and_then(|key| {
@@ -57,105 +79,101 @@ impl Verifier {
                 Keys::Fixed(Vec::from_iter(key).into())
             }
         };
-        Self { settings, keys, generations }
+        Self { issuer, keys, generations }
     }
 
-    pub async fn verify(&self, jwt: &str) -> Result<Claims, Denial> {
-        let header = jsonwebtoken::decode_header(jwt).map_err(|_| {
-            Denial::BadCredential("it is not a JWT signed with an algorithm that is supported")
-        })?;
-        if header.crit.iter().flatten().any(|extension| extension != "b64") {
-            return Err(Denial::BadCredential("its crit names an extension that is not supported"));
-        }
-        let set = match &self.keys {
-            Keys::Fixed(keys) => return self.check(jwt, &header, self.generations.now(), keys),
-            Keys::Published(set) => set,
-        };
-        let claims = self.check(jwt, &header, self.generations.now(), &set.keys());
-        if claims.as_ref().err() != Some(&NO_KEY) {
-            return claims;
-        }
-        // Only a JWT that says it is from our issuer is worth a request to it.
-        if !claims_issuer(&self.settings, jwt) {
+    pub async fn verify(&self, jwt: &str, audience: Audience<'_>) -> Result<Verified, Denial> {
+        let (header, claims) = (
+            header_of(jwt)?,
+            unverified_claims(jwt).ok_or(Denial::BadCredential("its claims are malformed"))?,
+        );
+        // First, since only a JWT that says it is from our issuer is worth a request to it.
+        if !self.issuer.is_named_in(&claims) {
             return Err(OTHER_ISSUER);
         }
-        set.refetch().await;
-        let (checked, keys) = (self.generations.now(), set.keys());
-        if keys.is_empty() {
-            return Err(Denial::KeysUnavailable);
-        }
-        self.check(jwt, &header, checked, &keys)
-    }
-
-    fn check(
-        &self,
-        jwt: &str,
-        header: &Header,
-        checked: Version,
-        keys: &[Key],
-    ) -> Result<Claims, Denial> {
-        // The key decides which algorithms count, never the token.
-        let candidates = keys.iter().filter(|key| {
-            (header.kid.is_none() || key.id.is_none() || key.id == header.kid)
-                && key.algorithms.contains(&header.alg)
-        });
-        if candidates.clone().count() > MAX_KEYS_TRIED {
-            let why = "over 100 keys could have signed it; it needs a kid";
-            return Err(Denial::BadCredential(why));
-        }
-        let mut outcomes = candidates.map(|key| self.decode(jwt, header, key));
-        let claims =
-            outcomes.find(|outcome| outcome.as_ref().err() != Some(&NO_KEY)).ok_or(NO_KEY)??;
-        let user = UserId::deserialize(&claims[&self.settings.user_claim]);
-        let email = claims[&self.settings.email_claim]
-            .as_str()
-            .filter(|email| check_text("", email, 1000).is_ok());
-        let expiry = claims["exp"].as_f64().ok_or(Denial::BadCredential("it has no expiry"))?;
-        Ok(Claims {
-            user: user.map_err(|_| Denial::BadCredential("it names no user"))?,
-            email: email.map(Into::into),
-            expires_at: Timestamp::from_millis((expiry * 1000.0) as i64),
-            checked: checked.depending_on(&[Slot::SIGNING_KEYS]),
-        })
-    }
-
-    fn decode(&self, jwt: &str, header: &Header, key: &Key) -> Result<Value, Denial> {
-        let mut rules = Validation::new(header.alg);
-        rules.set_issuer(&[&self.settings.issuer]);
-        rules.set_audience(&[&self.settings.audience]);
-        rules.set_required_spec_claims(&["exp", "iss", "aud"]);
-        // The library's minute of leeway serves `nbf` alone: expiry is checked exactly at each use.
-        rules.validate_nbf = true;
-        let why = match jsonwebtoken::decode(jwt, &key.key, &rules).map_err(|it| it.into_kind()) {
-            Ok(decoded) => match purpose::objection(header, &decoded.claims, &key.key) {
-                Some(why) => why,
-                None => return Ok(decoded.claims),
+        let check = |keys: &[Key]| check_signature(jwt, &header, &claims, keys);
+        let mut checked = self.generations.now();
+        match &self.keys {
+            Keys::Fixed(keys) => check(keys)?,
+            Keys::Published(set) => match check(&set.keys()) {
+                Err(denial) if denial == NO_KEY => {
+                    set.refetch().await;
+                    checked = self.generations.now();
+                    check(
+                        &Some(set.keys())
+                            .filter(|keys| !keys.is_empty())
+                            .ok_or(Denial::KeysUnavailable)?,
+                    )?
+                }
+                outcome => outcome?,
             },
-            Err(ErrorKind::ExpiredSignature) => "it has expired",
-            Err(ErrorKind::ImmatureSignature) => "its time has not come",
-            Err(ErrorKind::InvalidIssuer) => return Err(OTHER_ISSUER),
-            Err(ErrorKind::InvalidAudience) => "it is for another audience",
-            Err(ErrorKind::MissingRequiredClaim(_)) => "it lacks exp, iss or aud",
-            Err(ErrorKind::InvalidClaimFormat(_) | ErrorKind::Json(_) | ErrorKind::Utf8(_)) => {
-                "its claims are malformed"
-            }
-            Err(ErrorKind::InvalidToken | ErrorKind::Base64(_)) => "it is malformed",
-            Err(_) => return Err(NO_KEY),
-        };
-        Err(Denial::BadCredential(why))
+        }
+        let expires_at = check_claims(&claims, &audience, Timestamp::now())?;
+        Ok(Verified { claims, expires_at, checked: checked.depending_on(&[Slot::SIGNING_KEYS]) })
     }
 }
 
-const OTHER_ISSUER: Denial = Denial::BadCredential("it is from another issuer");
-const NO_KEY: Denial = Denial::BadCredential("none of the issuer's keys signed it");
+/// The library would refuse `alg: Ed25519`, the name that RFC 9864 prefers.
+fn header_of(jwt: &str) -> Result<Header, Denial> {
+    let unsupported =
+        Denial::BadCredential("it is not a JWT signed with an algorithm that is supported");
+    let mut header = jwt
+        .split('.')
+        .next()
+        .and_then(json_part)
+        .filter(|_| jwt.split('.').count() == 3)
+        .ok_or(unsupported.clone())?;
+    if header["alg"] == "Ed25519" {
+        header["alg"] = "EdDSA".into();
+    }
+    let header = Header::deserialize(header).map_err(|_| unsupported)?;
+    match header.crit.iter().flatten().any(|extension| extension != "b64") {
+        true => Err(Denial::BadCredential("its crit names an extension that is not supported")),
+        false => Ok(header),
+    }
+}
 
-/// Whether it says that it is from this issuer, rightly or not.
-pub fn claims_issuer(settings: &Jwt, jwt: &str) -> bool {
-    // The payload alone, so that a JWT that is otherwise malformed still counts as a claim.
-    let payload = jwt.split('.').nth(1).unwrap_or_default().trim_end_matches('=');
-    let claims = jsonwebtoken::dangerous::insecure_decode_claims::<Value>(format!(".{payload}."));
-    claims.is_ok_and(|claims| match &claims["iss"] {
-        Value::Array(issuers) => issuers.iter().any(|issuer| *issuer == settings.issuer),
-        issuer => *issuer == settings.issuer,
-    })
+fn check_signature(jwt: &str, header: &Header, claims: &Value, keys: &[Key]) -> Result<(), Denial> {
+    // The key decides which algorithms count, never the token.
+    let mut candidates = keys.iter().filter(|key| {
+        (header.kid.is_none() || key.id.is_none() || key.id == header.kid)
+            && key.algorithms.contains(&header.alg)
+    });
+    if candidates.clone().count() > MAX_KEYS_TRIED {
+        return Err(Denial::BadCredential("over 100 keys could have signed it; it needs a kid"));
+    }
+    let (signed, signature) = jwt.rsplit_once('.').ok_or(NO_KEY)?;
+    let verifies = |key: &&Key| {
+        jsonwebtoken::crypto::verify(signature, signed.as_bytes(), &key.key, header.alg)
+            .is_ok_and(|good| good)
+    };
+    let signer = candidates.find(verifies).ok_or(NO_KEY)?;
+    purpose::objection(header, claims, &signer.key)
+        .map_or(Ok(()), |why| Err(Denial::BadCredential(why)))
+}
+
+/// Returns the expiry. That is checked last, so "expired" means that nothing else is wrong.
+fn check_claims(
+    claims: &Value,
+    audience: &Audience<'_>,
+    now: Timestamp,
+) -> Result<Timestamp, Denial> {
+    let time = |name: &str| match &claims[name] {
+        Value::Null => Ok(None),
+        Value::Number(seconds) => {
+            Ok(seconds.as_f64().map(|seconds| Timestamp::from_millis((seconds * 1000.0) as i64)))
+        }
+        _ => Err(Denial::BadCredential("its claims are malformed")),
+    };
+    if audience
+        .any_of
+        .is_some_and(|wanted| !wanted.iter().any(|one| holds(audience.claim.of(claims), one)))
+    {
+        return Err(Denial::BadCredential("it is for another audience, or names none"));
+    }
+    if time("nbf")?.is_some_and(|start| start > now.plus(LEEWAY)) {
+        return Err(Denial::BadCredential("its time has not come"));
+    }
+    let expires_at = time("exp")?.ok_or(Denial::BadCredential("it has no expiry"))?;
+    if expires_at <= now { Err(Denial::EXPIRED) } else { Ok(expires_at) }
 }

@@ -1,31 +1,37 @@
 //! From a credential to a principal: the caches, and keeping them true.
 
+mod authorization;
 mod cache;
 mod caller;
 mod clock;
+mod cookies;
 mod credential;
+mod extractor;
+mod fetch;
 mod follower;
 mod generations;
+mod issuers;
 mod jwks;
 mod jwt;
 mod lease;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::ArcSwap;
+pub use authorization::{bearer, is_our_authorization};
 pub use cache::Cached;
 use cache::{Cache, Loaded};
 pub use caller::Caller;
 use caller::{KEY_WITHDRAWN, Source, as_loaded};
-pub use credential::{
-    COOKIE_PREFIX, Credential, CredentialKind, Extractor, SIGN_IN_COOKIE, bearer, cookie_pairs,
-    cookies, embed_cookie, is_our_authorization, secret_finder,
-};
+pub use cookies::{COOKIE_PREFIX, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie};
+pub use credential::{Carrier, Credential, CredentialKind, secret_finder};
+pub use extractor::{Extractor, SUBPROTOCOL_PREFIX};
 use generations::{Generations, Slot};
+use issuers::Issuers;
 pub use lease::Lease;
 use tokio::runtime::Handle;
 
-use crate::config::{Config, Jwt};
+use crate::config::Config;
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
 use crate::policy::Denial;
@@ -45,7 +51,7 @@ pub struct Authenticator {
     /// The kind is part of the key: a sign-in's secret must not work as a bearer.
     callers: Arc<Cache<(CredentialKind, Digest), Caller>>,
     boards: Arc<Cache<BoardId, Board>>,
-    jwt: ArcSwapOption<jwt::Verifier>,
+    issuers: ArcSwap<Issuers>,
 }
 
 impl Authenticator {
@@ -63,24 +69,20 @@ impl Authenticator {
             callers: Cache::new("credentials", size, Arc::clone(&generations), Handle::current())
                 .into(),
             boards: Cache::new("boards", size, Arc::clone(&generations), Handle::current()).into(),
-            jwt: ArcSwapOption::empty(),
+            issuers: ArcSwap::default(),
             store,
             keyring,
             limiter,
             generations,
         };
-        authenticator.set_jwt_settings(config.jwt.as_ref());
+        authenticator.set_issuers(config);
         authenticator
     }
 
     /// Takes new `[jwt]` settings into use, and forgets what the old ones vouched for.
-    pub fn set_jwt_settings(&self, settings: Option<&Jwt>) {
-        let previous = self.jwt.load_full();
-        if previous.as_ref().map(|verifier| &verifier.settings) != settings {
-            let (generations, previous) = (&self.generations, previous.as_deref());
-            let verifier =
-                settings.map(|it| jwt::Verifier::new(it.clone(), generations.clone(), previous));
-            self.jwt.store(verifier.map(Arc::new));
+    pub fn set_issuers(&self, config: &Config) {
+        let issuers = Arc::new(Issuers::new(config, &self.generations, &self.issuers.load()));
+        if !self.issuers.swap(Arc::clone(&issuers)).vouches_like(&issuers) {
             self.generations.invalidate([Slot::SIGNING_KEYS]);
         }
     }
@@ -108,13 +110,13 @@ impl Authenticator {
     }
 
     /// The answer reflects every change whose call has returned.
-    pub async fn caller(&self, credential: Credential<'_>) -> Result<Arc<Cached<Caller>>, Denial> {
+    pub async fn caller(&self, credential: &Credential<'_>) -> Result<Arc<Cached<Caller>>, Denial> {
         if credential.kind == CredentialKind::Foreign {
             return Err(FOREIGN);
         }
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm().await?;
-        let key = (credential.kind, self.keyring.digest(credential.secret));
+        let key = (credential.kind, self.keyring.digest(&credential.secret));
         match self.callers.warm(&key) {
             Some(caller) => Ok(caller),
             None => match Box::pin(self.load_caller(key, credential)).await {
@@ -166,9 +168,9 @@ impl Authenticator {
     async fn load_caller(
         &self,
         key: (CredentialKind, Digest),
-        credential: Credential<'_>,
+        credential: &Credential<'_>,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
-        let secret = credential.secret;
+        let secret = &*credential.secret;
         let session = || self.keyring.session_digest(secret).ok_or(WRONG_KEY);
         let source = match credential.kind {
             CredentialKind::Foreign => return Err(FOREIGN),
@@ -178,10 +180,7 @@ impl Authenticator {
             }
             CredentialKind::Embed => Source::Embed(session()?),
             CredentialKind::SignIn => Source::SignIn(session()?),
-            CredentialKind::Jwt => {
-                let verifier = self.jwt.load_full().ok_or(Denial::BadCredential("JWTs are off"))?;
-                Source::Jwt(verifier.verify(secret).await?)
-            }
+            CredentialKind::Jwt => Source::Jwt(self.issuers.load_full().person(secret).await?),
         };
         let load = || {
             let (source, store) = (source.clone(), self.store.clone());

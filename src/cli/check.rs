@@ -27,7 +27,7 @@ fn as_json(config: &Config, route: &Route) -> Value {
         let tools = mcp.tools.iter().map(|(name, tool)| {
             (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes }))
         });
-        json!({ "tools": Value::from_iter(tools), "methods": mcp.methods })
+        json!({ "tools": Value::from_iter(tools), "methods": mcp.methods, "openMethods": mcp.open_methods, "refusals": mcp.refusals })
     });
     json!({
         "path": route.path,
@@ -37,6 +37,10 @@ fn as_json(config: &Config, route: &Route) -> Value {
         "read": route.read,
         "write": route.write,
         "methods": route.methods,
+    "upgrade": route.upgrade,
+    "publicMethods": route.public_methods,
+    "lenient": route.lenient,
+    "stripPrefix": Some(&route.mount.prefix).filter(|prefix| !prefix.is_empty()),
         "mcp": mcp,
         "upstream": config.upstreams[route.upstream].name,
     })
@@ -57,6 +61,14 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
     };
     let methods = route.methods.iter().chain(route.mcp.iter().flat_map(|mcp| &mcp.methods));
     let methods = methods.map(|(method, scopes)| format!("{method}: {}", needs(Some(scopes))));
+    let public = route.public_methods.iter().map(|method| format!("{method}: anyone"));
+    let open = route
+        .mcp
+        .iter()
+        .flat_map(|mcp| &mcp.open_methods)
+        .map(|method| format!("{method}: any principal"));
+    let upgrade = route.upgrade.iter().map(|scopes| format!("upgrade: {}", needs(Some(scopes))));
+    let methods = public.chain(methods).chain(open).chain(upgrade);
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
     let own = [route.label(), kind, read, write, Vec::from_iter(methods).join(", "), upstream];

@@ -34,7 +34,7 @@ pub async fn run(context: &Context) -> Result<()> {
     let config = Config::load(&config_file)?;
     let listeners = Listeners::claim(&config.server)?;
     let (address, admin) = listeners.addresses()?;
-    let manager = throwaway(config.bound_to(address), folder.path()).await?;
+    let manager = throwaway(config.bound_to((address, admin)), folder.path()).await?;
     let admin_key = Secret::random();
     let (url, admin_url) = (format!("http://{address}"), format!("http://{admin}"));
     introduce(context, &manager, &url, &admin_url, &admin_key).await?;

@@ -145,7 +145,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
 async fn serve(context: &Context) -> Result<()> {
     let (config, admin_key) = (context.config()?, admin_key()?);
     let listeners = Listeners::claim(&config.server)?;
-    let manager = context.connect(config.bound_to(listeners.addresses()?.0)).await?;
+    let manager = context.connect(config.bound_to(listeners.addresses()?)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     listeners.serve(manager, admin_key, context.config_file.clone()).await

@@ -32,21 +32,28 @@ impl Cors {
                     ));
                 }
                 "*" => "*".into(),
-                named => Origin::to_string(
-                    &named.parse().map_err(|why| invalid!("cors.origins: {why}"))?,
-                ),
+                named => origin_pattern(named).map_err(|why| invalid!("cors.origins: {why}"))?,
             };
         }
         Ok(self)
     }
 
-    /// `*` names nobody, so it never lets a cookie write.
+    /// A wildcard names nobody, so it never lets a cookie write.
     pub fn names(&self, origin: &str) -> bool {
-        origin != "*" && self.origins.iter().any(|named| named == origin)
+        !origin.contains('*') && self.origins.iter().any(|named| named == origin)
     }
 
     pub fn allows(&self, origin: &str) -> bool {
-        self.origins.iter().any(|named| named == origin || named == "*")
+        let one_label = |(scheme, parent): (&str, &str)| {
+            let label = origin.strip_prefix(scheme).and_then(|rest| rest.strip_suffix(parent));
+            label.is_some_and(|label| {
+                !label.is_empty()
+                    && label.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
+            })
+        };
+        self.origins.iter().any(|named| {
+            named == origin || named == "*" || named.split_once('*').is_some_and(one_label)
+        })
     }
 
     pub fn max_age_seconds(&self) -> u64 {
@@ -55,5 +62,25 @@ impl Cors {
             Some(MaxAge::Span(Span(length))) => length.as_secs(),
             None => 600,
         }
+    }
+}
+
+/// An origin as a browser spells it, of any scheme, in which the first label may be `*`.
+fn origin_pattern(text: &str) -> Result<String, Invalid> {
+    if let Some((scheme, parent)) = text.split_once("://*.") {
+        return origin_pattern(&format!("{scheme}://{}", parent.replace('*', "/*")))
+            .map(|origin| origin.replacen("://", "://*.", 1));
+    }
+    let is_bare = |url: &url::Url| {
+        url.has_host()
+            && matches!(url.path(), "" | "/")
+            && url.query().is_none()
+            && !url.authority().contains(['@', '*'])
+    };
+    match url::Url::parse(text).ok().filter(is_bare) {
+        Some(url) if !matches!(url.scheme(), "http" | "https") => {
+            Ok(format!("{}://{}", url.scheme(), url.authority()))
+        }
+        _ => text.parse().map(|origin: Origin| origin.to_string()),
     }
 }

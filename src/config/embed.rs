@@ -8,19 +8,21 @@ use crate::token::ScopePattern;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Embed {
-    /// Where `GET /embed` sends the browser; `{boardId}` is filled in.
-    pub path: String,
+    /// Where `GET /embed` sends the browser.
+    path: String,
+    #[serde(skip)]
+    board_params: Vec<String>,
     pub(super) scopes: Vec<ScopePattern>,
     pub frame_ancestors: Option<Vec<String>>,
 }
 
 impl Embed {
-    pub(super) fn check(self, board_param: &str) -> Result<Self, Invalid> {
-        let path = self.path.trim().replace(&format!("{{{board_param}}}"), "{boardId}");
+    pub(super) fn check(self, board_params: &[String]) -> Result<Self, Invalid> {
+        let path = self.path.trim().to_owned();
+        let names = board_params.iter().map(String::as_str).chain(["boardId"]);
+        let bare = names.fold(path.clone(), |path, name| path.replace(&format!("{{{name}}}"), "x"));
         let local = path.starts_with('/') && !path.starts_with("//") && !path.contains('\\');
-        if !local
-            || !path.bytes().all(|byte| byte.is_ascii_graphic())
-            || path.replace("{boardId}", "").contains(['{', '}'])
+        if !local || !bare.bytes().all(|byte| byte.is_ascii_graphic()) || bare.contains(['{', '}'])
         {
             return Err(invalid!(
                 "embed.path must be a path on this gateway, such as \"/boards/{{boardId}}/view\""
@@ -35,6 +37,16 @@ impl Embed {
                 "embed.frame_ancestors holds one origin per entry, such as \"https://partner.example\""
             ));
         }
-        Ok(Self { path, ..self })
+        Ok(Self { path, board_params: board_params.into(), ..self })
+    }
+
+    /// `encode` makes one path segment of a text. A composite id fills in one for each of its parts.
+    pub fn path_for(&self, board: &str, encode: impl Fn(&str) -> String) -> String {
+        let parts = Vec::from_iter(board.splitn(self.board_params.len(), '/').map(encode));
+        let named = self.board_params.iter().zip(&parts);
+        let path = named.fold(self.path.clone(), |path, (name, part)| {
+            path.replace(&format!("{{{name}}}"), part)
+        });
+        path.replace("{boardId}", &parts.join("/"))
     }
 }

@@ -1,118 +1,144 @@
-//! `[jwt]`: the app's own browser tokens.
-
-mod strength;
+//! `[jwt]` or `[[jwt]]`: the JWTs that stand for people.
 
 use std::path::PathBuf;
 
 use serde::Deserialize;
-use url::Url;
+use toml::Spanned;
 
-use crate::input::read_text;
+use super::issuer::KeySettings;
+use super::{Claim, Issuer, Server, Source};
+use crate::input::OneOrMany;
 use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {
-    issuer: String,
-    audience: String,
+    issuer: Spanned<OrFalse>,
+    audience: Spanned<OrFalse>,
+    audience_claim: Option<Claim>,
     secret: Option<Secret>,
     public_key_file: Option<PathBuf>,
     jwks_url: Option<String>,
+    ca_file: Option<PathBuf>,
     cookie: Option<String>,
-    user_claim: Option<String>,
-    email_claim: Option<String>,
+    user_claim: Option<Claim>,
+    email_claim: Option<Claim>,
+    #[serde(default)]
+    user_prefix: String,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected text in quotes, or false to skip the check")]
+enum OrFalse {
+    Switch(bool),
+    Values(OneOrMany<String>),
 }
 
 #[derive(Clone, PartialEq)]
 pub struct Jwt {
-    pub issuer: String,
-    pub audience: String,
-    pub key: JwtKey,
+    pub issuer: Issuer,
+    /// One must match. It is `None` if the audience is not checked.
+    pub audiences: Option<Vec<String>>,
+    pub audience_claim: Claim,
     pub cookie: Option<String>,
-    pub user_claim: String,
-    pub email_claim: String,
+    pub user_claim: Claim,
+    pub email_claim: Claim,
+    pub user_prefix: String,
 }
 
-#[derive(Clone, PartialEq)]
-pub enum JwtKey {
-    Secret(Secret),
-    Pem(String),
-    Published(Url),
+pub(super) fn check(
+    tables: Option<Spanned<OneOrMany<Table>>>,
+    server: &Server,
+    source: &Source,
+) -> Result<Vec<Jwt>, Invalid> {
+    let Some((span, OneOrMany(tables))) = tables.map(|tables| (tables.span(), tables.into_inner()))
+    else {
+        return Ok(Vec::new());
+    };
+    let (is_lone, mut checked) = (tables.len() == 1, Vec::<Jwt>::new());
+    for table in tables {
+        // The tables of a list have no place of their own, so their issuer's line stands in.
+        let at = Spanned::new(if is_lone { span.clone() } else { table.issuer.span() }, table);
+        let jwt = source.at(at, |table| {
+            let jwt = table.check(source)?;
+            if jwt.cookie.is_some() {
+                server.require_public_url("jwt.cookie")?;
+            }
+            if jwt.issuer.name.is_none() && !is_lone {
+                return Err(invalid!(
+                    "issuer = false is only for a lone [jwt]: the issuer tells several apart"
+                ));
+            }
+            checked
+                .iter()
+                .try_for_each(|other| check_apart(&jwt.user_prefix, &other.user_prefix))?;
+            Ok(jwt)
+        })?;
+        checked.push(jwt);
+    }
+    Ok(checked)
 }
 
-impl Jwt {
-    /// A published key is judged when it is fetched, and the log has its warning.
-    pub fn warnings(&self) -> Vec<String> {
-        let setting = match self.key {
-            JwtKey::Secret(_) => "jwt.secret",
-            JwtKey::Pem(_) => "jwt.public_key_file",
-            JwtKey::Published(_) => return Vec::new(),
-        };
-        if matches!(&self.key, JwtKey::Secret(secret) if secret.expose().contains("-----BEGIN ")) {
-            let harm = "so whoever has that key can forge JWTs; use jwt.public_key_file";
-            return vec![format!("jwt.secret holds a key in PEM but is used for HMAC, {harm}")];
-        }
-        let weakness = self.key.decoding_key().and_then(|key| JwtKey::weakness_of(&key));
-        Vec::from_iter(weakness.map(|weakness| format!("{setting} {weakness}")))
+/// No issuer may be able to name another's users.
+pub(super) fn check_apart(prefix: &str, other: &str) -> Result<(), Invalid> {
+    match (prefix, other) {
+        ("", "") => Err(invalid!(
+            "two issuers lack a user_prefix, so each could name the other's users; give one a prefix such as \"partner:\""
+        )),
+        ("", _) | (_, "") => Ok(()),
+        _ if prefix.starts_with(other) || other.starts_with(prefix) => Err(invalid!(
+            "the user_prefix {prefix:?} overlaps {other:?}, so one issuer could name the other's users; choose two of which neither starts the other"
+        )),
+        _ => Ok(()),
     }
 }
 
-impl JwtKey {
-    /// It is `None` for a published key set, or for text that is no key.
-    pub fn decoding_key(&self) -> Option<jsonwebtoken::DecodingKey> {
-        use jsonwebtoken::DecodingKey as Key;
+impl OrFalse {
+    fn check(self, key: &str) -> Result<Option<Vec<String>>, Invalid> {
         match self {
-            Self::Secret(secret) => Key::from_secret(secret.expose().as_bytes()).ok(),
-            Self::Pem(pem) if pem.contains("PRIVATE KEY") => None,
-            Self::Pem(pem) => [Key::from_rsa_pem, Key::from_ec_pem, Key::from_ed_pem]
-                .iter()
-                .find_map(|read| read(pem.as_bytes()).ok()),
-            Self::Published(_) => None,
+            Self::Switch(false) => Ok(None),
+            Self::Values(OneOrMany(values))
+                if !values.is_empty() && values.iter().all(|it| !it.trim().is_empty()) =>
+            {
+                Ok(Some(values.iter().map(|value| value.trim().into()).collect()))
+            }
+            _ => Err(invalid!(
+                "jwt.{key} must not be empty or true; name one, or write false to skip the check"
+            )),
         }
     }
 }
 
 impl Table {
-    pub(super) fn check(self, source: &super::Source) -> Result<Jwt, Invalid> {
-        let key = match (self.secret, self.public_key_file, self.jwks_url) {
-            (Some(secret), None, None) if secret.expose().is_empty() => {
-                return Err(invalid!("jwt.secret is empty"));
-            }
-            (Some(secret), None, None) => JwtKey::Secret(secret),
-            (None, Some(path), None) => {
-                let key = JwtKey::Pem(read_text(&source.file(&path), 1)?);
-                let wrong =
-                    || invalid!("{} holds no RSA, EC or Ed25519 public key in PEM", path.display());
-                JwtKey::algorithms_of(&key.decoding_key().ok_or_else(wrong)?)
-                    .map_err(|why| invalid!("{} can verify no JWT: {why}", path.display()))?;
-                key
-            }
-            (None, None, Some(url)) => {
-                let url = Url::parse(url.trim())
-                    .ok()
-                    .filter(|url| matches!(url.scheme(), "http" | "https"));
-                JwtKey::Published(
-                    url.ok_or_else(|| invalid!("jwt.jwks_url must be an http or https URL"))?,
-                )
-            }
-            _ => {
+    fn check(self, source: &Source) -> Result<Jwt, Invalid> {
+        if matches!(self.audience.get_ref(), OrFalse::Switch(false)) && self.secret.is_none() {
+            source.warn(&self.audience, "with audience = false, a JWT that this issuer made for any other app counts here too");
+        }
+        let issuer = self.issuer.into_inner().check("issuer")?;
+        let name = match issuer.as_deref() {
+            None => None,
+            Some([name]) => Some(name.as_str()),
+            Some(_) => {
                 return Err(invalid!(
-                    "[jwt] needs exactly one of secret, public_key_file and jwks_url"
+                    "jwt.issuer is one name; write a [[jwt]] table for each issuer"
                 ));
             }
         };
-        if self.issuer.trim().is_empty() || self.audience.trim().is_empty() {
-            return Err(invalid!("jwt.issuer and jwt.audience must not be empty"));
-        }
-        let name = |given: Option<String>| given.map(|name| name.trim().to_owned());
+        let Self { secret, public_key_file, jwks_url, ca_file, .. } = self;
         Ok(Jwt {
-            issuer: self.issuer.trim().into(),
-            audience: self.audience.trim().into(),
-            key,
-            cookie: name(self.cookie),
-            user_claim: name(self.user_claim).unwrap_or("sub".into()),
-            email_claim: name(self.email_claim).unwrap_or("email".into()),
+            issuer: Issuer::check(
+                "jwt",
+                name,
+                KeySettings { secret, public_key_file, jwks_url, ca_file },
+                source,
+            )?,
+            audiences: self.audience.into_inner().check("audience")?,
+            audience_claim: self.audience_claim.unwrap_or(Claim::named("aud")),
+            cookie: self.cookie.map(|name| name.trim().into()),
+            user_claim: self.user_claim.unwrap_or(Claim::named("sub")),
+            email_claim: self.email_claim.unwrap_or(Claim::named("email")),
+            user_prefix: self.user_prefix.trim().into(),
         })
     }
 }

@@ -1,18 +1,25 @@
 //! The configuration file, turned into checked types. Each table has its own module.
 
+mod access;
+mod address;
 mod certificate;
 mod cors;
 mod embed;
 mod endpoints;
 mod environment;
+mod issuer;
 mod jwt;
+mod key_strength;
+mod mcp;
 mod origin;
 mod routes;
+mod rule;
 mod server;
 mod source;
 mod store;
 mod template;
 mod tls;
+mod tokens;
 mod upstream;
 mod verifier;
 mod warnings;
@@ -21,22 +28,25 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+pub use address::{Address, UpstreamUrl};
 pub use cors::Cors;
 pub use embed::Embed;
 pub use endpoints::MovableEndpoint;
 pub use environment::{admin_key, master_keys, read_key};
-pub use jwt::{Jwt, JwtKey};
+pub use issuer::{Claim, Issuer, JwtKey, holds};
+pub use jwt::Jwt;
 pub use origin::Origin;
 use serde::Deserialize;
 pub use server::Server;
 use source::Source;
 pub use store::StoreSettings;
 pub use template::{IdentityField, Piece, Template};
+pub use tls::CaFile;
 use toml::Spanned;
-pub use upstream::{Address, Upstream};
+pub use upstream::Upstream;
 
 use crate::directory::Role;
-use crate::input::Document;
+use crate::input::{Document, OneOrMany};
 use crate::limit::{Limit, Quota, SharedLimits};
 use crate::policy::{Router, Rules, RulesDraft};
 use crate::string_types::{Invalid, invalid, words};
@@ -59,6 +69,8 @@ pub struct Config {
     pub server: Server,
     pub store: StoreSettings,
     pub prefix: Prefix,
+    /// The headers that may carry a token, besides `Authorization`.
+    pub token_headers: Vec<http::HeaderName>,
     pub default_limit: Limit,
     pub limit_headers: LimitHeaders,
     pub redis_url: Option<Secret>,
@@ -68,7 +80,7 @@ pub struct Config {
     /// The paths that Tollgate answers itself, outside `/_tollgate/`.
     pub endpoints: Vec<(MovableEndpoint, String)>,
     pub cors: Option<Cors>,
-    pub jwt: Option<Jwt>,
+    pub jwts: Vec<Jwt>,
     pub embed: Option<Embed>,
     /// The certificates and keys that it names, which a reload reads again.
     pub files: Vec<PathBuf>,
@@ -81,25 +93,17 @@ pub struct Config {
 struct File {
     server: server::Table,
     store: store::Table,
-    tokens: Tokens,
+    tokens: tokens::Table,
     rate_limit: RateLimit,
-    access: routes::Access,
+    access: access::Table,
     roles: Option<BTreeMap<Role, Vec<ScopePattern>>>,
     presets: BTreeMap<String, Vec<ScopePattern>>,
     upstreams: BTreeMap<String, Spanned<upstream::Table>>,
     routes: Vec<Spanned<routes::Table>>,
     endpoints: endpoints::Table,
     cors: Option<Spanned<Cors>>,
-    jwt: Option<Spanned<jwt::Table>>,
+    jwt: Option<Spanned<OneOrMany<jwt::Table>>>,
     embed: Option<Spanned<Embed>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Tokens {
-    prefix: Prefix,
-    non_delegable: Vec<ScopePattern>,
-    allow_delegation: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -140,19 +144,15 @@ impl Config {
         let upstreams =
             file.upstreams.into_iter().map(|(name, table)| Upstream::check(name, table, &source));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
-        let router = routes::check(file.routes, &file.access, &upstreams, &source)?;
+        let access = file.access.check(&source)?;
+        let token_headers = file.tokens.headers(&source)?;
+        let router = routes::check(file.routes, &access, &upstreams, &source)?;
 
-        let jwt = source.optional(file.jwt, |table| {
-            let jwt = table.check(&source)?;
-            if jwt.cookie.is_some() {
-                server.require_public_url("jwt.cookie")?;
-            }
-            Ok(jwt)
-        })?;
+        let jwts = jwt::check(file.jwt, &server, &source)?;
         let embed_line = file.embed.as_ref().map(Spanned::span);
         let embed = source.optional(file.embed, |table| {
             server.require_public_url("[embed]")?;
-            table.check(&file.access.board_param)
+            table.check(&access.board_params)
         })?;
         if let Some(url) = &file.rate_limit.redis_url {
             for part in SharedLimits::ignored_in(url.get_ref().expose()) {
@@ -163,7 +163,7 @@ impl Config {
             SharedLimits::new(url.expose()).map(|_| url)
         })?;
         let draft = RulesDraft {
-            membership: file.access.membership,
+            membership: access.membership,
             roles: file.roles,
             presets: file.presets,
             non_delegable: file.tokens.non_delegable,
@@ -184,7 +184,8 @@ impl Config {
             redis_url,
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
-            jwt,
+            jwts,
+            token_headers,
             files: source.files(),
             warnings: source.warnings(),
             server,
@@ -194,15 +195,31 @@ impl Config {
             embed,
         };
         config.warnings.extend(config.store.warnings.clone());
-        config.warnings.extend(warnings::find(config.router.routes(), &config.rules, &file.access));
-        config.warnings.extend(config.jwt.iter().flat_map(Jwt::warnings));
+        let Self { router, upstreams, rules, .. } = &config;
+        let review =
+            warnings::Review { routes: router.routes(), upstreams, rules, access: &access };
+        config.warnings.extend(review.warnings());
         Ok(config)
     }
 
     /// With port 0 the default `public_url` is known only once the listener is bound.
-    pub fn bound_to(mut self, listener: SocketAddr) -> Self {
-        self.server.bound_to(listener);
+    pub fn bound_to(mut self, (main, admin): (SocketAddr, SocketAddr)) -> Self {
+        self.server.bound_to(main);
+        self.server.admin_address = admin;
         self
+    }
+
+    pub fn jwt_cookies(&self) -> impl Iterator<Item = &str> {
+        self.jwts.iter().filter_map(|jwt| jwt.cookie.as_deref())
+    }
+
+    pub fn user_prefixes(&self) -> impl Iterator<Item = &str> {
+        self.jwts.iter().map(|jwt| jwt.user_prefix.as_str())
+    }
+
+    /// Every issuer whose keys the gateway needs.
+    pub fn issuers(&self) -> impl Iterator<Item = &Issuer> {
+        self.jwts.iter().map(|jwt| &jwt.issuer)
     }
 
     pub fn endpoint(&self, wanted: MovableEndpoint) -> Option<&str> {

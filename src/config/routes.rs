@@ -1,33 +1,15 @@
 //! `[[routes]]`: the route table.
 
 use std::collections::BTreeMap;
-use std::fmt;
 
-use serde::de::{Error, SeqAccess, Visitor, value::SeqAccessDeserializer};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Source, Upstream};
-use crate::policy::{
-    Exposure, Mcp, Membership, PathPattern, RequiredScopes, Route, Router, Tool, host_name,
-};
+use super::access::Access;
+use super::rule::Rule;
+use super::{Source, Upstream, mcp};
+use crate::policy::{Challenge, Exposure, Mount, PathPattern, Route, Router, host_name};
 use crate::string_types::{Invalid, invalid, suggestion};
-
-/// `[access]`.
-#[derive(Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(super) struct Access {
-    pub board_param: String,
-    pub organization_param: String,
-    pub membership: Membership,
-}
-
-impl Default for Access {
-    fn default() -> Self {
-        let (board_param, organization_param) = ("boardId".into(), "organizationId".into());
-        Self { board_param, organization_param, membership: Membership::default() }
-    }
-}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,34 +19,30 @@ pub(super) struct Table {
     upstream: Option<String>,
     read: Option<Rule>,
     write: Option<Rule>,
+    upgrade: Option<Rule>,
     #[serde(default)]
     methods: BTreeMap<String, Rule>,
-    #[serde(default)]
-    public: bool,
+    public: Option<Public>,
     #[serde(default)]
     optional: bool,
     #[serde(default)]
+    account: bool,
+    #[serde(default)]
     encoded_slashes: bool,
-    mcp: Option<McpTable>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct McpTable {
-    tools: BTreeMap<String, ToolTable>,
-    methods: BTreeMap<String, Rule>,
+    #[serde(default)]
+    lenient: bool,
+    strip_prefix: Option<PathPattern>,
+    #[serde(default)]
+    challenge: Challenge,
+    mcp: Option<mcp::Table>,
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ToolTable {
-    scopes: Rule,
-    board_argument: Option<String>,
-    organization_argument: Option<String>,
+#[serde(untagged, expecting = "expected true, or a list of methods such as [\"GET\", \"HEAD\"]")]
+enum Public {
+    Always(bool),
+    For(Vec<String>),
 }
-
-/// One scope, or a list of them.
-struct Rule(RequiredScopes);
 
 pub(super) fn check(
     tables: Vec<Spanned<Table>>,
@@ -75,10 +53,16 @@ pub(super) fn check(
     let places: Vec<_> =
         tables.iter().map(|table| (table.span(), table.get_ref().path.to_string())).collect();
     for table in &tables {
-        let Table { path, encoded_slashes, .. } = table.get_ref();
+        let Table { path, encoded_slashes, lenient, .. } = table.get_ref();
         if *encoded_slashes && !path.open {
             source
                 .warn(table, format!("encoded_slashes has no effect on {path}, which has no /**"));
+        }
+        if *lenient && path.is_literal() {
+            source.warn(
+                table,
+                format!("lenient has no effect on {path}, which has no /** and no parameter"),
+            );
         }
     }
     let routes =
@@ -94,68 +78,135 @@ pub(super) fn check(
 }
 
 impl Table {
+    fn is_public(&self) -> bool {
+        matches!(self.public, Some(Public::Always(true)))
+    }
+
+    fn public_methods(&self) -> &[String] {
+        if let Some(Public::For(methods)) = &self.public { methods } else { &[] }
+    }
+
     /// Keys that do not go together.
     fn mistake(&self, is_pinned: bool) -> Option<&'static str> {
-        let has_rules = self.read.is_some() || self.write.is_some() || !self.methods.is_empty();
-        let speaks_mcp = self.mcp.is_some();
+        let has_rules = self.read.is_some()
+            || self.write.is_some()
+            || self.upgrade.is_some()
+            || !self.methods.is_empty();
+        let (speaks_mcp, partly_public) = (self.mcp.is_some(), !self.public_methods().is_empty());
         Some(if self.path.as_str().split('/').nth(1) == Some("_tollgate") {
             "is under Tollgate's own /_tollgate/"
-        } else if self.public && self.optional {
+        } else if (self.is_public() || partly_public) && self.optional {
             "is both public and optional; keep one"
-        } else if self.public && (has_rules || speaks_mcp) {
+        } else if (self.is_public() && has_rules)
+            || ((self.is_public() || partly_public) && speaks_mcp)
+        {
             "is public, so its scopes would never be checked; remove one or the other"
-        } else if !(self.public || self.optional || has_rules || speaks_mcp) {
+        } else if !(self.is_public() || partly_public || self.optional || has_rules || speaks_mcp) {
             "admits nobody; give it read, write, methods or public = true"
         } else if speaks_mcp && has_rules {
-            "speaks MCP, where scopes belong to tools; remove read, write and methods"
+            "speaks MCP, where scopes belong to tools; remove read, write, upgrade and methods"
         } else if speaks_mcp && is_pinned {
             "speaks MCP, where a tool's argument names the board or organization, not the path"
+        } else if self.account && is_pinned {
+            "names a board or an organization, so it cannot say account = true"
+        } else if self.strip_prefix.as_ref().is_some_and(|prefix| !self.path.starts_with(prefix)) {
+            "does not start with its strip_prefix, which must be whole segments with no parameter"
         } else {
             return None;
         })
     }
 
+    /// The positions of the segments that name the board, and of the one that names the organization.
+    fn pins(&self, access: &Access) -> Result<(Vec<usize>, Option<usize>), Invalid> {
+        let board_at =
+            Vec::from_iter(access.board_params.iter().filter_map(|name| self.path.position(name)));
+        let organization_at = self.path.position(&access.organization_param);
+        let missing = access.board_params.iter().find(|name| self.path.position(name).is_none());
+        match missing.filter(|_| !board_at.is_empty()) {
+            None => Ok((board_at, organization_at)),
+            // In `/users/{owner}` the owner is no organization, even if it is one elsewhere.
+            Some(_) if self.account => {
+                Ok((Vec::new(), organization_at.filter(|at| !board_at.contains(at))))
+            }
+            Some(_) if organization_at.is_some() || self.is_public() => {
+                Ok((Vec::new(), organization_at))
+            }
+            Some(name) => Err(invalid!(
+                "the route {} has only a part of access.board_param, so it would not be pinned; add {{{name}}}, or say account = true",
+                self.path
+            )),
+        }
+    }
+
     fn check(self, access: &Access, upstreams: &[Upstream]) -> Result<Route, Invalid> {
-        let board_at = self.path.position(access.board_param.trim());
-        let organization_at = self.path.position(access.organization_param.trim());
-        if let Some(mistake) = self.mistake(board_at.or(organization_at).is_some()) {
+        let (board_at, organization_at) = self.pins(access)?;
+        if let Some(mistake) = self.mistake(!board_at.is_empty() || organization_at.is_some()) {
             return Err(invalid!("the route {} {mistake}", self.path));
         }
-        let host = self.host.as_deref().map(str::trim).map(|host| {
-            let name = host_name(host).filter(|_| !host.contains(':') || host.ends_with(']'));
-            name.map(String::from).ok_or_else(|| {
-                invalid!("{host:?} is not a host name; leave out any scheme, port or wildcard, and write other scripts in punycode")
-            })
+        let exposure = match (self.is_public(), self.optional) {
+            (true, _) => Exposure::Public,
+            (_, true) => Exposure::Optional,
+            _ => Exposure::Protected,
+        };
+        let public_methods = self.public_methods().iter().map(|name| {
+            method(name).ok_or_else(|| invalid!("{name:?} in public is not one HTTP method"))
         });
+        let public_methods = public_methods.collect::<Result<Vec<_>, _>>()?;
         let mut methods = BTreeMap::new();
         for (name, Rule(needs)) in self.methods {
-            let method = name.trim().to_ascii_uppercase();
-            let is_word =
-                !method.is_empty() && method.bytes().all(|b| b.is_ascii_uppercase() || b == b'-');
-            if !is_word || methods.insert(method, needs).is_some() {
+            if method(&name).is_some_and(|method| public_methods.contains(&method)) {
+                return Err(invalid!(
+                    "{name} is public, so its rule in methods would never be checked; keep one"
+                ));
+            }
+            if method(&name).is_none_or(|method| methods.insert(method, needs).is_some()) {
                 return Err(invalid!(
                     "{name:?} in methods is not one HTTP method, or is named twice"
                 ));
             }
         }
+        let upstream = choose(self.upstream.as_deref(), upstreams)?;
+        let prefix =
+            self.strip_prefix.as_ref().map_or("", |prefix| prefix.as_str().trim_end_matches('/'));
         Ok(Route {
-            upstream: choose(self.upstream.as_deref(), upstreams)?,
-            host: host.transpose()?,
-            exposure: match (self.public, self.optional) {
-                (true, _) => Exposure::Public,
-                (_, true) => Exposure::Optional,
-                _ => Exposure::Protected,
-            },
+            upstream,
+            app: upstreams
+                .iter()
+                .position(|other| other.shares_a_server_with(&upstreams[upstream]))
+                .unwrap_or(upstream),
+            mount: Mount { prefix: prefix.into(), base: upstreams[upstream].base_path.clone() },
+            host: self.host.as_deref().map(host).transpose()?,
+            exposure,
+            public_methods,
             read: self.read.map(|rule| rule.0),
             write: self.write.map(|rule| rule.0),
+            upgrade: self.upgrade.map(|rule| rule.0),
             encoded_slashes: self.encoded_slashes,
-            mcp: self.mcp.map(McpTable::into_rules),
+            lenient: self.lenient,
+            challenge: self.challenge,
+            mcp: self.mcp.map(mcp::Table::check).transpose()?,
             path: self.path,
             methods,
             board_at,
             organization_at,
         })
     }
+}
+
+fn method(name: &str) -> Option<String> {
+    let method = name.trim().to_ascii_uppercase();
+    (!method.is_empty() && method.bytes().all(|b| b.is_ascii_uppercase() || b == b'-'))
+        .then_some(method)
+}
+
+fn host(text: &str) -> Result<String, Invalid> {
+    let text = text.trim();
+    let (wildcard, rest) = text.strip_prefix("*.").map_or(("", text), |parent| ("*.", parent));
+    let name = host_name(rest)
+        .filter(|_| !rest.contains(':') || text.starts_with('[') && text.ends_with(']'));
+    name.map(|name| format!("{wildcard}{name}")).ok_or_else(|| {
+        invalid!("{text:?} is not a host name or *.name; leave out any scheme or port, and write other scripts in punycode")
+    })
 }
 
 fn choose(name: Option<&str>, upstreams: &[Upstream]) -> Result<usize, Invalid> {
@@ -170,41 +221,5 @@ fn choose(name: Option<&str>, upstreams: &[Upstream]) -> Result<usize, Invalid> 
             let hint = suggestion(name, names());
             invalid!("unknown upstream {name:?}{hint}; there are: {}", known())
         }),
-    }
-}
-
-impl McpTable {
-    fn into_rules(self) -> Mcp {
-        let tool = |ToolTable { scopes, board_argument, organization_argument }| Tool {
-            scopes: scopes.0,
-            board_argument,
-            organization_argument,
-        };
-        Mcp {
-            tools: self.tools.into_iter().map(|(name, table)| (name, tool(table))).collect(),
-            methods: self.methods.into_iter().map(|(name, rule)| (name, rule.0)).collect(),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Rule {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(Self(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Rule {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a scope, a list of scopes, or [] for any principal")
-    }
-
-    fn visit_str<E: Error>(self, text: &str) -> Result<Self, E> {
-        Ok(Self(vec![text.parse().map_err(E::custom)?]))
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self, A::Error> {
-        RequiredScopes::deserialize(SeqAccessDeserializer::new(list)).map(Self)
     }
 }

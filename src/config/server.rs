@@ -22,6 +22,7 @@ pub(super) struct Table {
     threads: Option<Spanned<usize>>,
     access_log: Option<bool>,
     h2c: bool,
+    proxy_protocol: Option<Spanned<bool>>,
     drain_delay: Option<Span>,
     drain_timeout: Option<Span>,
     header_timeout: Option<Spanned<Span>>,
@@ -33,11 +34,14 @@ pub struct Server {
     pub admin_listen: SocketAddr,
     /// Missing only when it is not set and the listener is not on loopback.
     pub public_url: Option<Origin>,
-    public_url_is_set: bool,
+    pub public_url_is_set: bool,
+    /// As it is bound, which differs from `admin_listen` if that has port 0.
+    pub admin_address: SocketAddr,
     pub trusted_proxies: Addresses,
     pub threads: usize,
     pub access_log: bool,
     pub h2c: bool,
+    pub proxy_protocol: bool,
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
     pub header_timeout: Duration,
@@ -60,9 +64,20 @@ impl Table {
             _ => Err(invalid!("server.threads must be from 1 to 1024")),
         })?;
         let (tls, chain) = source.optional(self.tls, |tls| tls.check(source))?.unzip();
+        let proxy_protocol = source.optional(self.proxy_protocol, |on| {
+            match on && self.trusted_proxies.is_empty() {
+                true => Err(invalid!(
+                    "server.proxy_protocol needs server.trusted_proxies, the addresses that send it"
+                )),
+                false => Ok(on),
+            }
+        })?;
+        let admin_listen = address(self.admin_listen, 9090)?;
         let mut server = Server {
             listen: address(self.listen, 8080)?,
-            admin_listen: address(self.admin_listen, 9090)?,
+            admin_listen,
+            admin_address: admin_listen,
+            proxy_protocol: proxy_protocol.unwrap_or(false),
             public_url_is_set: self.public_url.is_some(),
             public_url: self.public_url,
             trusted_proxies: self.trusted_proxies,

@@ -28,6 +28,11 @@ impl Source {
         self.warnings.borrow_mut().push(self.error(at, message).0);
     }
 
+    /// A warning that belongs to no one line.
+    pub fn note(&self, warning: String) {
+        self.warnings.borrow_mut().push(warning);
+    }
+
     pub fn warnings(&self) -> Vec<String> {
         self.warnings.take()
     }

@@ -41,10 +41,34 @@ impl Table {
 }
 
 /// Whose word is taken for an app's certificate.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) enum Trust {
     System(Certificates),
     CaFile(Certificates),
+}
+
+/// The only authorities that a fetch of ours trusts.
+#[derive(Clone)]
+pub struct CaFile {
+    pub tls: Arc<ClientConfig>,
+    trust: Trust,
+}
+
+impl CaFile {
+    pub(super) fn read(
+        path: Option<PathBuf>,
+        source: &super::Source,
+    ) -> Result<Option<Self>, Invalid> {
+        let read =
+            |path: PathBuf| client(Some(&source.file(&path)), |warning| source.note(warning));
+        Ok(path.map(read).transpose()?.map(|(tls, trust)| Self { tls, trust }))
+    }
+}
+
+impl PartialEq for CaFile {
+    fn eq(&self, other: &Self) -> bool {
+        self.trust == other.trust
+    }
 }
 
 /// Trusts the certificates in `ca_file` alone, or else the system's.

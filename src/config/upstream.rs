@@ -8,9 +8,8 @@ use std::time::Duration;
 use http::HeaderName;
 use serde::Deserialize;
 use toml::Spanned;
-use url::Url;
 
-use super::{Piece, Source, Template, tls};
+use super::{Address, Piece, Source, Template, UpstreamUrl, tls};
 use crate::input::Part;
 use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
@@ -27,6 +26,7 @@ pub(super) struct Table {
     #[serde(default)]
     assertion: bool,
     preserve_host: Option<bool>,
+    drop_cookies: Option<bool>,
     connect_timeout: Option<Span>,
     response_timeout: Option<Span>,
     idle_timeout: Option<Span>,
@@ -42,6 +42,7 @@ enum Urls {
 pub struct Upstream {
     pub name: String,
     pub addresses: Vec<Address>,
+    pub base_path: String,
     pub headers: Vec<(HeaderName, Template)>,
     /// Set when any of its addresses is https.
     pub tls: Option<Arc<rustls::ClientConfig>>,
@@ -49,25 +50,24 @@ pub struct Upstream {
     pub http2: bool,
     pub assertion: bool,
     pub preserve_host: bool,
+    pub drop_cookies: bool,
+    /// Whether a mapped header looks like a credential of the app's own.
+    pub(super) maps_a_secret: bool,
     pub connect_timeout: Duration,
     pub response_timeout: Duration,
     pub idle_timeout: Duration,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Address {
-    /// A name, or an IP address without brackets.
-    pub host: String,
-    pub port: u16,
-    /// As a `Host` header would spell it.
-    pub authority: String,
-    pub tls: bool,
 }
 
 impl Upstream {
     /// Whether it is sent headers that a client must not see.
     pub fn gets_secrets(&self) -> bool {
         self.assertion || !self.headers.is_empty()
+    }
+
+    pub fn shares_a_server_with(&self, other: &Self) -> bool {
+        self.addresses
+            .iter()
+            .any(|own| other.addresses.iter().any(|theirs| own.is_same_server(theirs)))
     }
 
     /// Whether a certificate that is good for one is good for the other.
@@ -90,19 +90,23 @@ impl Upstream {
     ) -> Result<Self, Invalid> {
         let at = Spanned::new(table.span(), ());
         let table = table.into_inner();
-        let addresses: Vec<Address> = source.at(table.url, |urls| match urls {
-            Urls::One(url) => Ok(vec![url.parse()?]),
-            Urls::Several(urls) if urls.is_empty() => Err(invalid!("the list of URLs is empty")),
-            Urls::Several(urls) => urls.iter().map(|url| url.parse()).collect(),
-        })?;
+        let (addresses, base_path) = source.at(table.url, |urls| urls.check(source))?;
         let mut headers: Vec<(HeaderName, Template)> = Vec::new();
+        let mut maps_a_secret = false;
         for (name, value) in &table.headers {
             let header = mapped_header(name).map_err(|error| source.error(value, error))?;
             if headers.iter().any(|(earlier, _)| *earlier == header) {
                 let warning = format!("the header {name} is mapped twice, and so is sent twice");
                 source.warn(value, warning);
             }
-            headers.push((header, template(value, source)?));
+            let template = template(value, source)?;
+            let is_constant = template.0.iter().all(|piece| matches!(piece, Piece::Text(_)));
+            let is_named_so = ["auth", "key", "token", "secret"]
+                .iter()
+                .any(|word| header.as_str().contains(word));
+            maps_a_secret |=
+                source.document.parts(&value.span()).is_some() || (is_constant && is_named_so);
+            headers.push((header, template));
         }
         let ca_file = table.ca_file.map(|path| source.file(&path));
         let tls = match (addresses.iter().any(|address| address.tls), ca_file) {
@@ -122,6 +126,9 @@ impl Upstream {
             headers,
             http2: table.http2,
             assertion: table.assertion,
+            drop_cookies: table.drop_cookies.unwrap_or(false),
+            maps_a_secret,
+            base_path,
             preserve_host: table.preserve_host.unwrap_or(true),
             connect_timeout: seconds(table.connect_timeout, 5)?,
             response_timeout: seconds(table.response_timeout, 120)?,
@@ -134,30 +141,24 @@ impl Upstream {
     }
 }
 
-impl std::str::FromStr for Address {
-    type Err = Invalid;
-
-    /// The URL is not repeated in a message: it might hold a password.
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let wrong = || {
-            invalid!(
-                "an upstream's url must look like http://127.0.0.1:3000 or https://app.internal"
-            )
+impl Urls {
+    /// The addresses, and the base path that they share.
+    fn check(self, source: &Source) -> Result<(Vec<Address>, String), Invalid> {
+        let texts = match self {
+            Self::One(url) => vec![url],
+            Self::Several(urls) => urls,
         };
-        let url =
-            Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or_else(wrong)?;
-        if url.path() != "/" || url.query().is_some() || url.authority().contains('@') {
-            return Err(invalid!(
-                "an upstream's url holds a scheme, host and port only: paths are forwarded as sent, and credentials go in its headers table"
-            ));
+        let urls = texts.iter().map(|url| url.parse()).collect::<Result<Vec<UpstreamUrl>, _>>()?;
+        let base_path =
+            urls.first().ok_or_else(|| invalid!("the list of URLs is empty"))?.base_path.clone();
+        if urls.iter().any(|url| url.base_path != base_path) {
+            return Err(invalid!("an upstream's URLs must all have the same path"));
         }
-        Ok(Self {
-            host: url.host_str().ok_or_else(wrong)?.trim_matches(['[', ']']).into(),
-            port: url.port_or_known_default().ok_or_else(wrong)?,
-            authority: url.authority().into(),
-            tls: url.scheme() == "https",
-        })
+        let located = |UpstreamUrl { address, .. }| Address {
+            socket_file: address.socket_file.map(|file| source.folder.join(file)),
+            ..address
+        };
+        Ok((urls.into_iter().map(located).collect(), base_path))
     }
 }
 
@@ -180,7 +181,7 @@ fn template(text: &Spanned<String>, source: &Source) -> Result<Template, Invalid
     Template::with_values(parts).map_err(|error| source.error(text, error))
 }
 
-fn mapped_header(name: &str) -> Result<HeaderName, Invalid> {
+pub(super) fn mapped_header(name: &str) -> Result<HeaderName, Invalid> {
     const MANAGED: &str = "host connection content-length transfer-encoding te upgrade expect \
         keep-alive cookie x-request-id x-forwarded-for x-forwarded-host x-forwarded-proto";
     let header: HeaderName =

@@ -1,35 +1,130 @@
-//! What a configuration may say, but probably does not mean.
+//! What a configuration may say, but probably does not mean. Most of it lets a token do more than
+//! its scopes say.
 
-use super::routes::Access;
+use std::collections::HashMap;
+
+use super::Upstream;
+use super::access::Access;
 use crate::directory::Role;
 use crate::policy::{Exposure, Route, Rules};
 
-pub(super) fn find(routes: &[Route], rules: &Rules, access: &Access) -> Vec<String> {
-    let mut warnings = Vec::new();
-    let is_open = |route: &&Route| route.exposure == Exposure::Public && route.path.open;
-    for open in routes.iter().filter(is_open) {
-        let mut enclosed = routes.iter().filter(|route| {
+pub(super) struct Review<'a> {
+    pub routes: &'a [Route],
+    pub upstreams: &'a [Upstream],
+    pub rules: &'a Rules,
+    pub access: &'a Access,
+}
+
+impl Review<'_> {
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings =
+            Vec::from_iter(self.routes.iter().filter_map(|route| self.public_wildcard(route)));
+        for route in self.routes {
+            warnings.extend(self.misspelled_pins(route));
+            warnings.extend(self.weak_writes(route));
+            warnings.extend(open_mcp_methods(route));
+        }
+        warnings.extend(
+            self.upstreams.iter().enumerate().flat_map(|(index, it)| self.mapped_secret(index, it)),
+        );
+        warnings.extend(self.second_doors());
+        if self.rules.check_role(&Role::default()).is_err() {
+            warnings.push(
+                "[roles] has no \"member\", so a user with the default role holds nothing".into(),
+            );
+        }
+        warnings
+    }
+
+    fn public_wildcard(&self, open: &Route) -> Option<String> {
+        if !open.path.open || (open.exposure != Exposure::Public && open.public_methods.is_empty())
+        {
+            return None;
+        }
+        let inner = self.routes.iter().find(|route| {
             route.exposure != Exposure::Public
+                && !std::ptr::eq(*route, open)
                 && (open.host.is_none() || route.host.is_none() || open.host == route.host)
                 && open.path.encloses(&route.path)
+        })?;
+        let (open, inner) = (open.label(), inner.label());
+        Some(format!(
+            "the public wildcard {open} encloses protected routes such as {inner}: a path that they miss is open to everyone"
+        ))
+    }
+
+    fn misspelled_pins(&self, route: &Route) -> Vec<String> {
+        let simplified = |name: &str| name.to_lowercase().replace(['_', '-'], "");
+        let pins = self.access.board_params.iter().chain([&self.access.organization_param]);
+        let misspelled = pins.filter_map(|pin| {
+            let name = route
+                .path
+                .parameters()
+                .find(|name| name != pin && simplified(name) == simplified(pin))?;
+            Some(format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label()))
         });
-        if let Some(inner) = enclosed.next().map(Route::label) {
-            let open = open.label();
-            warnings.push(format!("the public wildcard {open} encloses protected routes such as {inner}: a path that they miss is open to everyone"));
-        }
+        misspelled.collect()
     }
-    let simplified = |name: &str| name.to_lowercase().replace(['_', '-'], "");
-    for route in routes {
-        for pin in [&access.board_param, &access.organization_param] {
-            let near = |name: &&str| name != pin && simplified(name) == simplified(pin);
-            warnings.extend(route.path.parameters().find(near).map(|name| {
-                format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label())
-            }));
-        }
+
+    /// A POST that only reads is common, and is said with `methods`.
+    fn weak_writes(&self, route: &Route) -> Option<String> {
+        let changing = ["PUT", "PATCH", "DELETE"]
+            .into_iter()
+            .filter_map(|method| Some((method, route.methods.get(method)?)));
+        let general = [("write", &route.write), ("upgrade", &route.upgrade)].into_iter();
+        let mut rules =
+            general.filter_map(|(name, scopes)| Some((name, scopes.as_ref()?))).chain(changing);
+        // A read scope for upgrades is a choice: it says that these sockets only read.
+        let (name, _) = rules.find(|(name, scopes)| {
+            self.rules.only_reads(scopes) && (*name != "upgrade" || scopes.is_empty())
+        })?;
+        Some(format!(
+            "a read-only token passes the {name} rule of {}; give it a write scope",
+            route.label()
+        ))
     }
-    if rules.check_role(&Role::default()).is_err() {
-        let warning = "[roles] has no \"member\", so a user with the default role holds nothing";
-        warnings.push(warning.into());
+
+    /// An app that is sent its own key takes every caller for that key's owner.
+    fn mapped_secret(&self, index: usize, upstream: &Upstream) -> Vec<String> {
+        let routes = || {
+            self.routes
+                .iter()
+                .filter(move |route| upstream.maps_a_secret && route.upstream == index)
+        };
+        let name = &upstream.name;
+        let is_open = |route: &&Route| {
+            route.exposure != Exposure::Protected || !route.public_methods.is_empty()
+        };
+        let cookies = routes().find(is_open).filter(|_| !upstream.drop_cookies).map(|route| {
+            format!("the upstream {name} is sent a secret, and {} is {}: a session cookie that the app gives to a token would work there, with no scopes and after revocation; set drop_cookies = true", route.label(), if route.exposure == Exposure::Optional { "optional" } else { "public" })
+        });
+        let sockets = routes().find(|route| route.upgrade.is_none() && route.read.is_some() && route.write.is_some()).map(|route| {
+            format!("the upstream {name} is sent a secret, and {} has no upgrade rule: a read-only token may open a WebSocket there and do all that the secret can; set upgrade", route.label())
+        });
+        cookies.into_iter().chain(sockets).collect()
     }
-    warnings
+
+    /// Two routes that reach the very same paths of one app, of which neither is more specific.
+    fn second_doors(&self) -> Vec<String> {
+        let mut seen = HashMap::<_, &Route>::new();
+        let doors = self.routes.iter().filter_map(|route| {
+            let other = *seen.entry((route.app, route.app_pattern().shape())).or_insert(route);
+            let alike = (other.exposure, &other.read, &other.write, &other.upgrade, &other.methods, &other.public_methods)
+                == (route.exposure, &route.read, &route.write, &route.upgrade, &route.methods, &route.public_methods);
+            (other.mount != route.mount && !alike).then(|| {
+                format!("{} and {} reach the same paths of one app under different rules, so the weaker rule is enough for both", other.label(), route.label())
+            })
+        });
+        doors.collect()
+    }
+}
+
+fn open_mcp_methods(route: &Route) -> Option<String> {
+    let mut open = route.mcp.as_ref()?.open_methods.iter();
+    let method =
+        open.find(|name| matches!(name.as_str(), "resources/read" | "prompts/get" | "tasks/list"))?;
+    Some(format!(
+        "mcp.open_methods of {} lets any token send {method}, whatever its scopes and board; move it to mcp.methods",
+        route.label()
+    ))
 }

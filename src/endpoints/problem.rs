@@ -137,6 +137,10 @@ impl Problem {
             .unwrap_or_default()
     }
 
+    pub fn denial(&self) -> Option<&Denial> {
+        if let Some(Cause::Denial(denial)) = &self.cause { Some(denial) } else { None }
+    }
+
     pub fn cause(&self) -> Cow<'_, str> {
         match &self.cause {
             Some(Cause::Denial(denial)) => denial.to_string().into(),
@@ -168,7 +172,9 @@ impl From<Denial> for Problem {
                 .challenging(HeaderValue::from_static(challenge))
         };
         let mut problem = match &denial {
-            Denial::Ambiguous(why) => Self::bad_request(sentence(why)),
+            Denial::Ambiguous(why) | Denial::NeedsSetting(why, _) => {
+                Self::bad_request(sentence(why))
+            }
             // RFC 6750 has no error code for these.
             Denial::NoCredential | Denial::OtherScheme => unauthorized(
                 "Send a token as `Authorization: Bearer <token>`".into(),
@@ -205,7 +211,7 @@ impl From<Denial> for Problem {
                 "The rate limit is used up; retry after the time in Retry-After",
             ),
             // The same whether or not the thing exists.
-            Denial::NoRoute | Denial::OutOfReach(_) => {
+            Denial::NoRoute | Denial::ForeignSession | Denial::OutOfReach(_) => {
                 Self::new(StatusCode::NOT_FOUND, "Resource not found")
             }
             Denial::NeverReaches(why) => forbidden(sentence(why)),

@@ -1,55 +1,70 @@
 //! The credential check: which credential a request is judged by, if any.
 
+use http::header::ORIGIN;
+
 use super::endpoint::CredentialRule;
 use super::origin::is_same_origin;
 use super::request::{Destination, ParsedRequest};
-use crate::authn::{Credential, CredentialKind, Extractor};
+use crate::authn::{Carrier, Credential, CredentialKind, Extractor};
 use crate::config::Config;
 use crate::directory::RecordId;
 use crate::policy::{Denial, Exposure, Route};
-use crate::token::Keyring;
 
-/// Returns `None` for a request that goes on without identity.
+pub enum Presented<'a> {
+    /// The request goes on without identity.
+    Nothing,
+    Credential(Credential<'a>),
+    /// On an optional route with no credential in a header, a cookie counts only if it is valid.
+    CookiesIfValid,
+}
+
 pub fn choose_credential<'a>(
-    config: &Config,
-    keyring: &Keyring,
+    extractor: &Extractor<'a, '_>,
     request: &ParsedRequest<'a>,
     token_id: Option<&'a RecordId>,
-) -> Result<Option<Credential<'a>>, Denial> {
-    let board = request.matched().and_then(|matched| matched.board());
-    let extractor = Extractor { config, headers: request.headers, board };
-    let rule = match &request.destination {
-        Destination::Endpoint(found) => found.endpoint.credential,
-        Destination::Unmatched => CredentialRule::Any,
-        Destination::Route(matched) => match matched.route.exposure {
-            Exposure::Protected => CredentialRule::Any,
-            Exposure::Optional if token_id.is_some() || extractor.finds_ours(keyring)? => {
-                // Only where everyone may use every method may an app's forms go on naming one.
-                request.target.check_method_override(request.method)?;
-                CredentialRule::Any
-            }
-            Exposure::Optional | Exposure::Public => CredentialRule::None,
-        },
-    };
-    let credential = match (rule, token_id) {
-        (CredentialRule::None, _) => {
-            return match &request.transfer_to {
-                Some(to) if to.route.exposure == Exposure::Protected => {
-                    Err(Denial::NeverReaches("the Destination is on a protected route"))
-                }
-                _ => Ok(None),
-            };
+) -> Result<Presented<'a>, Denial> {
+    let rule = match (&request.destination, request.exposure()) {
+        (Destination::Endpoint(found), _) => found.endpoint.credential,
+        (_, Exposure::Public) => CredentialRule::None,
+        (_, Exposure::Optional) if token_id.is_none() && !extractor.finds_ours_in_headers() => {
+            return Ok(Presented::CookiesIfValid);
         }
+        _ => CredentialRule::Any,
+    };
+    Ok(Presented::Credential(match (rule, token_id) {
+        (CredentialRule::None, _) => return Ok(Presented::Nothing),
         (CredentialRule::EmbedLink, _) => {
             let link = request.target.query.split('&').find_map(|pair| pair.strip_prefix("token="));
-            Credential::new(CredentialKind::Embed, link.ok_or(Denial::NoCredential)?)
+            Credential::new(
+                CredentialKind::Embed,
+                link.ok_or(Denial::NoCredential)?,
+                Carrier::Elsewhere,
+            )
         }
-        (_, Some(id)) => Credential::new(CredentialKind::TokenId, id.as_str()),
+        (_, Some(id)) => Credential::new(CredentialKind::TokenId, id.as_str(), Carrier::Elsewhere),
         (rule, None) => extractor.credential(rule == CredentialRule::AnyOrSignIn)?,
-    };
-    let acts = !Route::reads(request.method) || request.wants_websocket();
-    if credential.by_cookie && acts && !is_same_origin(config, request.headers) {
-        return Err(Denial::CrossSite);
+    }))
+}
+
+/// What a request may not do with this credential, whoever it stands for.
+pub fn check_use(
+    config: &Config,
+    request: &ParsedRequest<'_>,
+    credential: &Credential<'_>,
+) -> Result<(), Denial> {
+    // Only where everyone may use every method may an app's forms go on naming one.
+    if request.exposure() == Exposure::Optional {
+        request.target.check_method_override(request.method)?;
     }
-    Ok(Some(credential))
+    // A browser sends both by itself. Programs use Basic too, and send no Origin.
+    let is_ambient = match credential.carrier {
+        Carrier::Cookie => true,
+        Carrier::Basic => request.headers.contains_key(ORIGIN),
+        _ => false,
+    };
+    let acts = || !Route::reads(request.method) || request.wants_websocket();
+    match is_ambient && acts() && !is_same_origin(config, request.headers) {
+        true => Err(Denial::CrossSite),
+        false => Ok(()),
+    }
 }

@@ -3,11 +3,11 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use super::credentials::choose_credential;
+use super::credentials::{Presented, check_use, choose_credential};
 use super::endpoint::BuiltinEndpoint;
 use super::request::{Destination, ParsedRequest, Request};
-use super::verdict::{Access, Verdict};
-use crate::authn::{Authenticator, Cached, Caller};
+use super::verdict::{Access, IgnoredCookie, Verdict};
+use crate::authn::{Authenticator, Cached, Caller, Credential, Extractor};
 use crate::config::Config;
 use crate::limit::{Limiter, RateLimitStatus, SharedLimits};
 use crate::mcp::{self, Message};
@@ -90,14 +90,32 @@ impl Gate {
         }
 
         // Credential: there is one, unless the route or endpoint needs none.
-        found.credential = choose_credential(config, &self.keyring, parsed, request.token_id)?;
-        let Some(credential) = found.credential else {
+        let board = parsed.matched().and_then(|matched| matched.board());
+        let extractor =
+            Extractor { config, keyring: &self.keyring, headers: parsed.headers, board };
+        found.credential = match choose_credential(&extractor, parsed, request.token_id)? {
+            Presented::Nothing => None,
+            Presented::Credential(credential) => Some(credential),
+            Presented::CookiesIfValid => {
+                Box::pin(self.valid_cookie(&extractor, &request, &mut found.ignored_cookies))
+                    .await?
+            }
+        };
+        let Some(credential) = &found.credential else {
+            if parsed
+                .transfer_to
+                .as_ref()
+                .is_some_and(|to| to.route.exposure == Exposure::Protected)
+            {
+                return Err(Denial::NeverReaches("the Destination is on a protected route"));
+            }
             if parsed.route().is_some() {
                 parsed.check_url(config, &self.keyring, None)?;
                 found.mcp_session = self.open_mcp_session(parsed, None)?;
             }
             return Ok(Access::Anonymous);
         };
+        check_use(config, parsed, credential)?;
 
         // Validity, address and account.
         let caller = &*found.caller.insert(self.authenticator.caller(credential).await?);
@@ -122,6 +140,7 @@ impl Gate {
             Destination::Unmatched => return Err(Denial::NoRoute),
         };
         let wanted = match &matched.route.mcp {
+            None if parsed.wants_websocket() => Some(matched.upgrade_request()),
             None => Some(matched.access_request(parsed.method)),
             Some(rules) => {
                 found.message = message.await?;
@@ -150,6 +169,33 @@ impl Gate {
         Ok(Access::Authorized(pass))
     }
 
+    /// A stale cookie must not lock its owner out of the page where they sign in again.
+    async fn valid_cookie<'a>(
+        &self,
+        extractor: &Extractor<'a, '_>,
+        request: &Request<'_>,
+        ignored: &mut Vec<IgnoredCookie>,
+    ) -> Result<Option<Credential<'a>>, Denial> {
+        for (name, credential) in extractor.our_cookies() {
+            let judged = async {
+                let credential = credential?;
+                let caller = self.authenticator.caller(&credential).await?;
+                admit(&extractor.config.rules, &caller.principal, request.client, request.now)?;
+                Ok(credential)
+            };
+            match judged.await {
+                Ok(credential) => {
+                    return extractor.header_credential().map(|bearer| bearer.or(Some(credential)));
+                }
+                Err(why @ (Denial::BadCredential(_) | Denial::MalformedCredential(_))) => {
+                    ignored.push(IgnoredCookie { name: name.map(Into::into), why });
+                }
+                Err(denial) => return Err(denial),
+            }
+        }
+        Ok(None)
+    }
+
     async fn spend(
         &self,
         config: &Config,
@@ -170,12 +216,10 @@ impl Gate {
         from: &RouteMatch<'_>,
         to: &RouteMatch<'_>,
     ) -> Result<(), Denial> {
-        let mut steps = vec![from.access_request("GET")];
-        steps.extend((method == "MOVE").then(|| from.access_request("DELETE")));
-        if to.route.exposure != Exposure::Public {
-            steps.extend([to.access_request("PUT"), to.access_request(method)]);
-        }
-        for step in steps {
+        let mut steps = vec![(from, "GET"), (to, "PUT"), (to, method)];
+        steps.extend((method == "MOVE").then_some((from, "DELETE")));
+        steps.retain(|(on, method)| on.route.exposure_for(method, false) != Exposure::Public);
+        for step in steps.into_iter().map(|(on, method)| on.access_request(method)) {
             let board = self.authenticator.board_for(caller, step.resource.board()).await?;
             admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
         }

@@ -14,3 +14,4 @@ pub use evaluate::{Gate, Mode};
 pub use origin::is_same_origin;
 pub use request::{Destination, ParsedRequest, Request};
 pub use verdict::{Access, Verdict};
+pub use webdav::references_for_app;

@@ -77,7 +77,9 @@ impl<'a> ParsedRequest<'a> {
             authority.and_then(|text| Some((text, host_name(text)?))).ok_or(no_host)?;
         let (target, router) = (Target::parse(target)?, &config.router);
         let destination = match EndpointMatch::find(config, endpoints, target.path) {
-            Some(endpoint) => Destination::Endpoint(endpoint),
+            Some(endpoint) => {
+                target.check_for_endpoint().map(|()| Destination::Endpoint(endpoint))?
+            }
             None => router.find(&host, &target)?.map_or(Destination::Unmatched, Destination::Route),
         };
         let mut transfer_to = None;
@@ -89,7 +91,7 @@ impl<'a> ParsedRequest<'a> {
             if matches!(method, "COPY" | "MOVE") {
                 transfer_to = references.destination()?;
             }
-            if matched.route.exposure != Exposure::Public {
+            if matched.route.exposure != Exposure::Public || !matched.route.mount.is_root() {
                 references.check_conditions(transfer_to.as_ref())?;
             }
         }
@@ -103,6 +105,15 @@ impl<'a> ParsedRequest<'a> {
 
     pub fn route(&self) -> Option<&'a Route> {
         self.matched().map(|matched| matched.route)
+    }
+
+    /// Of its route for its method. Anything else counts as protected.
+    pub fn exposure(&self) -> Exposure {
+        let exposure = |route: &Route| match route.public_methods.is_empty() {
+            true => route.exposure,
+            false => route.exposure_for(self.method, self.wants_websocket()),
+        };
+        self.route().map_or(Exposure::Protected, exposure)
     }
 
     pub fn speaks_mcp(&self) -> bool {
@@ -129,7 +140,7 @@ impl<'a> ParsedRequest<'a> {
         &self,
         config: &Config,
         keyring: &Keyring,
-        credential: Option<Credential<'_>>,
+        credential: Option<&Credential<'_>>,
     ) -> Result<(), Denial> {
         let secrets = secret_finder(config, keyring, credential);
         let parts = [self.target.path, self.target.query, self.authority];

@@ -15,12 +15,20 @@ pub struct Verdict<'a> {
     pub decision: Result<Access, Denial>,
     pub request: Option<ParsedRequest<'a>>,
     pub credential: Option<Credential<'a>>,
+    pub ignored_cookies: Vec<IgnoredCookie>,
     pub(super) caller: Option<Arc<Cached<Caller>>>,
     pub rate_limit: Option<RateLimitStatus>,
     pub(super) board: Option<Arc<Cached<Board>>>,
     pub message: Option<Arc<Message>>,
     /// The app's own id for the MCP session that the client named.
     pub mcp_session: Option<&'a str>,
+}
+
+/// A cookie of ours that did not count on an optional route.
+pub struct IgnoredCookie {
+    /// It is `None` for one of Tollgate's own, which never reaches the app.
+    pub name: Option<String>,
+    pub why: Denial,
 }
 
 /// The ways in which a request may go on.
@@ -39,12 +47,28 @@ impl Verdict<'_> {
     pub(super) fn undecided(rate_limit: Option<RateLimitStatus>) -> Self {
         let (request, credential, caller, board, message, mcp_session) = Default::default();
         let decision = Err(Denial::NoRoute);
-        Self { decision, request, credential, caller, rate_limit, board, message, mcp_session }
+        Self {
+            ignored_cookies: Vec::new(),
+            decision,
+            request,
+            credential,
+            caller,
+            rate_limit,
+            board,
+            message,
+            mcp_session,
+        }
     }
 
     /// Whom the credential stands for, whether or not they were let in.
     pub fn principal(&self) -> Option<&Principal> {
         self.caller.as_ref().map(|caller| &caller.principal)
+    }
+
+    /// The cookies that the app must not get. It may want one that has merely expired, to renew it.
+    pub fn invalid_cookies(&self) -> Vec<&str> {
+        let invalid = self.ignored_cookies.iter().filter(|cookie| cookie.why != Denial::EXPIRED);
+        invalid.filter_map(|cookie| cookie.name.as_deref()).collect()
     }
 
     /// Only for a request that passed every check of its route.

@@ -79,6 +79,35 @@ fn resource_tags(mut rest: &str) -> Option<Vec<&str>> {
     (!in_list).then_some(tags)
 }
 
+/// A `Destination` or `If` header with each path as the app knows it. The gate has checked them.
+pub fn references_for_app(
+    config: &Config,
+    authority: &str,
+    header: &str,
+    value: &str,
+) -> Option<String> {
+    let host = host_name(authority)?;
+    let rewritten = |reference: &str| {
+        let after_scheme =
+            reference.find("://").filter(|_| !reference.starts_with('/')).map_or(0, |at| at + 3);
+        let (origin, path) =
+            reference.split_at(after_scheme + reference[after_scheme..].find('/')?);
+        let target = Target::parse(path.as_bytes()).ok()?;
+        let mount = &config.router.find(&host, &target).ok()??.route.mount;
+        Some([origin, &mount.to_app(target.path), &path[target.path.len()..]].concat())
+    };
+    if header == "destination" {
+        return rewritten(value);
+    }
+    let (mut text, mut done) = (String::new(), 0);
+    for tag in resource_tags(value)? {
+        let start = tag.as_ptr().addr() - value.as_ptr().addr();
+        text.extend([&value[done..start], &rewritten(tag)?]);
+        done = start + tag.len();
+    }
+    Some(text + &value[done..])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -2,6 +2,7 @@
 
 mod document;
 mod encoding;
+mod one_or_many;
 mod unrepeated;
 mod url_values;
 mod variables;
@@ -10,3 +11,5 @@ pub use document::{Document, json_cause};
 pub use encoding::{decode, read_text};
 pub use unrepeated::Unrepeated;
 pub use variables::Part;
+
+pub use one_or_many::OneOrMany;

@@ -1,6 +1,7 @@
 //! Entry points for the benchmarks and the fuzzers. They are not a stable API.
 
 pub mod parsers;
+pub mod readers;
 
 use std::path::Path;
 use std::time::Instant;

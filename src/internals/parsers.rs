@@ -5,12 +5,12 @@ use std::sync::LazyLock;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::authn::{Extractor, cookies};
-use crate::config::Config;
+use crate::config::{Config, UpstreamUrl};
 use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
 use crate::limit::Limit;
 use crate::mcp::Message;
-use crate::policy::Exposure;
+use crate::policy::{Exposure, PathPattern};
 use crate::proxy::client_address;
 use crate::redact::redact;
 use crate::time::{Span, Timestamp};
@@ -18,7 +18,11 @@ use crate::token::{Addresses, Keyring, Kind};
 
 pub type Parser = fn(&[u8]);
 
-pub const ALL: [(&str, Parser); 6] = [
+pub const ALL: [(&str, Parser); 10] = [
+    ("readings", |input| _ = super::readers::check_path(input)),
+    ("carriers", carriers),
+    ("patterns", patterns),
+    ("request_line", crate::transport::check_request_line),
     ("target", target),
     ("token", token),
     ("forwarded", forwarded),
@@ -31,6 +35,7 @@ static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
     let text = r#"
         upstreams.app.url = "http://127.0.0.1:1"
         jwt = { issuer = "i", audience = "a", secret = "s", cookie = "s" }
+        tokens.headers = ["x-key"]
         embed = { path = "/", scopes = ["*"] }
         routes = [
             { path = "/**", public = true, encoded_slashes = true },
@@ -75,7 +80,7 @@ fn target(input: &[u8]) {
 
 /// Only a minted token has a digest, and one is found and hidden whatever surrounds it.
 fn token(input: &[u8]) {
-    let Ok(keyring) = Keyring::new(&"k".repeat(32).into(), &[]) else { return };
+    let keyring = keyring();
     let (text, prefix) = (String::from_utf8_lossy(input), &config().prefix);
     let minted = keyring.mint(prefix, Kind::Board);
     let surrounded = format!("{text}{}{text}", minted.expose());
@@ -83,9 +88,43 @@ fn token(input: &[u8]) {
         keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some()
     );
     assert!(prefix.is_in(surrounded.as_bytes()) && !redact(&surrounded).contains(minted.expose()));
-    let headers = &lines_as("authorization", input);
-    let extractor = Extractor { config: config(), headers, board: None };
-    let _ = (extractor.credential(false), extractor.finds_ours(&keyring));
+}
+
+fn keyring() -> Keyring {
+    Keyring::new(&"k".repeat(32).into(), &[])
+        .unwrap_or_else(|_| unreachable!("the key is long enough"))
+}
+
+/// Whatever else a head holds, a token in a named header is never passed over for another credential.
+fn carriers(input: &[u8]) {
+    let keyring = &keyring();
+    for name in ["authorization", "sec-websocket-protocol", "x-key"] {
+        let mut headers = lines_as(name, input);
+        let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
+        let _ = (extractor.credential(false), extractor.finds_ours_in_headers());
+        headers.append("x-key", HeaderValue::from_static("tg_ours"));
+        let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
+        assert!(extractor.finds_ours_in_headers());
+        assert!(extractor.credential(false).map_or(true, |found| found.secret == "tg_ours"));
+    }
+}
+
+/// A route's path or an upstream's URL that loads prints as one that means the same.
+fn patterns(input: &[u8]) {
+    let text = String::from_utf8_lossy(input);
+    if let Ok(pattern) = text.parse::<PathPattern>() {
+        assert!(
+            pattern
+                .to_string()
+                .parse()
+                .is_ok_and(|again: PathPattern| again.shape() == pattern.shape())
+        );
+    }
+    if let Ok(url) = format!("http://h{text}").parse::<UpstreamUrl>() {
+        assert!(
+            url.to_string().parse().is_ok_and(|again: UpstreamUrl| again.address == url.address)
+        );
+    }
 }
 
 /// Nothing to the left of an untrusted hop counts.
@@ -107,7 +146,8 @@ fn cookie(input: &[u8]) {
     assert!(
         cookies(&headers).all(|(name, value)| !name.contains([';', '=']) && !value.contains(';'))
     );
-    let extractor = Extractor { config: config(), headers: &headers, board: Some("b1") };
+    let extractor =
+        Extractor { config: config(), keyring: &keyring(), headers: &headers, board: Some("b1") };
     assert!(extractor.credential(false).map_or(true, |found| found.secret == "ours"));
 }
 

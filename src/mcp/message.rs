@@ -18,7 +18,8 @@ pub struct Message {
     pub body: Bytes,
     /// A reply has none.
     method: Option<String>,
-    is_notification: bool,
+    /// A notification has none.
+    id: Option<Value>,
     name: Option<String>,
     /// Each argument's name, with its value if that could be an id.
     arguments: Vec<(String, Option<String>)>,
@@ -67,7 +68,7 @@ impl Message {
             .iter()
             .map(|(name, value)| (name.clone(), as_id(value)));
         let message = Self {
-            is_notification: field(&envelope, "id")?.is_none(),
+            id: field(&envelope, "id")?.cloned(),
             name: field(params, name_key)?.and_then(Value::as_str).map(Into::into),
             arguments: arguments.collect(),
             method,
@@ -82,6 +83,15 @@ impl Message {
 
     pub fn lists_tools(&self) -> bool {
         self.method.as_deref() == Some("tools/list")
+    }
+
+    pub(super) fn is_handshake(&self) -> bool {
+        matches!(self.method.as_deref(), Some("initialize" | "server/discover"))
+    }
+
+    /// The id that an answer would carry, if this is a request.
+    pub(super) fn request_id(&self) -> Option<&Value> {
+        self.id.as_ref().filter(|_| self.method.is_some())
     }
 
     fn argument(&self, name: Option<&str>) -> Result<Option<&str>, Denial> {
@@ -123,7 +133,8 @@ pub fn access_request<'a>(
             request(Resource::new(board, organization), Some(&tool.scopes))
         }
         None | Some("initialize" | "server/discover" | "ping") => Ok(None),
-        Some(method) if message.is_notification && method.starts_with("notifications/") => Ok(None),
+        Some(method) if message.id.is_none() && method.starts_with("notifications/") => Ok(None),
+        Some(method) if mcp.open_methods.iter().any(|open| open == method) => Ok(None),
         Some("tools/list") if !mcp.methods.contains_key("tools/list") => Ok(None),
         Some(method) => request(Resource::Account, mcp.methods.get(method)),
     }

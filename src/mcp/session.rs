@@ -37,9 +37,7 @@ impl<'a> SessionSeal<'a> {
         };
         let opened = given.to_str().ok().and_then(|given| given.rsplit_once('.')).filter(is_theirs);
         // This is a 404, which is also how MCP tells a client to start a new session.
-        opened
-            .map(|(session, _)| Some(session))
-            .ok_or(Denial::OutOfReach("the MCP session is another principal's"))
+        opened.map(|(session, _)| Some(session)).ok_or(Denial::ForeignSession)
     }
 
     /// One for each master key, the current one first.

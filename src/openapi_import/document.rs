@@ -16,6 +16,8 @@ const MAX_SERVER_URL: usize = 2048;
 pub struct Api {
     pub operations: Vec<Operation>,
     pub notes: Vec<String>,
+    /// The paths that could not be read, each with the reason.
+    pub left_out: Vec<String>,
 }
 
 pub struct Operation {
@@ -23,6 +25,8 @@ pub struct Operation {
     /// With the server's base path.
     pub path: String,
     pub tag: Option<String>,
+    /// The parameters that the document says may hold slashes.
+    pub multi_segment: Vec<String>,
     pub security: Security,
 }
 
@@ -43,17 +47,14 @@ impl Api {
                 "{name} is not an OpenAPI 3 or Swagger 2 document: it has no such `openapi` or `swagger` version"
             ));
         }
-        let mut api = Self { operations: Vec::new(), notes: Vec::new() };
-        let swagger_base =
-            || root["basePath"].as_str().unwrap_or_default().trim_end_matches('/').into();
+        let mut api = Self { operations: Vec::new(), notes: Vec::new(), left_out: Vec::new() };
+        let swagger_base = || tidy(root["basePath"].as_str().unwrap_or_default());
         let root_base = api.base_path(&root).unwrap_or_else(swagger_base);
         let mut size = 0;
         let paths = root["paths"].as_object().into_iter().flatten();
         for (path, item) in paths.filter(|(path, _)| !path.starts_with("x-")) {
             let Some(item) = resolve(&root, item) else {
-                api.notes.push(format!(
-                    "{path}: left out, since its $ref leads to no path in this file"
-                ));
+                api.left_out.push(format!("{path}: its $ref leads to no path in this file"));
                 continue;
             };
             let item_base = api.base_path(item);
@@ -64,6 +65,7 @@ impl Api {
                 let operation = Operation {
                     method: method.into(),
                     path: format!("{base}{}", path.trim()),
+                    multi_segment: multi_segment(&root, [item, operation]),
                     tag: operation["tags"][0].as_str().map(Into::into),
                     security: security(operation.get("security").unwrap_or(&root["security"])),
                 };
@@ -126,11 +128,35 @@ fn server_path(server: &Value) -> String {
     });
     let url = [start].into_iter().chain(filled).flat_map(str::chars).take(MAX_SERVER_URL);
     let url = String::from_iter(url);
-    let path = match url.split_once("//") {
-        Some((_, rest)) => rest.find('/').map_or("", |slash| &rest[slash..]).into(),
-        None => format!("/{}", url.trim_start_matches(['.', '/'])),
-    };
-    path.trim_end_matches('/').into()
+    // A variable may bring a slash of its own, so two in a row do not always start a host.
+    let after_scheme = url
+        .split_once("://")
+        .map(|(_, rest)| rest)
+        .or(url.strip_prefix("//").filter(|_| start.starts_with("//")));
+    tidy(after_scheme.map_or(url.trim_start_matches('.'), |rest| {
+        rest.find('/').map_or("", |slash| &rest[slash..])
+    }))
+}
+
+/// With one slash before each segment, and none at the end.
+fn tidy(path: &str) -> String {
+    path.split('/')
+        .filter(|segment| !segment.is_empty())
+        .flat_map(|segment| ["/", segment])
+        .collect()
+}
+
+fn multi_segment(root: &Value, levels: [&Value; 2]) -> Vec<String> {
+    let parameters =
+        levels.into_iter().filter_map(|level| level["parameters"].as_array()).flatten();
+    let marked = parameters
+        .filter_map(|parameter| resolve(root, parameter))
+        .filter(|it| it["x-multi-segment"] == "true");
+    marked
+        .filter_map(|parameter| parameter["name"].as_str())
+        .take(64)
+        .map(|name| name.chars().take(100).collect())
+        .collect()
 }
 
 fn security(requirements: &Value) -> Security {

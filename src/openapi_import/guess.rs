@@ -2,29 +2,118 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub const BOARDS: &[&str] =
-    &["board", "workspace", "project", "repo", "repositor", "team", "tenant", "space", "site"];
-pub const ORGANIZATIONS: &[&str] = &["org", "enterprise"];
+const BOARDS: &[&str] =
+    &["board", "workspace", "project", "repo", "repository", "team", "tenant", "space", "site"];
+const ORGANIZATIONS: &[&str] = &["org", "organization", "organisation", "enterprise"];
+/// The words that may follow a noun in the name of its id, as in `projectIdOrKey`.
+const ID_WORDS: &[&str] = &[
+    "id",
+    "gid",
+    "uid",
+    "uuid",
+    "guid",
+    "slug",
+    "name",
+    "key",
+    "ref",
+    "handle",
+    "identifier",
+    "or",
+];
 
-/// The parameter that stands in the most paths, of those named after one of `nouns` or following
-/// a segment that is, as `/boards/{id}` does.
-pub fn parameter(paths: &[&str], nouns: &[&str]) -> Option<String> {
-    let is_noun = |word: &str| nouns.iter().any(|noun| word.to_lowercase().starts_with(noun));
-    let mut counts = BTreeMap::<String, usize>::new();
-    for path in paths {
+/// The parameters that together name a board. Those before the board's own belong to it, since
+/// `alice/api` and `bob/api` are two repositories.
+pub fn board_params(paths: &[&str], organization: Option<&str>) -> Vec<String> {
+    most_common(paths.iter().filter_map(|path| {
         let segments: Vec<&str> = path.split('/').collect();
-        let found = segments.windows(2).find_map(|pair| {
-            let name =
-                pair[1].strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains('{'))?;
-            // `{id}` means something else on other paths, so the pin needs a name of its own.
-            let own_name = || format!("{}Id", slug(pair[0]).trim_end_matches('s'));
-            is_noun(name)
-                .then(|| name.to_owned())
-                .or_else(|| (name.eq_ignore_ascii_case("id") && is_noun(pair[0])).then(own_name))
+        let (mut at, mut own) = find(&segments, BOARDS)?;
+        while let Some(next) =
+            segments.get(at + 1).and_then(|it| parameter_in(it)).filter(|it| names(it, BOARDS))
+        {
+            (at, own) = (at + 1, next.into());
+        }
+        let earlier = segments[..at].iter().enumerate().filter_map(|(index, segment)| {
+            let name = parameter_in(segment)
+                .filter(|name| !words(name).iter().any(|word| word == "version"))?;
+            // The directory knows a board's organization, but two ids in a row are one name.
+            (Some(name) != organization || index + 1 == at).then(|| name.to_owned())
         });
-        found.into_iter().for_each(|name| *counts.entry(name).or_default() += 1);
+        Some(Vec::from_iter(earlier.filter(|name| *name != own).chain([own.clone()])))
+    }))
+    .unwrap_or_default()
+}
+
+pub fn organization_param(paths: &[&str]) -> Option<String> {
+    most_common(
+        paths
+            .iter()
+            .filter_map(|path| Some(find(&Vec::from_iter(path.split('/')), ORGANIZATIONS)?.1)),
+    )
+}
+
+fn most_common<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
+    let mut counts = BTreeMap::<T, usize>::new();
+    values.for_each(|value| *counts.entry(value).or_default() += 1);
+    counts.into_iter().max_by_key(|(_, count)| *count).map(|(value, _)| value)
+}
+
+/// The first parameter that is named after one of `nouns`, or that is the `{id}` of `/boards/{id}`.
+fn find(segments: &[&str], nouns: &[&str]) -> Option<(usize, String)> {
+    (1..segments.len()).find_map(|at| {
+        let (name, collection) = (parameter_in(segments[at])?, singular(segments[at - 1]));
+        // `{id}` means something else on other paths, so the pin needs a name of its own.
+        let by_collection = name.eq_ignore_ascii_case("id") && nouns.contains(&&*collection);
+        let own = if by_collection { format!("{collection}Id") } else { name.into() };
+        (by_collection || names(name, nouns)).then_some((at, own))
+    })
+}
+
+/// The name of the segment's one parameter.
+pub fn parameter_in(segment: &str) -> Option<&str> {
+    let (name, after) = segment.split_once('{')?.1.split_once('}')?;
+    (!name.contains('{') && !after.contains('{')).then(|| name.trim_matches(['*', '+']))
+}
+
+/// Whole words count, so `report_id` names no repo.
+fn names(parameter: &str, nouns: &[&str]) -> bool {
+    let words = words(parameter);
+    let is_noun = |word: &str| {
+        nouns.contains(&word) || word.strip_suffix("id").is_some_and(|noun| nouns.contains(&noun))
+    };
+    words.split_first().is_some_and(|(first, rest)| {
+        is_noun(first) && rest.iter().all(|word| ID_WORDS.contains(&word.as_str()))
+    })
+}
+
+/// Whether a last parameter of this name probably holds slashes.
+pub fn is_path_like(parameter: &str) -> bool {
+    words(parameter).last().is_some_and(|last| {
+        matches!(last.as_str(), "path" | "filepath" | "subpath" | "pathname" | "fullpath")
+    })
+}
+
+/// Whether a scope's name says that it only reads, as `read:work` and `drive.readonly` do.
+pub fn only_reads(scope: &str) -> bool {
+    let has = |wanted: &[&str]| words(scope).iter().any(|word| wanted.contains(&word.as_str()));
+    has(&["read", "readonly", "view"]) && !has(&["write", "readwrite", "edit", "manage", "admin"])
+}
+
+fn words(name: &str) -> Vec<String> {
+    let mut spaced = String::new();
+    for (before, c) in [' '].into_iter().chain(name.chars()).zip(name.chars()) {
+        spaced.extend((before.is_lowercase() && c.is_uppercase()).then_some(' '));
+        spaced.extend(c.to_lowercase());
     }
-    counts.into_iter().max_by_key(|(_, count)| *count).map(|(name, _)| name)
+    spaced
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .map(Into::into)
+        .collect()
+}
+
+fn singular(collection: &str) -> String {
+    let word = collection.to_lowercase();
+    word.strip_suffix("ies").map_or(word.trim_end_matches('s').into(), |stem| format!("{stem}y"))
 }
 
 /// A pinning parameter, which a document may call by other names on other paths.
@@ -36,13 +125,14 @@ pub struct Pin {
 
 impl Pin {
     pub fn new(paths: &[&str], name: &str) -> Self {
-        let (marked, collection) =
-            (format!("{{{name}}}"), name.strip_suffix("Id").map(|noun| format!("{noun}s")));
+        let noun = name.strip_suffix("Id");
         let prefixes = paths.iter().filter_map(|path| {
             let segments: Vec<&str> = path.split('/').collect();
             let is_it = |pair: &[&str]| {
-                pair[1] == marked
-                    || (pair[1].eq_ignore_ascii_case("{id}") && Some(slug(pair[0])) == collection)
+                parameter_in(pair[1]).is_some_and(|own| {
+                    own == name
+                        || (own.eq_ignore_ascii_case("id") && Some(&*singular(pair[0])) == noun)
+                })
             };
             Some(prefix(path, segments.windows(2).position(is_it)? + 1))
         });

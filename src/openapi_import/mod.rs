@@ -3,6 +3,8 @@
 mod document;
 mod guess;
 mod outline;
+mod paths;
+mod scopes;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,141 +12,168 @@ use std::path::Path;
 
 pub use document::too_many_routes;
 use document::{Api, Operation, Security};
-use write::{Draft, Rule};
+use guess::Pin;
+use scopes::Names;
+use write::Draft;
 
-use crate::policy::{PathPattern, Route};
+use crate::policy::Route;
 use crate::string_types::{Invalid, invalid};
-use crate::token::Scope;
 
 pub struct Imported {
     /// `[access]` and the routes.
     pub toml: String,
     pub routes: usize,
-    pub board_param: Option<String>,
+    pub board_params: Vec<String>,
+    /// How many routes are pinned to a board.
+    pub pinned: usize,
+    /// The operations that anyone may call, as `GET /health`.
+    pub public: Vec<String>,
+    /// How many operations the document opens, but which need a token here.
+    pub kept_closed: usize,
+    /// The paths that got no route, each with the reason.
+    pub left_out: Vec<String>,
     /// What could not be expressed, and what was done about it.
     pub notes: Vec<String>,
 }
 
-pub fn import(file: &Path, board_param: Option<&str>) -> Result<Imported, Invalid> {
-    let Api { operations, mut notes } = Api::read(file)?;
+pub fn import(
+    file: &Path,
+    board_params: &[String],
+    allow_public: bool,
+) -> Result<Imported, Invalid> {
+    let Api { operations, mut notes, mut left_out } = Api::read(file)?;
     let paths = Vec::from_iter(operations.iter().map(|operation| operation.path.as_str()));
-    let organization_param = guess::parameter(&paths, guess::ORGANIZATIONS)
-        .filter(|name| Some(name.as_str()) != board_param);
-    let board_param = match board_param {
-        Some(name) if paths.iter().any(|path| path.contains(&format!("{{{name}}}"))) => {
-            Some(name.to_owned())
-        }
-        Some(name) => {
-            return Err(invalid!("--board-param: no path in {} has {{{name}}}", file.display()));
-        }
-        None => guess::parameter(&paths, guess::BOARDS),
-    };
-    let names = board_param.iter().chain(&organization_param);
-    let pins = Vec::from_iter(names.map(|name| guess::Pin::new(&paths, name)));
+    let (board_params, organization_param) = choose_pins(file, &paths, board_params, &mut notes)?;
+    let pins = Vec::from_iter(
+        board_params.iter().chain(&organization_param).map(|name| Pin::new(&paths, name)),
+    );
+
+    let is_open = |operation: &&Operation| matches!(operation.security, Security::Open);
+    let open_paths = BTreeSet::from_iter(
+        operations.iter().filter(is_open).filter(|_| allow_public).map(|it| &it.path),
+    );
+    let mut needs =
+        Vec::from_iter(operations.iter().map(|operation| scopes::of(operation, &mut notes)));
+    let reads =
+        operations.iter().zip(&needs).filter(|(operation, _)| Route::reads(&operation.method));
+    let read_only = Names::from_iter(reads.flat_map(|(_, scopes)| scopes).cloned());
 
     // Keyed as the router tells routes apart, so that no two clash.
-    let mut drafts = BTreeMap::<String, Draft>::new();
-    for operation in &operations {
-        let mut note = |text: String| notes.push(text);
-        let Some(pattern) = pattern(&operation.path, &pins, &mut note) else { continue };
-        let draft = drafts
-            .entry(pattern.shape())
-            .or_insert_with(|| Draft { path: pattern.to_string(), methods: BTreeMap::new() });
-        // Of two spellings of one route, the one that pins is the safer.
-        if pins.iter().any(|pin| pattern.position(&pin.name).is_some()) {
-            draft.path = pattern.to_string();
-        }
-        let rule = rule(operation, &mut note);
-        let merged = match (draft.methods.remove(&operation.method), rule) {
-            (Some(Rule::Scopes(earlier)), Rule::Scopes(scopes)) if earlier != scopes => {
-                note(format!(
-                    "{} {}: another path matches the same requests, so the scopes of both are needed",
-                    operation.method, operation.path
-                ));
-                Rule::Scopes(&earlier | &scopes)
-            }
-            (Some(Rule::Scopes(earlier)), _) => Rule::Scopes(earlier),
-            (_, rule) => rule,
-        };
-        draft.methods.insert(operation.method.clone(), merged);
-    }
-    if drafts.is_empty() {
-        return Err(invalid!("{} has no path that a route can be made of", file.display()));
-    }
-    let routes = String::from_iter(drafts.values().map(|draft| write::route(draft, &mut notes)));
-    let toml =
-        write::access(board_param.as_deref(), organization_param.as_deref(), &drafts) + &routes;
-    let mut noted = BTreeSet::new();
-    notes.retain(|note| noted.insert(note.clone()));
-    Ok(Imported { toml, routes: drafts.len(), board_param, notes })
-}
-
-fn pattern(path: &str, pins: &[guess::Pin], note: &mut impl FnMut(String)) -> Option<PathPattern> {
-    let mut segments: Vec<String> = Vec::new();
-    let mut seen = BTreeSet::new();
-    for (index, segment) in path.split('/').enumerate() {
-        let whole = segment.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
-        let pin = pins.iter().find(|pin| pin.is_at(path, index));
-        let name = match whole.filter(|name| !name.contains(['{', '}'])) {
-            Some(name) => pin.map_or(name, |pin| &pin.name).trim_matches(['*', '+']).to_owned(),
-            None if segment.contains('{') => {
-                note(format!(
-                    "{path}: a parameter must be a whole segment, so {segment} matches any one segment and is not pinned"
-                ));
-                format!("segment{index}")
-            }
-            None => {
-                segments.push(segment.into());
+    let (mut drafts, mut kept_closed) = (BTreeMap::<String, Draft>::new(), 0);
+    for (operation, needs) in operations.iter().zip(&mut needs) {
+        let translated = match paths::translate(
+            operation,
+            &pins,
+            open_paths.contains(&operation.path),
+            &mut notes,
+        ) {
+            Ok(translated) => translated,
+            Err(why) => {
+                left_out.push(format!("{}: {why}", operation.path));
                 continue;
             }
         };
-        let name = if seen.insert(name.clone()) { name } else { format!("{name}{index}") };
-        segments.push(format!("{{{name}}}"));
+        let is_public = allow_public && is_open(&operation) && !translated.is_wider;
+        kept_closed += usize::from(is_open(&operation) && !is_public);
+        scopes::keep_from_readers(operation, needs, &read_only, &mut notes);
+        let path = translated.pattern;
+        let new = || Draft {
+            path: path.clone(),
+            methods: BTreeMap::new(),
+            upgrade: None,
+            account: false,
+        };
+        let draft = drafts.entry(path.shape()).or_insert_with(new);
+        // Of two spellings of one route, the one that pins is the safer.
+        if pins.iter().any(|pin| path.position(&pin.name) > draft.path.position(&pin.name)) {
+            draft.path = path;
+        }
+        if operation.method == "GET" {
+            draft.upgrade = Some(scopes::write_scope(operation, &read_only));
+        }
+        add_rule(draft, operation, (!is_public).then(|| std::mem::take(needs)), &mut notes);
     }
-    let text = segments.join("/");
-    let reserved =
-        text.split('/').nth(1) == Some("_tollgate") || text.contains("${") || text.ends_with("**");
-    match text.parse() {
-        Ok(pattern) if !reserved => return Some(pattern),
-        Ok(_) => note(format!("{path}: left out, since a route cannot have this path")),
-        Err(error) => note(format!("{path}: left out ({error})")),
+    if drafts.is_empty() {
+        let example = left_out.first().map(|first| format!(" ({first})")).unwrap_or_default();
+        return Err(invalid!(
+            "{} has no path that a route can be made of{example}",
+            file.display()
+        ));
     }
-    None
+
+    let (mut drafts, mut pinned) = (Vec::from_iter(drafts.into_values()), 0);
+    for draft in &mut drafts {
+        let has = |name: &String| draft.path.position(name).is_some();
+        let parts = board_params.iter().filter(|name| has(name)).count();
+        pinned += usize::from(parts > 0 && parts == board_params.len());
+        draft.account = (1..board_params.len()).contains(&parts)
+            && !organization_param.as_ref().is_some_and(has);
+    }
+    let public = drafts.iter().flat_map(|draft| {
+        draft.public_methods().into_iter().map(|method| format!("{method} {}", draft.path))
+    });
+    Ok(Imported {
+        toml: write::access(&board_params, organization_param.as_deref(), &drafts)
+            + &String::from_iter(drafts.iter().map(Draft::to_toml)),
+        routes: drafts.len(),
+        public: public.collect(),
+        notes: without_repeats(notes),
+        left_out: without_repeats(left_out),
+        board_params,
+        pinned,
+        kept_closed,
+    })
 }
 
-fn rule(operation: &Operation, note: &mut impl FnMut(String)) -> Rule {
+/// The board's parameters, and the organization's.
+fn choose_pins(
+    file: &Path,
+    paths: &[&str],
+    given: &[String],
+    notes: &mut Vec<String>,
+) -> Result<(Vec<String>, Option<String>), Invalid> {
+    let organization = guess::organization_param(paths);
+    let guessed = guess::board_params(paths, organization.as_deref());
+    let has = |path: &str, name: &String| path.contains(&format!("{{{name}}}"));
+    let given = without_repeats(given.to_vec());
+    if let Some(name) = given.iter().find(|name| !paths.iter().any(|path| has(path, name))) {
+        return Err(invalid!("--board-param: no path in {} has {{{name}}}", file.display()));
+    }
+    if !paths.iter().any(|path| given.iter().all(|name| has(path, name))) && !given.is_empty() {
+        return Err(invalid!(
+            "--board-param: no path in {} has all of {}",
+            file.display(),
+            given.join(", ")
+        ));
+    }
+    if given.len() < guessed.len() && !given.is_empty() && guessed.ends_with(&given) {
+        notes.push(format!("a board token will work under every {{{}}}; if that is too wide, give --board-param for each of {}", guessed[0], guessed.join(", ")));
+    }
+    let board = if given.is_empty() { guessed } else { given };
+    let organization = organization.filter(|name| !board.contains(name));
+    Ok((board, organization))
+}
+
+/// Where two paths match the same requests, the stricter rule holds.
+fn add_rule(
+    draft: &mut Draft,
+    operation: &Operation,
+    needs: Option<Names>,
+    notes: &mut Vec<String>,
+) {
     let Operation { method, path, .. } = operation;
-    let named = match &operation.security {
-        Security::Open => return Rule::Open,
-        Security::AnyOf(choices) => {
-            if choices.iter().filter(|scopes| !scopes.is_empty()).collect::<BTreeSet<_>>().len() > 1
-            {
-                note(format!(
-                    "{method} {path}: it accepts one of several sets of scopes; the first is used"
-                ));
-            }
-            choices.iter().find(|scopes| !scopes.is_empty())
+    let merged = match (draft.methods.remove(method).flatten(), needs) {
+        (Some(earlier), Some(scopes)) if earlier != scopes => {
+            notes.push(format!("{method} {path}: another path matches the same requests, so the scopes of both are needed"));
+            Some(&earlier | &scopes)
         }
+        (earlier, needs) => earlier.or(needs),
     };
-    let mut scopes = BTreeSet::new();
-    for scope in named.into_iter().flatten() {
-        // A route's scope must not be one of the permissions that govern tokens.
-        let usable = scope.parse::<Scope>().is_ok()
-            && !scope.contains("${")
-            && !Scope::MANAGEMENT.contains(&scope.as_str());
-        let renamed = if usable { scope.trim().to_owned() } else { guess::slug(scope) };
-        if !usable {
-            note(format!("the scope {scope:?} cannot be used as it is, and is written {renamed}"));
-        }
-        scopes.insert(renamed);
-    }
-    if scopes.is_empty() {
-        let name = operation.tag.as_deref().unwrap_or_else(|| guess::subject(path));
-        let subject = guess::slug(name);
-        if !name.is_ascii() {
-            note(format!("scopes are ASCII, so {name:?} is written {subject}"));
-        }
-        scopes.insert(format!("{subject}:{}", if Route::reads(method) { "read" } else { "write" }));
-    }
-    Rule::Scopes(scopes)
+    draft.methods.insert(method.clone(), merged);
+}
+
+fn without_repeats(mut texts: Vec<String>) -> Vec<String> {
+    let mut seen = BTreeSet::new();
+    texts.retain(|text| seen.insert(text.clone()));
+    texts
 }

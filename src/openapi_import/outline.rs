@@ -67,6 +67,8 @@ enum Level {
     /// A path's item, or anything that could hold one for a `$ref` to point at.
     Items,
     Operation,
+    /// A parameter, or a list or map of them.
+    Parameters,
     Whole,
 }
 
@@ -74,6 +76,13 @@ impl Level {
     /// It is `None` for a key that is skipped.
     fn below(self, key: &str) -> Option<Self> {
         match (self, key) {
+            (Self::Parameters, "schema" | "content" | "examples" | "example" | "description") => {
+                None
+            }
+            (Self::Parameters, _) => Some(Self::Parameters),
+            (Self::Root | Self::Components | Self::Items | Self::Operation, "parameters") => {
+                Some(Self::Parameters)
+            }
             (Self::Whole, _) | (_, "servers" | "security") | (Self::Operation, "tags") => {
                 Some(Self::Whole)
             }
@@ -83,7 +92,7 @@ impl Level {
             }
             (Self::Operation | Self::Components, _)
             | (Self::Root, "definitions" | "responses")
-            | (_, "parameters" | "description") => None,
+            | (_, "description") => None,
             (Self::Items, _) if as_method(key).is_some() => Some(Self::Operation),
             (Self::Root | Self::Items, _) => Some(Self::Items),
         }

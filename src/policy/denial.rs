@@ -22,19 +22,22 @@ pub enum Check {
 pub enum Denial {
     #[error("{0}")]
     Ambiguous(&'static str),
+    /// What is wrong, and the setting that would allow it.
+    #[error("{0}; to allow that, set {1} on its route")]
+    NeedsSetting(&'static str, &'static str),
     #[error("no credential was sent")]
     NoCredential,
     #[error("the Authorization header is not `Bearer <token>`")]
     OtherScheme,
     #[error("{0}")]
     MalformedCredential(&'static str),
-    #[error("a cookie was sent with a write from another origin")]
+    #[error("a cookie or Basic credential was sent with a write from another origin")]
     CrossSite,
     #[error("the credential is not valid: {0}")]
     BadCredential(&'static str),
     #[error("the store cannot be asked")]
     StoreUnavailable,
-    #[error("no key has been fetched from jwt.jwks_url yet, so no JWT can be checked")]
+    #[error("none of the issuer's keys has been fetched yet, so no JWT can be checked")]
     KeysUnavailable,
     #[error("the client's address is not among those that the token allows")]
     Address,
@@ -48,6 +51,8 @@ pub enum Denial {
     NoRoute,
     #[error("{0}")]
     OutOfReach(&'static str),
+    #[error("the MCP session is another principal's")]
+    ForeignSession,
     #[error("{0}")]
     NeverReaches(&'static str),
     #[error("the route has no rule for this method")]
@@ -61,9 +66,11 @@ pub enum Denial {
 }
 
 impl Denial {
+    pub const EXPIRED: Self = Self::BadCredential("it has expired");
+
     pub fn check(&self) -> Check {
         match self {
-            Self::Ambiguous(_) => Check::Target,
+            Self::Ambiguous(_) | Self::NeedsSetting(..) => Check::Target,
             Self::NoCredential
             | Self::OtherScheme
             | Self::MalformedCredential(_)
@@ -74,7 +81,9 @@ impl Denial {
             Self::Address => Check::Address,
             Self::Suspended | Self::Inactive => Check::Account,
             Self::RateLimited(_) => Check::RateLimit,
-            Self::NoRoute | Self::OutOfReach(_) | Self::NeverReaches(_) => Check::Reach,
+            Self::NoRoute | Self::ForeignSession | Self::OutOfReach(_) | Self::NeverReaches(_) => {
+                Check::Reach
+            }
             Self::NoRule | Self::TokenLacks(_) | Self::RoleLacks(_) => Check::Scopes,
             Self::Billing => Check::Billing,
         }

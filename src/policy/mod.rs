@@ -1,5 +1,6 @@
 //! The rules for who may do what, and where. They do no I/O, and take the time as an argument.
 
+mod affixes;
 mod decision;
 mod denial;
 mod effective_scopes;
@@ -8,22 +9,29 @@ mod embedding;
 mod fixtures;
 mod fold;
 mod grant;
+mod matcher;
+mod mount;
 mod pattern;
 mod principal;
+mod readings;
 mod request;
 mod route;
+mod route_match;
 mod router;
 mod rules;
 mod target;
+mod tree;
 
 pub use decision::{Admitted, Pass, admit, could_hold};
 pub use denial::{Check, Denial};
 pub use embedding::{check_embed_creator, may_embed};
 pub use grant::{Authority, GrantError, RequestedScopes};
+pub use mount::Mount;
 pub use pattern::PathPattern;
 pub use principal::{EmbedPrincipal, Principal};
 pub use request::{AccessRequest, Resource};
-pub use route::{Exposure, Mcp, RequiredScopes, Route, RouteKind, Tool};
-pub use router::{RouteMatch, Router};
+pub use route::{Challenge, Exposure, Mcp, McpRefusals, RequiredScopes, Route, RouteKind, Tool};
+pub use route_match::RouteMatch;
+pub use router::Router;
 pub use rules::{Membership, Rules, RulesDraft};
-pub use target::{Target, host_name};
+pub use target::{Target, host_matches, host_name};

@@ -1,9 +1,10 @@
-//! A route's path: literals, `{name}` for one segment, and a final `/**` for zero or more.
+//! A route's path: literals, `{name}` for one segment or a part of it, and a final `/**` for zero or more.
 
 use std::fmt;
 use std::str::FromStr;
 
 use super::Target;
+use super::affixes::Affixes;
 use super::fold::loosen;
 use super::target::Segment;
 use crate::string_types::{Invalid, invalid, string_type};
@@ -20,7 +21,7 @@ pub struct PathPattern {
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Part {
     Literal(String),
-    Parameter(String),
+    Parameter(String, Affixes),
 }
 
 /// How well a target matches a pattern, from worst to best.
@@ -41,12 +42,12 @@ impl PathPattern {
     pub fn position(&self, parameter: &str) -> Option<usize> {
         self.parts
             .iter()
-            .position(|part| matches!(part, Part::Parameter(name) if name == parameter))
+            .position(|part| matches!(part, Part::Parameter(name, _) if name == parameter))
     }
 
     pub fn parameters(&self) -> impl Iterator<Item = &str> {
         self.parts.iter().filter_map(|part| match part {
-            Part::Parameter(name) => Some(name.as_str()),
+            Part::Parameter(name, _) => Some(name.as_str()),
             Part::Literal(_) => None,
         })
     }
@@ -55,18 +56,50 @@ impl PathPattern {
     pub fn shape(&self) -> String {
         let parts = self.parts.iter().map(|part| match part {
             Part::Literal(literal) => loosen(literal),
-            Part::Parameter(_) => "{}".into(),
+            Part::Parameter(_, around) => {
+                format!("{}{{}}{}", around.prefix, around.suffix).to_ascii_lowercase()
+            }
         });
         parts.chain(self.open.then(|| "**".into())).collect::<Vec<_>>().join("/")
     }
 
     /// Whether this is a wildcard with `other` somewhere beneath it.
     pub fn encloses(&self, other: &Self) -> bool {
-        let covers =
-            |(ours, theirs): (&Part, &Part)| matches!(ours, Part::Parameter(_)) || ours == theirs;
+        let covers = |(ours, theirs): (&Part, &Part)| match (ours, theirs) {
+            (Part::Parameter(_, around), Part::Literal(text)) => around.strip(text).is_some(),
+            (Part::Parameter(_, ours), Part::Parameter(_, theirs)) => {
+                ours.is_empty() || ours == theirs
+            }
+            (Part::Literal(_), _) => ours == theirs,
+        };
         self.open
             && self.parts.len() <= other.parts.len()
             && self.parts.iter().zip(&other.parts).all(covers)
+    }
+
+    /// Of two patterns that match one path, the router takes the one for which this is greater.
+    pub(super) fn specificity(&self) -> Vec<(usize, usize)> {
+        let parts = self.parts.iter().map(|part| match part {
+            Part::Literal(_) => (usize::MAX, 0),
+            Part::Parameter(_, around) => around.rank(),
+        });
+        parts.chain((!self.open).then_some((usize::MAX, 0))).collect()
+    }
+
+    /// Whether it begins with all of `prefix`, which has literal segments only.
+    pub fn starts_with(&self, prefix: &Self) -> bool {
+        prefix.is_literal() && self.parts.starts_with(&prefix.parts)
+    }
+
+    pub fn is_literal(&self) -> bool {
+        !self.open && self.parameters().next().is_none()
+    }
+
+    /// The same pattern with `base` in place of its first `count` segments.
+    pub(super) fn rebased(&self, count: usize, base: &str) -> Self {
+        let decoded = |segment| percent_encoding::percent_decode_str(segment).decode_utf8_lossy();
+        let base = base.split('/').skip(1).map(|segment| Part::Literal(decoded(segment).into()));
+        Self { parts: base.chain(self.parts.iter().skip(count).cloned()).collect(), ..self.clone() }
     }
 
     pub(super) fn match_quality(&self, target: &Target<'_>) -> MatchQuality {
@@ -94,21 +127,30 @@ impl Part {
                     MatchQuality::Exact
                 }
             }
+            Self::Parameter(_, around) if !around.is_empty() => {
+                match around.surely_fits(segment.raw) {
+                    true if around.strip(segment.raw).is_some() => MatchQuality::Exact,
+                    true => MatchQuality::Equivalent,
+                    false => MatchQuality::Loose,
+                }
+            }
             _ => MatchQuality::Exact,
         }
     }
 
     fn parse(text: &str) -> Result<Self, Invalid> {
-        let name = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).map(str::trim);
-        if let Some(name) = name.filter(|name| !name.is_empty() && !name.contains(['{', '}', '*']))
+        if let Some((prefix, rest)) = text.split_once('{')
+            && let Some((name, suffix)) = rest.split_once('}')
+            && !name.trim().is_empty()
+            && !name.contains(['{', '*'])
         {
-            return Ok(Self::Parameter(name.into()));
+            return Ok(Self::Parameter(name.trim().into(), Affixes::new(prefix, suffix)?));
         }
         if text.contains('*') {
             return Err(invalid!("write {{name}} for one segment, or a final /** for any number"));
         }
         if text.contains(['{', '}']) {
-            return Err(invalid!("a {{name}} must be a whole segment"));
+            return Err(invalid!("braces must enclose a name, as in {{id}}"));
         }
         if let Some(name) = text.strip_prefix(':') {
             return Err(invalid!("write {{{name}}} in place of {text}"));

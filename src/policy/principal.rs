@@ -116,7 +116,7 @@ impl Principal {
         };
         match state {
             State::Active => Ok(()),
-            State::Expired => Err(Denial::BadCredential("it has expired")),
+            State::Expired => Err(Denial::EXPIRED),
             State::Revoked => Err(Denial::BadCredential("it was revoked")),
         }
     }

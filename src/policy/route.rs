@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::PathPattern;
+use super::{Mount, PathPattern};
 use crate::string_types::words;
 use crate::token::Scope;
 
@@ -23,6 +23,26 @@ words! {
     }
 }
 
+words! {
+    /// The scheme that a route's 401 offers besides `Bearer`, if any.
+    #[derive(Default)]
+    Challenge {
+        #[default]
+        Bearer = "bearer",
+        Basic = "basic",
+    }
+}
+
+words! {
+    /// How an MCP route tells a valid credential that it may not do something.
+    #[derive(Default)]
+    McpRefusals {
+        #[default]
+        Http = "http",
+        JsonRpc = "jsonrpc",
+    }
+}
+
 /// All of these scopes are required. An empty list admits any principal that reaches the route.
 pub type RequiredScopes = Vec<Scope>;
 
@@ -31,14 +51,22 @@ pub struct Route {
     pub path: PathPattern,
     pub host: Option<String>,
     pub exposure: Exposure,
+    /// The methods for which a route that is otherwise protected is public.
+    pub public_methods: Vec<String>,
     pub read: Option<RequiredScopes>,
     pub write: Option<RequiredScopes>,
+    pub upgrade: Option<RequiredScopes>,
     pub methods: BTreeMap<String, RequiredScopes>,
     /// An index into the configuration's upstreams.
     pub upstream: usize,
+    /// The same for routes whose upstreams are one server.
+    pub app: usize,
+    pub mount: Mount,
+    pub challenge: Challenge,
+    pub lenient: bool,
     pub encoded_slashes: bool,
     /// The positions of the path segments that name the board and the organization.
-    pub board_at: Option<usize>,
+    pub board_at: Vec<usize>,
     pub organization_at: Option<usize>,
     pub mcp: Option<Mcp>,
 }
@@ -47,6 +75,8 @@ pub struct Route {
 #[derive(Debug)]
 pub struct Mcp {
     pub tools: BTreeMap<String, Tool>,
+    pub open_methods: Vec<String>,
+    pub refusals: McpRefusals,
     pub methods: BTreeMap<String, RequiredScopes>,
 }
 
@@ -75,12 +105,27 @@ impl Tool {
 
 impl Route {
     pub fn kind(&self) -> RouteKind {
-        RouteKind::of(self.board_at.is_some(), self.organization_at.is_some())
+        RouteKind::of(!self.board_at.is_empty(), self.organization_at.is_some())
     }
 
     /// Returns the host, if any, and the path. Tables, logs and metrics name the route by this.
     pub fn label(&self) -> String {
         format!("{}{}", self.host.as_deref().unwrap_or_default(), self.path)
+    }
+
+    /// The pattern of the paths that the app gets.
+    pub fn app_pattern(&self) -> PathPattern {
+        self.path.rebased(self.mount.stripped_segments(), &self.mount.base)
+    }
+
+    /// An `upgrade` rule holds even where GET is public.
+    pub fn exposure_for(&self, method: &str, upgrades: bool) -> Exposure {
+        let is_public = self.public_methods.iter().any(|public| public == method);
+        if is_public && !(upgrades && self.upgrade.is_some()) {
+            Exposure::Public
+        } else {
+            self.exposure
+        }
     }
 
     pub fn reads(method: &str) -> bool {
@@ -96,8 +141,13 @@ impl Route {
     /// Returns every scope that the route names, with the kind of resource that requires it.
     pub fn scopes(&self) -> impl Iterator<Item = (RouteKind, &Scope)> {
         let mcp_methods = self.mcp.iter().flat_map(|mcp| mcp.methods.values());
-        let route_scopes =
-            self.read.iter().chain(&self.write).chain(self.methods.values()).chain(mcp_methods);
+        let route_scopes = self
+            .read
+            .iter()
+            .chain(&self.write)
+            .chain(&self.upgrade)
+            .chain(self.methods.values())
+            .chain(mcp_methods);
         let tools = self.mcp.iter().flat_map(|mcp| mcp.tools.values());
         let of_tools = tools.flat_map(|tool| tool.scopes.iter().map(|scope| (tool.kind(), scope)));
         route_scopes.flatten().map(|scope| (self.kind(), scope)).chain(of_tools)

@@ -26,6 +26,26 @@ pub(super) struct Segment<'a> {
     pub loose: Cow<'a, str>,
     /// This is `None` for an ASCII segment, which needs no folding.
     folded: Option<Box<Folded>>,
+    pub oddity: Option<Oddity>,
+}
+
+/// A spelling that apps split into segments in different ways.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Oddity {
+    Backslash,
+    /// Nothing, or nothing but `;parameters`.
+    Empty,
+    EncodedSlash,
+}
+
+impl Oddity {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Backslash => "the path holds a backslash",
+            Self::Empty => "the path holds an empty segment",
+            Self::EncodedSlash => "the path holds an encoded slash",
+        }
+    }
 }
 
 impl<'a> Target<'a> {
@@ -38,11 +58,9 @@ impl<'a> Target<'a> {
         let Some(rest) = path.strip_prefix('/') else {
             return refuse("the target must start with /");
         };
-        if query
-            .contains(|c: char| c.is_ascii_control() || matches!(c, ' ' | '#' | '"' | '<' | '>'))
-        {
+        if query.contains(|c: char| c.is_ascii_control() || matches!(c, ' ' | '#')) {
             return refuse(
-                "the query holds a space, a control character or one of # \" < >; percent-encode it",
+                "the query holds a space, a control character or a #; percent-encode it",
             );
         }
         let mut segments = Vec::with_capacity(8);
@@ -51,6 +69,23 @@ impl<'a> Target<'a> {
             segments.push(Segment::parse(raw).map_err(Denial::Ambiguous)?);
         }
         Ok(Self { path, query, segments, trailing_slash: rest.ends_with('/') })
+    }
+
+    pub(super) fn oddity(&self) -> Option<Oddity> {
+        self.segments.iter().find_map(|segment| segment.oddity)
+    }
+
+    /// For a path that is on no route, and so has no setting that allows odd separators.
+    pub(super) fn check_regular(&self) -> Result<(), Denial> {
+        self.oddity().map_or(Ok(()), |oddity| Err(Denial::Ambiguous(oddity.describe())))
+    }
+
+    /// Our own endpoints take encoded slashes, which stand in a composite board id.
+    pub fn check_for_endpoint(&self) -> Result<(), Denial> {
+        let mut oddities = self.segments.iter().filter_map(|segment| segment.oddity);
+        oddities
+            .find(|oddity| *oddity != Oddity::EncodedSlash)
+            .map_or(Ok(()), |oddity| Err(Denial::Ambiguous(oddity.describe())))
     }
 
     /// Refuses a query that tells the app to run another method, as `?_method=DELETE` does.
@@ -77,7 +112,7 @@ impl<'a> Segment<'a> {
     fn parse(raw: &'a str) -> Result<Self, &'static str> {
         let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
         if !raw.is_empty() && raw.bytes().all(plain) {
-            return Ok(Self { raw, loose: raw.into(), folded: None });
+            return Ok(Self { raw, loose: raw.into(), folded: None, oddity: None });
         }
         let is_escape =
             |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
@@ -95,18 +130,22 @@ impl<'a> Segment<'a> {
             return Err("the path is percent-encoded too many times");
         }
         let decoded = String::from_utf8_lossy(&bytes);
-        if decoded.contains(['\\', '\0']) {
-            return Err("the path holds a backslash or a NUL");
+        if decoded.contains('\0') {
+            return Err("the path holds a NUL");
         }
-        if decoded.split('/').any(is_dots) {
+        if decoded.split(['/', '\\']).any(is_dots) {
             return Err("the path holds a . or .. segment");
         }
-        if without_parameters(&decoded).is_empty() {
-            return Err("the path holds an empty segment");
-        }
-        let loose = decoded.split('/').map(loosen).collect::<Vec<_>>().join("/");
+        let oddity = if decoded.contains('\\') {
+            Some(Oddity::Backslash)
+        } else if without_parameters(&decoded).is_empty() {
+            Some(Oddity::Empty)
+        } else {
+            decoded.contains('/').then_some(Oddity::EncodedSlash)
+        };
+        let loose = decoded.split(['/', '\\']).map(loosen).collect::<Vec<_>>().join("/");
         let folded = (!bytes.is_ascii()).then(|| Folded::new(&bytes).map(Box::new)).transpose()?;
-        Ok(Self { raw, loose: loose.into(), folded })
+        Ok(Self { raw, loose: loose.into(), folded, oddity })
     }
 
     /// Whether some app would read it differently from [`Self::loose`], or skip it.
@@ -117,7 +156,11 @@ impl<'a> Segment<'a> {
     /// Whether some app reads nothing but slashes in it.
     pub fn is_blank(&self) -> bool {
         let readings = [InvalidUtf8::Dropped, InvalidUtf8::Latin1];
+        let is_cut_off = |text: String| {
+            without_parameters(&text).split(['/', '\\']).all(|piece| loosen(piece).is_empty())
+        };
         readings.into_iter().any(|decoding| self.folded(decoding).trim_matches('/').is_empty())
+            || (self.oddity.is_some() && decode_fully(self.raw).is_some_and(is_cut_off))
     }
 
     pub fn has_invalid_utf8(&self) -> bool {
@@ -132,10 +175,6 @@ impl<'a> Segment<'a> {
         percent_decode_str(self.raw).decode_utf8().ok()
     }
 
-    pub fn has_encoded_slash(&self) -> bool {
-        self.raw.contains('%') && self.loose.contains('/')
-    }
-
     /// Whether a piece of it, such as `...`, is a segment to one app and nothing to another.
     pub fn has_ignorable_piece(&self) -> bool {
         let is_ignorable = |piece: &str| !piece.is_empty() && loosen(piece).is_empty();
@@ -144,6 +183,9 @@ impl<'a> Segment<'a> {
 
     /// Returns the segment as an id, or `None` if two apps could read different ids from it.
     pub fn as_id(&self) -> Option<Cow<'a, str>> {
+        if self.oddity.is_some() {
+            return None;
+        }
         if self.folded.is_none() && !self.raw.contains(['%', ';']) {
             return Some(self.raw.into());
         }
@@ -179,6 +221,14 @@ pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
     }
     let has_upper = name.bytes().any(|byte| byte.is_ascii_uppercase());
     Some(if has_upper { name.to_ascii_lowercase().into() } else { name.into() })
+}
+
+/// Whether a route's `host`, which may be `*.example.com`, stands for this name.
+pub fn host_matches(pattern: &str, host: &str) -> bool {
+    match (pattern.strip_prefix("*."), host.split_once('.')) {
+        (Some(parent), Some((label, rest))) => !label.is_empty() && rest == parent,
+        _ => pattern == host,
+    }
 }
 
 #[cfg(test)]

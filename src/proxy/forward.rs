@@ -1,19 +1,21 @@
 //! Forwards a request that may pass, and adapts the app's answer.
 
 use http::StatusCode;
+use http::header::{LOCATION, SET_COOKIE};
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::exchange::Exchange;
 use super::failure::Failure;
+use super::location::public_location;
 use super::respond::Responder;
 use super::upstream_head::UpstreamHead;
 use super::watch;
 use crate::config::{Address, Upstream};
 use crate::endpoints::Problem;
 use crate::gate::Verdict;
-use crate::mcp::{SESSION_HEADER, SessionSeal, ToolFilter};
+use crate::mcp::{AnswerFilter, SESSION_HEADER, SessionSeal, is_filtered};
 use crate::observe::Outcome;
-use crate::policy::{Denial, Route};
+use crate::policy::{Denial, Principal, Route};
 use crate::transport::{
     BodyFilter, Downstream, ExtraHeaders, Hooks, RelayError, UpstreamError, UpstreamRequest,
     connection_options,
@@ -27,12 +29,19 @@ pub async fn forward(
     let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
     let route = parsed.route().ok_or(Denial::NoRoute)?;
     let upstream = &exchange.config().upstreams[route.upstream];
-    // A stream that is resumed by GET can replay the answer to an earlier `tools/list`.
-    let filters_tools = route.mcp.is_some()
-        && verdict.authorized().is_some()
-        && verdict.message.as_ref().is_none_or(|message| message.lists_tools());
+
+    let filters_answer = verdict.authorized().is_some()
+        && route.mcp.as_ref().is_some_and(|mcp| is_filtered(mcp, verdict.message.as_deref()));
     let hop_by_hop = connection_options(parsed.headers).map_err(Problem::from)?;
-    let head = UpstreamHead { exchange, verdict, parsed, upstream, hop_by_hop, filters_tools };
+    let head = UpstreamHead {
+        exchange,
+        verdict,
+        parsed,
+        upstream,
+        mount: &route.mount,
+        hop_by_hop,
+        filters_answer,
+    };
     let request = UpstreamRequest {
         upstream,
         pool: &exchange.snapshot.pools[route.upstream],
@@ -61,7 +70,20 @@ impl Hooks for Forwarding<'_> {
     }
 
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
-        let UpstreamHead { exchange, verdict, .. } = self.head;
+        let UpstreamHead { exchange, verdict, parsed, upstream, .. } = self.head;
+        // The app's session would have all of its user's rights, and outlast the credential.
+        if upstream.drop_cookies
+            && verdict.principal().is_some_and(|caller| !matches!(caller, Principal::Person { .. }))
+        {
+            head.remove_header(&SET_COOKIE);
+        }
+        if let Some(location) =
+            head.headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok())
+            && let Some(public) =
+                public_location(exchange, parsed.authority, self.route, upstream, location)
+        {
+            head.insert_header(LOCATION, public)?;
+        }
         if self.route.mcp.is_some()
             && let Some(session) = head.remove_header(SESSION_HEADER)
         {
@@ -76,11 +98,11 @@ impl Hooks for Forwarding<'_> {
         &self,
         head: &mut ResponseHeader,
     ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError> {
-        let UpstreamHead { exchange, verdict, filters_tools, .. } = self.head;
+        let UpstreamHead { exchange, verdict, filters_answer, .. } = self.head;
         match (verdict.principal(), &self.route.mcp) {
-            (Some(principal), Some(mcp)) if filters_tools && head.status.is_success() => {
-                Ok(Some(Box::new(ToolFilter::new(&exchange.config().rules, principal, mcp, head)?)))
-            }
+            (Some(principal), Some(mcp)) if filters_answer && head.status.is_success() => Ok(Some(
+                Box::new(AnswerFilter::new(&exchange.config().rules, principal, mcp, head)?),
+            )),
             _ => Ok(None),
         }
     }

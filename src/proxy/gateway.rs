@@ -78,7 +78,7 @@ impl Gateway {
         let manager = Manager { config: config.into(), ..self.manager() };
         let old = self.snapshot.load_full();
         let snapshot = Arc::new(Snapshot::new(manager, Some(&old)).await);
-        self.gate.authenticator.set_jwt_settings(snapshot.config().jwt.as_ref());
+        self.gate.authenticator.set_issuers(snapshot.config());
         self.snapshot.store(snapshot);
         self.gate.authenticator.recheck_requests();
     }

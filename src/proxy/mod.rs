@@ -8,6 +8,7 @@ mod exchange;
 mod failure;
 mod forward;
 mod gateway;
+mod location;
 mod record;
 mod respond;
 mod service;

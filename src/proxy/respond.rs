@@ -1,8 +1,8 @@
 //! Answers that Tollgate writes itself, and the headers that it adds to every answer.
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::utf8_percent_encode;
 use pingora::http::ResponseHeader;
 
@@ -14,7 +14,9 @@ use crate::endpoints::{Problem, Reply};
 use crate::gate::Verdict;
 use crate::identity::ESCAPED;
 use crate::limit::RateLimitStatus;
+use crate::mcp;
 use crate::observe::Outcome;
+use crate::policy::Challenge;
 use crate::transport::{Completion, Downstream, ExtraHeaders};
 
 pub struct Responder<'a> {
@@ -83,8 +85,19 @@ impl<'a> Responder<'a> {
     }
 
     async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
-        let mut response = error_response(problem, self.exchange.request_id());
+        let route = self.verdict.and_then(|verdict| verdict.request.as_ref()?.route());
+        let mut response = self
+            .as_json_rpc(problem)
+            .unwrap_or_else(|| error_response(problem, self.exchange.request_id()));
         let headers = response.headers_mut();
+        if problem.status == StatusCode::UNAUTHORIZED
+            && route.is_some_and(|route| route.challenge == Challenge::Basic)
+        {
+            headers.append(
+                WWW_AUTHENTICATE,
+                HeaderValue::from_static(r#"Basic realm="tollgate", charset="UTF-8""#),
+            );
+        }
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if self.exchange.request.is_grpc() {
             headers.extend(grpc_status(problem));
@@ -95,6 +108,21 @@ impl<'a> Responder<'a> {
             Ok(_) => Completion::Whole,
             Err(_) => Completion::CutShort,
         }
+    }
+
+    /// Some MCP clients end their whole session at an HTTP error.
+    fn as_json_rpc(&self, problem: &Problem) -> Option<Response<Bytes>> {
+        let verdict = self.verdict?;
+        let rules = verdict.request.as_ref()?.route()?.mcp.as_ref()?;
+        let details = serde_json::from_slice(&problem.body(self.exchange.request_id())).ok()?;
+        let mut response = Response::new(mcp::refusal(
+            rules,
+            verdict.message.as_deref()?,
+            problem.denial()?,
+            details,
+        )?);
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        Some(response)
     }
 
     /// Every final answer's head passes through here, the app's and our own.

@@ -36,6 +36,12 @@ impl Service for Proxy {
         ListenerOptions { tls: tls.clone(), h2c: *h2c, header_timeout: *header_timeout }
     }
 
+    fn expects_proxy_header(&self, peer: std::net::IpAddr) -> bool {
+        let snapshot = self.0.snapshot.load();
+        let server = &snapshot.config().server;
+        server.proxy_protocol && server.trusted_proxies.contains(peer)
+    }
+
     fn stopping(&self) -> &AtomicBool {
         &self.0.stopping
     }

@@ -1,20 +1,22 @@
 //! The head that the app is sent: the client's, less what it may not say, plus what we say.
 
 use bytes::Bytes;
-use http::header::{COOKIE, HOST};
+use http::header::{COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue};
 use pingora::http::RequestHeader;
 
 use super::exchange::Exchange;
 use crate::authn::secret_finder;
 use crate::config::{Address, Upstream};
-use crate::gate::{ParsedRequest, Verdict};
+use crate::gate::{ParsedRequest, Verdict, references_for_app};
 use crate::identity::{Identity, Scrubber, add_identity_headers, canonical};
 use crate::mcp::SESSION_HEADER;
+use crate::policy::Mount;
 use crate::transport::{ExtraHeaders, is_hop_by_hop};
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
 const FORWARDED_PROTO: &str = "x-forwarded-proto";
+const FORWARDED_PREFIX: &str = "x-forwarded-prefix";
 const FORWARDED_HOST: &str = "x-forwarded-host";
 
 pub struct UpstreamHead<'a> {
@@ -22,9 +24,10 @@ pub struct UpstreamHead<'a> {
     pub verdict: &'a Verdict<'a>,
     pub parsed: &'a ParsedRequest<'a>,
     pub upstream: &'a Upstream,
+    pub mount: &'a Mount,
     /// The headers that the client meant for its own connection alone.
     pub hop_by_hop: Vec<HeaderName>,
-    pub filters_tools: bool,
+    pub filters_answer: bool,
 }
 
 impl UpstreamHead<'_> {
@@ -33,7 +36,13 @@ impl UpstreamHead<'_> {
         let (from, scrubber) = (&self.exchange.request.head, self.scrubber());
         let size = Some(from.headers.len() + 1);
         let mut head = Box::new(RequestHeader::build(from.method.clone(), b"/", size)?);
-        head.set_uri(from.uri.path_and_query().cloned().map(Into::into).unwrap_or_default());
+        match from.uri.path_and_query() {
+            Some(target) if !self.mount.is_root() => {
+                let query = &target.as_str()[target.path().len()..];
+                head.set_raw_path([&self.mount.to_app(target.path()), query].concat().as_bytes())?;
+            }
+            target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
+        }
         match (self.upstream.preserve_host, from.headers.get(HOST)) {
             (true, Some(host)) => head.append_header("Host", host)?,
             (true, None) => head.append_header("Host", self.parsed.authority)?,
@@ -48,6 +57,10 @@ impl UpstreamHead<'_> {
                 && !is_rewritten(&name)
                 && !spelling.is_some_and(|spelling| scrubber.secrets.finds(spelling))
             {
+                let remounted = matches!(&*name, "destination" | "if")
+                    .then(|| self.remounted(&name, value))
+                    .flatten();
+                let value = remounted.as_ref().unwrap_or(value);
                 match spelling {
                     Some(spelling) => {
                         head.append_header(Bytes::copy_from_slice(spelling), value)?
@@ -61,6 +74,11 @@ impl UpstreamHead<'_> {
         {
             head.insert_header("Cookie", cookies)?;
         }
+        if !self.hop_by_hop.contains(&SEC_WEBSOCKET_PROTOCOL)
+            && let Some(protocols) = scrubber.subprotocols(&from.headers)
+        {
+            head.insert_header("Sec-WebSocket-Protocol", protocols)?;
+        }
         let mut extra = ExtraHeaders::with_capacity(768);
         self.add_forwarding(&mut extra, &scrubber);
         if let Some(session) = self.verdict.mcp_session {
@@ -72,12 +90,25 @@ impl UpstreamHead<'_> {
         Ok((head, extra))
     }
 
+    fn remounted(&self, name: &str, value: &HeaderValue) -> Option<HeaderValue> {
+        references_for_app(
+            self.exchange.config(),
+            self.parsed.authority,
+            name,
+            value.to_str().ok()?,
+        )?
+        .try_into()
+        .ok()
+    }
+
     fn scrubber(&self) -> Scrubber<'_> {
-        let (exchange, credential) = (self.exchange, self.verdict.credential);
+        let (exchange, credential) = (self.exchange, self.verdict.credential.as_ref());
         Scrubber {
             secrets: secret_finder(exchange.config(), &exchange.gateway.gate.keyring, credential),
             credential,
             upstream: self.upstream,
+            token_headers: &exchange.config().token_headers,
+            invalid_cookies: self.verdict.invalid_cookies(),
             mapped: &exchange.snapshot.mapped_headers,
             trusts_peer: exchange.trusts_peer,
             peer: &exchange.request.connection.peer_text,
@@ -87,12 +118,14 @@ impl UpstreamHead<'_> {
     fn is_passed_on(&self, name: &str) -> bool {
         match name {
             // These belong to the client's connection, and a request's trailers are not passed on.
-            "host" | "content-length" | "expect" | "trailer" | "cookie" => false,
+            "host" | "content-length" | "expect" | "trailer" => false,
+            "cookie" | "sec-websocket-protocol" => false,
+            FORWARDED_PREFIX => self.mount.prefix.is_empty(),
             // The gate looks at it only for COPY and MOVE.
             "destination" => self.parsed.transfer_to.is_some(),
             SESSION_HEADER => !self.parsed.speaks_mcp(),
             // A list of tools must be readable, to be filtered.
-            "accept-encoding" => !self.filters_tools,
+            "accept-encoding" => !self.filters_answer,
             name => !is_hop_by_hop(name),
         }
     }
@@ -114,6 +147,13 @@ impl UpstreamHead<'_> {
         });
         extra.add("X-Forwarded-Proto", claimed(FORWARDED_PROTO).next_back().unwrap_or(scheme));
         extra.add("X-Forwarded-Host", claimed(FORWARDED_HOST).next_back().unwrap_or(host));
+        if !self.mount.prefix.is_empty() {
+            let outer = claimed(FORWARDED_PREFIX).next_back().unwrap_or_default();
+            extra.add(
+                "X-Forwarded-Prefix",
+                [outer.strip_suffix(b"/").unwrap_or(outer), self.mount.prefix.as_bytes()].concat(),
+            );
+        }
     }
 
     fn add_identity(&self, extra: &mut ExtraHeaders, identity: Identity<'_>) {

@@ -41,6 +41,14 @@ pub async fn recheck(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Result<Ins
     // A path that has become ambiguous is on no route any more.
     verdict.request.as_ref().ok_or(Denial::NoRoute)?;
     verdict.decision.as_ref().map_err(Denial::clone)?;
+    // The app was told who is calling, so the request cannot go on as a stranger's.
+    if let Some(lapsed) = verdict
+        .ignored_cookies
+        .get(first.ignored_cookies.len())
+        .filter(|_| first.authorized().is_some())
+    {
+        return Err(lapsed.why.clone());
+    }
     let now = Instant::now();
     let Some(principal) = verdict.principal() else { return Ok(now + MAX_UNCHECKED) };
     let expiry = now + principal.expires_at().since(Timestamp::now()).min(MAX_UNCHECKED);

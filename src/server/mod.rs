@@ -113,7 +113,7 @@ impl Listeners {
             () = proxying => {}
             error = follow_store(&gateway) => return Err(error.into()),
             never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
-            never = reload::watch(&gateway, &config_file, hangup, address) => match never {},
+            never = reload::watch(&gateway, &config_file, hangup, (address, admin_address)) => match never {},
         }
         let lease = &gateway.gate.authenticator.lease;
         if lease.age().is_some() {

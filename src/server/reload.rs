@@ -21,7 +21,7 @@ pub async fn watch(
     gateway: &Gateway,
     file: &Path,
     mut hangup: Signal,
-    listener: SocketAddr,
+    listeners: (SocketAddr, SocketAddr),
 ) -> Infallible {
     let look = || {
         let named = gateway.manager().config.files.clone();
@@ -36,7 +36,7 @@ pub async fn watch(
         let settled = std::mem::replace(&mut last_seen, seen.clone()) == seen;
         if signalled || (settled && seen != in_use) {
             in_use = seen;
-            let outcome = reload(gateway, file, listener).await;
+            let outcome = reload(gateway, file, listeners).await;
             METRICS.reload_failed.set(outcome.is_err().into());
             match outcome {
                 Ok(()) => {
@@ -55,7 +55,11 @@ fn version(file: PathBuf) -> Option<(u64, u64, i64, i64)> {
     Some((about.ino(), about.len(), about.ctime(), about.ctime_nsec()))
 }
 
-async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<(), Invalid> {
+async fn reload(
+    gateway: &Gateway,
+    file: &Path,
+    listeners: (SocketAddr, SocketAddr),
+) -> Result<(), Invalid> {
     let path = file.to_owned();
     let mut new = tokio::task::spawn_blocking(move || Config::load(&path))
         .await
@@ -72,7 +76,7 @@ async fn reload(gateway: &Gateway, file: &Path, listener: SocketAddr) -> Result<
     new.server.keep_tls_sessions(&old.server);
     new.upstreams.iter_mut().for_each(|upstream| upstream.keep_tls_sessions(&old.upstreams));
     new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    gateway.reconfigure(new.bound_to(listener)).await;
+    gateway.reconfigure(new.bound_to(listeners)).await;
     Ok(())
 }
 

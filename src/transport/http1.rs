@@ -38,7 +38,7 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
         // Pingora's timeouts are per read, and so no bound on a client that sends a byte at a time.
         session.set_read_timeout(None);
         session.set_pipelining_enabled(true);
-        stream.expect_request(pipelined.as_deref().unwrap_or_default());
+        stream.expect_request(pipelined.as_mut());
         let begun = pipelined.take().map(|prefix| session.set_pipelined_prefix(prefix)).is_some();
         let refusal = match read_head(service, connection, &mut session, &stream, &timer, begun)
             .await

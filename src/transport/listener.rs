@@ -18,7 +18,7 @@ use super::connection::{Connection, ListenerKind};
 use super::service::{ListenerOptions, Service};
 use super::stream::{BufferedStream, limit_unsent};
 use super::upstream::Protocol;
-use super::{http1, http2};
+use super::{http1, http2, proxy_protocol};
 
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -115,8 +115,12 @@ async fn serve(
     socket: std::net::TcpStream,
 ) {
     let options = service.options();
-    let opening =
-        tokio::time::timeout(options.header_timeout, open(&mut connection, options, socket));
+    let is_proxied =
+        connection.listener == ListenerKind::Main && service.expects_proxy_header(connection.peer);
+    let opening = tokio::time::timeout(
+        options.header_timeout,
+        open(&mut connection, options, is_proxied, socket),
+    );
     match Box::pin(opening).await {
         Ok(Ok((stream, Protocol::Http1))) => http1::serve(&*service, &connection, stream).await,
         Ok(Ok((stream, Protocol::Http2))) => {
@@ -133,11 +137,16 @@ async fn serve(
 async fn open(
     connection: &mut Connection,
     options: ListenerOptions,
+    is_proxied: bool,
     socket: std::net::TcpStream,
 ) -> io::Result<(BufferedStream, Protocol)> {
     socket.set_nonblocking(true)?;
     socket.set_nodelay(true)?;
-    let socket = TcpStream::from_std(socket)?;
+    let mut socket = TcpStream::from_std(socket)?;
+    if is_proxied && let Some(client) = Box::pin(proxy_protocol::read_client(&mut socket)).await? {
+        connection.peer = client.to_canonical();
+        connection.peer_text = connection.peer.to_string();
+    }
     let (stream, http2) = match options.tls.filter(|_| connection.listener == ListenerKind::Main) {
         Some(tls) => {
             let socket = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await?;

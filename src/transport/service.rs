@@ -25,6 +25,9 @@ pub trait Service: Send + Sync + 'static {
     /// Asked each time, since a reload can change them.
     fn options(&self) -> ListenerOptions;
 
+    /// Whether a connection to the main listener from this peer starts with a PROXY header.
+    fn expects_proxy_header(&self, peer: std::net::IpAddr) -> bool;
+
     /// While it is set, each answer asks its client to close the connection.
     fn stopping(&self) -> &AtomicBool;
 

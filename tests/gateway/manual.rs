@@ -101,7 +101,14 @@ fn references(value: &Value) -> Vec<&str> {
 #[test]
 fn the_openapi_document_is_current_and_whole() {
     let rig = Rig::sqlite("");
-    let served = rig.serve().request("GET /_tollgate/openapi.json").send().is(200).json();
+    let gateway = rig.serve();
+    let served = gateway
+        .request("GET /_tollgate/openapi.json")
+        .send()
+        .is(200)
+        .says(&gateway.admin_address.to_string());
+    let served = served.text().replace(&gateway.admin_address.to_string(), "127.0.0.1:9090");
+    let served: Value = serde_json::from_str(&served).unwrap();
     let file = project("docs/openapi.json");
     if std::env::var("UPDATE_DOCS").is_ok_and(|value| value == "1") {
         std::fs::write(&file, format!("{served:#}\n")).unwrap();

@@ -29,6 +29,7 @@ pub fn read(jwk: &Value) -> Result<Key, &'static str> {
     if jwk["kty"] == "OKP" && jwk["crv"] != "Ed25519" {
         return Err("its curve is not Ed25519");
     }
+    let jwk = &as_the_library_reads(jwk);
     let named = Option::<Algorithm>::deserialize(&jwk["alg"])
         .map_err(|_| "its alg is no signature algorithm that is supported")?;
     let unreadable = "it is no RSA, EC or Ed25519 key that can be read";
@@ -40,4 +41,20 @@ pub fn read(jwk: &Value) -> Result<Key, &'static str> {
         return Err("its alg does not fit the key");
     }
     Ok(Key { id: parsed.common.key_id, key, algorithms })
+}
+
+/// Some issuers pad their numbers or use the other Base64 alphabet, and RFC 9864 gives EdDSA over
+/// Ed25519 a second name.
+fn as_the_library_reads(jwk: &Value) -> Value {
+    let mut jwk = jwk.clone();
+    for (name, value) in jwk.as_object_mut().into_iter().flatten() {
+        match (name.as_str(), value.as_str()) {
+            ("n" | "e" | "x" | "y", Some(number)) => {
+                *value = number.trim_end_matches('=').replace('+', "-").replace('/', "_").into();
+            }
+            ("alg", Some("Ed25519")) => *value = "EdDSA".into(),
+            _ => {}
+        }
+    }
+    jwk
 }

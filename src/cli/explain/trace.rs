@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, StatusCode};
+use http::header::{AUTHORIZATION, UPGRADE};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::cli::context::{Result, token_id};
 use crate::directory::RecordId;
@@ -36,6 +36,9 @@ pub struct Arguments {
     /// The Host header
     #[arg(long, default_value = "localhost")]
     pub host: String,
+    /// The request asks for a WebSocket
+    #[arg(long)]
+    pub websocket: bool,
     /// The body, for a route that speaks MCP or an endpoint of Tollgate's
     #[arg(long, value_name = "JSON")]
     pub body: Option<String>,
@@ -57,13 +60,15 @@ impl Trace {
         read_token: impl FnOnce() -> Result<Option<String>>,
     ) -> Result<Self> {
         let Manager { config, store, keyring } = manager;
-        let (method, no_headers) = (arguments.method.to_ascii_uppercase(), HeaderMap::new());
+        let method = arguments.method.to_ascii_uppercase();
+        let upgrade = arguments.websocket.then(|| (UPGRADE, HeaderValue::from_static("websocket")));
+        let plain_headers = HeaderMap::from_iter(upgrade);
         let request = Request {
             client: Some(arguments.from),
             token_id: arguments.token_id.as_ref(),
-            ..Request::new(&method, &arguments.host, arguments.path.as_bytes(), &no_headers)
+            ..Request::new(&method, &arguments.host, arguments.path.as_bytes(), &plain_headers)
         };
-        let mut headers = HeaderMap::new();
+        let mut headers = plain_headers.clone();
         if let Some(id) = request.token_id {
             store.read().await?.token(id).await?.ok_or("no token has that id")?;
         } else if ParsedRequest::parse(config, &ENDPOINTS, &request).is_ok_and(takes_token)
@@ -124,7 +129,7 @@ impl Trace {
 /// Nobody is asked for a token that would not be looked at.
 fn takes_token(request: ParsedRequest<'_>) -> bool {
     match request.destination {
-        Destination::Route(matched) => matched.route.exposure != Exposure::Public,
+        Destination::Route(_) => request.exposure() != Exposure::Public,
         Destination::Endpoint(found) => {
             matches!(found.endpoint.credential, CredentialRule::Any | CredentialRule::AnyOrSignIn)
         }

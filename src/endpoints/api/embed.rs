@@ -214,9 +214,9 @@ async fn enter_embed_session(call: Call, Query(link): Query<EmbedQuery>) -> Resu
         .partitioned(cross_site)
         .same_site(if cross_site { SameSite::None } else { SameSite::Lax })
         .max_age(cookie::time::Duration::seconds(seconds as i64));
-    let board = utf8_percent_encode(session.board.as_str(), SEGMENT).to_string();
+    let encode = |part: &str| utf8_percent_encode(part, SEGMENT).to_string();
     let headers = [
-        (LOCATION, embed.path.replace("{boardId}", &board)),
+        (LOCATION, embed.path_for(session.board.as_str(), encode)),
         (SET_COOKIE, cookie.to_string()),
         (REFERRER_POLICY, "no-referrer".into()),
     ];

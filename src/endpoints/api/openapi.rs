@@ -2,10 +2,13 @@
 
 use axum::Json;
 use utoipa::PartialSchema;
+use utoipa::openapi::request_body::RequestBodyBuilder;
 use utoipa_axum::router::OpenApiRouter;
 
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
-use utoipa::openapi::{Content, InfoBuilder, OpenApi, Ref, ResponseBuilder, ServerBuilder};
+use utoipa::openapi::{
+    Content, InfoBuilder, OpenApi, Ref, Required, ResponseBuilder, ServerBuilder,
+};
 
 use super::tokens::operations;
 use super::{embed, operator, service_tokens, tokens, whoami};
@@ -31,9 +34,13 @@ pub fn main_routes() -> OpenApiRouter {
 fn document(config: &Config) -> OpenApi {
     let requiring = |scheme: &str| Some(vec![SecurityRequirement::new(scheme, [""; 0])]);
     let mut admin = operator::routes().into_openapi();
+    let mut address = config.server.admin_address;
+    if address.ip().is_unspecified() {
+        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+    }
     for operation in operations(&mut admin) {
         let listener = ServerBuilder::new()
-            .url("http://127.0.0.1:9090")
+            .url(format!("http://{address}"))
             .description(Some("The admin listener"));
         operation.servers = Some(vec![listener.build()]);
         operation.tags = Some(vec!["Operator".into()]);
@@ -49,6 +56,14 @@ fn document(config: &Config) -> OpenApi {
         ResponseBuilder::new().description("An error").content("application/json", error).build();
     for operation in operations(&mut document) {
         operation.responses.responses.insert("default".into(), error.clone().into());
+        // A rotation's body may be left out, but it may not be `null`.
+        if operation.operation_id.as_ref().is_some_and(|id| id.starts_with("rotate")) {
+            let schema = Content::new(Some(Ref::from_schema_name("RotateToken")));
+            let body = RequestBodyBuilder::new()
+                .content("application/json", schema)
+                .required(Some(Required::False));
+            operation.request_body = Some(body.build().into());
+        }
     }
     let components = document.components.get_or_insert_default();
     components.schemas.insert("Error".into(), problem::Body::schema());

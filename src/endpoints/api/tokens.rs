@@ -63,12 +63,21 @@ pub struct CreateToken {
     /// A preset's name, in place of `scopes`.
     pub preset: Option<String>,
     pub scopes: Option<Vec<Scope>>,
-    /// 7, 30, 90, 180, 365, or null for never. 90 unless given.
+    #[schema(schema_with = days_schema)]
     #[serde(default, deserialize_with = "present")]
     pub expires_in_days: Option<Option<u32>>,
     pub allowed_addresses: Option<Addresses>,
     /// An enterprise token's chosen boards; all of them unless given.
     pub board_ids: Option<Vec<BoardId>>,
+}
+
+pub fn days_schema() -> utoipa::openapi::Object {
+    use utoipa::openapi::{ObjectBuilder, Type, schema::SchemaType};
+    ObjectBuilder::new()
+        .schema_type(SchemaType::from_iter([Type::Integer, Type::Null]))
+        .enum_values(Some(Expiry::DAYS.map(Some).into_iter().chain([None])))
+        .description(Some("Null for never. 90 unless given."))
+        .build()
 }
 
 impl CreateToken {

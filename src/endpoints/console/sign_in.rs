@@ -58,8 +58,7 @@ pub async fn leave(Person { manager, actor, .. }: Person) -> Result {
     if let Some(Principal::Person { sign_in: Some(id), .. }) = actor.principal() {
         manager.sign_out(id).await?;
     }
-    let the_apps =
-        config.jwt.as_ref().and_then(|jwt| jwt.cookie.as_deref()).map(|name| (name, "/"));
+    let the_apps = config.jwt_cookies().map(|name| (name, "/"));
     let dropped = [(SIGN_IN_COOKIE, "/_tollgate/")].into_iter().chain(the_apps);
     let dropped =
         Vec::from_iter(dropped.map(|(name, path)| (SET_COOKIE, cookie(config, name, "", path, 0))));

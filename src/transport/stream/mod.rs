@@ -6,6 +6,7 @@
 mod closing;
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -18,7 +19,7 @@ use parking_lot::Mutex;
 use pingora::protocols::Stream;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_rustls::TlsStream;
 
@@ -32,18 +33,24 @@ const SMALL: usize = 8 << 10;
 const MAX_WRITE: usize = 64 << 10;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {
-    fn tcp(&self) -> &TcpStream;
+    fn fd(&self) -> BorrowedFd<'_>;
 }
 
 impl Socket for TcpStream {
-    fn tcp(&self) -> &TcpStream {
-        self
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+impl Socket for UnixStream {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.as_fd()
     }
 }
 
 impl Socket for TlsStream<TcpStream> {
-    fn tcp(&self) -> &TcpStream {
-        self.get_ref().0
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.get_ref().0.as_fd()
     }
 }
 
@@ -52,7 +59,7 @@ pub struct BufferedStream(Arc<Mutex<State>>);
 
 struct State {
     socket: Box<dyn Socket>,
-    /// Read ahead by [`BufferedStream::starts_with`].
+    /// Read ahead by [`BufferedStream::starts_with`], or left over from a line that grew by escapes.
     unread: BytesMut,
     received: usize,
     line: LineMeter,
@@ -118,7 +125,13 @@ impl BufferedStream {
     }
 
     /// Starts measuring a request's first line, of which `begun` was read already.
-    pub fn expect_request(&self, begun: &[u8]) {
+    pub fn expect_request(&self, begun: Option<&mut BytesMut>) {
+        let begun = begun.map_or(&[][..], |begun| {
+            if let Some(escaped) = LineMeter::starting_with(&[]).escape(begun) {
+                *begun = escaped;
+            }
+            begun
+        });
         self.0.lock().line = LineMeter::starting_with(begun);
     }
 
@@ -180,7 +193,7 @@ impl BufferedStream {
 
     /// Makes its closing a reset, which no peer takes for the proper end of a body.
     pub fn abort(&self) {
-        let _ = SockRef::from(self.0.lock().socket.tcp()).set_linger(Some(Duration::ZERO));
+        let _ = SockRef::from(&self.0.lock().socket.fd()).set_linger(Some(Duration::ZERO));
     }
 
     /// Waits until the kernel has sent everything, since its queue may not outlive the process.
@@ -196,7 +209,7 @@ impl BufferedStream {
 
     /// A second handle, because Tokio remembers that the first was writable.
     fn writable_when_empty(&self) -> io::Result<TcpStream> {
-        let socket = SockRef::from(self.0.lock().socket.tcp()).try_clone()?;
+        let socket = SockRef::from(&self.0.lock().socket.fd()).try_clone()?;
         set_unsent_limit(&socket, 1)?;
         TcpStream::from_std(socket.into())
     }
@@ -286,6 +299,12 @@ impl AsyncRead for BufferedStream {
         }
         if state.was_reset && buffer.filled().len() == before {
             return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        if let Some(mut escaped) = state.line.escape(&buffer.filled()[before..]) {
+            buffer.set_filled(before);
+            buffer.put_slice(&escaped.split_to(escaped.len().min(buffer.remaining())));
+            escaped.extend_from_slice(&state.unread);
+            state.unread = escaped;
         }
         state.line.feed(&buffer.filled()[before..]);
         state.received = state.received.wrapping_add(buffer.filled().len() - before);

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use h2::client::SendRequest;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::{TlsConnector, TlsStream};
 
 use super::stream::{Http2Slot, Protocol, UpstreamStream};
@@ -45,6 +45,7 @@ impl Dialer {
 
 pub struct Backend {
     pub address: Address,
+    /// Unused if the address is a Unix socket.
     pub socket: SocketAddr,
     dialer: Arc<Dialer>,
     born: Instant,
@@ -208,6 +209,9 @@ impl Backend {
     }
 
     async fn dial(&self, protocol: Protocol) -> io::Result<BufferedStream> {
+        if let Some(file) = &self.address.socket_file {
+            return Ok(BufferedStream::new(connect_unix(file).await?));
+        }
         let socket = TcpStream::connect(self.socket).await?;
         socket.set_nodelay(true)?;
         limit_unsent((&socket).into());
@@ -222,5 +226,17 @@ impl Backend {
         let name = self.address.host.clone().try_into().map_err(io::Error::other)?;
         let socket = tls[usize::from(protocol == Protocol::Http2)].connect(name, socket).await?;
         Ok(BufferedStream::new(TlsStream::from(socket)))
+    }
+}
+
+/// Where TCP would wait for room in the listener's queue, a Unix socket fails at once.
+async fn connect_unix(file: &std::path::Path) -> io::Result<UnixStream> {
+    loop {
+        match UnixStream::connect(file).await {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                tokio::time::sleep(Duration::from_millis(5)).await
+            }
+            connected => return connected,
+        }
     }
 }

@@ -64,6 +64,11 @@ impl UpstreamPool {
             turn: AtomicUsize::new(0),
         });
         for (index, address) in pool.addresses.iter().enumerate() {
+            if address.socket_file.is_some() {
+                let unused = SocketAddr::from(([0; 4], 0));
+                pool.update(index, |known| pool.backends_at(address, [unused].into(), &known));
+                continue;
+            }
             if let Some(backends) = pool.inherit(address, upstream, earlier) {
                 pool.update(index, |_| backends);
             }
@@ -84,7 +89,9 @@ impl UpstreamPool {
         earlier: &[(&Upstream, &Arc<Self>)],
     ) -> Option<Backends> {
         let known = earlier.iter().flat_map(|(old, pool)| {
-            let same_host = |backend: &&Arc<Backend>| backend.address.host == address.host;
+            let same_host = |backend: &&Arc<Backend>| {
+                backend.address.host == address.host && backend.address.socket_file.is_none()
+            };
             let backends = Vec::from_iter(pool.backends.load().iter().filter(same_host).cloned());
             (!backends.is_empty()).then_some((old, backends))
         });

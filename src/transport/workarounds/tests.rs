@@ -41,6 +41,16 @@ async fn a_target_is_repaired_in_silence_and_only_its_length_tells() {
 }
 
 #[tokio::test]
+async fn a_raw_quote_in_a_query_is_refused_until_it_is_escaped() {
+    let line = "GET /?a=\"b\"&c>1 HTTP/1.1\r\nX: \"\r\n\r\n";
+    assert!(try_read(line).await.is_err());
+    let escaped = LineMeter::starting_with(&[]).escape(line.as_bytes()).unwrap();
+    let (session, _client) = read(str::from_utf8(&escaped).unwrap()).await;
+    assert_eq!(session.req_header().raw_path(), b"/?a=%22b%22&c%3E1");
+    assert_eq!(session.req_header().headers["x"], "\"");
+}
+
+#[tokio::test]
 async fn a_second_connection_line_is_not_read() {
     let (session, _client) =
         read("GET / HTTP/1.1\r\nConnection: a\r\nConnection: close\r\n\r\n").await;

@@ -13,7 +13,7 @@ use crate::endpoints::api::extract::{
     Call, Created, Ids, JsonBody, PageQuery, Query, Result, created, present,
 };
 use crate::endpoints::api::records::{AuditRecord, List, TokenRecord};
-use crate::endpoints::api::tokens::{CreateToken, RotateToken};
+use crate::endpoints::api::tokens::{CreateToken, RotateToken, days_schema};
 use crate::limit::Limit;
 use crate::manage::Mint;
 use crate::store::{Paging, TokenCollection, TokenFilter};
@@ -72,6 +72,7 @@ struct CreateAnyToken {
     preset: Option<String>,
     scopes: Option<Vec<Scope>>,
     #[serde(default, deserialize_with = "present")]
+    #[schema(schema_with = days_schema)]
     expires_in_days: Option<Option<u32>>,
     allowed_addresses: Option<Addresses>,
     board_ids: Option<Vec<BoardId>>,

@@ -1,31 +1,18 @@
-//! Cuts an MCP server's lists of tools down to what the caller may call, in JSON or in a stream.
-
-use std::collections::BTreeMap;
+//! Passes an MCP server's answers through [`Visible`], in JSON or in a stream of events.
 
 use bytes::{Bytes, BytesMut};
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
 use pingora::http::ResponseHeader;
-use serde::Deserialize;
-use serde_json::value::{RawValue, to_raw_value};
 
-use crate::policy::{Mcp, Principal, Rules, could_hold};
+use super::visible::Visible;
+use crate::policy::{Mcp, Principal, Rules};
 use crate::transport::{BodyFilter, UpstreamError};
 
 /// Of a list of tools, or of one event on a stream that is filtered.
 const MAX_BUFFERED: usize = 16 << 20;
 
-/// Its values stay text, so a message costs about its own size in memory.
-type Object<'a> = BTreeMap<String, &'a RawValue>;
-
-#[derive(Deserialize)]
-struct Named {
-    name: String,
-}
-
-pub struct ToolFilter<'a> {
-    rules: &'a Rules,
-    principal: &'a Principal,
-    mcp: &'a Mcp,
+pub struct AnswerFilter<'a> {
+    visible: Visible<'a>,
     is_stream: bool,
     /// The JSON so far, or the present line of a stream.
     held: BytesMut,
@@ -34,7 +21,7 @@ pub struct ToolFilter<'a> {
     after_cr: bool,
 }
 
-impl BodyFilter for ToolFilter<'_> {
+impl BodyFilter for AnswerFilter<'_> {
     fn needs_whole_body(&self) -> bool {
         !self.is_stream
     }
@@ -60,7 +47,7 @@ impl BodyFilter for ToolFilter<'_> {
     }
 }
 
-impl<'a> ToolFilter<'a> {
+impl<'a> AnswerFilter<'a> {
     /// Takes the headers that describe the unfiltered body out of `head`.
     pub fn new(
         rules: &'a Rules,
@@ -77,7 +64,7 @@ impl<'a> ToolFilter<'a> {
             head.headers.get(CONTENT_TYPE).map(|value| value.as_bytes().to_ascii_lowercase());
         let is_stream = content_type.is_some_and(|value| value.starts_with(b"text/event-stream"));
         let (held, event, after_cr) = Default::default();
-        Ok(Self { rules, principal, mcp, is_stream, held, event, after_cr })
+        Ok(Self { visible: Visible { rules, principal, mcp }, is_stream, held, event, after_cr })
     }
 
     fn end_line(&mut self, ready: &mut Vec<u8>) -> Result<(), UpstreamError> {
@@ -110,36 +97,11 @@ impl<'a> ToolFilter<'a> {
     /// It is `None` for a message that is no list of tools. One that cannot be read might be.
     fn filtered(&self, json: &[u8]) -> Result<Option<String>, UpstreamError> {
         let text = String::from_utf8_lossy(json);
-        match self.rewrite(text.trim_start_matches('\u{feff}')) {
+        match self.visible.rewrite(text.trim_start_matches('\u{feff}')) {
             Err(_) if text.contains("\"tools\"") => {
                 Err(UpstreamError::Broke("its list of tools is not one JSON-RPC message"))
             }
             rewritten => Ok(rewritten.ok().flatten()),
         }
-    }
-
-    fn rewrite(&self, json: &str) -> serde_json::Result<Option<String>> {
-        let message: Object<'_> = serde_json::from_str(json)?;
-        let Some(result) = message.get("result") else { return Ok(None) };
-        let result: Object<'_> = serde_json::from_str(result.get())?;
-        let Some(tools) = result.get("tools").filter(|tools| tools.get() != "null") else {
-            return Ok(None);
-        };
-        let mut tools: Vec<&RawValue> = serde_json::from_str(tools.get())?;
-        tools.retain(|tool| {
-            let name = serde_json::from_str(tool.get()).ok();
-            let rule = name.and_then(|Named { name }| self.mcp.tools.get(&name));
-            rule.is_some_and(|rule| {
-                could_hold(self.rules, self.principal, rule.kind(), &rule.scopes)
-            })
-        });
-        let (tools, private) = (to_raw_value(&tools)?, to_raw_value("private")?);
-        let mut result = result;
-        result.insert("tools".into(), &tools);
-        // The list now depends on who asked, so no shared cache may keep it.
-        result.entry("cacheScope".into()).and_modify(|scope| *scope = &private);
-        let (result, mut message) = (to_raw_value(&result)?, message);
-        message.insert("result".into(), &result);
-        serde_json::to_string(&message).map(Some)
     }
 }

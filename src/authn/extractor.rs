@@ -1,0 +1,163 @@
+//! Finding the credential in a request's head, whichever carrier it came in.
+
+use http::HeaderMap;
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
+
+use super::authorization::Authorization;
+use super::cookies::{SIGN_IN_COOKIE, cookies, embed_cookie};
+use super::credential::{Carrier, Credential, CredentialKind};
+use super::jwt::unverified_claims;
+use crate::config::Config;
+use crate::policy::Denial;
+use crate::token::{Keyring, looks_like_session};
+
+/// A browser can set no header on a WebSocket, but it can offer subprotocols.
+pub const SUBPROTOCOL_PREFIX: &str = "tollgate.bearer.";
+
+pub struct Extractor<'a, 'c> {
+    pub config: &'c Config,
+    pub keyring: &'c Keyring,
+    pub headers: &'a HeaderMap,
+    /// The board that the request addresses, whose embed cookie counts.
+    pub board: Option<&'c str>,
+}
+
+impl<'a> Extractor<'a, '_> {
+    /// A header wins, then the console's cookie if it counts here, a JWT cookie, and the embed cookie.
+    pub fn credential(&self, accepts_sign_in: bool) -> Result<Credential<'a>, Denial> {
+        if let Some(credential) = self.header_credential()? {
+            return Ok(credential);
+        }
+        let sign_in =
+            accepts_sign_in.then(|| self.cookie(SIGN_IN_COOKIE, CredentialKind::SignIn)).flatten();
+        let missing = if self.headers.contains_key(AUTHORIZATION) {
+            Denial::OtherScheme
+        } else {
+            Denial::NoCredential
+        };
+        let jwt =
+            || self.config.jwt_cookies().find_map(|name| self.cookie(name, CredentialKind::Jwt));
+        sign_in.or_else(jwt).or_else(|| self.embed_cookie()).unwrap_or(Err(missing))
+    }
+
+    /// Any `Bearer` counts as an attempt, unless another carrier holds a credential of ours.
+    pub fn header_credential(&self) -> Result<Option<Credential<'a>>, Denial> {
+        let authorization = Authorization::of(self.headers)?;
+        let mut others = self.in_other_carriers(authorization);
+        let Some(first) = others.next() else {
+            return match authorization.filter(|it| it.after("bearer").is_some()) {
+                Some(bearer) => Ok(Some(self.presented(bearer.bearer()?, Carrier::Authorization))),
+                None => Ok(None),
+            };
+        };
+        if others.any(|other| other.secret != first.secret)
+            || self.our_bearers().any(|other| other != first.secret)
+        {
+            return Err(Denial::MalformedCredential(
+                "the request holds two different credentials; send one",
+            ));
+        }
+        Ok(Some(first))
+    }
+
+    /// Whether a header claims to hold a credential of ours, however malformed it is.
+    pub fn finds_ours_in_headers(&self) -> bool {
+        let mut authorizations =
+            self.headers.get_all(AUTHORIZATION).iter().map(Authorization::parse);
+        self.our_bearers().next().is_some()
+            || self.in_other_carriers(None).next().is_some()
+            || authorizations.any(|it| self.in_authorization(it).is_some())
+    }
+
+    /// Each cookie that claims to be a credential of ours, in order of precedence, with its name.
+    pub fn our_cookies(&self) -> Vec<(Option<&str>, Result<Credential<'a>, Denial>)> {
+        let is_ours = |name: &&str| {
+            cookies(self.headers).any(|(found, value)| found == *name && self.is_our_jwt(value))
+        };
+        let jwts = self.config.jwt_cookies().filter(is_ours);
+        let jwts =
+            jwts.filter_map(|name| Some((Some(name), self.cookie(name, CredentialKind::Jwt)?)));
+        jwts.chain(self.embed_cookie().map(|found| (None, found))).collect()
+    }
+
+    fn in_other_carriers(
+        &self,
+        authorization: Option<Authorization<'a>>,
+    ) -> impl Iterator<Item = Credential<'a>> {
+        let values = |name| {
+            self.headers
+                .get_all(name)
+                .into_iter()
+                .filter_map(|value| str::from_utf8(value.as_bytes()).ok())
+        };
+        let named = self.config.token_headers.iter().flat_map(values).map(str::trim_ascii);
+        let named = named.filter(|text| self.config.prefix.starts(text));
+        let offered = values(&SEC_WEBSOCKET_PROTOCOL).flat_map(|line| line.split(','));
+        let offered =
+            offered.filter_map(|protocol| protocol.trim_ascii().strip_prefix(SUBPROTOCOL_PREFIX));
+        (authorization.and_then(|it| self.in_authorization(it)).into_iter())
+            .chain(named.map(|token| self.presented(token, Carrier::NamedHeader)))
+            .chain(offered.map(|secret| self.presented(secret, Carrier::Subprotocol)))
+    }
+
+    /// With any other value than a token of ours, these schemes are the app's own.
+    fn in_authorization(&self, authorization: Authorization<'a>) -> Option<Credential<'a>> {
+        let found = match authorization.after("token") {
+            Some(token) => Credential::new(CredentialKind::Token, token, Carrier::Authorization),
+            None => Credential::new(
+                CredentialKind::Token,
+                authorization.basic_secret()?,
+                Carrier::Basic,
+            ),
+        };
+        self.config.prefix.starts(&found.secret).then_some(found)
+    }
+
+    fn our_bearers(&self) -> impl Iterator<Item = &'a str> {
+        let values = self.headers.get_all(AUTHORIZATION).into_iter().map(Authorization::parse);
+        let words =
+            values.filter_map(|value| value.after("bearer")).flat_map(str::split_ascii_whitespace);
+        words.filter(|secret| match self.kind_of(secret) {
+            CredentialKind::Token => true,
+            CredentialKind::Embed => self.keyring.session_digest(secret).is_some(),
+            _ => self.is_our_jwt(secret),
+        })
+    }
+
+    fn is_our_jwt(&self, text: &str) -> bool {
+        let named = |claims| self.config.jwts.iter().any(|jwt| jwt.issuer.is_named_in(&claims));
+        !self.config.jwts.is_empty() && unverified_claims(text).is_some_and(named)
+    }
+
+    fn presented(&self, secret: &'a str, carrier: Carrier) -> Credential<'a> {
+        Credential::new(self.kind_of(secret), secret, carrier)
+    }
+
+    fn kind_of(&self, secret: &str) -> CredentialKind {
+        if self.config.prefix.starts(secret) {
+            CredentialKind::Token
+        } else if self.config.embed.is_some() && looks_like_session(secret) {
+            CredentialKind::Embed
+        } else if !self.config.jwts.is_empty() && secret.contains('.') {
+            CredentialKind::Jwt
+        } else {
+            CredentialKind::Foreign
+        }
+    }
+
+    fn embed_cookie(&self) -> Option<Result<Credential<'a>, Denial>> {
+        let possible = self.config.embed.is_some() && self.headers.contains_key(COOKIE);
+        self.cookie(&embed_cookie(self.board.filter(|_| possible)?), CredentialKind::Embed)
+    }
+
+    fn cookie(&self, name: &str, kind: CredentialKind) -> Option<Result<Credential<'a>, Denial>> {
+        let mut values =
+            cookies(self.headers).filter(|(found, value)| *found == name && !value.is_empty());
+        let (_, secret) = values.next()?;
+        // The app might read the other one.
+        Some(match values.any(|(_, other)| other != secret) {
+            true => Err(Denial::MalformedCredential("the cookie was sent twice, with two values")),
+            false => Ok(Credential::new(kind, secret, Carrier::Cookie)),
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! The requests that the gateway makes of identity providers.
+
+use std::error::Error;
+use std::time::Duration;
+
+use reqwest::{Client, ClientBuilder, Response};
+use serde::Deserialize;
+use serde_json::Value;
+use url::Url;
+
+use crate::config::CaFile;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
+const MAX_BYTES: usize = 1 << 20;
+
+/// Why a fetch failed. It never holds the URL, which may have a secret in it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct FetchError(pub String);
+
+impl From<reqwest::Error> for FetchError {
+    /// The HTTP client's own message says only that the request failed.
+    fn from(error: reqwest::Error) -> Self {
+        let error = error.without_url();
+        let chain = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
+        Self(chain.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+    }
+}
+
+impl From<&str> for FetchError {
+    fn from(cause: &str) -> Self {
+        Self(cause.into())
+    }
+}
+
+pub fn client_for(url: &Url, ca_file: Option<&CaFile>) -> ClientBuilder {
+    let client = Client::builder()
+        .timeout(TIMEOUT)
+        .user_agent(USER_AGENT)
+        .https_only(url.scheme() == "https");
+    match (ca_file, url.scheme()) {
+        (Some(ca_file), _) => client.tls_backend_preconfigured((*ca_file.tls).clone()),
+        (None, "https") => client,
+        // A machine with no certificate authorities can still fetch over plain HTTP.
+        (None, _) => client.tls_certs_only([]),
+    }
+}
+
+pub async fn get_json(url: &Url, ca_file: Option<&CaFile>) -> Result<Value, FetchError> {
+    let response = client_for(url, ca_file).build()?.get(url.clone()).send().await?;
+    read_json(response.error_for_status()?).await
+}
+
+pub async fn read_json(mut response: Response) -> Result<Value, FetchError> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await? {
+        body.extend_from_slice(&chunk);
+        if body.len() > MAX_BYTES {
+            return Err("the answer is larger than 1 MiB".into());
+        }
+    }
+    serde_json::from_slice(&body)
+        .map_err(|error| FetchError(format!("the answer is not JSON: {error}")))
+}
+
+/// What a provider says of itself (OpenID Connect Discovery 1.0, section 3).
+#[derive(Deserialize)]
+pub struct Discovery {
+    issuer: String,
+    pub jwks_uri: Url,
+}
+
+impl Discovery {
+    pub async fn fetch(issuer: &str, ca_file: Option<&CaFile>) -> Result<Self, FetchError> {
+        let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let url = Url::parse(&url).map_err(|_| "the issuer is not a URL")?;
+        let document = get_json(&url, ca_file)
+            .await
+            .map_err(|error| FetchError(format!("its discovery document: {error}")))?;
+        let found = Self::deserialize(document)
+            .map_err(|error| FetchError(format!("its discovery document: {error}")))?;
+        if found.issuer != issuer {
+            return Err(FetchError(format!(
+                "its discovery document names the issuer {:?}; the two must be the same",
+                found.issuer
+            )));
+        }
+        if url.scheme() == "https" && found.jwks_uri.scheme() != "https" {
+            return Err("its discovery document names a URL that is not https".into());
+        }
+        Ok(found)
+    }
+}

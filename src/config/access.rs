@@ -1,0 +1,44 @@
+//! `[access]`: which path parameters name a board and an organization.
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::Source;
+use crate::input::OneOrMany;
+use crate::policy::Membership;
+use crate::string_types::{Invalid, invalid};
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Table {
+    board_param: Option<Spanned<OneOrMany<String>>>,
+    organization_param: Option<String>,
+    membership: Membership,
+}
+
+pub(super) struct Access {
+    /// A board's id is the values of these, joined by `/`.
+    pub board_params: Vec<String>,
+    pub organization_param: String,
+    pub membership: Membership,
+}
+
+impl Table {
+    pub(super) fn check(self, source: &Source) -> Result<Access, Invalid> {
+        let board_params = source.optional(self.board_param, |OneOrMany(names)| {
+            let names = Vec::from_iter(names.iter().map(|name| name.trim().to_owned()));
+            let repeats = (1..names.len()).any(|at| names[..at].contains(&names[at]));
+            match names.is_empty() || repeats {
+                true => Err(invalid!("access.board_param is one name, or a list of different ones such as [\"owner\", \"repo\"]")),
+                false => Ok(names),
+            }
+        })?;
+        Ok(Access {
+            board_params: board_params.unwrap_or(vec!["boardId".into()]),
+            organization_param: self
+                .organization_param
+                .map_or("organizationId".into(), |name| name.trim().into()),
+            membership: self.membership,
+        })
+    }
+}

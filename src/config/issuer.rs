@@ -1,0 +1,154 @@
+//! Whose JWTs count, and where their keys come from.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use serde_json::Value;
+use url::Url;
+
+use super::{CaFile, Source};
+use crate::input::read_text;
+use crate::string_types::{Invalid, invalid};
+use crate::token::Secret;
+
+#[derive(Clone, PartialEq)]
+pub struct Issuer {
+    /// It is `None` if `iss` is not checked.
+    pub name: Option<String>,
+    pub key: JwtKey,
+    pub ca_file: Option<CaFile>,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum JwtKey {
+    Secret(Secret),
+    Pem(String),
+    Published(Url),
+    /// At the `jwks_uri` of this issuer's OpenID Connect discovery document.
+    Discovered(String),
+}
+
+/// The settings that say where an issuer's keys are.
+#[derive(Default)]
+pub(super) struct KeySettings {
+    pub secret: Option<Secret>,
+    pub public_key_file: Option<PathBuf>,
+    pub jwks_url: Option<String>,
+    pub ca_file: Option<PathBuf>,
+}
+
+/// A claim's name, or a JSON pointer if it starts with `/`.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(from = "String")]
+pub struct Claim(String);
+
+impl From<String> for Claim {
+    fn from(name: String) -> Self {
+        Self(name.trim().into())
+    }
+}
+
+impl Claim {
+    pub fn named(name: &str) -> Self {
+        Self(name.into())
+    }
+
+    /// It is null if the claim is absent.
+    pub fn of<'a>(&self, claims: &'a Value) -> &'a Value {
+        match self.0.starts_with('/') {
+            true => claims.pointer(&self.0).unwrap_or(&Value::Null),
+            false => &claims[&self.0],
+        }
+    }
+}
+
+pub(super) fn web_url(text: &str) -> Option<Url> {
+    Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
+}
+
+impl Issuer {
+    /// `table` is the name that messages give to the table of these settings.
+    pub(super) fn check(
+        table: &str,
+        name: Option<&str>,
+        keys: KeySettings,
+        source: &Source,
+    ) -> Result<Self, Invalid> {
+        let name = name.map(str::trim);
+        let key = match (keys.secret, keys.public_key_file, keys.jwks_url, name) {
+            (.., Some("")) => return Err(invalid!("{table}.issuer must not be empty")),
+            (Some(secret), None, None, _) if secret.expose().is_empty() => {
+                return Err(invalid!("{table}.secret is empty"));
+            }
+            (Some(secret), None, None, _) => JwtKey::Secret(secret),
+            (None, Some(path), None, _) => {
+                let key = JwtKey::Pem(read_text(&source.file(&path), 1)?);
+                let wrong =
+                    || invalid!("{} holds no RSA, EC or Ed25519 public key in PEM", path.display());
+                JwtKey::algorithms_of(&key.decoding_key().ok_or_else(wrong)?)
+                    .map_err(|why| invalid!("{} can verify no JWT: {why}", path.display()))?;
+                key
+            }
+            (None, None, _, None) => {
+                return Err(invalid!(
+                    "issuer = false needs secret or public_key_file: published keys may sign for other issuers too"
+                ));
+            }
+            (None, None, Some(url), _) => JwtKey::Published(
+                web_url(&url)
+                    .ok_or_else(|| invalid!("{table}.jwks_url must be an http or https URL"))?,
+            ),
+            (None, None, None, Some(name)) if web_url(name).is_some() => {
+                JwtKey::Discovered(name.into())
+            }
+            _ => {
+                return Err(invalid!(
+                    "[{table}] needs exactly one of secret, public_key_file and jwks_url, or else an issuer that is a URL, for discovery"
+                ));
+            }
+        };
+        if keys.ca_file.is_some() && key.decoding_key().is_some() {
+            return Err(invalid!(
+                "{table}.ca_file is for fetching keys, and these are not fetched; remove it"
+            ));
+        }
+        key.warning(table).into_iter().for_each(|warning| source.note(warning));
+        Ok(Self { name: name.map(Into::into), key, ca_file: CaFile::read(keys.ca_file, source)? })
+    }
+
+    /// Whether these claims say that they are from this issuer, rightly or not.
+    pub fn is_named_in(&self, claims: &Value) -> bool {
+        self.name.as_ref().is_none_or(|name| holds(&claims["iss"], name))
+    }
+}
+
+/// Whether a claim is this text, or a list that has it.
+pub fn holds(claim: &Value, text: &str) -> bool {
+    claim.as_array().map_or(claim == text, |list| list.iter().any(|item| item == text))
+}
+
+impl JwtKey {
+    /// It is `None` for a published key set, or for text that is no key.
+    pub fn decoding_key(&self) -> Option<jsonwebtoken::DecodingKey> {
+        use jsonwebtoken::DecodingKey as Key;
+        match self {
+            Self::Secret(secret) => Key::from_secret(secret.expose().as_bytes()).ok(),
+            Self::Pem(pem) if pem.contains("PRIVATE KEY") => None,
+            Self::Pem(pem) => [Key::from_rsa_pem, Key::from_ec_pem, Key::from_ed_pem]
+                .iter()
+                .find_map(|read| read(pem.as_bytes()).ok()),
+            Self::Published(_) | Self::Discovered(_) => None,
+        }
+    }
+
+    /// A published key is judged when it is fetched, and the log has its warning.
+    fn warning(&self, table: &str) -> Option<String> {
+        if matches!(self, Self::Secret(secret) if secret.expose().contains("-----BEGIN ")) {
+            let harm = "so whoever has that key can forge JWTs; use public_key_file";
+            return Some(format!("{table}.secret holds a key in PEM but is used for HMAC, {harm}"));
+        }
+        let setting = if matches!(self, Self::Secret(_)) { "secret" } else { "public_key_file" };
+        Self::weakness_of(&self.decoding_key()?)
+            .map(|weakness| format!("{table}.{setting} {weakness}"))
+    }
+}
