@@ -31,15 +31,20 @@ install_packages() {
     $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >&2
 }
 
+# install_python FOLDER REQUIREMENTS
+install_python() {
+    cmp -s "$2" "$1/requirements.txt" && return
+    echo "Installing Python packages into $1" >&2
+    python3 -m venv --clear "$1"
+    "$1/bin/pip" install --quiet -r "$2"
+    cp "$2" "$1/requirements.txt"
+}
+
 # The programs that tests drive the gateway with, and their linters, go under target/tools.
 install_peers() {
     tools=target/tools
-    if ! cmp -s tests/peers/requirements.txt $tools/python/requirements.txt; then
-        echo "Installing Python packages into $tools/python" >&2
-        python3 -m venv --clear $tools/python
-        $tools/python/bin/pip install --quiet -r tests/peers/requirements.txt
-        cp tests/peers/requirements.txt $tools/python/
-    fi
+    install_python $tools/python tests/peers/requirements.txt
+    install_python $tools/python-mcp1 tests/peers/requirements-mcp1.txt
     if ! cmp -s tests/peers/package-lock.json $tools/node/installed.json; then
         echo "Installing Node packages into $tools/node" >&2
         mkdir -p $tools/node
@@ -69,6 +74,8 @@ for purpose in "$@"; do
         need npm npm
         [ -n "$(find /usr/lib -name libnss_wrapper.so -print -quit)" ] || missing="$missing libnss-wrapper"
         need curl curl
+        need git git
+        need haproxy haproxy
         need openssl openssl
         ;;
     lint)

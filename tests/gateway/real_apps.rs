@@ -29,7 +29,16 @@ pub fn revoking<'a>(peer: &'a mut Command, rig: &Rig, token: &Token) -> &'a mut 
 }
 
 #[test]
-fn radicale_serves_a_caldav_client_as_the_example_sets_it_up() {
+fn radicale_serves_a_caldav_client_with_a_bearer_token() {
+    radicale_serves_as_the_example_sets_it_up("bearer");
+}
+
+#[test]
+fn radicale_serves_a_caldav_client_with_a_password() {
+    radicale_serves_as_the_example_sets_it_up("password");
+}
+
+fn radicale_serves_as_the_example_sets_it_up(carrier: &str) {
     let (rig, port) = (Rig::empty(String::new(), ""), free_port());
     let example = |name| {
         std::fs::read_to_string(project("examples/radicale").join(name))
@@ -49,7 +58,12 @@ fn radicale_serves_a_caldav_client_as_the_example_sets_it_up() {
         ["user-1 --preset read_write", "user-1 --preset read_only", "user-2 --preset read_write"]
             .map(|flags| rig.mint(&format!("--kind pat --user {flags}")));
     gateway.call("MKCALENDAR /user-2/work/", &stranger).is(201);
-    passes(&mut peer("caldav_client.py", &[&gateway.url(), &writer, &reader, &stranger]));
+    let revoked = rig.personal_token("user-1");
+    rig.revoke(&revoked);
+    passes(&mut peer(
+        "caldav_client.py",
+        &[carrier, &gateway.url(), &writer, &reader, &stranger, &revoked],
+    ));
 }
 
 #[test]

@@ -1,5 +1,5 @@
-"""Uses a calendar through the gateway. Arguments: URL, then a writer's, a reader's and a
-stranger's token."""
+"""Uses a calendar through the gateway. Arguments: bearer|password, URL, then a writer's, a
+reader's, a stranger's and a revoked token."""
 
 import sys
 from datetime import UTC, datetime
@@ -7,11 +7,13 @@ from datetime import UTC, datetime
 import caldav
 from caldav.lib.error import AuthorizationError
 
-url, writer, reader, stranger = sys.argv[1:]
+carrier, url, writer, reader, stranger, revoked = sys.argv[1:]
 
 
 def client(token, **more):
-    return caldav.DAVClient(url, password=token, auth_type="bearer", require_tls=False, **more)
+    # Given only a name and a password, the client picks its scheme from the challenge.
+    login = {"bearer": {"auth_type": "bearer"}, "password": {"username": "anyone"}}[carrier]
+    return caldav.DAVClient(url, password=token, require_tls=False, **login, **more)
 
 
 def refused(action):
@@ -40,6 +42,7 @@ assert refused(lambda: seen.save_event(dtstart=start, dtend=end, summary="Not al
 posing = client(stranger, headers={"X-Remote-User": "user-1"})
 assert str(posing.principal().url).endswith("/user-2/")
 assert refused(lambda: posing.calendar(url=calendar.url).events())
+assert refused(lambda: client(revoked).principal())
 
 moved = f"{calendar.url}moved.ics"
 assert principal.client.request(event.url, "MOVE", headers={"Destination": moved}).status == 201
