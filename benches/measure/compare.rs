@@ -1,5 +1,6 @@
 //! Proxies side by side, in interleaved rounds.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use crate::chart;
@@ -109,6 +110,9 @@ pub fn kinds() {
     })
     .concat();
     let board = stage.mint("bat", "b1", TOKENS);
+    let basic = Vec::from_iter(
+        board.iter().map(|token| format!("Basic {}", BASE64_STANDARD.encode(format!("x:{token}")))),
+    );
     let routes = |count: usize| {
         String::from_iter((12..count).map(|n| {
             format!(
@@ -127,6 +131,7 @@ pub fn kinds() {
         &[
             stage.target("Board token, 20 routes", &routes(20), &board),
             stage.target("Board token, 2,000 routes", &routes(2000), &board),
+            stage.target("Board token, by Basic", &routes(20), &basic),
             stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
             stage.target("Enterprise token", "", &stage.mint("eat", "o1", TOKENS)),
             stage.target("Service token", "", &stage.mint("service", "", TOKENS)),

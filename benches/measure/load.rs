@@ -39,11 +39,17 @@ impl Run {
 }
 
 impl Target {
+    /// A credential with no scheme before it is sent as a bearer.
     pub fn new(name: &'static str, address: SocketAddr, process: u32, bearers: &[String]) -> Self {
         let file = tempfile::NamedTempFile::new().unwrap();
+        let bearers = Vec::from_iter(
+            bearers
+                .iter()
+                .map(|it| if it.contains(' ') { it.clone() } else { format!("Bearer {it}") }),
+        );
         std::fs::write(&file, bearers.join("\n")).unwrap();
         pin(process, "0");
-        Self { name, address, process, status: 200, bearers: bearers.to_vec(), file }
+        Self { name, address, process, status: 200, bearers, file }
     }
 
     /// Sends each bearer once, and checks each answer. Gives the requests a second.
@@ -113,7 +119,9 @@ impl Target {
 
     fn ask(&self, connection: &mut Connection, bearer: &str) {
         connection
-            .ask(&Request::new(self.address, &format!("GET {PATH}")).bearer(bearer))
+            .ask(
+                &Request::new(self.address, &format!("GET {PATH}")).header("Authorization", bearer),
+            )
             .unwrap()
             .is(self.status);
     }

@@ -98,7 +98,7 @@ impl Review<'_> {
         let cookies = routes().find(is_open).filter(|_| !upstream.drop_cookies).map(|route| {
             format!("the upstream {name} is sent a secret, and {} is {}: a session cookie that the app gives to a token would work there, with no scopes and after revocation; set drop_cookies = true", route.label(), if route.exposure == Exposure::Optional { "optional" } else { "public" })
         });
-        let sockets = routes().find(|route| route.upgrade.is_none() && route.read.is_some() && route.write.is_some()).map(|route| {
+        let sockets = routes().find(|route| route.upgrade.is_none() && route.read.is_some()).map(|route| {
             format!("the upstream {name} is sent a secret, and {} has no upgrade rule: a read-only token may open a WebSocket there and do all that the secret can; set upgrade", route.label())
         });
         cookies.into_iter().chain(sockets).collect()

@@ -196,9 +196,9 @@ impl From<Denial> for Problem {
                 unavailable("The keys of the JWT's issuer could not be fetched; try again shortly")
                     .coded("KEYS_UNAVAILABLE")
             }
-            Denial::CrossSite => {
-                forbidden("A write that a cookie authenticates must come from this site".into())
-            }
+            Denial::CrossSite => forbidden(
+                "A write that a cookie or Basic authenticates must come from this site".into(),
+            ),
             Denial::Address => forbidden("The token is not allowed from this address".into()),
             Denial::Suspended => {
                 forbidden("The account is suspended".into()).coded("ACCOUNT_SUSPENDED")

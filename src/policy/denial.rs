@@ -27,7 +27,7 @@ pub enum Denial {
     NeedsSetting(&'static str, &'static str),
     #[error("no credential was sent")]
     NoCredential,
-    #[error("the Authorization header is not `Bearer <token>`")]
+    #[error("the Authorization header holds no token of ours")]
     OtherScheme,
     #[error("{0}")]
     MalformedCredential(&'static str),

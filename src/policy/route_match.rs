@@ -19,11 +19,19 @@ pub struct RouteMatch<'a> {
 
 impl<'a> RouteMatch<'a> {
     pub(super) fn new(route: &'a Route, index: usize, target: &Target<'a>) -> Result<Self, Denial> {
+        // An app that decodes before it cuts off `;parameters` reads `a%3Bb` as `a`. Ids with a `;`
+        // work only as one whole segment of a plain route, where that has always been allowed.
+        let is_plain = !route.lenient && route.board_at.len() < 2 && route.mount.is_root();
         let id = |at: usize| {
-            let whole = target.segments[at].as_id().ok_or(AMBIGUOUS_ID)?;
+            let whole = target.segments[at]
+                .as_id()
+                .filter(|id| is_plain || !id.contains(';'))
+                .ok_or(AMBIGUOUS_ID)?;
             match &route.path.parts[at] {
                 Part::Parameter(_, around) if !around.is_empty() => {
-                    let value = around.strip(&whole).filter(|value| value.trim() == *value);
+                    let value = around
+                        .strip(&whole)
+                        .filter(|value| value.trim() == *value && !value.contains(';'));
                     Ok(value.ok_or(AMBIGUOUS_ID)?.to_owned().into())
                 }
                 _ => Ok(whole),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::rig::{Ran, Rig, project};
+use crate::rig::{Gateway, Ran, Rig, project};
 
 fn import(rig: &Rig, document: impl AsRef<[u8]>, flags: &str) -> (Ran, String) {
     let _ = std::fs::remove_file(rig.path("tollgate.toml"));
@@ -32,7 +32,7 @@ fn a_document_becomes_routes_that_work_and_notes_on_the_rest() {
         written + "[server]\nlisten = \"127.0.0.1:0\"\nadmin_listen = \"127.0.0.1:0\"",
     );
     let (gateway, token) = (rig.serve(), rig.mint("--kind bat --board p1"));
-    gateway.request("GET /api/v2/health").send().is(200);
+    gateway.request("GET /api/v2/health").send().is(401);
     for (line, status) in [
         ("GET /api/v2/projects/p1/tasks", 200),
         ("GET /api/v2/projects/p1/files/a.pdf", 200),
@@ -142,4 +142,93 @@ fn yaml_as_people_write_it_gives_the_same_route() {
         let (ran, written) = import(&rig, document, "");
         assert_eq!(written, clean, "{document}: {ran:?}");
     }
+}
+
+/// A gateway on the routes that `paths` give, with `top` laid over the document.
+fn serve_imported(rig: &Rig, mut top: Value, paths: Value, flags: &str) -> (Ran, Gateway) {
+    (top["openapi"], top["paths"]) = ("3.0.3".into(), paths);
+    let (ran, written) = import(rig, top.to_string(), flags);
+    assert_eq!(ran.code, 0, "{ran:?}");
+    rig.write(
+        "tollgate.toml",
+        written + "[server]\nlisten = \"127.0.0.1:0\"\nadmin_listen = \"127.0.0.1:0\"",
+    );
+    (ran, rig.serve())
+}
+
+#[test]
+fn nothing_is_public_unasked_and_never_more_than_the_document_opens() {
+    let rig = Rig::empty(String::new(), "");
+    let closed = json!({ "security": [{ "key": [] }] });
+    let marked = json!([{ "name": "key", "in": "path", "x-multi-segment": true }]);
+    let paths = json!({ "/{name}.png": { "get": {} }, "/news": { "get": {}, "delete": closed }, "/v/{a}.{b}": { "get": {} },
+        "/f/{path}": { "get": {} }, "/m/{key}": { "get": { "parameters": marked } } });
+    let open = ["GET /a.png", "GET /news", "GET /f/a", "GET /m/a/b"];
+    let never = [
+        "DELETE /a.png",
+        "GET /admin",
+        "DELETE /news",
+        "OPTIONS /news",
+        "GET /v/a",
+        "GET /f/a/b",
+        "GET /f",
+        "GET /m",
+    ];
+    for (flags, status, summary) in
+        [("", 401, "Open:     nothing; 5 operations"), ("--allow-public", 200, "GET /{name}.png")]
+    {
+        let (ran, gateway) = serve_imported(&rig, json!({ "security": [] }), paths.clone(), flags);
+        assert!(ran.stdout.contains(summary), "{ran:?}");
+        open.iter().for_each(|line| drop(gateway.request(line).send().is(status)));
+        never.iter().for_each(|line| drop(gateway.request(line).send().is(401)));
+        gateway.request("GET /news").header("Upgrade", "websocket").send().is(401);
+    }
+}
+
+#[test]
+fn a_repository_is_pinned_with_its_owner_and_a_file_path_has_slashes() {
+    let rig = Rig::empty(String::new(), "");
+    let get = json!({ "get": { "tags": ["code"] } });
+    let paths = json!({ "/repos/{owner}/{repo}": get, "/repos/{owner}/{repo}/contents/{filepath}": get, "/users/{owner}": get,
+        "/reports/{report_id}": get, "/reports/{report_id}/a": get, "/reports/{report_id}/b": get });
+    let servers = json!({ "servers": [{ "url": "https://x.example/{base}", "variables": { "base": { "default": "/api/v1" } } }] });
+    for flags in ["", "--board-param owner --board-param repo"] {
+        let (ran, gateway) = serve_imported(&rig, servers.clone(), paths.clone(), flags);
+        assert!(
+            ran.stdout.contains("2 routes; board tokens are pinned on {owner}/{repo}"),
+            "{ran:?}"
+        );
+        let token = rig.mint("--kind bat --board alice/api");
+        for (path, status) in [
+            ("repos/alice/api/contents/src/main.rs", 200),
+            ("repos/bob/api", 404),
+            ("users/alice", 403),
+            ("reports/1", 403),
+        ] {
+            gateway.call(&format!("GET /api/v1/{path}"), &token).is(status);
+        }
+    }
+}
+
+#[test]
+fn read_only_is_usable_and_cannot_write_whatever_the_documents_scopes() {
+    let rig = Rig::empty(String::new(), "");
+    let needing = |scope: &str| json!({ "security": [{ "oauth": [scope] }] });
+    let paths = json!({ "/work": { "get": needing("read:work"), "delete": needing("read:work") }, "/search": { "post": needing("read:work") },
+        "/all": { "get": needing("api"), "post": needing("api") } });
+    let (ran, gateway) = serve_imported(&rig, json!({}), paths, "");
+    assert!(ran.stderr.contains("POST /search: it needs only a read scope"), "{ran:?}");
+    let [reader, writer] = ["read_only", "read_write"]
+        .map(|preset| rig.mint(&format!("--kind pat --user me --preset {preset}")));
+    for (line, status) in [
+        ("GET /work", 200),
+        ("POST /search", 200),
+        ("GET /all", 200),
+        ("DELETE /work", 403),
+        ("POST /all", 403),
+    ] {
+        gateway.call(line, &reader).is(status);
+        gateway.call(line, &writer).is(200);
+    }
+    gateway.request("GET /work").bearer(&reader).header("Upgrade", "websocket").send().is(403);
 }

@@ -1,6 +1,7 @@
 //! The app's own JWTs.
 
 mod keys;
+mod providers;
 
 use std::sync::{Arc, Mutex};
 

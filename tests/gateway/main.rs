@@ -25,6 +25,7 @@ macro_rules! on_both_engines {
 
 mod browsers;
 mod cache;
+mod carriers;
 mod commands;
 mod configuration;
 mod console;
@@ -48,12 +49,15 @@ mod manual;
 mod matrix;
 mod mcp;
 mod model;
+mod mounts;
 mod operations;
 mod parsers;
 mod real_apps;
+mod real_clients;
 mod relaying;
 mod revocation;
 mod rig;
+mod routes;
 mod secrets;
 mod service_tokens;
 mod store;

@@ -245,3 +245,36 @@ fn a_list_of_tools_is_filtered_or_refused_but_never_passed_whole() {
         assert!(!text.contains("hidden") && text.contains("watch") == (status == 200), "{text}");
     }
 }
+
+#[test]
+fn a_refusal_may_be_a_json_rpc_error_and_a_method_may_be_open() {
+    let settings =
+        "path = \"/mcp\"\n[routes.mcp]\nrefusals = \"jsonrpc\"\nopen_methods = [\"tasks/get\"]";
+    let rig = Rig::sqlite(&ROUTE.replace("path = \"/mcp\"", settings));
+    let (gateway, board) = (rig.serve(), rig.board_token("b1"));
+    let refused = gateway
+        .post("/mcp", &board, call("list_meetings", json!({ "boardId": "b2" })))
+        .is(200)
+        .json();
+    assert_eq!(
+        (&refused["id"], &refused["error"]["data"]["code"]),
+        (&json!(1), &json!("RESOURCE_NOT_FOUND"))
+    );
+    gateway
+        .post("/mcp", &board, json!({ "id": "a", "method": "prompts/list" }))
+        .is(200)
+        .says("\"error\"");
+    gateway.post("/mcp", &board, json!({ "method": "prompts/list" })).is(403);
+    gateway.post("/mcp", "wrong", call("profile", json!({}))).is(401);
+    let open = gateway
+        .request("POST /mcp")
+        .bearer(&board)
+        .json(&json!({ "id": 1, "method": "tasks/get" }));
+    open.clone().header("Mcp-Session-Id", "theirs").send().is(404);
+    assert_eq!(rig.app.hits(), 0);
+    assert_eq!(open.send().app_saw("x-tollgate-auth-type"), ["board_token"]);
+    crate::rig::does_not_load(
+        r#"routes = [{ path = "/m", mcp.open_methods = ["tools/call"] }]"#,
+        "cannot hold tools/call",
+    );
+}

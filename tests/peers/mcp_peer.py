@@ -12,10 +12,9 @@ import sys
 from contextlib import asynccontextmanager
 
 import httpx2
+from mcp import Client, MCPError
 from mcp.client.streamable_http import streamable_http_client
 from mcp.server.mcpserver import Context, MCPServer
-
-from mcp import Client, MCPError
 
 # The handshake of the 2025 revisions, with sessions; and the present one, with none.
 MODES = ["legacy", "auto"]

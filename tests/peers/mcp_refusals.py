@@ -10,9 +10,8 @@ import sys
 from contextlib import asynccontextmanager
 from importlib.metadata import version
 
-from mcp.client.streamable_http import streamable_http_client
-
 import mcp
+from mcp.client.streamable_http import streamable_http_client
 
 mode, server_url, url, board_token, personal_token, *revoke = sys.argv[1:]
 assert version("mcp").startswith("1." if mode == "1" else "2.")
@@ -20,7 +19,6 @@ statuses = []
 
 if mode == "1":
     from httpx import AsyncClient, HTTPStatusError
-
     from mcp import McpError as Refused
 
     Unauthorized = HTTPStatusError
@@ -31,7 +29,6 @@ if mode == "1":
             yield client, (await client.initialize()).capabilities
 else:
     from httpx2 import AsyncClient
-
     from mcp import MCPError as Refused
 
     Unauthorized = Refused

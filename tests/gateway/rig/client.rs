@@ -29,6 +29,12 @@ impl Request {
         self.header("Authorization", &format!("Bearer {secret}"))
     }
 
+    pub fn basic(self, user: &str, password: &str) -> Self {
+        let pair =
+            base64::Engine::encode(&base64::prelude::BASE64_STANDARD, format!("{user}:{password}"));
+        self.header("Authorization", &format!("Basic {pair}"))
+    }
+
     pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
         let body = body.into();
         Self { body: body.clone(), ..self }.header("Content-Length", &body.len().to_string())

@@ -5,6 +5,7 @@ mod client;
 mod clock;
 mod gateway;
 mod process;
+mod provider;
 mod relay;
 mod services;
 pub mod soak;
@@ -20,6 +21,7 @@ pub use client::{Connection, Reply, Request};
 pub use clock::Clocks;
 pub use gateway::Gateway;
 pub use process::{Process, free_port};
+pub use provider::Provider;
 pub use relay::{Flow, Relay};
 use serde_json::{Value, json};
 pub use services::{OpenTransaction, Postgres, Redis, pgbouncer, query};
@@ -342,4 +344,12 @@ pub fn checksum(text: &str) -> String {
 pub fn made_up_token(number: usize) -> String {
     let body = format!("tg_bat_{number:038}");
     format!("{body}{}", checksum(&body))
+}
+
+/// Fails unless `check` refuses the overlay with this message, and with its file and line.
+#[track_caller]
+pub fn does_not_load(overlay: &str, message: &str) {
+    let ran = Rig::empty(Rig::store_for(Engine::Sqlite), overlay).run("check");
+    ran.fails(1, message);
+    ran.fails(1, "tollgate.toml:");
 }
