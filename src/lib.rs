@@ -24,6 +24,7 @@ mod redact;
 mod server;
 mod store;
 mod string_types;
+mod sync;
 mod time;
 mod token;
 mod transport;

@@ -13,6 +13,7 @@ mod bare;
 mod chart;
 mod compare;
 mod fleet;
+mod imports;
 mod load;
 mod peers;
 #[expect(dead_code, unused_imports, reason = "the tests use more of it")]
@@ -22,16 +23,19 @@ mod scale;
 mod stage;
 mod stages;
 mod streams;
+mod sync;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 8] = [
+const PARTS: [(&str, fn()); 10] = [
     ("compare", compare::with_peers),
     ("kinds", compare::kinds),
     ("stages", stages::run),
     ("scale", scale::run),
     ("streams", streams::run),
+    ("sync", sync::run),
+    ("imports", imports::run),
     ("fleet", fleet::run),
     ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),

@@ -10,6 +10,7 @@ mod health;
 mod init;
 mod output;
 mod sample_app;
+mod sync;
 mod token;
 
 use std::io;
@@ -54,6 +55,8 @@ enum Command {
     Serve,
     /// Load users, organizations and boards from a TOML or JSON file
     Apply(apply::Arguments),
+    /// Read the directory from the app's database once, as [sync] says
+    Sync(sync::Arguments),
     /// Create, list, revoke and rotate tokens
     #[command(subcommand)]
     Token(token::Command),
@@ -125,6 +128,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Check => check::run(context)?,
         Command::Serve => serve(context).await?,
         Command::Apply(arguments) => apply::run(context, arguments).await?,
+        Command::Sync(arguments) => return sync::run(context, arguments).await,
         Command::Token(command) => token::run(context, command).await?,
         Command::Audit(owner) => token::audit(context, owner).await?,
         Command::Explain(arguments) => return explain::run(context, arguments).await,

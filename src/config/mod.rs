@@ -7,6 +7,7 @@ mod cors;
 mod embed;
 mod endpoints;
 mod environment;
+mod imports;
 mod issuer;
 mod jwt;
 mod key_strength;
@@ -17,6 +18,7 @@ mod rule;
 mod server;
 mod source;
 mod store;
+pub mod sync;
 mod template;
 mod tls;
 mod tokens;
@@ -33,6 +35,7 @@ pub use cors::Cors;
 pub use embed::Embed;
 pub use endpoints::MovableEndpoint;
 pub use environment::{admin_key, master_keys, read_key};
+pub use imports::{ImportFormat, KeyCarrier, KeyHash};
 pub use issuer::{Claim, Issuer, JwtKey, holds};
 pub use jwt::Jwt;
 pub use origin::Origin;
@@ -82,6 +85,8 @@ pub struct Config {
     pub cors: Option<Cors>,
     pub jwts: Vec<Jwt>,
     pub embed: Option<Embed>,
+    pub imports: Vec<ImportFormat>,
+    pub sync: Option<sync::SyncSettings>,
     /// The certificates and keys that it names, which a reload reads again.
     pub files: Vec<PathBuf>,
     /// What is allowed but probably not meant.
@@ -104,6 +109,8 @@ struct File {
     cors: Option<Spanned<Cors>>,
     jwt: Option<Spanned<OneOrMany<jwt::Table>>>,
     embed: Option<Spanned<Embed>>,
+    imports: BTreeMap<String, Spanned<imports::Table>>,
+    sync: Option<Spanned<sync::Table>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -175,6 +182,10 @@ impl Config {
             let message = "embed.scopes holds no scope that a route names";
             return Err(source.document.error(&span, message));
         }
+        let imports = file
+            .imports
+            .into_iter()
+            .map(|(name, table)| source.at(table, |table| table.check(name)));
         let per_minute = Quota { count: 600, period: std::time::Duration::from_secs(60) };
         let mut config = Self {
             store: file.store.check(&source)?,
@@ -184,6 +195,8 @@ impl Config {
             redis_url,
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
+            imports: imports.collect::<Result<_, _>>()?,
+            sync: source.optional(file.sync, |table| table.check(&source))?,
             jwts,
             token_headers,
             files: source.files(),

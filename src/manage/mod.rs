@@ -3,6 +3,7 @@
 
 mod actor;
 mod directory;
+pub mod import;
 mod keys;
 mod minting;
 mod sessions;

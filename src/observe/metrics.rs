@@ -31,6 +31,7 @@ pub struct Metrics {
     pub reloads: IntCounter,
     pub reload_failed: IntGauge,
     pub log_dropped: IntCounter,
+    pub would_refuse: IntCounterVec,
 }
 
 words! {
@@ -122,6 +123,11 @@ impl Metrics {
         let log_dropped =
             counter("log_lines_dropped_total", "Log lines dropped because the reader was too slow");
         Self {
+            would_refuse: counters(
+                "would_refuse_total",
+                "Requests that observe mode let through",
+                &["route", "code"],
+            ),
             requests,
             log_dropped,
             reload_failed,

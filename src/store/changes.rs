@@ -18,6 +18,8 @@ pub enum ChangedRecord {
     Board(BoardId),
     /// A token, an embed session or a sign-in.
     Credential(RecordId),
+    /// The set of them has grown.
+    ImportedKeys,
     Everything,
 }
 

@@ -12,13 +12,24 @@ use crate::time::Timestamp;
 /// A store's format is the number of these that it has had. A released one is never edited.
 const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_format_1.sql")];
 
+/// Tables that earlier releases can ignore. They are counted apart from the format, because a
+/// release exits on a format that it does not know, and a fleet upgrades one gateway at a time.
+const ADDITIONS: [&str; 3] = [
+    include_str!("../../migrations/additions/0001_events.sql"),
+    include_str!("../../migrations/additions/0002_sync.sql"),
+    include_str!("../../migrations/additions/0003_imported_keys.sql"),
+];
+
 impl Store {
     pub async fn migrate(&self) -> Result<()> {
         if let Location::Sqlite(path) = self.location() {
             create_private(path).map_err(|error| self.refused(error))?;
         }
-        let format = self.read().await?.format().await;
-        if format.map_err(|error| self.explain(error))? == MIGRATIONS.len() {
+        let is_current = async {
+            let mut db = self.read().await?;
+            Ok(db.format().await? == MIGRATIONS.len() && db.additions().await? >= ADDITIONS.len())
+        };
+        if is_current.await.map_err(|error| self.explain(error))? {
             return Ok(());
         }
         self.upgrade().await.map_err(|error| self.explain(error))
@@ -46,6 +57,17 @@ impl Store {
             let insert = "INSERT INTO tollgate_formats (format, at) VALUES (?, ?)";
             db.run(sql!(insert, format, Timestamp::now())).await?;
         }
+        db.run(sql!("CREATE TABLE IF NOT EXISTS tollgate_additions (number BIGINT PRIMARY KEY, at BIGINT NOT NULL)")).await?;
+        let done = db.additions().await?;
+        for (number, addition) in (1_i64..).zip(ADDITIONS).skip(done) {
+            db.run(sql!(addition)).await?;
+            db.run(sql!(
+                "INSERT INTO tollgate_additions (number, at) VALUES (?, ?)",
+                number,
+                Timestamp::now()
+            ))
+            .await?;
+        }
         db.commit_after(Sql::default()).await
     }
 
@@ -72,12 +94,23 @@ impl Store {
 }
 
 impl Db {
-    async fn format(&mut self) -> Result<usize> {
+    async fn has_table(&mut self, name: &str) -> Result<bool> {
         let exists = match self.store.is_postgres() {
-            true => sql!("SELECT 1 WHERE to_regclass('tollgate_formats') IS NOT NULL"),
-            false => sql!("SELECT 1 FROM sqlite_master WHERE name = 'tollgate_formats'"),
+            true => sql!("SELECT 1 WHERE to_regclass(?) IS NOT NULL", name),
+            false => sql!("SELECT 1 FROM sqlite_master WHERE name = ?", name),
         };
-        if self.all(exists).await?.is_empty() {
+        Ok(!self.all(exists).await?.is_empty())
+    }
+
+    async fn additions(&mut self) -> Result<usize> {
+        match self.has_table("tollgate_additions").await? {
+            true => Ok(self.all(sql!("SELECT number FROM tollgate_additions")).await?.len()),
+            false => Ok(0),
+        }
+    }
+
+    async fn format(&mut self) -> Result<usize> {
+        if !self.has_table("tollgate_formats").await? {
             return Ok(0);
         }
         let formats =

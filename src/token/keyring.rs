@@ -12,6 +12,13 @@ use crate::string_types::{Invalid, invalid};
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Digest(pub [u8; 32]);
 
+impl Digest {
+    pub fn start(self) -> i64 {
+        let [a, b, c, d, e, f, g, h, ..] = self.0;
+        i64::from_be_bytes([a, b, c, d, e, f, g, h])
+    }
+}
+
 /// The current master key, and earlier ones whose tokens still work.
 pub struct Keyring {
     current: Key,
@@ -82,6 +89,13 @@ impl Keyring {
     pub fn session_digest(&self, secret: &str) -> Option<Digest> {
         let key = looks_like_session(secret).then(|| self.tagger(secret))??;
         Some(key.digest(secret.as_bytes()))
+    }
+
+    /// The digests that the store may hold for an imported key, the current master key's first.
+    /// `hash` is the SHA-256 or SHA-512 of the key, which is all that some apps keep.
+    pub fn import_digests(&self, hash: &[u8]) -> impl Iterator<Item = Digest> {
+        let input = [b"\0import\0", hash].concat();
+        self.keys().map(move |key| key.digest(&input))
     }
 
     /// Key material for another purpose, from the current key first and then the earlier ones.

@@ -23,6 +23,7 @@ macro_rules! on_both_engines {
     )+};
 }
 
+mod adopting;
 mod browsers;
 mod cache;
 mod carriers;
@@ -40,6 +41,7 @@ mod formats;
 mod framing;
 mod http2;
 mod identity;
+mod imported_keys;
 mod importing;
 mod jwts;
 mod limits;
@@ -50,6 +52,7 @@ mod matrix;
 mod mcp;
 mod model;
 mod mounts;
+mod observing;
 mod operations;
 mod parsers;
 mod real_apps;
@@ -60,8 +63,10 @@ mod rig;
 mod routes;
 mod secrets;
 mod service_tokens;
+mod sign_in;
 mod store;
 mod streams;
+mod sync;
 mod targets;
 mod tls;
 mod upstreams;

@@ -1,0 +1,3 @@
+//! sync
+
+pub fn run() {}

@@ -1,0 +1,1 @@
+CREATE TABLE tollgate_synced (id TEXT PRIMARY KEY);

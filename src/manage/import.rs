@@ -1,0 +1,1 @@
+//! Taking over keys that the app issued.
