@@ -9,6 +9,10 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use crate::string_types::{Invalid, invalid};
 
 pub fn read_text(path: &Path, max_mib: u64) -> Result<String, Invalid> {
+    decode(&read_bytes(path, max_mib)?).map_err(|error| invalid!("{}: {error}", path.display()))
+}
+
+pub fn read_bytes(path: &Path, max_mib: u64) -> Result<Vec<u8>, Invalid> {
     let name = path.display();
     let limit = max_mib << 20;
     let unreadable = |error| invalid!("cannot read {name}: {error}");
@@ -22,7 +26,7 @@ pub fn read_text(path: &Path, max_mib: u64) -> Result<String, Invalid> {
     if length.max(bytes.len() as u64) > limit {
         return Err(invalid!("{name} is larger than the limit of {max_mib} MiB"));
     }
-    decode(&bytes).map_err(|error| invalid!("{name}: {error}"))
+    Ok(bytes)
 }
 
 /// Takes UTF-8 and UTF-16, with or without a byte-order mark, and any kind of line end.

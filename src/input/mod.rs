@@ -8,7 +8,7 @@ mod url_values;
 mod variables;
 
 pub use document::{Document, json_cause};
-pub use encoding::{decode, read_text};
+pub use encoding::{decode, read_bytes, read_text};
 pub use unrepeated::Unrepeated;
 pub use variables::Part;
 

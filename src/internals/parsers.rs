@@ -9,6 +9,7 @@ use crate::config::{Config, UpstreamUrl};
 use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
 use crate::limit::Limit;
+use crate::manage::import::{Defaults, KeyFile};
 use crate::mcp::Message;
 use crate::policy::{Exposure, PathPattern};
 use crate::proxy::client_address;
@@ -18,7 +19,7 @@ use crate::token::{Addresses, Keyring, Kind};
 
 pub type Parser = fn(&[u8]);
 
-pub const ALL: [(&str, Parser); 10] = [
+pub const ALL: [(&str, Parser); 11] = [
     ("readings", |input| _ = super::readers::check_path(input)),
     ("carriers", carriers),
     ("patterns", patterns),
@@ -29,12 +30,14 @@ pub const ALL: [(&str, Parser); 10] = [
     ("cookies", cookie),
     ("quantities", quantities),
     ("mcp", mcp),
+    ("key_file", key_file),
 ];
 
 static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
     let text = r#"
         upstreams.app.url = "http://127.0.0.1:1"
         jwt = { issuer = "i", audience = "a", secret = "s", cookie = "s" }
+        imports.old = { pattern = "old-[0-9a-f]{12}", scheme = "Old" }
         tokens.headers = ["x-key"]
         embed = { path = "/", scopes = ["*"] }
         routes = [
@@ -174,4 +177,29 @@ fn mcp(input: &[u8]) {
         let plain: serde_json::Value = serde_json::from_slice(input).unwrap_or_default();
         assert!(plain.is_object() && (plain["method"] == "tools/list") == message.lists_tools());
     }
+}
+
+/// No message repeats a key, wherever in the file it stands.
+fn key_file(input: &[u8]) {
+    let [format] = &config().imports[..] else { unreachable!("the configuration has one import") };
+    // Drawn from the input, so that the input cannot hold it.
+    let key = format!("old-{:08x}beef", crc32fast::hash(input));
+    let outlines = [
+        "~",
+        "~@",
+        "@,~\n",
+        "key,@,~\n@",
+        "key,user,scopes\n~@~",
+        "hash,user\n~,@",
+        "key;user;expires\n@;u;~",
+        r#"[{"key":"@",~}]"#,
+        r#"[~"@"~]"#,
+    ];
+    let outline = outlines[input.len() % outlines.len()].replace('@', &key);
+    let bytes = Vec::from_iter(outline.split('~').map(str::as_bytes)).join(input);
+    let said = match KeyFile::parse(&bytes, format, &Defaults::default()) {
+        Ok(file) => file.notes.concat(),
+        Err(problems) => problems.to_string(),
+    };
+    assert!(!said.contains(&key));
 }

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use super::{Actor, Field, ManageError, Manager, Operation, Result};
-use crate::directory::{Board, BoardId, Organization, RecordId, User, UserId};
+use crate::directory::{Board, BoardId, Organization, OrganizationId, RecordId, User, UserId};
 use crate::limit::Limit;
 use crate::policy::{Membership, Principal, RequestedScopes};
 use crate::store::{Action, AuditEvent, Purpose, TokenCollection, Transaction};
-use crate::string_types::check_text;
+use crate::string_types::{Invalid, check_text, invalid};
 use crate::time::{DAY, Timestamp};
 use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
 
@@ -58,13 +58,29 @@ impl Mint {
         Self { collection, name, scopes, expiry, addresses, boards: None, limit: None, once: None }
     }
 
+    /// The collection and the chosen boards, if these owners are what that kind takes.
+    pub fn owned_by(
+        kind: Kind,
+        user: Option<UserId>,
+        boards: &[BoardId],
+        organization: Option<OrganizationId>,
+    ) -> Option<(TokenCollection, Option<Vec<BoardId>>)> {
+        Some(match (kind, user, boards, organization) {
+            (Kind::Personal, Some(user), [], None) => (TokenCollection::User(user), None),
+            (Kind::Board, None, [board], None) => (TokenCollection::Board(board.clone()), None),
+            (Kind::Enterprise, None, [], Some(id)) => (TokenCollection::Organization(id), None),
+            (Kind::Enterprise, None, boards, Some(id)) => {
+                (TokenCollection::Organization(id), Some(boards.to_vec()))
+            }
+            (Kind::Service, None, [], None) => (TokenCollection::Services, None),
+            _ => return None,
+        })
+    }
+
     /// Checks what needs no store, and gives the time of expiry.
     fn check(&self, now: Timestamp) -> Result<Option<Timestamp>> {
-        let longest = if self.collection.kind() == Kind::Service { 255 } else { 80 };
-        check_text("a name", &self.name, longest).map_err(|error| Field::Name.invalid(error))?;
-        if self.name.trim().is_empty() {
-            return Err(Field::Name.invalid("a name must not be empty"));
-        }
+        check_name(self.collection.kind(), &self.name)
+            .map_err(|error| Field::Name.invalid(error))?;
         if self.addresses.0.len() > MAX_ADDRESSES {
             return Err(Field::Addresses.invalid(format!("a token takes at most {MAX_ADDRESSES}")));
         }
@@ -234,6 +250,11 @@ impl Manager {
             }
         })
     }
+}
+
+pub(super) fn check_name(kind: Kind, name: &str) -> Result<(), Invalid> {
+    check_text("a name", name, if kind == Kind::Service { 255 } else { 80 })?;
+    if name.trim().is_empty() { Err(invalid!("a name must not be empty")) } else { Ok(()) }
 }
 
 /// What a service token mints is no wider than itself in expiry and addresses.

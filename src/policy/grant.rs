@@ -14,7 +14,7 @@ pub enum Authority<'a> {
     Delegate(&'a Token),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub enum RequestedScopes {
     Unstated,
     Preset(String),

@@ -42,6 +42,11 @@ impl Db {
         self.each_in(select, ids, "", user).await
     }
 
+    pub async fn deleted_among(&mut self, ids: &[&UserId]) -> Result<Vec<UserId>> {
+        let select = sql!("SELECT id FROM tollgate_users WHERE deleted = 1 AND id IN ");
+        self.each_in(select, ids, "", |row| row.parse("id")).await
+    }
+
     pub async fn organizations(&mut self, ids: &[&OrganizationId]) -> Result<Vec<Organization>> {
         let select = sql!("SELECT * FROM tollgate_organizations WHERE id IN ");
         self.each_in(select, ids, "", organization).await

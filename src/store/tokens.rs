@@ -1,6 +1,8 @@
 //! The tokens table.
 
-use super::sql::{Row, Sql, Value, json, sql};
+use std::collections::HashSet;
+
+use super::sql::{BATCH, Row, Sql, Value, json, sql};
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::Timestamp;
@@ -96,6 +98,25 @@ pub(super) fn token(row: &Row) -> Result<Token> {
 impl Db {
     pub async fn token(&mut self, id: &RecordId) -> Result<Option<Token>> {
         Ok(self.each(sql!("SELECT * FROM tollgate_tokens WHERE id = ?", id), token).await?.pop())
+    }
+
+    /// Those of `digests` that a token has, in any state.
+    pub async fn stored_digests(&mut self, digests: &[Digest]) -> Result<HashSet<Digest>> {
+        let mut stored = HashSet::new();
+        for batch in digests.chunks(BATCH) {
+            let select = sql!("SELECT digest FROM tollgate_tokens WHERE digest IN ");
+            let found =
+                self.each(select.list(batch.iter().copied()), |row| row.get::<Vec<u8>>("digest"));
+            stored.extend(found.await?.into_iter().flat_map(<[u8; 32]>::try_from).map(Digest));
+        }
+        Ok(stored)
+    }
+
+    /// The master keys of the revoked and rotated tokens whose hint starts so.
+    pub async fn fingerprints_of_ended(&mut self, hint: &str) -> Result<Vec<String>> {
+        let select = "SELECT DISTINCT key_fingerprint FROM tollgate_tokens
+            WHERE (revoked_at IS NOT NULL OR successor_id IS NOT NULL) AND hint LIKE ?";
+        self.each(sql!(select, format!("{hint}%")), |row| row.get("key_fingerprint")).await
     }
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {

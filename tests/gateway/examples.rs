@@ -118,18 +118,18 @@ fn follow_readme(example: &str) {
 }
 
 /// Free ports to use in place of the ones that the manual names.
-struct Ports {
-    app: u16,
+pub struct Ports {
+    pub app: u16,
     main: u16,
     admin: u16,
 }
 
 impl Ports {
-    fn free() -> Self {
+    pub fn free() -> Self {
         Self { app: free_port(), main: free_port(), admin: free_port() }
     }
 
-    fn replace_in(&self, text: &str) -> String {
+    pub fn replace_in(&self, text: &str) -> String {
         text.replace(":3000", &format!(":{}", self.app))
             .replace("--port 3000", &format!("--port {}", self.app))
             .replace(":8080", &format!(":{}", self.main))
@@ -153,7 +153,7 @@ fn copy_with_free_ports(example: &str, folder: &Path) -> u16 {
     ports.app
 }
 
-fn shell(folder: &Path, script: &str) -> Command {
+pub fn shell(folder: &Path, script: &str) -> Command {
     let binaries = Path::new(env!("CARGO_BIN_EXE_tollgate")).parent().unwrap();
     let python = project("target/tools/python/bin");
     let inherited = std::env::var("PATH").unwrap();
@@ -164,14 +164,14 @@ fn shell(folder: &Path, script: &str) -> Command {
 }
 
 /// The lines of every code block in that language.
-fn fenced<'a>(markdown: &'a str, language: &str) -> Vec<&'a str> {
+pub fn fenced<'a>(markdown: &'a str, language: &str) -> Vec<&'a str> {
     let blocks = markdown.split("```").skip(1).step_by(2);
     let wanted = blocks.filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'));
     wanted.flat_map(str::lines).collect()
 }
 
 /// Each `$ command`, with the output shown under it.
-fn transcript<'a>(lines: impl IntoIterator<Item = &'a str>) -> Vec<(&'a str, String)> {
+pub fn transcript<'a>(lines: impl IntoIterator<Item = &'a str>) -> Vec<(&'a str, String)> {
     let mut steps: Vec<(&str, String)> = Vec::new();
     for line in lines {
         match line.strip_prefix("$ ") {
@@ -183,7 +183,7 @@ fn transcript<'a>(lines: impl IntoIterator<Item = &'a str>) -> Vec<(&'a str, Str
 }
 
 /// `...` in `shown` stands for any text.
-fn resembles(printed: &str, shown: &str) -> bool {
+pub fn resembles(printed: &str, shown: &str) -> bool {
     let Some((start, rest)) = shown.split_once("...") else { return printed == shown };
     printed
         .strip_prefix(start)

@@ -9,7 +9,6 @@ use crate::directory::{BoardId, OrganizationId, UserId};
 use crate::limit::Limit;
 use crate::manage::{Expiry, Mint};
 use crate::policy::RequestedScopes;
-use crate::store::TokenCollection;
 use crate::string_types::Invalid;
 use crate::time::Span;
 use crate::token::{Addresses, Kind, Network, Scope};
@@ -48,7 +47,7 @@ pub struct Create {
     rate_limit: Vec<String>,
 }
 
-fn kinds() -> impl TypedValueParser<Value = Kind> {
+pub(super) fn kinds() -> impl TypedValueParser<Value = Kind> {
     let kinds = [Kind::Personal, Kind::Board, Kind::Enterprise, Kind::Service];
     let words = kinds.map(|kind| PossibleValue::new(kind.as_str()).alias(kind.infix()));
     PossibleValuesParser::new(words)
@@ -69,26 +68,17 @@ impl FromStr for Expiry {
 
 impl Create {
     pub fn into_mint(self) -> Result<Mint> {
-        let (collection, boards) = match (self.kind, self.user, &self.board[..], self.organization)
-        {
-            (Kind::Personal, Some(user), [], None) => (TokenCollection::User(user), None),
-            (Kind::Board, None, [board], None) => (TokenCollection::Board(board.clone()), None),
-            (Kind::Enterprise, None, [], Some(id)) => (TokenCollection::Organization(id), None),
-            (Kind::Enterprise, None, boards, Some(id)) => {
-                (TokenCollection::Organization(id), Some(boards.to_vec()))
-            }
-            (Kind::Service, None, [], None) => (TokenCollection::Services, None),
-            (kind, ..) => {
-                return Err(wrong_usage(match kind {
-                    Kind::Personal => "--kind pat takes --user, and no --board or --organization",
-                    Kind::Board => "--kind bat takes one --board, and no --user or --organization",
-                    Kind::Enterprise => {
-                        "--kind eat takes --organization, any number of --board, and no --user"
-                    }
-                    Kind::Service => "--kind service takes no --user, --board or --organization",
-                }));
-            }
-        };
+        let owner = Mint::owned_by(self.kind, self.user, &self.board, self.organization);
+        let (collection, boards) = owner.ok_or_else(|| {
+            wrong_usage(match self.kind {
+                Kind::Personal => "--kind pat takes --user, and no --board or --organization",
+                Kind::Board => "--kind bat takes one --board, and no --user or --organization",
+                Kind::Enterprise => {
+                    "--kind eat takes --organization, any number of --board, and no --user"
+                }
+                Kind::Service => "--kind service takes no --user, --board or --organization",
+            })
+        })?;
         let wanted = match self.preset {
             Some(preset) => RequestedScopes::Preset(preset),
             None if self.scope.is_empty() => RequestedScopes::Unstated,

@@ -1,6 +1,7 @@
-//! `tollgate token`: minting, rotating and revoking.
+//! `tollgate token`: minting, importing, rotating and revoking.
 
 mod create;
+mod import;
 mod lists;
 
 use create::Create;
@@ -17,6 +18,8 @@ use crate::time::Span;
 pub enum Command {
     /// Mint a token, and print its secret
     Create(Box<Create>),
+    /// Take over keys that the app issued, from CSV or JSON
+    Import(import::Import),
     /// List tokens, newest first
     List {
         #[command(flatten)]
@@ -48,6 +51,7 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
             let mint = create.into_mint()?;
             show_secret(context, context.manager().await?.mint(&Actor::Operator, mint).await)
         }
+        Command::Import(arguments) => import::run(context, arguments).await,
         Command::List { owner, unused_for } => lists::list(context, owner, unused_for).await,
         Command::Revoke { id } => {
             let manager = context.manager().await?;
