@@ -98,3 +98,11 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
     let best = close.max_by(|a, b| a.0.total_cmp(&b.0));
     best.map(|(_, word)| format!(" (did you mean {word:?}?)")).unwrap_or_default()
 }
+
+/// Whether `text` fits a pattern in which `*` stands for any text.
+pub fn glob_matches(pattern: &str, text: &str) -> bool {
+    let Some((head, middle)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, tail) = middle.rsplit_once('*').unwrap_or(("", middle));
+    let between = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
+    middle.split('*').fold(between, |rest, part| Some(rest?.split_once(part)?.1)).is_some()
+}

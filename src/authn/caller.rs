@@ -7,10 +7,12 @@ use arc_swap::ArcSwapOption;
 use super::cache::{Cached, Loaded};
 use super::generations::{Generations, Slot};
 use super::issuers::Claims;
+use super::vouched::Vouched;
 use crate::directory::{Board, RecordId};
 use crate::limit::{Budget, Limiter};
 use crate::policy::{Denial, Principal};
-use crate::store::{ChangedRecord, Lookup, Store, StoreError};
+use crate::store::{ChangedRecord, Lookup, Purpose, Store, StoreError};
+use crate::time::Timestamp;
 use crate::token::{Author, Digest, Scopes};
 use crate::usage::LastUse;
 
@@ -30,7 +32,8 @@ pub(super) enum Source {
     TokenId(RecordId),
     Jwt(Claims),
     Embed(Digest),
-    SignIn(Digest),
+    SignIn(Purpose, Digest),
+    AppSession(Vouched),
 }
 
 pub(super) const KEY_WITHDRAWN: Denial = Denial::BadCredential("its signing key was withdrawn");
@@ -50,11 +53,27 @@ impl Source {
             Self::Token(digest) => db.token_principal(Lookup::Digest(digest)).await,
             Self::TokenId(id) => db.token_principal(Lookup::Id(&id)).await,
             Self::Embed(digest) => db.embed_principal(digest).await,
-            Self::SignIn(digest) => db.signed_in_principal(digest).await,
+            Self::SignIn(purpose, digest) => db.signed_in_principal(purpose, digest).await,
+            Self::AppSession(person) => {
+                let mut account = Box::new(db.person(&person.id, person.email.as_deref()).await?);
+                account.user.name = account.user.name.take().or(person.name);
+                // It lasts for as long as the app says so, and the app is asked at each use.
+                Ok(Some(Principal::Person {
+                    account,
+                    expires_at: Timestamp::MAX,
+                    sign_in: None,
+                    is_session: true,
+                }))
+            }
             Self::Jwt(claims) => {
                 let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
                 let expires_at = claims.expires_at;
-                Ok(Some(Principal::Person { account, expires_at, sign_in: None }))
+                Ok(Some(Principal::Person {
+                    account,
+                    expires_at,
+                    sign_in: None,
+                    is_session: false,
+                }))
             }
         }
     }

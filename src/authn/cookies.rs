@@ -7,6 +7,7 @@ use sha2::{Digest, Sha256};
 /// What the names of Tollgate's own cookies start with. None of them reaches the app.
 pub const COOKIE_PREFIX: &str = "tollgate_";
 pub const SIGN_IN_COOKIE: &str = "tollgate_console";
+pub const SESSION_COOKIE: &str = "tollgate_session";
 
 /// There is one cookie for each board, so that two boards can share a page.
 pub fn embed_cookie(board: &str) -> String {

@@ -2,8 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::config::Config;
-use crate::token::{Keyring, SecretFinder};
+use crate::config::{AppSignIn, ImportFormat, Oidc};
 
 /// What a credential presents itself as.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -11,7 +10,13 @@ pub enum CredentialKind {
     Token,
     Jwt,
     Embed,
+    Imported,
+    /// A console sign-in by link.
     SignIn,
+    /// A sign-in by OIDC.
+    Session,
+    /// The app's own cookies, which only the app can judge.
+    AppSession,
     /// A stored token by its id. Only `explain` makes one; no request can.
     TokenId,
     /// Nothing that this gateway accepts.
@@ -31,25 +36,31 @@ pub enum Carrier {
     Elsewhere,
 }
 
+/// The settings that a credential is judged under, for the kinds that have any.
+#[derive(Clone, Copy)]
+pub enum Settings<'a> {
+    None,
+    Import(&'a ImportFormat),
+    Oidc(&'a Oidc),
+    App(&'a AppSignIn),
+}
+
 #[derive(Clone)]
 pub struct Credential<'a> {
     pub kind: CredentialKind,
     pub secret: Cow<'a, str>,
     pub carrier: Carrier,
+    pub settings: Settings<'a>,
 }
 
 impl<'a> Credential<'a> {
     pub fn new(kind: CredentialKind, secret: impl Into<Cow<'a, str>>, carrier: Carrier) -> Self {
-        Self { kind, secret: secret.into(), carrier }
+        Self { kind, secret: secret.into(), carrier, settings: Settings::None }
     }
-}
 
-/// Finds our secrets in a request that came with `credential`.
-pub fn secret_finder<'a>(
-    config: &'a Config,
-    keyring: &'a Keyring,
-    credential: Option<&'a Credential<'a>>,
-) -> SecretFinder<'a> {
-    let untagged = credential.filter(|used| used.kind == CredentialKind::Embed);
-    SecretFinder { prefix: &config.prefix, keyring, session: untagged.map(|used| &*used.secret) }
+    /// The secret, if it has no prefix by which it would be found anyway.
+    pub fn unmarked_secret(&self) -> Option<&str> {
+        matches!(self.kind, CredentialKind::Embed | CredentialKind::Imported)
+            .then_some(&self.secret)
+    }
 }

@@ -1,21 +1,34 @@
 //! Finding the credential in a request's head, whichever carrier it came in.
 
-use http::HeaderMap;
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::authorization::Authorization;
-use super::cookies::{SIGN_IN_COOKIE, cookies, embed_cookie};
-use super::credential::{Carrier, Credential, CredentialKind};
+use super::cookies::{
+    COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
+};
+use super::credential::{Carrier, Credential, CredentialKind, Settings};
 use super::jwt::unverified_claims;
-use crate::config::Config;
+use crate::config::{Config, ImportFormat, KeyCarrier};
 use crate::policy::Denial;
 use crate::token::{Keyring, looks_like_session};
 
 /// A browser can set no header on a WebSocket, but it can offer subprotocols.
 pub const SUBPROTOCOL_PREFIX: &str = "tollgate.bearer.";
 
+/// Which sign-ins count for a request.
+#[derive(Clone, Copy, PartialEq)]
+pub enum SignIns {
+    None,
+    Oidc,
+    All,
+}
+
+/// A cookie that claims to be a credential of ours, with its name if the app could get it.
+pub type OurCookie<'a> = (Option<&'a str>, Result<Credential<'a>, Denial>);
+
 pub struct Extractor<'a, 'c> {
-    pub config: &'c Config,
+    pub config: &'a Config,
     pub keyring: &'c Keyring,
     pub headers: &'a HeaderMap,
     /// The board that the request addresses, whose embed cookie counts.
@@ -23,21 +36,25 @@ pub struct Extractor<'a, 'c> {
 }
 
 impl<'a> Extractor<'a, '_> {
-    /// A header wins, then the console's cookie if it counts here, a JWT cookie, and the embed cookie.
-    pub fn credential(&self, accepts_sign_in: bool) -> Result<Credential<'a>, Denial> {
+    /// A header wins, then a sign-in's cookie if it counts here, a JWT cookie, and the embed cookie.
+    pub fn credential(&self, sign_ins: SignIns) -> Result<Credential<'a>, Denial> {
         if let Some(credential) = self.header_credential()? {
             return Ok(credential);
         }
-        let sign_in =
-            accepts_sign_in.then(|| self.cookie(SIGN_IN_COOKIE, CredentialKind::SignIn)).flatten();
-        let missing = if self.headers.contains_key(AUTHORIZATION) {
+        let jwt =
+            || self.config.jwt_cookies().find_map(|name| self.cookie(name, CredentialKind::Jwt));
+        let cookie =
+            self.sign_in_cookies(sign_ins).next().or_else(jwt).or_else(|| self.embed_cookie());
+        cookie.unwrap_or_else(|| Err(self.missing()))
+    }
+
+    /// The refusal of a request with no credential.
+    pub fn missing(&self) -> Denial {
+        if self.headers.contains_key(AUTHORIZATION) {
             Denial::OtherScheme
         } else {
             Denial::NoCredential
-        };
-        let jwt =
-            || self.config.jwt_cookies().find_map(|name| self.cookie(name, CredentialKind::Jwt));
-        sign_in.or_else(jwt).or_else(|| self.embed_cookie()).unwrap_or(Err(missing))
+        }
     }
 
     /// Any `Bearer` counts as an attempt, unless another carrier holds a credential of ours.
@@ -69,15 +86,87 @@ impl<'a> Extractor<'a, '_> {
             || authorizations.any(|it| self.in_authorization(it).is_some())
     }
 
-    /// Each cookie that claims to be a credential of ours, in order of precedence, with its name.
-    pub fn our_cookies(&self) -> Vec<(Option<&str>, Result<Credential<'a>, Denial>)> {
+    /// In order of precedence. The app's own session comes last, since it costs a request.
+    pub fn our_cookies(&self, sign_ins: SignIns) -> Vec<OurCookie<'a>> {
         let is_ours = |name: &&str| {
             cookies(self.headers).any(|(found, value)| found == *name && self.is_our_jwt(value))
         };
         let jwts = self.config.jwt_cookies().filter(is_ours);
         let jwts =
             jwts.filter_map(|name| Some((Some(name), self.cookie(name, CredentialKind::Jwt)?)));
-        jwts.chain(self.embed_cookie().map(|found| (None, found))).collect()
+        let app = (sign_ins == SignIns::All).then(|| self.app_session()).flatten().map(Ok);
+        let unnamed = |found| (None, found);
+        self.sign_in_cookies(sign_ins)
+            .map(unnamed)
+            .chain(jwts)
+            .chain(self.embed_cookie().into_iter().chain(app).map(unnamed))
+            .collect()
+    }
+
+    /// Each value that has the shape of an imported key, in that shape's own carrier.
+    pub fn imported_keys(&self) -> impl Iterator<Item = Credential<'a>> {
+        self.config.imports.iter().flat_map(move |format| {
+            let (header, carrier) = match &format.carrier {
+                KeyCarrier::Scheme(_) => (AUTHORIZATION, Carrier::Authorization),
+                KeyCarrier::Header(name) => (name.clone(), Carrier::NamedHeader),
+            };
+            let values = self.headers.get_all(&header).into_iter();
+            values.filter_map(move |value| {
+                let key = Credential::new(
+                    CredentialKind::Imported,
+                    self.key_in(format, &header, value)?,
+                    carrier,
+                );
+                Some(Credential { settings: Settings::Import(format), ..key })
+            })
+        })
+    }
+
+    /// The key in this header, if it has the shape and the carrier of `format`.
+    pub fn key_in<'v>(
+        &self,
+        format: &ImportFormat,
+        header: &HeaderName,
+        value: &'v HeaderValue,
+    ) -> Option<&'v str> {
+        let key = match &format.carrier {
+            KeyCarrier::Scheme(scheme) if header == AUTHORIZATION => {
+                Authorization::parse(value).after(scheme)?
+            }
+            KeyCarrier::Header(name) if header == name => {
+                str::from_utf8(value.as_bytes()).ok()?.trim_ascii()
+            }
+            _ => return None,
+        };
+        (format.matches(key) && !self.is_native(key)).then_some(key)
+    }
+
+    fn sign_in_cookies(
+        &self,
+        sign_ins: SignIns,
+    ) -> impl Iterator<Item = Result<Credential<'a>, Denial>> {
+        let by_link = (sign_ins == SignIns::All)
+            .then(|| self.cookie(SIGN_IN_COOKIE, CredentialKind::SignIn))
+            .flatten();
+        let oidc = self.config.sign_in.oidc.as_ref().filter(|_| sign_ins != SignIns::None);
+        let session = oidc.and_then(|oidc| {
+            let found = self.cookie(SESSION_COOKIE, CredentialKind::Session)?;
+            Some(found.map(|session| Credential { settings: Settings::Oidc(oidc), ..session }))
+        });
+        by_link.into_iter().chain(session)
+    }
+
+    fn app_session(&self) -> Option<Credential<'a>> {
+        let settings = Settings::App(self.config.sign_in.app.as_ref()?);
+        let pairs = cookie_pairs(self.headers).filter_map(|pair| str::from_utf8(pair).ok());
+        let theirs = Vec::from_iter(
+            pairs.filter(|pair| !pair.is_empty() && !pair.starts_with(COOKIE_PREFIX)),
+        )
+        .join("; ");
+        (!theirs.is_empty()).then(|| Credential {
+            settings,
+            ..Credential::new(CredentialKind::AppSession, theirs, Carrier::Cookie)
+        })
     }
 
     fn in_other_carriers(
@@ -98,6 +187,7 @@ impl<'a> Extractor<'a, '_> {
         (authorization.and_then(|it| self.in_authorization(it)).into_iter())
             .chain(named.map(|token| self.presented(token, Carrier::NamedHeader)))
             .chain(offered.map(|secret| self.presented(secret, Carrier::Subprotocol)))
+            .chain(self.imported_keys())
     }
 
     /// With any other value than a token of ours, these schemes are the app's own.
@@ -117,11 +207,17 @@ impl<'a> Extractor<'a, '_> {
         let values = self.headers.get_all(AUTHORIZATION).into_iter().map(Authorization::parse);
         let words =
             values.filter_map(|value| value.after("bearer")).flat_map(str::split_ascii_whitespace);
-        words.filter(|secret| match self.kind_of(secret) {
+        words.filter(|secret| self.is_native(secret))
+    }
+
+    /// Whether it is a token, an embed session or a JWT of ours, rightly or not.
+    fn is_native(&self, secret: &str) -> bool {
+        match self.kind_of(secret) {
             CredentialKind::Token => true,
             CredentialKind::Embed => self.keyring.session_digest(secret).is_some(),
-            _ => self.is_our_jwt(secret),
-        })
+            CredentialKind::Jwt => self.is_our_jwt(secret),
+            _ => false,
+        }
     }
 
     fn is_our_jwt(&self, text: &str) -> bool {

@@ -15,7 +15,7 @@ const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
 const MAX_BYTES: usize = 1 << 20;
 
 /// Why a fetch failed. It never holds the URL, which may have a secret in it.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]
 pub struct FetchError(pub String);
 
@@ -52,7 +52,12 @@ pub async fn get_json(url: &Url, ca_file: Option<&CaFile>) -> Result<Value, Fetc
     read_json(response.error_for_status()?).await
 }
 
-pub async fn read_json(mut response: Response) -> Result<Value, FetchError> {
+pub async fn read_json(response: Response) -> Result<Value, FetchError> {
+    serde_json::from_slice(&read_body(response).await?)
+        .map_err(|error| FetchError(format!("the answer is not JSON: {error}")))
+}
+
+pub async fn read_body(mut response: Response) -> Result<Vec<u8>, FetchError> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         body.extend_from_slice(&chunk);
@@ -60,8 +65,7 @@ pub async fn read_json(mut response: Response) -> Result<Value, FetchError> {
             return Err("the answer is larger than 1 MiB".into());
         }
     }
-    serde_json::from_slice(&body)
-        .map_err(|error| FetchError(format!("the answer is not JSON: {error}")))
+    Ok(body)
 }
 
 /// What a provider says of itself (OpenID Connect Discovery 1.0, section 3).
@@ -69,6 +73,14 @@ pub async fn read_json(mut response: Response) -> Result<Value, FetchError> {
 pub struct Discovery {
     issuer: String,
     pub jwks_uri: Url,
+    pub authorization_endpoint: Option<Url>,
+    pub token_endpoint: Option<Url>,
+    pub userinfo_endpoint: Option<Url>,
+    pub end_session_endpoint: Option<Url>,
+    #[serde(default)]
+    pub token_endpoint_auth_methods_supported: Vec<String>,
+    #[serde(default)]
+    pub authorization_response_iss_parameter_supported: bool,
 }
 
 impl Discovery {
@@ -86,7 +98,23 @@ impl Discovery {
                 found.issuer
             )));
         }
-        if url.scheme() == "https" && found.jwks_uri.scheme() != "https" {
+        let Self {
+            authorization_endpoint,
+            token_endpoint,
+            userinfo_endpoint,
+            end_session_endpoint,
+            ..
+        } = &found;
+        let endpoints =
+            [token_endpoint, userinfo_endpoint, end_session_endpoint].into_iter().flatten();
+        // Kubernetes names a URN where an issuer that signs nobody in has no endpoint.
+        let named = endpoints
+            .chain([&found.jwks_uri])
+            .chain(authorization_endpoint.iter().filter(|it| it.scheme() != "urn"));
+        if Vec::from_iter(named)
+            .iter()
+            .any(|named| named.scheme() != "https" && named.scheme() != url.scheme())
+        {
             return Err("its discovery document names a URL that is not https".into());
         }
         Ok(found)

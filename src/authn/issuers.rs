@@ -6,10 +6,11 @@ use serde::Deserialize;
 
 use super::generations::{Generations, Version};
 use super::jwt::{Audience, OTHER_ISSUER, Verifier};
+use super::vouched::storable;
 use crate::config::{Config, Issuer, Jwt};
 use crate::directory::UserId;
 use crate::policy::Denial;
-use crate::string_types::check_text;
+
 use crate::time::Timestamp;
 
 #[derive(Clone)]
@@ -83,10 +84,10 @@ impl Issuers {
         let audience =
             Audience { any_of: settings.audiences.as_deref(), claim: &settings.audience_claim };
         let verified = self.verifier(&settings.issuer)?.verify(jwt, audience).await?;
-        let email = settings.email_claim.of(&verified.claims).as_str();
+
         Ok(Claims {
             user: self.user(&settings.user_prefix, settings.user_claim.of(&verified.claims))?,
-            email: email.filter(|email| check_text("", email, 1000).is_ok()).map(Into::into),
+            email: storable(settings.email_claim.of(&verified.claims)),
             expires_at: verified.expires_at,
             checked: verified.checked,
         })

@@ -1,5 +1,6 @@
 //! From a credential to a principal: the caches, and keeping them true.
 
+mod app_session;
 mod authorization;
 mod cache;
 mod caller;
@@ -10,36 +11,46 @@ mod extractor;
 mod fetch;
 mod follower;
 mod generations;
+mod imported_keys;
 mod issuers;
 mod jwks;
 mod jwt;
 mod lease;
+pub mod oidc;
+mod vouched;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
+use app_session::AppSessions;
 use arc_swap::ArcSwap;
 pub use authorization::{bearer, is_our_authorization};
 pub use cache::Cached;
 use cache::{Cache, Loaded};
 pub use caller::Caller;
 use caller::{KEY_WITHDRAWN, Source, as_loaded};
-pub use cookies::{COOKIE_PREFIX, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie};
-pub use credential::{Carrier, Credential, CredentialKind, secret_finder};
-pub use extractor::{Extractor, SUBPROTOCOL_PREFIX};
+pub use cookies::{
+    COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
+};
+pub use credential::{Carrier, Credential, CredentialKind, Settings};
+pub use extractor::{Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignIns};
 use generations::{Generations, Slot};
+use imported_keys::ImportedKeys;
 use issuers::Issuers;
 pub use lease::Lease;
 use tokio::runtime::Handle;
+pub use vouched::Vouched;
 
-use crate::config::Config;
+use crate::config::{AppSignIn, Config};
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
 use crate::policy::Denial;
-use crate::store::{ChangedRecord, Store};
+use crate::store::{ChangedRecord, Purpose, Store};
 use crate::token::{Digest, Keyring};
 
 const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
 
+/// No record has this secret, not even a revoked one.
+pub const UNKNOWN: Denial = Denial::BadCredential("it is not known");
 const WRONG_KEY: Denial = Denial::BadCredential("none of our master keys made it");
 
 pub struct Authenticator {
@@ -52,6 +63,11 @@ pub struct Authenticator {
     callers: Arc<Cache<(CredentialKind, Digest), Caller>>,
     boards: Arc<Cache<BoardId, Board>>,
     issuers: ArcSwap<Issuers>,
+    pub oidc: oidc::OidcClient,
+    /// These two are made at their first use.
+    app_sessions: OnceLock<AppSessions>,
+    imported_keys: OnceLock<ImportedKeys>,
+    runtime: Handle,
 }
 
 impl Authenticator {
@@ -70,6 +86,10 @@ impl Authenticator {
                 .into(),
             boards: Cache::new("boards", size, Arc::clone(&generations), Handle::current()).into(),
             issuers: ArcSwap::default(),
+            oidc: Default::default(),
+            app_sessions: OnceLock::new(),
+            imported_keys: OnceLock::new(),
+            runtime: Handle::current(),
             store,
             keyring,
             limiter,
@@ -85,6 +105,14 @@ impl Authenticator {
         if !self.issuers.swap(Arc::clone(&issuers)).vouches_like(&issuers) {
             self.generations.invalidate([Slot::SIGNING_KEYS]);
         }
+    }
+
+    pub fn issuers(&self) -> Arc<Issuers> {
+        self.issuers.load_full()
+    }
+
+    pub fn app_sessions(&self) -> &AppSessions {
+        self.app_sessions.get_or_init(AppSessions::new)
     }
 
     /// Becomes ready whenever something that a verdict rests on may have changed.
@@ -114,9 +142,16 @@ impl Authenticator {
         if credential.kind == CredentialKind::Foreign {
             return Err(FOREIGN);
         }
+        let digest = match credential.settings {
+            Settings::Oidc(oidc) => self.keyring.digest_under(&credential.secret, &oidc.terms),
+            Settings::App(settings) => {
+                return Box::pin(self.app_caller(settings, &credential.secret)).await;
+            }
+            Settings::None | Settings::Import(_) => self.keyring.digest(&credential.secret),
+        };
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm().await?;
-        let key = (credential.kind, self.keyring.digest(&credential.secret));
+        let key = (credential.kind, digest);
         match self.callers.warm(&key) {
             Some(caller) => Ok(caller),
             None => match Box::pin(self.load_caller(key, credential)).await {
@@ -172,16 +207,55 @@ impl Authenticator {
     ) -> Result<Arc<Cached<Caller>>, Denial> {
         let secret = &*credential.secret;
         let session = || self.keyring.session_digest(secret).ok_or(WRONG_KEY);
-        let source = match credential.kind {
-            CredentialKind::Foreign => return Err(FOREIGN),
-            CredentialKind::TokenId => Source::TokenId(secret.parse().map_err(|_| FOREIGN)?),
-            CredentialKind::Token => {
+        let source = match (credential.kind, credential.settings) {
+            (CredentialKind::TokenId, _) => Source::TokenId(secret.parse().map_err(|_| FOREIGN)?),
+            (CredentialKind::Token, _) => {
                 Source::Token(self.keyring.token_digest(secret).ok_or(WRONG_KEY)?)
             }
-            CredentialKind::Embed => Source::Embed(session()?),
-            CredentialKind::SignIn => Source::SignIn(session()?),
-            CredentialKind::Jwt => Source::Jwt(self.issuers.load_full().person(secret).await?),
+            (CredentialKind::Embed, _) => Source::Embed(session()?),
+            (CredentialKind::SignIn, _) => Source::SignIn(Purpose::Browser, session()?),
+            (CredentialKind::Jwt, _) => Source::Jwt(self.issuers().person(secret).await?),
+            (_, Settings::Oidc(oidc)) => Source::SignIn(
+                Purpose::Session,
+                self.keyring.bound_digest(secret, &oidc.terms).ok_or(WRONG_KEY)?,
+            ),
+            (_, Settings::Import(format)) => {
+                let digests =
+                    self.keyring.import_digests(&format.hash_of(secret).ok_or(UNKNOWN)?).collect();
+                let imported = self.imported_keys.get_or_init(|| {
+                    ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone())
+                });
+                Source::Token(imported.known(&self.store, digests).await?.ok_or(UNKNOWN)?)
+            }
+            (_, Settings::None | Settings::App(_)) => return Err(FOREIGN),
         };
+        self.load(key, source).await
+    }
+
+    /// The app's answer is kept for seconds, and the directory's word on that person like any record.
+    async fn app_caller(
+        &self,
+        settings: &AppSignIn,
+        cookies: &str,
+    ) -> Result<Arc<Cached<Caller>>, Denial> {
+        let asked = self.keyring.digest_under(cookies, settings.url.as_str());
+        let person = self.app_sessions().person(settings, &self.issuers(), cookies, asked).await?;
+        self.lease.confirm().await?;
+        let key = (
+            CredentialKind::AppSession,
+            self.keyring.digest(&serde_json::json!(person).to_string()),
+        );
+        match self.callers.warm(&key) {
+            Some(caller) => Ok(caller),
+            None => self.load(key, Source::AppSession(person)).await,
+        }
+    }
+
+    async fn load(
+        &self,
+        key: (CredentialKind, Digest),
+        source: Source,
+    ) -> Result<Arc<Cached<Caller>>, Denial> {
         let load = || {
             let (source, store) = (source.clone(), self.store.clone());
             let (limiter, generations) = (Arc::clone(&self.limiter), Arc::clone(&self.generations));
@@ -190,6 +264,6 @@ impl Authenticator {
                 Ok(as_loaded(source.fetch(&store).await?, &limiter))
             }
         };
-        self.callers.load(&key, load).await?.ok_or(Denial::BadCredential("it is not known"))
+        self.callers.load(&key, load).await?.ok_or(UNKNOWN)
     }
 }

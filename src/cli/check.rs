@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::context::{Context, Result};
 use super::output::{table, tell};
 use crate::config::Config;
-use crate::policy::{Exposure, RequiredScopes, Route};
+use crate::policy::{Enforcement, Exposure, RequiredScopes, Route};
 use crate::token::Scope;
 
 pub fn run(context: &Context) -> Result<()> {
@@ -40,6 +40,8 @@ fn as_json(config: &Config, route: &Route) -> Value {
         "upgrade": route.upgrade,
         "publicMethods": route.public_methods,
         "lenient": route.lenient,
+        "mode": route.mode,
+        "signIn": route.sign_in,
         "challenge": route.challenge,
         "stripPrefix": Some(&route.mount.prefix).filter(|prefix| !prefix.is_empty()),
         "mcp": mcp,
@@ -60,6 +62,9 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         Exposure::Optional => format!("{}, optional", route.kind()),
         Exposure::Protected => route.kind().to_string(),
     };
+    let marks = [(route.mode == Enforcement::Observe, ", observed"), (route.sign_in, ", sign-in")];
+    let kind: String =
+        marks.into_iter().filter(|(applies, _)| *applies).fold(kind, |kind, (_, mark)| kind + mark);
     let methods = route.methods.iter().chain(route.mcp.iter().flat_map(|mcp| &mcp.methods));
     let methods = methods.map(|(method, scopes)| format!("{method}: {}", needs(Some(scopes))));
     let public = route.public_methods.iter().map(|method| format!("{method}: anyone"));

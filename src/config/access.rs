@@ -5,7 +5,7 @@ use toml::Spanned;
 
 use super::Source;
 use crate::input::OneOrMany;
-use crate::policy::Membership;
+use crate::policy::{Enforcement, Membership};
 use crate::string_types::{Invalid, invalid};
 
 #[derive(Default, Deserialize)]
@@ -13,6 +13,7 @@ use crate::string_types::{Invalid, invalid};
 pub(super) struct Table {
     board_param: Option<Spanned<OneOrMany<String>>>,
     organization_param: Option<String>,
+    mode: Enforcement,
     membership: Membership,
 }
 
@@ -21,6 +22,7 @@ pub(super) struct Access {
     pub board_params: Vec<String>,
     pub organization_param: String,
     pub membership: Membership,
+    pub mode: Enforcement,
 }
 
 impl Table {
@@ -39,6 +41,7 @@ impl Table {
                 .organization_param
                 .map_or("organizationId".into(), |name| name.trim().into()),
             membership: self.membership,
+            mode: self.mode,
         })
     }
 }

@@ -2,11 +2,10 @@
 
 use std::path::PathBuf;
 
-use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
-use super::{CaFile, Source};
+use super::{CaFile, Source, holds};
 use crate::input::read_text;
 use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
@@ -35,31 +34,6 @@ pub(super) struct KeySettings {
     pub public_key_file: Option<PathBuf>,
     pub jwks_url: Option<String>,
     pub ca_file: Option<PathBuf>,
-}
-
-/// A claim's name, or a JSON pointer if it starts with `/`.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
-#[serde(from = "String")]
-pub struct Claim(String);
-
-impl From<String> for Claim {
-    fn from(name: String) -> Self {
-        Self(name.trim().into())
-    }
-}
-
-impl Claim {
-    pub fn named(name: &str) -> Self {
-        Self(name.into())
-    }
-
-    /// It is null if the claim is absent.
-    pub fn of<'a>(&self, claims: &'a Value) -> &'a Value {
-        match self.0.starts_with('/') {
-            true => claims.pointer(&self.0).unwrap_or(&Value::Null),
-            false => &claims[&self.0],
-        }
-    }
 }
 
 pub(super) fn web_url(text: &str) -> Option<Url> {
@@ -120,11 +94,6 @@ impl Issuer {
     pub fn is_named_in(&self, claims: &Value) -> bool {
         self.name.as_ref().is_none_or(|name| holds(&claims["iss"], name))
     }
-}
-
-/// Whether a claim is this text, or a list that has it.
-pub fn holds(claim: &Value, text: &str) -> bool {
-    claim.as_array().map_or(claim == text, |list| list.iter().any(|item| item == text))
 }
 
 impl JwtKey {

@@ -3,6 +3,7 @@
 mod access;
 mod address;
 mod certificate;
+mod claims;
 mod cors;
 mod embed;
 mod endpoints;
@@ -16,6 +17,7 @@ mod origin;
 mod routes;
 mod rule;
 mod server;
+mod sign_in;
 mod source;
 mod store;
 pub mod sync;
@@ -31,16 +33,18 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 pub use address::{Address, UpstreamUrl};
+pub use claims::{Claim, ClaimRules, holds};
 pub use cors::Cors;
 pub use embed::Embed;
 pub use endpoints::MovableEndpoint;
 pub use environment::{admin_key, master_keys, read_key};
 pub use imports::{ImportFormat, KeyCarrier, KeyHash};
-pub use issuer::{Claim, Issuer, JwtKey, holds};
+pub use issuer::{Issuer, JwtKey};
 pub use jwt::Jwt;
 pub use origin::Origin;
 use serde::Deserialize;
 pub use server::Server;
+pub use sign_in::{AppSignIn, Oidc, SignIn};
 use source::Source;
 pub use store::StoreSettings;
 pub use template::{IdentityField, Piece, Template};
@@ -85,6 +89,7 @@ pub struct Config {
     pub cors: Option<Cors>,
     pub jwts: Vec<Jwt>,
     pub embed: Option<Embed>,
+    pub sign_in: SignIn,
     pub imports: Vec<ImportFormat>,
     pub sync: Option<sync::SyncSettings>,
     /// The certificates and keys that it names, which a reload reads again.
@@ -109,6 +114,7 @@ struct File {
     cors: Option<Spanned<Cors>>,
     jwt: Option<Spanned<OneOrMany<jwt::Table>>>,
     embed: Option<Spanned<Embed>>,
+    sign_in: sign_in::Table,
     imports: BTreeMap<String, Spanned<imports::Table>>,
     sync: Option<Spanned<sync::Table>>,
 }
@@ -148,11 +154,16 @@ impl Config {
             return Err(source.document.error(&(0..0), message));
         }
         let server = file.server.check(&source)?;
-        let upstreams =
-            file.upstreams.into_iter().map(|(name, table)| Upstream::check(name, table, &source));
+        let has_app_sign_in = file.sign_in.app.is_some();
+        let upstreams = file
+            .upstreams
+            .into_iter()
+            .map(|(name, table)| Upstream::check(name, table, has_app_sign_in, &source));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
         let access = file.access.check(&source)?;
         let token_headers = file.tokens.headers(&source)?;
+        let has_oidc = file.sign_in.has_oidc();
+        routes::check_sign_in(&file.routes, has_oidc, &server, &source)?;
         let router = routes::check(file.routes, &access, &upstreams, &source)?;
 
         let jwts = jwt::check(file.jwt, &server, &source)?;
@@ -186,6 +197,13 @@ impl Config {
             .imports
             .into_iter()
             .map(|(name, table)| source.at(table, |table| table.check(name)));
+        let beside = sign_in::Beside {
+            server: &server,
+            rules: &rules,
+            jwts: &jwts,
+            has_sync: file.sync.is_some(),
+        };
+        let sign_in = file.sign_in.check(&beside, &source)?;
         let per_minute = Quota { count: 600, period: std::time::Duration::from_secs(60) };
         let mut config = Self {
             store: file.store.check(&source)?,
@@ -197,6 +215,7 @@ impl Config {
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
             sync: source.optional(file.sync, |table| table.check(&source))?,
+            sign_in,
             jwts,
             token_headers,
             files: source.files(),
@@ -227,12 +246,18 @@ impl Config {
     }
 
     pub fn user_prefixes(&self) -> impl Iterator<Item = &str> {
-        self.jwts.iter().map(|jwt| jwt.user_prefix.as_str())
+        self.jwts
+            .iter()
+            .map(|jwt| jwt.user_prefix.as_str())
+            .chain(self.sign_in.oidc.iter().map(|oidc| oidc.user_prefix.as_str()))
     }
 
     /// Every issuer whose keys the gateway needs.
     pub fn issuers(&self) -> impl Iterator<Item = &Issuer> {
-        self.jwts.iter().map(|jwt| &jwt.issuer)
+        self.jwts
+            .iter()
+            .map(|jwt| &jwt.issuer)
+            .chain(self.sign_in.oidc.iter().map(|oidc| &oidc.issuer))
     }
 
     pub fn endpoint(&self, wanted: MovableEndpoint) -> Option<&str> {

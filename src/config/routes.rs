@@ -7,8 +7,10 @@ use toml::Spanned;
 
 use super::access::Access;
 use super::rule::Rule;
-use super::{Source, Upstream, mcp};
-use crate::policy::{Challenge, Exposure, Mount, PathPattern, Route, Router, host_name};
+use super::{Server, Source, Upstream, mcp};
+use crate::policy::{
+    Challenge, Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
+};
 use crate::string_types::{Invalid, invalid, suggestion};
 
 #[derive(Deserialize)]
@@ -32,6 +34,9 @@ pub(super) struct Table {
     #[serde(default)]
     lenient: bool,
     strip_prefix: Option<PathPattern>,
+    mode: Option<Enforcement>,
+    #[serde(default)]
+    sign_in: bool,
     #[serde(default)]
     challenge: Challenge,
     mcp: Option<mcp::Table>,
@@ -58,6 +63,9 @@ pub(super) fn check(
             source
                 .warn(table, format!("encoded_slashes has no effect on {path}, which has no /**"));
         }
+        if table.get_ref().mode == Some(Enforcement::Observe) && table.get_ref().always_enforces() {
+            source.warn(table, format!("mode = \"observe\" has no effect on {path}: public, sign_in and MCP routes always enforce"));
+        }
         if *lenient && path.is_literal() {
             source.warn(
                 table,
@@ -77,7 +85,39 @@ pub(super) fn check(
     })
 }
 
+/// A session is a cookie of `public_url`, so it reaches no other host.
+pub(super) fn check_sign_in(
+    tables: &[Spanned<Table>],
+    has_oidc: bool,
+    server: &Server,
+    source: &Source,
+) -> Result<(), Invalid> {
+    let public_url = server.public_url.as_ref().and_then(|url| url.as_str().split_once("://"));
+    let public_host =
+        public_url.and_then(|(_, authority)| host_name(authority)).unwrap_or_default();
+    for table in tables.iter().filter(|table| table.get_ref().sign_in) {
+        if !has_oidc {
+            return Err(source.error(table, "sign_in = true needs [sign_in.oidc]"));
+        }
+        if table
+            .get_ref()
+            .host
+            .as_deref()
+            .is_some_and(|own| host(own).is_ok_and(|own| !host_matches(&own, &public_host)))
+        {
+            return Err(
+                source.error(table, "sign_in = true works only on the host of server.public_url")
+            );
+        }
+    }
+    Ok(())
+}
+
 impl Table {
+    fn always_enforces(&self) -> bool {
+        self.is_public() || self.sign_in || self.mcp.is_some()
+    }
+
     fn is_public(&self) -> bool {
         matches!(self.public, Some(Public::Always(true)))
     }
@@ -97,6 +137,8 @@ impl Table {
             "is under Tollgate's own /_tollgate/"
         } else if (self.is_public() || partly_public) && self.optional {
             "is both public and optional; keep one"
+        } else if self.sign_in && (self.is_public() || partly_public || self.optional) {
+            "has sign_in = true, so it cannot be public or optional"
         } else if (self.is_public() && has_rules)
             || ((self.is_public() || partly_public) && speaks_mcp)
         {
@@ -148,6 +190,11 @@ impl Table {
             (_, true) => Exposure::Optional,
             _ => Exposure::Protected,
         };
+        let mode = if self.always_enforces() {
+            Enforcement::Enforce
+        } else {
+            self.mode.unwrap_or(access.mode)
+        };
         let public_methods = self.public_methods().iter().map(|name| {
             method(name).ok_or_else(|| invalid!("{name:?} in public is not one HTTP method"))
         });
@@ -183,6 +230,8 @@ impl Table {
             upgrade: self.upgrade.map(|rule| rule.0),
             encoded_slashes: self.encoded_slashes,
             lenient: self.lenient,
+            mode,
+            sign_in: self.sign_in,
             challenge: self.challenge,
             mcp: self.mcp.map(mcp::Table::check).transpose()?,
             path: self.path,

@@ -86,6 +86,7 @@ impl Upstream {
     pub(super) fn check(
         name: String,
         table: Spanned<Table>,
+        has_app_sign_in: bool,
         source: &Source,
     ) -> Result<Self, Invalid> {
         let at = Spanned::new(table.span(), ());
@@ -105,7 +106,7 @@ impl Upstream {
                 .iter()
                 .any(|word| header.as_str().contains(word));
             maps_a_secret |=
-                source.document.parts(&value.span()).is_some() || (is_constant && is_named_so);
+                is_constant && (is_named_so || source.document.parts(&value.span()).is_some());
             headers.push((header, template));
         }
         let ca_file = table.ca_file.map(|path| source.file(&path));
@@ -118,6 +119,9 @@ impl Upstream {
             (false, Some(_)) => return Err(source.error(&at, "ca_file needs an https url")),
         };
         let (tls, trust) = tls.unzip();
+        if has_app_sign_in && table.drop_cookies == Some(false) {
+            source.warn(&at, format!("with [sign_in.app] and drop_cookies = false, a read-only token that gets a session from {name} can sign in to the console and create a full one"));
+        }
         let seconds = |given: Option<Span>, default| match given {
             Some(Span(Duration::ZERO)) => Err(source.error(&at, "a timeout must be more than 0")),
             given => Ok(given.map_or(Duration::from_secs(default), |span| span.0)),
@@ -126,7 +130,7 @@ impl Upstream {
             headers,
             http2: table.http2,
             assertion: table.assertion,
-            drop_cookies: table.drop_cookies.unwrap_or(false),
+            drop_cookies: table.drop_cookies.unwrap_or(has_app_sign_in),
             maps_a_secret,
             base_path,
             preserve_host: table.preserve_host.unwrap_or(true),

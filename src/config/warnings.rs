@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::Upstream;
 use super::access::Access;
 use crate::directory::Role;
-use crate::policy::{Exposure, Route, Rules};
+use crate::policy::{Enforcement, Exposure, Route, Rules};
 
 pub(super) struct Review<'a> {
     pub routes: &'a [Route],
@@ -23,6 +23,12 @@ impl Review<'_> {
             warnings.extend(self.misspelled_pins(route));
             warnings.extend(self.weak_writes(route));
             warnings.extend(open_mcp_methods(route));
+            if route.mode == Enforcement::Observe {
+                warnings.push(format!(
+                    "{} is in observe mode: it forwards the requests that it would refuse",
+                    route.label()
+                ));
+            }
         }
         warnings.extend(
             self.upstreams.iter().enumerate().flat_map(|(index, it)| self.mapped_secret(index, it)),

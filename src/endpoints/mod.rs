@@ -10,7 +10,7 @@ mod problem;
 mod routers;
 
 pub use api::{AuditRecord, List, TokenRecord};
-pub use console::LOGIN_PATH;
+pub use console::{LOGIN_PATH, START_PATH};
 pub use context::ApiContext;
 pub use problem::Problem;
 pub use routers::{ENDPOINTS, Reply, Routers};

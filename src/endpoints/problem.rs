@@ -196,6 +196,10 @@ impl From<Denial> for Problem {
                 unavailable("The keys of the JWT's issuer could not be fetched; try again shortly")
                     .coded("KEYS_UNAVAILABLE")
             }
+            Denial::SignInUnavailable => {
+                unavailable("The app could not be asked who is signed in; try again shortly")
+                    .coded("SIGN_IN_UNAVAILABLE")
+            }
             Denial::CrossSite => forbidden(
                 "A write that a cookie or Basic authenticates must come from this site".into(),
             ),
@@ -230,7 +234,9 @@ impl From<Denial> for Problem {
         };
         problem.0.retry_after = match denial {
             Denial::RateLimited(status) => status.retry_after,
-            Denial::StoreUnavailable | Denial::KeysUnavailable => Some(1),
+            Denial::StoreUnavailable | Denial::KeysUnavailable | Denial::SignInUnavailable => {
+                Some(1)
+            }
             _ => None,
         };
         problem.0.cause = Some(Cause::Denial(denial));

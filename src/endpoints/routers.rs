@@ -4,7 +4,7 @@ use axum::Router;
 use axum::middleware::map_response;
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use http::{HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response};
 use http_body_util::BodyExt;
 use tokio::runtime::Handle;
 use tower::ServiceExt;
@@ -15,7 +15,7 @@ use super::{api, console, keys};
 use crate::gate::BuiltinEndpoint;
 
 /// Every path of the main listener that is ours and not the app's.
-pub static ENDPOINTS: [BuiltinEndpoint; 10] = [
+pub static ENDPOINTS: [BuiltinEndpoint; 13] = [
     api::RESERVED,
     api::WHOAMI,
     api::SERVICE_TOKENS,
@@ -25,6 +25,9 @@ pub static ENDPOINTS: [BuiltinEndpoint; 10] = [
     console::PAGES,
     console::LOGIN,
     console::ASSETS,
+    console::START,
+    console::CALLBACK,
+    console::SIGNED_OUT,
     keys::ENDPOINT,
 ];
 
@@ -68,13 +71,16 @@ impl Routers {
         method: &str,
         path: &str,
         query: &str,
+        headers: HeaderMap,
         body: Bytes,
     ) -> Result<Reply, Problem> {
         let is_operator = context.actor.as_ref().is_ok_and(|actor| actor.principal().is_none());
         let router = if is_operator { &self.operator } else { &self.main };
         let request = http::Request::builder().method(method).uri(format!("{path}?{query}"));
         let request = request.extension(context).body(body.into());
-        let request = request.map_err(|_| Problem::bad_request("The target is not a valid URI"))?;
+        let mut request =
+            request.map_err(|_| Problem::bad_request("The target is not a valid URI"))?;
+        *request.headers_mut() = headers;
         run(&self.runtime, router, request).await
     }
 }

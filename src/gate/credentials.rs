@@ -5,7 +5,7 @@ use http::header::ORIGIN;
 use super::endpoint::CredentialRule;
 use super::origin::is_same_origin;
 use super::request::{Destination, ParsedRequest};
-use crate::authn::{Carrier, Credential, CredentialKind, Extractor};
+use crate::authn::{Carrier, Credential, CredentialKind, Extractor, OurCookie, SignIns};
 use crate::config::Config;
 use crate::directory::RecordId;
 use crate::policy::{Denial, Exposure, Route};
@@ -14,8 +14,9 @@ pub enum Presented<'a> {
     /// The request goes on without identity.
     Nothing,
     Credential(Credential<'a>),
-    /// On an optional route with no credential in a header, a cookie counts only if it is valid.
-    CookiesIfValid,
+    /// The first valid one of these counts. A stale cookie must not lock its owner out of the page
+    /// where they sign in again.
+    Cookies(Vec<OurCookie<'a>>),
 }
 
 pub fn choose_credential<'a>(
@@ -27,7 +28,7 @@ pub fn choose_credential<'a>(
         (Destination::Endpoint(found), _) => found.endpoint.credential,
         (_, Exposure::Public) => CredentialRule::None,
         (_, Exposure::Optional) if token_id.is_none() && !extractor.finds_ours_in_headers() => {
-            return Ok(Presented::CookiesIfValid);
+            return Ok(Presented::Cookies(extractor.our_cookies(SignIns::None)));
         }
         _ => CredentialRule::Any,
     };
@@ -42,7 +43,24 @@ pub fn choose_credential<'a>(
             )
         }
         (_, Some(id)) => Credential::new(CredentialKind::TokenId, id.as_str(), Carrier::Elsewhere),
-        (rule, None) => extractor.credential(rule == CredentialRule::AnyOrSignIn)?,
+        (rule, None) => {
+            let sign_ins = match request.route() {
+                Some(route) if route.sign_in => SignIns::Oidc,
+                _ if rule == CredentialRule::AnyOrSignIn => SignIns::All,
+                _ => SignIns::None,
+            };
+            if sign_ins == SignIns::None || !extractor.config.sign_in.is_on() {
+                extractor.credential(sign_ins)?
+            } else if let Some(credential) = extractor.header_credential()? {
+                credential
+            } else {
+                let mut cookies = extractor.our_cookies(sign_ins);
+                if cookies.len() > 1 {
+                    return Ok(Presented::Cookies(cookies));
+                }
+                cookies.pop().ok_or_else(|| extractor.missing())?.1?
+            }
+        }
     }))
 }
 

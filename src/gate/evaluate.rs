@@ -3,15 +3,16 @@
 use std::future::ready;
 use std::sync::Arc;
 
+use super::anonymous::{is_tolerated, unused_key, valid_cookie};
 use super::credentials::{Presented, check_use, choose_credential};
 use super::endpoint::BuiltinEndpoint;
 use super::request::{Destination, ParsedRequest, Request};
-use super::verdict::{Access, IgnoredCookie, Verdict};
-use crate::authn::{Authenticator, Cached, Caller, Credential, Extractor};
+use super::verdict::{Access, ImportedKey, Verdict};
+use crate::authn::{Authenticator, Caller, Extractor, Settings};
 use crate::config::Config;
 use crate::limit::{Limiter, RateLimitStatus, SharedLimits};
 use crate::mcp::{self, Message};
-use crate::policy::{Admitted, Denial, Exposure, RouteMatch, admit};
+use crate::policy::{Admitted, Denial, Enforcement, Exposure, RouteMatch, admit};
 use crate::store::Store;
 use crate::token::Keyring;
 use crate::usage::Usage;
@@ -64,6 +65,19 @@ impl Gate {
             let again = self.check(config, request.again(), Mode::DryRun, message, &mut verdict);
             verdict.decision = Box::pin(again).await;
         }
+        if let (Err(denial), Some(parsed)) = (&verdict.decision, &verdict.request)
+            && is_tolerated(parsed, denial)
+        {
+            verdict.would_refuse =
+                std::mem::replace(&mut verdict.decision, Ok(Access::Anonymous)).err();
+            verdict.credential = None;
+        }
+        // Last, what could not be forwarded safely.
+        if verdict.decision.is_ok()
+            && let Err(denial) = self.check_forwarding(config, &request, &mut verdict).await
+        {
+            (verdict.decision, verdict.would_refuse) = (Err(denial), None);
+        }
         verdict
     }
 
@@ -96,9 +110,21 @@ impl Gate {
         found.credential = match choose_credential(&extractor, parsed, request.token_id)? {
             Presented::Nothing => None,
             Presented::Credential(credential) => Some(credential),
-            Presented::CookiesIfValid => {
-                Box::pin(self.valid_cookie(&extractor, &request, &mut found.ignored_cookies))
+            Presented::Cookies(cookies) if cookies.is_empty() => None,
+            Presented::Cookies(cookies) => {
+                let valid = valid_cookie(
+                    &self.authenticator,
+                    &extractor,
+                    cookies,
+                    &request,
+                    &mut found.ignored_cookies,
+                );
+                let is_optional = parsed.exposure() == Exposure::Optional;
+                Box::pin(valid)
                     .await?
+                    .map(Some)
+                    .or(is_optional.then_some(None))
+                    .ok_or(Denial::NoCredential)?
             }
         };
         let Some(credential) = &found.credential else {
@@ -109,10 +135,7 @@ impl Gate {
             {
                 return Err(Denial::NeverReaches("the Destination is on a protected route"));
             }
-            if parsed.route().is_some() {
-                parsed.check_url(config, &self.keyring, None)?;
-                found.mcp_session = self.open_mcp_session(parsed, None)?;
-            }
+
             return Ok(Access::Anonymous);
         };
         check_use(config, parsed, credential)?;
@@ -163,37 +186,49 @@ impl Gate {
             Box::pin(self.authorize_transfer(admitted, caller, parsed.method, matched, to)).await?;
         }
 
-        // Last, what could not be forwarded safely.
-        parsed.check_url(config, &self.keyring, Some(credential))?;
-        found.mcp_session = self.open_mcp_session(parsed, Some(caller))?;
         Ok(Access::Authorized(pass))
     }
 
-    /// A stale cookie must not lock its owner out of the page where they sign in again.
-    async fn valid_cookie<'a>(
+    /// For a request that may go on to the app.
+    async fn check_forwarding<'a>(
         &self,
-        extractor: &Extractor<'a, '_>,
-        request: &Request<'_>,
-        ignored: &mut Vec<IgnoredCookie>,
-    ) -> Result<Option<Credential<'a>>, Denial> {
-        for (name, credential) in extractor.our_cookies() {
-            let judged = async {
-                let credential = credential?;
-                let caller = self.authenticator.caller(&credential).await?;
-                admit(&extractor.config.rules, &caller.principal, request.client, request.now)?;
-                Ok(credential)
-            };
-            match judged.await {
-                Ok(credential) => {
-                    return extractor.header_credential().map(|bearer| bearer.or(Some(credential)));
-                }
-                Err(why @ (Denial::BadCredential(_) | Denial::MalformedCredential(_))) => {
-                    ignored.push(IgnoredCookie { name: name.map(Into::into), why });
-                }
-                Err(denial) => return Err(denial),
+        config: &'a Config,
+        request: &Request<'a>,
+        found: &mut Verdict<'a>,
+    ) -> Result<(), Denial> {
+        let is_forwarded = !matches!(found.decision, Ok(Access::Preflight));
+        let Some((parsed, route)) =
+            found.request.as_ref().and_then(|it| Some((it, it.route()?))).filter(|_| is_forwarded)
+        else {
+            return Ok(());
+        };
+        found.imported_key = match &found.credential {
+            Some(key) if let Settings::Import(format) = key.settings => {
+                Some(ImportedKey { secret: key.secret.clone(), is_forwarded: format.forward })
             }
+            None if !config.imports.is_empty() => {
+                let extractor = Extractor {
+                    config,
+                    keyring: &self.keyring,
+                    headers: parsed.headers,
+                    board: None,
+                };
+                Box::pin(unused_key(
+                    &self.authenticator,
+                    &extractor,
+                    route.mode == Enforcement::Observe,
+                    request,
+                ))
+                .await
+            }
+            _ => None,
+        };
+        parsed.check_url(found.secrets(config, &self.keyring))?;
+        if route.mcp.is_some() {
+            found.mcp_session =
+                mcp::SessionSeal::new(&self.keyring, found.principal()).open(parsed.headers)?;
         }
-        Ok(None)
+        Ok(())
     }
 
     async fn spend(
@@ -224,17 +259,5 @@ impl Gate {
             admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
         }
         Ok(())
-    }
-
-    fn open_mcp_session<'a>(
-        &self,
-        parsed: &ParsedRequest<'a>,
-        caller: Option<&Arc<Cached<Caller>>>,
-    ) -> Result<Option<&'a str>, Denial> {
-        let principal = caller.map(|caller| &caller.principal);
-        match parsed.speaks_mcp() {
-            true => mcp::SessionSeal::new(&self.keyring, principal).open(parsed.headers),
-            false => Ok(None),
-        }
     }
 }

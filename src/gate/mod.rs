@@ -1,6 +1,7 @@
 //! The decision about one request. [`Gate::evaluate`] is the only place that knows the order of
 //! the checks: the proxy, the watch on requests under way, `explain` and the benchmarks all call it.
 
+mod anonymous;
 mod credentials;
 mod endpoint;
 mod evaluate;
@@ -13,5 +14,5 @@ pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath,
 pub use evaluate::{Gate, Mode};
 pub use origin::is_same_origin;
 pub use request::{Destination, ParsedRequest, Request};
-pub use verdict::{Access, Verdict};
+pub use verdict::{Access, ImportedKey, Verdict};
 pub use webdav::references_for_app;

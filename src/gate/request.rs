@@ -4,16 +4,16 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use http::HeaderMap;
-use http::header::{ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE};
+use http::header::{ACCEPT, ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE};
 
 use super::endpoint::{BuiltinEndpoint, EndpointMatch};
 use super::webdav;
-use crate::authn::{Credential, secret_finder};
+
 use crate::config::Config;
 use crate::directory::RecordId;
 use crate::policy::{Denial, Exposure, Route, RouteMatch, Target, host_name};
 use crate::time::Timestamp;
-use crate::token::Keyring;
+use crate::token::SecretFinder;
 
 /// A request as it is put to the gate.
 #[derive(Clone, Copy)]
@@ -120,6 +120,18 @@ impl<'a> ParsedRequest<'a> {
         self.route().is_some_and(|route| route.mcp.is_some())
     }
 
+    /// Whether a person is opening a page, as opposed to a script or a program asking for one.
+    pub fn is_navigation(&self) -> bool {
+        let wants_html = || {
+            self.headers
+                .get(ACCEPT)
+                .and_then(|types| types.to_str().ok())
+                .is_some_and(|types| types.contains("text/html"))
+        };
+        self.method == "GET"
+            && self.headers.get("sec-fetch-mode").map_or_else(wants_html, |mode| mode == "navigate")
+    }
+
     pub fn is_preflight(&self) -> bool {
         self.method == "OPTIONS"
             && self.headers.contains_key(ORIGIN)
@@ -136,13 +148,7 @@ impl<'a> ParsedRequest<'a> {
     }
 
     /// A secret cannot be taken out of a URL as it can out of a header, so the request is refused.
-    pub(super) fn check_url(
-        &self,
-        config: &Config,
-        keyring: &Keyring,
-        credential: Option<&Credential<'_>>,
-    ) -> Result<(), Denial> {
-        let secrets = secret_finder(config, keyring, credential);
+    pub(super) fn check_url(&self, secrets: SecretFinder<'_>) -> Result<(), Denial> {
         let parts = [self.target.path, self.target.query, self.authority];
         match parts.iter().any(|part| secrets.finds(part.as_bytes())) {
             true => Err(Denial::Ambiguous(

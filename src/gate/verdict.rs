@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use super::request::ParsedRequest;
 use crate::authn::{Cached, Caller, Credential};
+use crate::config::Config;
 use crate::directory::Board;
 use crate::limit::RateLimitStatus;
 use crate::mcp::Message;
 use crate::policy::{Denial, Pass, Principal};
+use crate::token::{Keyring, SecretFinder};
 
 /// Each optional field is set if the checks came as far as it, even when a later one refused. So
 /// the log and the rate-limit headers can describe a refusal too.
@@ -15,7 +17,10 @@ pub struct Verdict<'a> {
     pub decision: Result<Access, Denial>,
     pub request: Option<ParsedRequest<'a>>,
     pub credential: Option<Credential<'a>>,
-    pub ignored_cookies: Vec<IgnoredCookie>,
+    pub ignored_cookies: Vec<IgnoredCookie<'a>>,
+    pub imported_key: Option<ImportedKey<'a>>,
+    /// The refusal that observe mode waived.
+    pub would_refuse: Option<Denial>,
     pub(super) caller: Option<Arc<Cached<Caller>>>,
     pub rate_limit: Option<RateLimitStatus>,
     pub(super) board: Option<Arc<Cached<Board>>>,
@@ -24,11 +29,17 @@ pub struct Verdict<'a> {
     pub mcp_session: Option<&'a str>,
 }
 
-/// A cookie of ours that did not count on an optional route.
-pub struct IgnoredCookie {
+/// A cookie of ours that did not count.
+pub struct IgnoredCookie<'a> {
     /// It is `None` for one of Tollgate's own, which never reaches the app.
-    pub name: Option<String>,
+    pub name: Option<&'a str>,
     pub why: Denial,
+}
+
+/// What the request presented in the shape and the carrier of an imported key.
+pub struct ImportedKey<'a> {
+    pub secret: std::borrow::Cow<'a, str>,
+    pub is_forwarded: bool,
 }
 
 /// The ways in which a request may go on.
@@ -49,6 +60,8 @@ impl Verdict<'_> {
         let decision = Err(Denial::NoRoute);
         Self {
             ignored_cookies: Vec::new(),
+            imported_key: None,
+            would_refuse: None,
             decision,
             request,
             credential,
@@ -65,10 +78,17 @@ impl Verdict<'_> {
         self.caller.as_ref().map(|caller| &caller.principal)
     }
 
+    /// Finds our secrets in this request.
+    pub fn secrets<'s>(&'s self, config: &'s Config, keyring: &'s Keyring) -> SecretFinder<'s> {
+        let key = self.imported_key.as_ref().map(|key| &*key.secret);
+        let presented = self.credential.as_ref().and_then(Credential::unmarked_secret).or(key);
+        SecretFinder { prefix: &config.prefix, keyring, presented }
+    }
+
     /// The cookies that the app must not get. It may want one that has merely expired, to renew it.
     pub fn invalid_cookies(&self) -> Vec<&str> {
         let invalid = self.ignored_cookies.iter().filter(|cookie| cookie.why != Denial::EXPIRED);
-        invalid.filter_map(|cookie| cookie.name.as_deref()).collect()
+        invalid.filter_map(|cookie| cookie.name).collect()
     }
 
     /// Only for a request that passed every check of its route.

@@ -5,10 +5,11 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::header_names::{describes_the_client, redirects_the_app};
 use crate::authn::{
-    COOKIE_PREFIX, Carrier, Credential, CredentialKind, SUBPROTOCOL_PREFIX, cookie_pairs,
-    is_our_authorization,
+    COOKIE_PREFIX, Carrier, Credential, CredentialKind, Extractor, SUBPROTOCOL_PREFIX,
+    cookie_pairs, is_our_authorization,
 };
 use crate::config::Upstream;
+use crate::gate::ImportedKey;
 use crate::token::SecretFinder;
 use crate::transport::list_items;
 
@@ -16,8 +17,8 @@ pub struct Scrubber<'a> {
     pub secrets: SecretFinder<'a>,
     /// The credential that the request was let in by.
     pub credential: Option<&'a Credential<'a>>,
-    /// The headers that may carry a token.
-    pub token_headers: &'a [HeaderName],
+    pub extractor: Extractor<'a, 'a>,
+    pub imported_key: Option<&'a ImportedKey<'a>>,
     pub invalid_cookies: Vec<&'a str>,
     pub upstream: &'a Upstream,
     /// The canonical names of the headers that any upstream maps.
@@ -31,6 +32,20 @@ impl Scrubber<'_> {
     /// `name` is the header's canonical name. `Cookie` and `Sec-WebSocket-Protocol` are lists,
     /// and have a method each.
     pub fn keeps(&self, header: &HeaderName, name: &str, value: &HeaderValue) -> bool {
+        if let Some(key) = self
+            .extractor
+            .config
+            .imports
+            .iter()
+            .find_map(|format| self.extractor.key_in(format, header, value))
+        {
+            let is_mapped = self.credential.is_some()
+                && self.upstream.headers.iter().any(|(mapped, _)| mapped == header);
+            return !is_mapped
+                && self
+                    .imported_key
+                    .is_some_and(|judged| judged.is_forwarded && judged.secret == key);
+        }
         if name == "authorization" {
             return self.keeps_authorization(value);
         }
@@ -43,7 +58,7 @@ impl Scrubber<'_> {
             false => !name.starts_with("x-tollgate-"),
         };
         let carries_a_token = || {
-            self.token_headers.contains(header)
+            self.extractor.config.token_headers.contains(header)
                 && value.to_str().is_ok_and(|text| self.secrets.prefix.starts(text.trim_ascii()))
         };
         allowed

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::authn::{Extractor, cookies};
+use crate::authn::{Extractor, SignIns, cookies};
 use crate::config::{Config, UpstreamUrl};
 use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
@@ -101,11 +101,13 @@ fn carriers(input: &[u8]) {
     for name in ["authorization", "sec-websocket-protocol", "x-key"] {
         let mut headers = lines_as(name, input);
         let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
-        let _ = (extractor.credential(false), extractor.finds_ours_in_headers());
+        let _ = (extractor.credential(SignIns::None), extractor.finds_ours_in_headers());
         headers.append("x-key", HeaderValue::from_static("tg_ours"));
         let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
         assert!(extractor.finds_ours_in_headers());
-        assert!(extractor.credential(false).map_or(true, |found| found.secret == "tg_ours"));
+        assert!(
+            extractor.credential(SignIns::None).map_or(true, |found| found.secret == "tg_ours")
+        );
     }
 }
 
@@ -148,7 +150,7 @@ fn cookie(input: &[u8]) {
     );
     let extractor =
         Extractor { config: config(), keyring: &keyring(), headers: &headers, board: Some("b1") };
-    assert!(extractor.credential(false).map_or(true, |found| found.secret == "ours"));
+    assert!(extractor.credential(SignIns::None).map_or(true, |found| found.secret == "ours"));
 }
 
 /// What is stored reads back the same.

@@ -56,10 +56,11 @@ impl Manager {
         let fresh = match &**principal {
             Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
             Principal::Person { sign_in: Some(id), .. } if !db.has_ticket(id).await? => None,
-            Principal::Person { account, expires_at, sign_in } => {
-                let account = db.person(&account.user.id, account.user.email.as_deref()).await?;
-                let (expires_at, sign_in) = (*expires_at, sign_in.clone());
-                Some(Principal::Person { account: account.into(), expires_at, sign_in })
+            Principal::Person { account: known, expires_at, sign_in, is_session } => {
+                let mut account = db.person(&known.user.id, known.user.email.as_deref()).await?;
+                account.user.name = account.user.name.or(known.user.name.clone());
+                let (expires_at, sign_in, is_session) = (*expires_at, sign_in.clone(), *is_session);
+                Some(Principal::Person { account: account.into(), expires_at, sign_in, is_session })
             }
             Principal::Embed(_) => Some((**principal).clone()),
         };

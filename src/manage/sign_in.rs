@@ -1,12 +1,17 @@
-//! Signing in to the console by a single-use link.
+//! Signing in, by a single-use link or on a provider's word, and signing out.
 
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::{ManageError, Manager, Result};
-use crate::directory::{RecordId, Status, UserId};
-use crate::store::{Purpose, Transaction};
+use crate::authn::Vouched;
+use crate::config::Oidc;
+use crate::directory::{RecordId, Status, User, UserId};
+use crate::policy::Denial;
+use crate::store::{Event, EventAction, EventSource, Purpose, Transaction};
 use crate::time::Timestamp;
-use crate::token::Secret;
+use crate::token::{Author, Secret};
 
 impl Manager {
     pub const LINK_LIFETIME: Duration = Duration::from_secs(600);
@@ -49,8 +54,70 @@ impl Manager {
             return Ok(None);
         };
         transaction.delete_ticket(&ticket.id).await?;
+        let user = transaction.person(&ticket.user, None).await?.user;
+        transaction.record_events(&[signed_in(&user, EventSource::Link)]).await?;
         let lifetime = Self::SIGN_IN_LIFETIME;
         self.issue_ticket(transaction, Purpose::Browser, &ticket.user, lifetime).await.map(Some)
+    }
+
+    /// Puts the provider's word on a person into the directory, and returns their session's secret.
+    pub async fn start_session(&self, oidc: &Oidc, vouched: &Vouched) -> Result<Secret> {
+        // Most sign-ins change nothing, and need not wait for a large change to the directory.
+        let mut transaction = self.store.write_credentials().await?;
+        let (mut before, mut user) = self.updated_user(&mut transaction, vouched).await?;
+        if before.as_ref() != Some(&user) {
+            drop(transaction);
+            transaction = self.store.write().await?;
+            (before, user) = self.updated_user(&mut transaction, vouched).await?;
+            transaction.put_users(&[&user]).await?;
+        }
+        let mut events = Vec::new();
+        let from = before.map(|before| before.role).unwrap_or_default();
+        if from != user.role {
+            let details = json!({ "from": from, "to": user.role });
+            events.push(Event {
+                action: EventAction::RoleChanged,
+                details,
+                ..signed_in(&user, EventSource::Oidc)
+            });
+        }
+        events.push(signed_in(&user, EventSource::Oidc));
+        transaction.record_events(&events).await?;
+        let secret = self.keyring.mint_session();
+        let (digest, end) = (
+            self.keyring.digest_under(secret.expose(), &oidc.terms),
+            Timestamp::now().plus(oidc.life),
+        );
+        transaction.insert_ticket(Purpose::Session, digest, &user.id, end).await?;
+        Ok(transaction.commit().await.map(|()| secret)?)
+    }
+
+    /// The user as stored, and as they are to be. Where `[sync]` keeps the directory, its word wins.
+    async fn updated_user(
+        &self,
+        transaction: &mut Transaction,
+        vouched: &Vouched,
+    ) -> Result<(Option<User>, User)> {
+        let before = transaction.account(&vouched.id).await?.map(|account| account.user);
+        let user = before.clone().unwrap_or_else(|| User::with_defaults(vouched.id.clone()));
+        match user.status {
+            Status::Active => {}
+            Status::Suspended => return Err(Denial::Suspended.into()),
+            Status::Inactive => return Err(Denial::Inactive.into()),
+        }
+        let is_synced = self.config.sync.is_some() && before.is_some();
+        let newer = |stored: Option<String>, said: &Option<String>| {
+            if is_synced { stored } else { said.clone().or(stored) }
+        };
+        let (email, name) = (newer(user.email, &vouched.email), newer(user.name, &vouched.name));
+        Ok((before, User { email, name, role: vouched.role.clone().unwrap_or(user.role), ..user }))
+    }
+
+    /// The app keeps such a session, so there is only the audit event to store.
+    pub async fn record_app_sign_in(&self, user: &User) -> Result<()> {
+        let mut transaction = self.store.write_credentials().await?;
+        transaction.record_events(&[signed_in(user, EventSource::App)]).await?;
+        Ok(transaction.commit().await?)
     }
 
     async fn issue_ticket(
@@ -71,5 +138,12 @@ impl Manager {
         transaction.delete_ticket(sign_in).await?;
         transaction.touch(crate::store::ChangedRecord::Credential(sign_in.clone()));
         Ok(transaction.commit_everywhere().await?)
+    }
+}
+
+fn signed_in(user: &User, source: EventSource) -> Event {
+    Event {
+        user: Some(user.id.clone()),
+        ..Event::new(EventAction::SignedIn, source, Author::user(user), json!({}))
     }
 }

@@ -26,6 +26,10 @@ pub struct AccessLine<'a> {
     pub token_id: Option<&'a str>,
     pub user_id: Option<&'a str>,
     pub cause: Option<&'a str>,
+    /// The code of the error that observe mode waived.
+    pub would_refuse: Option<&'a str>,
+    /// A secret to hide in the path, whatever it looks like.
+    pub masked: Option<&'a str>,
 }
 
 thread_local! {
@@ -37,6 +41,10 @@ impl AccessLine<'_> {
     pub fn write(&self) {
         let decoded = unescape(self.path).bytes;
         let decoded = String::from_utf8_lossy(&decoded);
+        let decoded = match self.masked {
+            Some(secret) => decoded.replace(secret, "***").into(),
+            None => decoded,
+        };
         let path = redact(&decoded);
         let path = &path[..path.floor_char_boundary(1024)];
         let method = redact(self.method);
@@ -62,6 +70,7 @@ impl AccessLine<'_> {
         for detail in [self.token_id, self.user_id, self.cause].into_iter().flatten() {
             let _ = write!(line, " {}", detail.escape_debug());
         }
+        self.would_refuse.inspect(|code| _ = write!(line, " (would refuse: {code})"));
         line.push(b'\n');
     }
 
@@ -86,6 +95,7 @@ impl AccessLine<'_> {
             (r#","route":"#, Some(self.route)),
             (r#","userId":"#, self.user_id),
             (r#","cause":"#, self.cause),
+            (r#","wouldRefuse":"#, self.would_refuse),
         ];
         for (key, value) in foreign.into_iter().filter(|(_, value)| value.is_some()) {
             line.extend_from_slice(key.as_bytes());

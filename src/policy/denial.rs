@@ -39,6 +39,8 @@ pub enum Denial {
     StoreUnavailable,
     #[error("none of the issuer's keys has been fetched yet, so no JWT can be checked")]
     KeysUnavailable,
+    #[error("the app did not say who is signed in; the log has the cause")]
+    SignInUnavailable,
     #[error("the client's address is not among those that the token allows")]
     Address,
     #[error("the account is suspended")]
@@ -75,9 +77,10 @@ impl Denial {
             | Self::OtherScheme
             | Self::MalformedCredential(_)
             | Self::CrossSite => Check::Credential,
-            Self::BadCredential(_) | Self::StoreUnavailable | Self::KeysUnavailable => {
-                Check::Validity
-            }
+            Self::BadCredential(_)
+            | Self::StoreUnavailable
+            | Self::KeysUnavailable
+            | Self::SignInUnavailable => Check::Validity,
             Self::Address => Check::Address,
             Self::Suspended | Self::Inactive => Check::Account,
             Self::RateLimited(_) => Check::RateLimit,

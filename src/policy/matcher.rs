@@ -122,9 +122,15 @@ impl Matcher {
         let doubt = Denial::Ambiguous(
             "the path reaches another route or board, by how its slashes, backslashes and ;parameters are read",
         );
-        let before_ids = self.entries[index].last_id.map_or(0, |last| last + 1);
-        let moves_ids =
-            target.segments[..before_ids].iter().any(|segment| segment.oddity.is_some());
+        // Splitting a parameter shifts what follows it. Only bare parameters can take that.
+        let Entry { path: pattern, last_id, .. } = &self.entries[index];
+        let is_fixed = |at: usize| {
+            Some(at) <= *last_id
+                || !matches!(&pattern.parts[at], Part::Parameter(_, around) if around.is_empty())
+        };
+        let first_odd =
+            target.segments.iter().position(|segment| segment.oddity.is_some()).unwrap_or_default();
+        let shifts = (first_odd..pattern.parts.len()).any(is_fixed);
         for path in readings(target.path).ok_or(doubt.clone())? {
             let raw = Vec::from_iter(path.split_terminator('/').skip(1));
             let decoded =
@@ -136,7 +142,7 @@ impl Matcher {
             let has_split = raw.len() != target.segments.len();
             for skipped in skips {
                 match self.loose.search(host, keys.clone().filter(|key| !skipped(key))) {
-                    Some(found) if !found.contains(&index) || (moves_ids && has_split) => {
+                    Some(found) if !found.contains(&index) || (shifts && has_split) => {
                         return Err(doubt);
                     }
                     _ => {}

@@ -30,7 +30,9 @@ pub use mount::Mount;
 pub use pattern::PathPattern;
 pub use principal::{EmbedPrincipal, Principal};
 pub use request::{AccessRequest, Resource};
-pub use route::{Challenge, Exposure, Mcp, McpRefusals, RequiredScopes, Route, RouteKind, Tool};
+pub use route::{
+    Challenge, Enforcement, Exposure, Mcp, McpRefusals, RequiredScopes, Route, RouteKind, Tool,
+};
 pub use route_match::RouteMatch;
 pub use router::Router;
 pub use rules::{Membership, Rules, RulesDraft};

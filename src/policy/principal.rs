@@ -13,11 +13,13 @@ pub enum Principal {
         token: Token,
         account: Option<Box<Account>>,
     },
-    /// A browser JWT, or a console sign-in with its id.
+    /// A JWT or a sign-in. `sign_in` is the id of one that the store keeps.
     Person {
         account: Box<Account>,
         expires_at: Timestamp,
         sign_in: Option<RecordId>,
+        /// Whether they signed in by OIDC or by the app's session.
+        is_session: bool,
     },
     Embed(Box<EmbedPrincipal>),
 }
@@ -38,6 +40,7 @@ impl Principal {
                 Owner::Organization { .. } => "enterprise_token",
                 Owner::Service { .. } => "service_token",
             },
+            Self::Person { is_session: true, .. } => "session",
             Self::Person { .. } => "jwt",
             Self::Embed(_) => "embed",
         }

@@ -43,6 +43,16 @@ words! {
     }
 }
 
+words! {
+    #[derive(Default)]
+    Enforcement {
+        #[default]
+        Enforce = "enforce",
+        /// A request that would be refused is forwarded without identity, and counted.
+        Observe = "observe",
+    }
+}
+
 /// All of these scopes are required. An empty list admits any principal that reaches the route.
 pub type RequiredScopes = Vec<Scope>;
 
@@ -64,6 +74,9 @@ pub struct Route {
     pub mount: Mount,
     pub challenge: Challenge,
     pub lenient: bool,
+    pub mode: Enforcement,
+    /// Whether an OIDC sign-in counts here.
+    pub sign_in: bool,
     pub encoded_slashes: bool,
     /// The positions of the path segments that name the board and the organization.
     pub board_at: Vec<usize>,

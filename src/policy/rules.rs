@@ -96,6 +96,10 @@ impl Rules {
         self.roles.get(role).map_or("", |(_, scopes)| scopes.as_str())
     }
 
+    pub fn scope_count(&self, role: &Role) -> usize {
+        self.roles.get(role).map_or(0, |(scopes, _)| scopes.len())
+    }
+
     pub fn check_role(&self, role: &Role) -> Result<(), Invalid> {
         if self.roles.contains_key(role) {
             return Ok(());

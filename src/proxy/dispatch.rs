@@ -6,8 +6,9 @@ use super::exchange::Exchange;
 use super::failure::Failure;
 use super::respond::Responder;
 use super::watch;
-use crate::endpoints::{ApiContext, Problem, Reply, Routers, admin};
-use crate::gate::{Access, EndpointMatch, ErrorFormat, Verdict};
+use crate::authn::Carrier;
+use crate::endpoints::{ApiContext, Problem, Reply, Routers, START_PATH, admin};
+use crate::gate::{Access, Destination, EndpointMatch, ErrorFormat, Verdict};
 use crate::observe::Outcome;
 use crate::policy::{Denial, Route};
 use crate::transport::Downstream;
@@ -51,6 +52,50 @@ pub async fn call_endpoint(
     Responder::new(exchange, Some(verdict)).send(client, reply).await
 }
 
+/// Whether the refusal is of a person who has only to sign in. Returns the way to do so, or an empty
+/// text for any.
+pub fn way_to_sign_in(exchange: &Exchange<'_>, verdict: &Verdict<'_>) -> Option<&'static str> {
+    let by_cookie =
+        verdict.credential.as_ref().is_some_and(|credential| credential.carrier == Carrier::Cookie);
+    let is_signed_out = match verdict.decision.as_ref().err()? {
+        Denial::NoCredential => true,
+        Denial::BadCredential(_) => by_cookie,
+        _ => false,
+    };
+    let request =
+        verdict.request.as_ref().filter(|request| is_signed_out && request.is_navigation())?;
+    match &request.destination {
+        Destination::Route(matched) if matched.route.sign_in => Some("oidc"),
+        Destination::Endpoint(to)
+            if to.endpoint.errors == ErrorFormat::Page && exchange.config().sign_in.is_on() =>
+        {
+            Some("")
+        }
+        _ => None,
+    }
+}
+
+/// Answers in place of the page that was asked for, to which the person then comes back.
+pub async fn start_sign_in(
+    exchange: &Exchange<'_>,
+    verdict: &Verdict<'_>,
+    way: &str,
+    client: &mut Downstream<'_>,
+) -> Result<Outcome, Failure> {
+    let (gateway, head) = (exchange.gateway, &exchange.request.head);
+    let page = head.uri.path_and_query().map_or("/", |target| target.as_str());
+    let query = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs([("by", way), ("return", page)])
+        .finish();
+    let context =
+        ApiContext::for_caller(gateway.manager(), &gateway.gate, verdict, exchange.client);
+    let reply = gateway
+        .routers
+        .call(context, "GET", START_PATH, &query, head.headers.clone(), bytes::Bytes::new())
+        .await?;
+    Responder::new(exchange, Some(verdict)).send(client, reply).await
+}
+
 pub async fn call_admin(
     exchange: &Exchange<'_>,
     client: &mut Downstream<'_>,
@@ -77,7 +122,11 @@ async fn call(
 ) -> Result<Reply, Problem> {
     let head = &exchange.request.head;
     let query = head.uri.query().unwrap_or_default();
-    exchange.gateway.routers.call(context, head.method.as_str(), path, query, body).await
+    exchange
+        .gateway
+        .routers
+        .call(context, head.method.as_str(), path, query, head.headers.clone(), body)
+        .await
 }
 
 fn problem(format: ErrorFormat, denial: Denial) -> Problem {

@@ -72,8 +72,9 @@ impl Hooks for Forwarding<'_> {
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
         let UpstreamHead { exchange, verdict, parsed, upstream, .. } = self.head;
         // The app's session would have all of its user's rights, and outlast the credential.
+        let is_a_program = |caller: &Principal| !matches!(caller, Principal::Person { .. });
         if upstream.drop_cookies
-            && verdict.principal().is_some_and(|caller| !matches!(caller, Principal::Person { .. }))
+            && (verdict.imported_key.is_some() || verdict.principal().is_some_and(is_a_program))
         {
             head.remove_header(&SET_COOKIE);
         }

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::exchange::Exchange;
 use super::gateway::Gateway;
 use super::respond::Ending;
+use crate::authn::Extractor;
 use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::gate::{Destination, Verdict};
@@ -22,11 +23,19 @@ pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &E
         Some(Destination::Unmatched) | None => &exchange.gateway.unmatched_counters,
     };
     counters.count(ending.outcome);
+    let would_refuse = verdict.and_then(|verdict| verdict.would_refuse.clone()).map(Problem::from);
+    if let Some(problem) = &would_refuse {
+        METRICS.would_refuse.with_label_values(&[&counters.label, problem.code]).inc();
+    }
     METRICS.duration.observe(duration.as_secs_f64());
     if !exchange.config().server.access_log {
         return;
     }
     let principal = verdict.and_then(Verdict::principal);
+    // An imported key has no shape by which the log would know it.
+    let (config, keyring, headers) =
+        (exchange.config(), &exchange.gateway.gate.keyring, &request.head.headers);
+    let key = Extractor { config, keyring, headers, board: None }.imported_keys().next();
     let client: Cow<'_, str> = match exchange.client {
         Some(client) if client == request.connection.peer => (*request.connection.peer_text).into(),
         Some(client) => client.to_string().into(),
@@ -45,7 +54,16 @@ pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &E
         auth_type: principal.map(|principal| principal.auth_type()),
         token_id: principal.and_then(|principal| principal.credential_id()).map(|id| id.as_str()),
         user_id: principal.and_then(|principal| principal.user_id()).map(|id| id.as_str()),
-        cause: ending.problem.as_ref().map(Problem::cause).as_deref().map(redact).as_deref(),
+        would_refuse: would_refuse.as_ref().map(|problem| problem.code),
+        masked: key.as_ref().map(|key| &*key.secret),
+        cause: ending
+            .problem
+            .as_ref()
+            .or(would_refuse.as_ref())
+            .map(Problem::cause)
+            .as_deref()
+            .map(redact)
+            .as_deref(),
     }
     .write();
 }
@@ -74,6 +92,8 @@ pub fn record_unparsed(
             token_id: None,
             user_id: None,
             cause: Some(&problem.message),
+            would_refuse: None,
+            masked: None,
         }
         .write();
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::Method;
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use super::dispatch::{call_admin, call_endpoint};
+use super::dispatch::{call_admin, call_endpoint, start_sign_in, way_to_sign_in};
 use super::exchange::{Exchange, new_request_id};
 use super::failure::Failure;
 use super::forward::forward;
@@ -92,6 +92,9 @@ async fn handle<'a>(
     let verdict = &*evaluated.insert(verdict);
     if let Some(error) = body_error {
         return Err(error.into());
+    }
+    if let Some(way) = way_to_sign_in(exchange, verdict) {
+        return Box::pin(start_sign_in(exchange, verdict, way, client)).await;
     }
     match (&verdict.decision, verdict.request.as_ref().map(|request| &request.destination)) {
         (Ok(Access::Preflight), _) => {

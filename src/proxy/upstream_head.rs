@@ -6,7 +6,7 @@ use http::{HeaderName, HeaderValue};
 use pingora::http::RequestHeader;
 
 use super::exchange::Exchange;
-use crate::authn::secret_finder;
+use crate::authn::Extractor;
 use crate::config::{Address, Upstream};
 use crate::gate::{ParsedRequest, Verdict, references_for_app};
 use crate::identity::{Identity, Scrubber, add_identity_headers, canonical};
@@ -103,11 +103,13 @@ impl UpstreamHead<'_> {
 
     fn scrubber(&self) -> Scrubber<'_> {
         let (exchange, credential) = (self.exchange, self.verdict.credential.as_ref());
+        let (config, keyring) = (exchange.config(), &*exchange.gateway.gate.keyring);
         Scrubber {
-            secrets: secret_finder(exchange.config(), &exchange.gateway.gate.keyring, credential),
+            secrets: self.verdict.secrets(config, keyring),
             credential,
             upstream: self.upstream,
-            token_headers: &exchange.config().token_headers,
+            extractor: Extractor { config, keyring, headers: self.parsed.headers, board: None },
+            imported_key: self.verdict.imported_key.as_ref(),
             invalid_cookies: self.verdict.invalid_cookies(),
             mapped: &exchange.snapshot.mapped_headers,
             trusts_peer: exchange.trusts_peer,

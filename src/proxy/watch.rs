@@ -50,7 +50,9 @@ pub async fn recheck(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Result<Ins
         return Err(lapsed.why.clone());
     }
     let now = Instant::now();
-    let Some(principal) = verdict.principal() else { return Ok(now + MAX_UNCHECKED) };
+    let Some(principal) = verdict.principal().filter(|_| verdict.would_refuse.is_none()) else {
+        return Ok(now + MAX_UNCHECKED);
+    };
     let expiry = now + principal.expires_at().since(Timestamp::now()).min(MAX_UNCHECKED);
     Ok(expiry.min(exchange.gateway.gate.authenticator.lease.lapses_at().unwrap_or(now)))
 }

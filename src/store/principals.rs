@@ -83,7 +83,12 @@ impl Db {
             // The expiry of the JWT that made a session does not count.
             Creator::Person(id) => {
                 let account = self.person(id, None).await?.into();
-                Some(Principal::Person { account, expires_at: Timestamp::MAX, sign_in: None })
+                Some(Principal::Person {
+                    account,
+                    expires_at: Timestamp::MAX,
+                    sign_in: None,
+                    is_session: false,
+                })
             }
         };
         let board = self.board(&session.board).await?;
@@ -92,10 +97,19 @@ impl Db {
         }))
     }
 
-    pub async fn signed_in_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
-        let Some(sign_in) = self.ticket(Purpose::Browser, digest).await? else { return Ok(None) };
+    pub async fn signed_in_principal(
+        &mut self,
+        purpose: Purpose,
+        digest: Digest,
+    ) -> Result<Option<Principal>> {
+        let Some(sign_in) = self.ticket(purpose, digest).await? else { return Ok(None) };
         let account = self.person(&sign_in.user, None).await?.into();
         let SignIn { id, expires_at, .. } = sign_in;
-        Ok(Some(Principal::Person { account, expires_at, sign_in: Some(id) }))
+        Ok(Some(Principal::Person {
+            account,
+            expires_at,
+            sign_in: Some(id),
+            is_session: purpose == Purpose::Session,
+        }))
     }
 }

@@ -13,6 +13,8 @@ words! {
         Link = "link",
         /// A signed-in browser.
         Browser = "browser",
+/// A browser that signed in by OIDC. Earlier releases delete it with its user, like any other.
+Session = "session",
         /// A form that has minted once, and must not again.
         Form = "form",
     }

@@ -7,15 +7,16 @@ use crate::unescape::unescape;
 pub struct SecretFinder<'a> {
     pub prefix: &'a Prefix,
     pub keyring: &'a Keyring,
-    /// The session that the request came with. Others are found only as whole words.
-    pub session: Option<&'a str>,
+    /// The session or imported key that the request came with. Other sessions are found only as whole
+    /// words, and other keys not at all: a commit hash may have the same shape.
+    pub presented: Option<&'a str>,
 }
 
 impl SecretFinder<'_> {
     /// Whether a token or a session's secret is in `text`, percent-encoded or not.
     pub fn finds(self, text: &[u8]) -> bool {
         let decoded = || unescape(text).bytes;
-        text.len() >= 32
+        text.len() >= self.presented.map_or(32, |own| own.len().min(32))
             && (self.finds_plainly(text)
                 || (text.contains(&b'%') && self.finds_plainly(&decoded())))
     }
@@ -30,7 +31,7 @@ impl SecretFinder<'_> {
         };
         let is_own = |own: &str| text.windows(own.len().max(1)).any(|part| part == own.as_bytes());
         self.prefix.is_in(text)
-            || self.session.is_some_and(is_own)
+            || self.presented.is_some_and(is_own)
             || text.split(|byte| !byte.is_ascii_alphanumeric()).any(is_session)
     }
 }

@@ -91,6 +91,17 @@ impl Keyring {
         Some(key.digest(secret.as_bytes()))
     }
 
+    /// Likewise for a session that counts only under these `terms`.
+    pub fn bound_digest(&self, secret: &str, terms: &str) -> Option<Digest> {
+        let key = looks_like_session(secret).then(|| self.tagger(secret))??;
+        Some(Digest(key.derive(terms, secret)))
+    }
+
+    /// As [`Self::digest`], for such a session.
+    pub fn digest_under(&self, secret: &str, terms: &str) -> Digest {
+        Digest(self.current.derive(terms, secret))
+    }
+
     /// The digests that the store may hold for an imported key, the current master key's first.
     /// `hash` is the SHA-256 or SHA-512 of the key, which is all that some apps keep.
     pub fn import_digests(&self, hash: &[u8]) -> impl Iterator<Item = Digest> {

@@ -13,5 +13,5 @@ pub use finder::SecretFinder;
 pub use keyring::{Digest, Keyring};
 pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
 pub use scope::{Scope, ScopePattern, Scopes};
-pub use secret::{Prefix, Secret, looks_like_session};
+pub use secret::{Prefix, Secret, looks_like_session, pkce_challenge};
 pub use session::{Creator, EmbedSession, Profile, SignIn};

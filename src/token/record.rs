@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Addresses, Scopes};
-use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
+use crate::directory::{BoardId, OrganizationId, RecordId, User, UserId};
 use crate::limit::Limit;
 use crate::string_types::words;
 use crate::time::Timestamp;
@@ -100,6 +100,10 @@ pub struct Author {
 }
 
 impl Author {
+    pub fn user(user: &User) -> Self {
+        Self { kind: AuthorKind::User, id: user.id.to_string(), name: user.display_name().into() }
+    }
+
     pub fn operator() -> Self {
         Self { kind: AuthorKind::Operator, id: "operator".into(), name: "operator".into() }
     }

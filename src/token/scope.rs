@@ -5,7 +5,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::string_types::{Invalid, invalid, string_type};
+use crate::string_types::{Invalid, glob_matches, invalid, string_type};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Scope(Box<str>);
@@ -69,10 +69,7 @@ impl ScopePattern {
         if Scope::MANAGEMENT.contains(&scope) {
             return &*self.0 == "*" || &*self.0 == scope;
         }
-        let Some((head, middle)) = self.0.split_once('*') else { return &*self.0 == scope };
-        let (middle, tail) = middle.rsplit_once('*').unwrap_or(("", middle));
-        let between = scope.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
-        middle.split('*').fold(between, |rest, part| Some(rest?.split_once(part)?.1)).is_some()
+        glob_matches(&self.0, scope)
     }
 }
 

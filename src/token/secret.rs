@@ -10,8 +10,10 @@
 use std::fmt;
 use std::str::FromStr;
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use rand::distr::{Alphanumeric, SampleString};
 use secrecy::{ExposeSecret, SecretString};
+use sha2::{Digest, Sha256};
 
 use super::Kind;
 use crate::string_types::{Invalid, invalid, string_type};
@@ -156,3 +158,8 @@ impl fmt::Display for Prefix {
 }
 
 string_type!(Prefix);
+
+/// The S256 challenge of a PKCE verifier (RFC 7636, section 4.2).
+pub fn pkce_challenge(verifier: &str) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode(Sha256::digest(verifier))
+}

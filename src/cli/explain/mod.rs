@@ -45,11 +45,16 @@ pub async fn run(context: &Context, arguments: Arguments) -> Result {
         json!({ "number": number, "check": name, "result": result.to_lowercase(), "detail": detail })
     });
     let report = json!({
-        "allowed": problem.is_none(), "checks": Vec::from_iter(checks),
+        "allowed": problem.is_none(), "observed": trace.is_observed, "checks": Vec::from_iter(checks),
         "status": problem.map(|problem| problem.status.as_u16()), "code": problem.map(|problem| problem.code),
     });
     let verdict = problem.map_or("allowed".into(), |problem| {
-        format!("denied: {} {}", problem.status.as_u16(), problem.code)
+        let verdict = if trace.is_observed {
+            "forwarded without identity, but would be denied"
+        } else {
+            "denied"
+        };
+        format!("{verdict}: {} {}", problem.status.as_u16(), problem.code)
     });
     context.output.either(&report, || {
         format!("{}\n\n{}", table(["#", "CHECK", "RESULT", ""], steps), printable(verdict))

@@ -8,6 +8,7 @@ use http::header::{AUTHORIZATION, UPGRADE};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::cli::context::{Result, token_id};
+use crate::config::KeyCarrier;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
 use crate::gate::{
@@ -51,6 +52,8 @@ pub struct Trace {
     /// The last check that applies to the request.
     pub last: Check,
     pub refusal: Option<(Check, Problem)>,
+    /// Whether observe mode forwards the request in spite of the refusal.
+    pub is_observed: bool,
 }
 
 impl Trace {
@@ -75,7 +78,16 @@ impl Trace {
             && let Some(token) = read_token()?
         {
             let unfit = "the token holds a line break or control character";
-            headers.insert(AUTHORIZATION, format!("Bearer {token}").parse().map_err(|_| unfit)?);
+            let format = config
+                .imports
+                .iter()
+                .find(|format| format.matches(&token) && !config.prefix.starts(&token));
+            let (name, value) = match format.map(|format| &format.carrier) {
+                Some(KeyCarrier::Header(name)) => (name.clone(), token),
+                Some(KeyCarrier::Scheme(scheme)) => (AUTHORIZATION, format!("{scheme} {token}")),
+                None => (AUTHORIZATION, format!("Bearer {token}")),
+            };
+            headers.insert(name, value.parse().map_err(|_| unfit)?);
         }
         let request = Request { headers: &headers, ..request.again() };
         let body = arguments.body.clone().map(bytes::Bytes::from);
@@ -108,7 +120,7 @@ impl Trace {
             Some(Destination::Endpoint(_)) => "an endpoint of Tollgate's".into(),
             Some(Destination::Unmatched) | None => String::new(),
         };
-        match &verdict.decision {
+        match verdict.would_refuse.as_ref().map_or(verdict.decision.as_ref(), Err) {
             Err(denial) => refusal = Some((denial.check(), denial.clone().into())),
             Ok(Access::Anonymous | Access::Preflight) => {
                 let is_forwarded = verdict.request.as_ref().is_some_and(|it| it.route().is_some());
@@ -122,7 +134,7 @@ impl Trace {
         }
         notes.insert(Check::Target, target);
         notes.extend(verdict.principal().map(|principal| (Check::Validity, describe(principal))));
-        Self { notes, last, refusal }
+        Self { notes, last, refusal, is_observed: verdict.would_refuse.is_some() }
     }
 }
 
@@ -152,7 +164,7 @@ async fn dry_run(
     body: Option<bytes::Bytes>,
 ) -> Option<(Check, Problem)> {
     let (path, body) = (to.router_path(), body.unwrap_or_default());
-    let reply = Routers::start().call(context, method, &path, query, body).await;
+    let reply = Routers::start().call(context, method, &path, query, HeaderMap::new(), body).await;
     let problem = reply.map_or_else(Some, |reply| reply.problem)?;
     let unreached =
         matches!(problem.status, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED);

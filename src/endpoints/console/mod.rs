@@ -1,19 +1,22 @@
 //! The console: token pages rendered on the server, over the same operations as the API.
 
+mod attempt;
 mod audit;
 mod changes;
 mod collection;
 mod create;
 mod fields;
 mod list;
+mod login_link;
 mod page;
 mod person;
 mod places;
 mod refusal;
 mod sign_in;
+mod sign_out;
 
 use axum::response::Response;
-use axum::routing::{get, post};
+use axum::routing::get;
 use axum::{Extension, Router};
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS,
@@ -21,12 +24,14 @@ use http::header::{
 use http::{HeaderName, HeaderValue};
 
 use self::page::HOME;
+pub use self::sign_in::START_PATH;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::token::Kind;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
+const OPENER_POLICY: HeaderName = HeaderName::from_static("cross-origin-opener-policy");
 pub const LOGIN_PATH: &str = "/_tollgate/console/login";
 
 pub const PAGES: BuiltinEndpoint =
@@ -35,6 +40,12 @@ pub const PAGES: BuiltinEndpoint =
 pub const LOGIN: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(LOGIN_PATH), CredentialRule::None);
 
+pub const START: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Exact(START_PATH), CredentialRule::None);
+pub const CALLBACK: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Exact(sign_in::CALLBACK_PATH), CredentialRule::None);
+pub const SIGNED_OUT: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::Exact(sign_out::SIGNED_OUT_PATH), CredentialRule::None);
 pub const ASSETS: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Prefix("/_tollgate/console/assets/"), CredentialRule::None);
 
@@ -49,12 +60,17 @@ pub fn routes() -> Router {
         .nest("/service-tokens", collection(Kind::Service))
         .route("/boards", get(places::boards))
         .route("/organizations", get(places::organizations))
-        .route("/login", get(sign_in::offer).post(sign_in::accept))
-        .route("/logout", post(sign_in::leave))
+        .route("/login", get(login_link::offer).post(login_link::accept))
+        .route("/logout", get(sign_out::offer).post(sign_out::accept))
+        .route("/signed-out", get(sign_out::confirm))
         .route("/assets/console.css", asset("text/css", include_str!("console.css")))
         .route("/assets/console.js", asset("text/javascript", include_str!("console.js")));
+    let signing_in = Router::new()
+        .route(START_PATH, get(sign_in::start))
+        .route(sign_in::CALLBACK_PATH, get(sign_in::callback));
     Router::new()
         .nest(HOME, pages)
+        .merge(signing_in.layer(axum::middleware::map_response(keep_opener)))
         .route("/_tollgate/console/", get(async || axum::response::Redirect::to(HOME)))
         .layer(axum::middleware::map_response(protect))
 }
@@ -76,9 +92,15 @@ async fn protect(mut response: Response) -> Response {
         (X_FRAME_OPTIONS, "DENY"),
         (REFERRER_POLICY, "same-origin"),
         // A window of the app's, on the same origin, gets no handle to a console that it opens.
-        (HeaderName::from_static("cross-origin-opener-policy"), "same-origin"),
+        (OPENER_POLICY, "same-origin"),
     ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
+    response
+}
+
+/// A client may have opened these pages in a popup, and takes losing sight of it for a cancellation.
+async fn keep_opener(mut response: Response) -> Response {
+    response.headers_mut().insert(OPENER_POLICY, HeaderValue::from_static("unsafe-none"));
     response
 }

@@ -2,9 +2,11 @@
 
 use askama::Template;
 use axum::response::{Html, IntoResponse, Response};
+use cookie::{Cookie, SameSite};
 use http::StatusCode;
 use percent_encoding::utf8_percent_encode;
 
+use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::endpoints::api::SEGMENT;
 use crate::time::Timestamp;
@@ -34,12 +36,22 @@ pub struct Frame {
     /// It is `None` for someone who is signed out.
     pub user: Option<String>,
     pub sections: Vec<Section>,
+    /// The app's own session can be ended only in the app.
+    pub can_sign_out: bool,
 }
 
 pub struct Section {
     pub name: &'static str,
     pub path: String,
     pub current: bool,
+}
+
+/// A `Set-Cookie` value. With no seconds left it takes the cookie away.
+pub fn cookie(config: &Config, name: &str, value: &str, path: &str, seconds: u64) -> String {
+    let secure = config.server.public_url.as_ref().is_some_and(|url| url.is_https());
+    let lifetime = cookie::time::Duration::seconds(seconds as i64);
+    let cookie = Cookie::build((name, value)).path(path).max_age(lifetime);
+    cookie.http_only(true).same_site(SameSite::Lax).secure(secure).to_string()
 }
 
 #[cfg(test)]

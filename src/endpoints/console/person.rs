@@ -23,7 +23,7 @@ impl<S: Sync> FromRequestParts<S> for Person {
     type Rejection = ErrorPage;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
-        let ApiContext { manager, actor, .. } =
+        let ApiContext { manager, actor, authenticator, .. } =
             ApiContext::from_request_parts(parts, state).await?;
         let actor = actor.map_err(|denial| match (denial, &manager.config.server.public_url) {
             (Denial::CrossSite, Some(url)) => {
@@ -32,7 +32,13 @@ impl<S: Sync> FromRequestParts<S> for Person {
             (denial, _) => denial.into(),
         })?;
         match actor.principal() {
-            Some(Principal::Person { account, .. }) => {
+            Some(Principal::Person { account, is_session, sign_in, .. }) => {
+                if *is_session
+                    && sign_in.is_none()
+                    && authenticator.app_sessions().begins_visit(&account.user.id)
+                {
+                    manager.record_app_sign_in(&account.user).await?;
+                }
                 Ok(Self { account: (**account).clone(), manager, actor })
             }
             _ => Err(ManageError::for_people_only().into()),
@@ -58,6 +64,14 @@ impl Person {
             sections.into_iter().filter(|(.., shown)| *shown).map(|(kind, name, path, _)| {
                 Section { name, path: format!("{HOME}{path}"), current: kind == current }
             });
-        Frame { user: Some(account.user.display_name().into()), sections: shown.collect() }
+        let can_sign_out = !matches!(
+            self.actor.principal(),
+            Some(Principal::Person { is_session: true, sign_in: None, .. })
+        );
+        Frame {
+            can_sign_out,
+            user: Some(account.user.display_name().into()),
+            sections: shown.collect(),
+        }
     }
 }

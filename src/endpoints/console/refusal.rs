@@ -14,15 +14,20 @@ pub struct ErrorPage {
     problem: Problem,
     /// Where to go from here.
     back: String,
+    back_label: &'static str,
 }
 
 impl<P: Into<Problem>> From<P> for ErrorPage {
     fn from(problem: P) -> Self {
-        Self { problem: problem.into(), back: HOME.into() }
+        Self { problem: problem.into(), back: HOME.into(), back_label: "Back to the tokens" }
     }
 }
 
 impl ErrorPage {
+    pub fn try_again(self, back: String) -> Self {
+        Self { back, back_label: "Try again", ..self }
+    }
+
     pub fn back_to(self, path: &str) -> Self {
         Self { back: path.into(), ..self }
     }
@@ -36,11 +41,12 @@ struct RefusalPage<'a> {
     title: &'a str,
     message: Option<&'a str>,
     back: &'a str,
+    back_label: &'a str,
 }
 
 impl IntoResponse for ErrorPage {
     fn into_response(self) -> Response {
-        let Self { problem, back } = self;
+        let Self { problem, back, back_label } = self;
         let signed_out = problem.status == StatusCode::UNAUTHORIZED;
         let title = match problem.status.as_u16() {
             401 => "You are signed out",
@@ -52,7 +58,14 @@ impl IntoResponse for ErrorPage {
         // What the API says of a missing token means nothing to someone in a browser.
         let message =
             Some(&*problem.message).filter(|_| problem.challenge.is_none() || !signed_out);
-        let page = RefusalPage { frame: Frame::default(), signed_out, title, message, back: &back };
+        let page = RefusalPage {
+            frame: Frame::default(),
+            signed_out,
+            title,
+            message,
+            back: &back,
+            back_label,
+        };
         let mut response = render(problem.status, &page);
         response.headers_mut().extend(problem.headers());
         response.extensions_mut().insert(problem);

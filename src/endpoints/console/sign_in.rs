@@ -1,73 +1,175 @@
-//! Signing in by a link, and signing out.
+//! Sending a person to sign in, at the app or at the provider, and taking them back.
 
 use askama::Template;
-use axum::body::Bytes;
 use axum::extract::RawQuery;
-use axum::response::{AppendHeaders, IntoResponse, Redirect};
-use cookie::{Cookie, SameSite};
-use http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
 use http::header::SET_COOKIE;
+use http::{HeaderMap, StatusCode};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
 
+use super::attempt::{self, Attempts};
 use super::fields::Fields;
-use super::page::{Frame, HOME, render};
-use super::person::Person;
-use super::refusal::Result;
-use crate::authn::SIGN_IN_COOKIE;
-use crate::config::Config;
-use crate::directory::UserId;
+use super::page::{Frame, HOME, cookie, render};
+use super::refusal::{ErrorPage, Result};
+use crate::authn::oidc::{OidcError, error_code, vouched_by};
+use crate::authn::{SESSION_COOKIE, cookies};
+use crate::config::{Config, Oidc};
+use crate::endpoints::api::SEGMENT;
 use crate::endpoints::{ApiContext, Problem};
-use crate::manage::Manager;
-use crate::policy::Principal;
+use crate::policy::Denial;
+
+pub const START_PATH: &str = "/_tollgate/sign-in";
+pub const CALLBACK_PATH: &str = "/_tollgate/oidc/callback";
+/// Counts the visits to the app's login page that have not ended in a sign-in.
+const TRIES_COOKIE: &str = "tollgate_tries";
+const MAX_TRIES: u8 = 3;
+const MAX_RETURN_BYTES: usize = 4096;
 
 #[derive(Template)]
-#[template(path = "login.html")]
-struct LoginPage<'a> {
+#[template(path = "sign_in.html")]
+struct ChoicePage {
     frame: Frame,
-    user: UserId,
-    link: &'a str,
+    /// Each with its label.
+    ways: Vec<(String, &'static str)>,
+    is_stuck: bool,
 }
 
-fn spent() -> Problem {
-    Problem::new(StatusCode::UNAUTHORIZED, "This link has been used, or has expired")
-}
-
-/// A GET spends nothing, so a link survives the preview that a chat or mail program fetches.
-pub async fn offer(context: ApiContext, RawQuery(query): RawQuery) -> Result {
-    let query = Fields::of(query.unwrap_or_default().as_bytes());
-    let user = context.manager.link_user(query.get("token")).await?.ok_or_else(spent)?;
-    let page = LoginPage { frame: Frame::default(), user, link: query.get("token") };
-    Ok(render(StatusCode::OK, &page))
-}
-
-pub async fn accept(ApiContext { manager, same_origin, .. }: ApiContext, body: Bytes) -> Result {
-    // Another site could otherwise sign a visitor in to an account of its own.
-    if !same_origin {
-        let home = manager.config.link("").unwrap_or("server.public_url".into());
-        let message = format!("This form works only from {home}");
-        return Err(Problem::new(StatusCode::FORBIDDEN, message).into());
+pub async fn start(context: ApiContext, headers: HeaderMap, RawQuery(query): RawQuery) -> Result {
+    let (config, query) =
+        (&context.manager.config, Fields::of(query.unwrap_or_default().as_bytes()));
+    let return_to = local_path(query.get("return"));
+    let app_login = app_login_link(config, &return_to).filter(|_| !query.has("by", "oidc"));
+    let choice = |ways, is_stuck| {
+        render(StatusCode::UNAUTHORIZED, &ChoicePage { frame: Frame::default(), ways, is_stuck })
+    };
+    let to_app = |link| (link, "Sign in to the app");
+    match (app_login, &config.sign_in.oidc) {
+        (None, None) => Err(Denial::NoCredential.into()),
+        (None, Some(oidc)) => to_provider(&context, oidc, &headers, &return_to).await,
+        (Some(app), Some(_)) => {
+            Ok(choice(vec![to_app(app), (again(&return_to), "Use single sign-on")], false))
+        }
+        (Some(app), None) => {
+            let tries = cookies(&headers)
+                .find(|(name, _)| *name == TRIES_COOKIE)
+                .and_then(|(_, count)| count.parse().ok());
+            // An app that sends a signed-in person straight back would otherwise make a loop.
+            match tries.unwrap_or(0_u8) {
+                MAX_TRIES.. => Ok(choice(vec![to_app(app)], true)),
+                tries => {
+                    let counted =
+                        cookie(config, TRIES_COOKIE, &(tries + 1).to_string(), "/_tollgate/", 10);
+                    Ok(([(SET_COOKIE, counted)], Redirect::to(&app)).into_response())
+                }
+            }
+        }
     }
-    let secret = manager.sign_in(Fields::of(&body).get("token")).await?.ok_or_else(spent)?;
-    let seconds = Manager::SIGN_IN_LIFETIME.as_secs();
-    let cookie = cookie(&manager.config, SIGN_IN_COOKIE, secret.expose(), "/_tollgate/", seconds);
-    Ok(([(SET_COOKIE, cookie)], Redirect::to(HOME)).into_response())
 }
 
-/// Ends a sign-in by link for good. A JWT cannot be ended from here, so its cookie is dropped.
-pub async fn leave(Person { manager, actor, .. }: Person) -> Result {
-    let config = &manager.config;
-    if let Some(Principal::Person { sign_in: Some(id), .. }) = actor.principal() {
-        manager.sign_out(id).await?;
+async fn to_provider(
+    context: &ApiContext,
+    oidc: &Oidc,
+    headers: &HeaderMap,
+    return_to: &str,
+) -> Result {
+    let (attempt, name, value) =
+        attempts(context, headers)?.begin(return_to).ok_or(Denial::NoRoute)?;
+    let url = context.authenticator.oidc.authorization_url(oidc, &attempt).await;
+    let url = url.map_err(|error| failure(error, return_to))?;
+    let browser = cookie(&context.manager.config, &name, &value, "/", attempt::LIFETIME.as_secs());
+    Ok(([(SET_COOKIE, browser)], Redirect::to(url.as_str())).into_response())
+}
+
+/// Whatever goes wrong here ends in a page, never in another redirect.
+pub async fn callback(
+    context: ApiContext,
+    headers: HeaderMap,
+    RawQuery(query): RawQuery,
+) -> Result<Response> {
+    let (config, query) =
+        (&context.manager.config, Fields::of(query.unwrap_or_default().as_bytes()));
+    let oidc = config.sign_in.oidc.as_ref().ok_or(Denial::NoRoute)?;
+    let Some((attempt, return_to)) = attempts(&context, &headers)?.resume(query.get("state"))
+    else {
+        let stale = Problem::bad_request(
+            "This sign-in did not begin in this browser, or took more than 15 minutes. It needs cookies.",
+        );
+        return Err(ErrorPage::from(stale).try_again(again(HOME)));
+    };
+    let issuers = context.authenticator.issuers();
+    let vouched = async {
+        if let Some(error) = query.all("error").next() {
+            return Err(OidcError::Failed(format!("the provider answered {}", error_code(error))));
+        }
+        let claims = context
+            .authenticator
+            .oidc
+            .redeem(oidc, &issuers, &attempt, query.get("code"), query.all("iss").next())
+            .await?;
+        vouched_by(oidc, &config.rules, &issuers, &claims)
+    };
+    let vouched = vouched.await.map_err(|error| failure(error, &return_to))?;
+    let secret = context.manager.start_session(oidc, &vouched).await;
+    let secret = secret.map_err(|error| ErrorPage::from(error).try_again(again(&return_to)))?;
+    let session = cookie(config, SESSION_COOKIE, secret.expose(), "/", oidc.life.as_secs());
+    Ok(([(SET_COOKIE, session)], Redirect::to(&return_to)).into_response())
+}
+
+fn attempts<'a>(context: &'a ApiContext, headers: &'a HeaderMap) -> Result<Attempts<'a>> {
+    let redirect_uri =
+        context.manager.config.link(CALLBACK_PATH).map_err(|error| Problem::internal(&error.0))?;
+    Ok(Attempts { keyring: &context.manager.keyring, headers, redirect_uri })
+}
+
+fn failure(error: OidcError, return_to: &str) -> ErrorPage {
+    let problem = match &error {
+        OidcError::Unavailable(_) => {
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The sign-in provider cannot be reached.")
+                .coded("SIGN_IN_UNAVAILABLE")
+        }
+        OidcError::Failed(why) => Problem::bad_request(format!("The sign-in failed: {why}.")),
+        OidcError::NotAllowed(_) => {
+            Problem::new(StatusCode::FORBIDDEN, "This account is not allowed to sign in here.")
+        }
+    };
+    ErrorPage::from(problem.caused_by(error.to_string())).try_again(again(return_to))
+}
+
+fn again(return_to: &str) -> String {
+    format!("{START_PATH}?by=oidc&return={}", utf8_percent_encode(return_to, SEGMENT))
+}
+
+/// A login page on another host needs the whole address to come back to.
+fn app_login_link(config: &Config, return_to: &str) -> Option<String> {
+    let link = config.sign_in.app.as_ref()?.login_url.as_ref()?;
+    let back =
+        if link.starts_with('/') { return_to.into() } else { config.link(return_to).ok()? };
+    Some(link.replace("{return}", &utf8_percent_encode(&back, SEGMENT).to_string()))
+}
+
+/// The path, if no browser would take it for another site. Otherwise the console's own.
+fn local_path(path: &str) -> String {
+    let is_local = path.starts_with('/')
+        && !path[1..].starts_with(['/', '\\'])
+        && !path.contains(|c: char| c.is_control() || c == ' ');
+    if is_local && path.len() <= MAX_RETURN_BYTES {
+        utf8_percent_encode(path, CONTROLS).to_string()
+    } else {
+        HOME.into()
     }
-    let the_apps = config.jwt_cookies().map(|name| (name, "/"));
-    let dropped = [(SIGN_IN_COOKIE, "/_tollgate/")].into_iter().chain(the_apps);
-    let dropped =
-        Vec::from_iter(dropped.map(|(name, path)| (SET_COOKIE, cookie(config, name, "", path, 0))));
-    Ok((AppendHeaders(dropped), Redirect::to(HOME)).into_response())
 }
 
-fn cookie(config: &Config, name: &str, value: &str, path: &str, seconds: u64) -> String {
-    let secure = config.server.public_url.as_ref().is_some_and(|url| url.is_https());
-    let lifetime = cookie::time::Duration::seconds(seconds as i64);
-    let cookie = Cookie::build((name, value)).path(path).max_age(lifetime);
-    cookie.http_only(true).same_site(SameSite::Lax).secure(secure).to_string()
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_person_is_sent_back_to_a_local_path_only() {
+        assert_eq!(local_path("/café?next=//a"), "/caf%C3%A9?next=//a");
+        for elsewhere in
+            ["//a.example", "/\\a.example", "/\t/a.example", "https://a.example", "a", ""]
+        {
+            assert_eq!(local_path(elsewhere), HOME);
+        }
+    }
 }

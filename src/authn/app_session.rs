@@ -1,0 +1,90 @@
+//! Asking the app who is signed in, with the browser's own cookies.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use http::header::{ACCEPT, COOKIE};
+use serde_json::Value;
+use tokio::sync::OnceCell;
+
+use super::fetch::{FetchError, client_for, read_body};
+use super::issuers::Issuers;
+use super::vouched::{Vouched, storable};
+use crate::config::{AppSignIn, Claim};
+use crate::directory::UserId;
+use crate::policy::Denial;
+use crate::token::Digest;
+
+/// From the moment that the app was asked.
+const KEEP_ANSWER: Duration = Duration::from_secs(5);
+/// The app's sessions have no start that we see, so a first visit in this long counts as one.
+const VISIT: Duration = Duration::from_secs(3600);
+
+type Answer = (Instant, OnceCell<Result<Vouched, Denial>>);
+
+pub struct AppSessions {
+    answers: moka::sync::Cache<Digest, Arc<Answer>>,
+    visitors: moka::sync::Cache<UserId, ()>,
+}
+
+impl AppSessions {
+    pub fn new() -> Self {
+        Self {
+            answers: moka::sync::Cache::builder()
+                .max_capacity(10_000)
+                .time_to_live(KEEP_ANSWER)
+                .build(),
+            visitors: moka::sync::Cache::builder().max_capacity(50_000).time_to_idle(VISIT).build(),
+        }
+    }
+
+    /// `key` names the cookies. Requests that come with them meanwhile share one answer.
+    pub async fn person(
+        &self,
+        settings: &AppSignIn,
+        issuers: &Issuers,
+        cookies: &str,
+        key: Digest,
+    ) -> Result<Vouched, Denial> {
+        let is_old = |answer: &Arc<Answer>| answer.0.elapsed() >= KEEP_ANSWER;
+        let answer = self
+            .answers
+            .entry(key)
+            .or_insert_with_if(|| Arc::new((Instant::now(), OnceCell::new())), is_old)
+            .into_value();
+        let person = answer.1.get_or_init(|| async {
+            let body = ask(settings, cookies).await.map_err(|error| {
+                tracing::warn!(%error, "cannot ask sign_in.app.url who is signed in");
+                Denial::SignInUnavailable
+            })?;
+            let text = |claim: &Option<Claim>| storable(claim.as_ref()?.of(&body));
+            let id = issuers.user("", settings.user.of(&body)).map_err(|_| Denial::NoCredential)?;
+            Ok(Vouched { id, email: text(&settings.email), name: text(&settings.name), role: None })
+        });
+        // Some apps keep their cookie when someone signs in, so "nobody" is not remembered.
+        person.await.clone().inspect_err(|_| self.answers.invalidate(&key))
+    }
+
+    /// Whether this gateway has not seen the user for a while.
+    pub fn begins_visit(&self, user: &UserId) -> bool {
+        self.visitors.entry_by_ref(user).or_insert(()).is_fresh()
+    }
+}
+
+/// The answer is null if nobody is signed in.
+async fn ask(settings: &AppSignIn, cookies: &str) -> Result<Value, FetchError> {
+    let client = client_for(&settings.url, settings.ca_file.as_ref())
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none());
+    let request = client.build()?.get(settings.url.clone()).header(ACCEPT, "application/json");
+    let response = request.header(COOKIE, cookies.as_bytes()).send().await?;
+    match response.status() {
+        StatusCode::OK => {
+            Ok(serde_json::from_slice(&read_body(response).await?).unwrap_or_default())
+        }
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Ok(Value::Null),
+        status if status.is_redirection() => Ok(Value::Null),
+        status => Err(FetchError(format!("it answered {status}"))),
+    }
+}

@@ -1,0 +1,218 @@
+//! `[sign_in.app]` and `[sign_in.oidc]`: how people get into the console.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+use toml::Spanned;
+use url::Url;
+
+use super::issuer::{KeySettings, web_url};
+use super::jwt::check_apart;
+use super::{CaFile, Claim, ClaimRules, Issuer, Jwt, Server, Source};
+use crate::directory::Role;
+use crate::input::OneOrMany;
+use crate::policy::Rules;
+use crate::string_types::{Invalid, invalid};
+use crate::time::Span;
+use crate::token::Secret;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Table {
+    pub app: Option<Spanned<AppTable>>,
+    oidc: Option<Spanned<OidcTable>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct AppTable {
+    url: String,
+    user: Claim,
+    email: Option<Claim>,
+    name: Option<Claim>,
+    login_url: Option<String>,
+    ca_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct OidcTable {
+    issuer: String,
+    client_id: String,
+    client_secret: Option<Secret>,
+    require: Option<Require>,
+    user_prefix: Option<String>,
+    user_claim: Option<Claim>,
+    roles: Option<BTreeMap<String, Role>>,
+    groups_claim: Option<Claim>,
+    life: Option<Span>,
+    scopes: Option<OneOrMany<String>>,
+    ca_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    untagged,
+    expecting = "expected claims such as { hd = \"example.com\" }, or false for anyone"
+)]
+enum Require {
+    Switch(bool),
+    Claims(ClaimRules),
+}
+
+#[derive(Default)]
+pub struct SignIn {
+    pub app: Option<AppSignIn>,
+    pub oidc: Option<Oidc>,
+}
+
+pub struct AppSignIn {
+    pub url: Url,
+    pub user: Claim,
+    pub email: Option<Claim>,
+    pub name: Option<Claim>,
+    /// `{return}` in it stands for the page to come back to.
+    pub login_url: Option<String>,
+    pub ca_file: Option<CaFile>,
+}
+
+pub struct Oidc {
+    pub issuer_url: String,
+    pub issuer: Issuer,
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    pub require: ClaimRules,
+    pub user_prefix: String,
+    pub user_claim: Claim,
+    /// By group. It is `None` if a sign-in leaves the user's role as it is.
+    pub roles: Option<BTreeMap<String, Role>>,
+    pub groups_claim: Claim,
+    pub life: Duration,
+    pub scopes: String,
+    /// The settings that decide who may sign in, and as whom. A session ends when they change.
+    pub terms: String,
+}
+
+/// The rest of the configuration, as far as sign-in depends on it.
+pub(super) struct Beside<'a> {
+    pub server: &'a Server,
+    pub rules: &'a Rules,
+    pub jwts: &'a [Jwt],
+    pub has_sync: bool,
+}
+
+impl SignIn {
+    pub fn is_on(&self) -> bool {
+        self.app.is_some() || self.oidc.is_some()
+    }
+}
+
+impl Table {
+    pub(super) fn has_oidc(&self) -> bool {
+        self.oidc.is_some()
+    }
+
+    pub(super) fn check(self, beside: &Beside<'_>, source: &Source) -> Result<SignIn, Invalid> {
+        let has_other_users = self.app.is_some() || beside.has_sync || !beside.jwts.is_empty();
+        let app = source.optional(self.app, |table| {
+            beside.server.require_public_url("[sign_in.app]")?;
+            table.check(source)
+        })?;
+        let oidc = source.optional(self.oidc, |table| {
+            beside.server.require_public_url("[sign_in.oidc]")?;
+            if has_other_users && table.user_prefix.is_none() {
+                return Err(invalid!("sign_in.oidc needs a user_prefix beside [sync], [jwt] or [sign_in.app], such as \"sso:\"; write \"\" if the provider's ids are the same as theirs"));
+            }
+            table.check(beside, source)
+        })?;
+        Ok(SignIn { app, oidc })
+    }
+}
+
+impl AppTable {
+    fn check(self, source: &Source) -> Result<AppSignIn, Invalid> {
+        let url = web_url(&self.url)
+            .ok_or_else(|| invalid!("sign_in.app.url must be an http or https URL"))?;
+        let login_url = self.login_url.map(|url| url.trim().to_owned());
+        let is_link = |url: &String| {
+            let bare = url.replace("{return}", "");
+            (bare.starts_with('/') || web_url(&bare).is_some())
+                && bare.bytes().all(|b| b.is_ascii_graphic() && b != b'{')
+        };
+        if !login_url.as_ref().is_none_or(is_link) {
+            return Err(invalid!(
+                "sign_in.app.login_url is a path or URL, such as \"/login?next={{return}}\""
+            ));
+        }
+        let Self { user, email, name, .. } = self;
+        Ok(AppSignIn {
+            url,
+            user,
+            email,
+            name,
+            login_url,
+            ca_file: CaFile::read(self.ca_file, source)?,
+        })
+    }
+}
+
+impl OidcTable {
+    fn check(self, beside: &Beside<'_>, source: &Source) -> Result<Oidc, Invalid> {
+        let (issuer_url, client_id) =
+            (self.issuer.trim().to_owned(), self.client_id.trim().to_owned());
+        if web_url(&issuer_url).is_none() || client_id.is_empty() {
+            return Err(invalid!("sign_in.oidc needs an issuer that is a URL, and a client_id"));
+        }
+        let require = match self.require {
+            Some(Require::Switch(false)) => ClaimRules::default(),
+            Some(Require::Claims(rules)) if !rules.0.is_empty() => rules,
+            _ => {
+                return Err(invalid!(
+                    "sign_in.oidc.require must say who may sign in, such as {{ hd = \"example.com\" }}; write false to let in anyone with an account at the provider"
+                ));
+            }
+        };
+        let user_prefix = self.user_prefix.unwrap_or_default().trim().to_owned();
+        let is_same_issuer = |jwt: &Jwt| {
+            jwt.issuer.name.as_ref() == Some(&issuer_url) && jwt.user_prefix == user_prefix
+        };
+        for jwt in beside.jwts.iter().filter(|jwt| !user_prefix.is_empty() && !is_same_issuer(jwt))
+        {
+            check_apart(&user_prefix, &jwt.user_prefix)?;
+        }
+        for role in self.roles.iter().flat_map(BTreeMap::values) {
+            beside
+                .rules
+                .check_role(role)
+                .map_err(|error| invalid!("sign_in.oidc.roles: {error}"))?;
+        }
+        let life = self.life.map_or(Duration::from_secs(12 * 3600), |Span(life)| life);
+        if life < Duration::from_secs(1) {
+            return Err(invalid!("sign_in.oidc.life must be at least 1s"));
+        }
+        let asked =
+            self.scopes.map_or("email profile".into(), |OneOrMany(scopes)| scopes.join(" "));
+        let scopes = ["openid"]
+            .into_iter()
+            .chain(asked.split_whitespace().filter(|scope| *scope != "openid"));
+        let user_claim = self.user_claim.unwrap_or(Claim::named("sub"));
+        let keys = KeySettings { ca_file: self.ca_file, ..Default::default() };
+        Ok(Oidc {
+            issuer: Issuer::check("sign_in.oidc", Some(&issuer_url), keys, source)?,
+            terms: serde_json::json!([issuer_url, user_prefix, user_claim.name(), require])
+                .to_string(),
+            client_secret: self.client_secret.filter(|secret| !secret.expose().is_empty()),
+            groups_claim: self.groups_claim.unwrap_or(Claim::named("groups")),
+            scopes: Vec::from_iter(scopes).join(" "),
+            roles: self.roles,
+            issuer_url,
+            client_id,
+            require,
+            user_prefix,
+            user_claim,
+            life,
+        })
+    }
+}
