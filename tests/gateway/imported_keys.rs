@@ -204,7 +204,8 @@ fn a_doubtful_file_is_refused_by_line_and_shows_no_key() {
 fn one_bad_row_stops_the_whole_import(engine: Engine) {
     let rig = Rig::with(engine, FORMATS);
     django(&rig, "key,user\n@9,viewer").ok();
-    rig.serve().delete("/v1/users/viewer");
+    let gateway = rig.serve();
+    gateway.delete("/v1/users/viewer");
     for (row, message) in [
         ("nobody,,,", "the user \"nobody\" is not in the directory"),
         ("viewer,,,", "the user \"viewer\" was deleted"),
@@ -305,8 +306,10 @@ fn an_earlier_master_key_still_counts(engine: Engine) {
     ];
     assert_eq!(django(&rig, &format!("{file}\n@3,member,new")).json(), counts(1, 2));
     let statuses = |rig: &Rig| {
-        let gateway = rig.serve();
-        [1, 2, 3].map(|number| with_key(&gateway, "GET /me", number).send().status)
+        let mut gateway = rig.serve();
+        let statuses = [1, 2, 3].map(|number| with_key(&gateway, "GET /me", number).send().status);
+        gateway.process.stop();
+        statuses
     };
     assert_eq!(statuses(&rig), [401, 200, 200]);
 
