@@ -50,12 +50,14 @@ impl Affixes {
 
     /// Whether every app that decodes the segment would.
     pub fn surely_fits(&self, raw: &str) -> bool {
-        let lower = self.to_lowercase();
-        decodings(raw).last().is_some_and(|text| self.strip(&text).is_some())
-            && decodings(raw)
-                .skip(1)
-                .chain(decodings(raw).last())
-                .all(|text| lower.strip(&loosen(&text)).is_some())
+        let (lower, decoded) =
+            (self.to_lowercase(), || decodings(raw).skip(1).chain(decodings(raw).last()));
+        decoded().all(|text| {
+            self.strip(&text)
+                .and(self.strip(without_parameters(&text)))
+                .and(lower.strip(&loosen(&text)))
+                .is_some()
+        })
     }
 }
 

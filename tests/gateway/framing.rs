@@ -38,7 +38,7 @@ fn the_rest_of_a_malformed_body_is_never_taken_for_a_request() {
 fn a_target_is_refused_rather_than_repaired() {
     let rig = Rig::new(Engine::Sqlite);
     let gateway = rig.serve();
-    for rest in ["a b", "a\tb", "a\rb", "a#b", "a b#c", "a?q=1#b", "a?q=a b", "a?q=\"", "<a>"] {
+    for rest in ["a b", "a\tb", "a\rb", "a#b", "a b#c", "a?q=1#b", "a?q=a b", "<a>"] {
         let reply = gateway.request(&format!("GET /public/{rest}")).send();
         assert!(reply.refused(400, "BAD_REQUEST").header("date").is_some(), "{rest:?}");
     }

@@ -1,10 +1,10 @@
 // Goes through the console as an owner and as a viewer, and has axe-core look at each page.
 // Arguments: the gateway's URL, the owner's sign-in link and the viewer's JWT.
-// With SCREENSHOTS set to a folder, it also saves each page wide and narrow, light and dark.
 
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { launch, tool } from "./chromium.mjs";
+import { launch } from "./chromium.mjs";
+import { inspect } from "./inspect.mjs";
 
 const [gateway, link, viewerJwt] = process.argv.slice(2);
 const home = `${gateway}/_tollgate/console`;
@@ -23,33 +23,6 @@ async function open(options) {
     (line) => /Content Security/.test(line.text()) && complaints.push(line.text()),
   );
   return page;
-}
-
-async function inspect(page, name) {
-  await page.waitForLoadState();
-  await page.evaluate(tool("axe-core").source);
-  const looks = [
-    [1200, "light"],
-    [375, "dark"],
-    [375, "light"],
-    [1200, "dark"],
-  ];
-  for (const [width, colorScheme] of looks.slice(0, process.env.SCREENSHOTS ? 4 : 2)) {
-    await page.setViewportSize({ width, height: 500 });
-    await page.emulateMedia({ colorScheme });
-    const { violations } = await page.evaluate(() => axe.run({ preload: false }));
-    const serious = violations.filter(({ impact }) => ["serious", "critical"].includes(impact));
-    assert.deepEqual(
-      serious.map(({ id, nodes }) => [name, id, nodes[0].html]),
-      [],
-    );
-    const used = await page.evaluate(() => document.documentElement.scrollWidth);
-    assert.ok(used <= width, `${name} is ${used} px wide on a screen of ${width}`);
-    if (process.env.SCREENSHOTS) {
-      const path = `${process.env.SCREENSHOTS}/${name}-${width}-${colorScheme}.png`;
-      await page.screenshot({ path, fullPage: true });
-    }
-  }
 }
 
 async function go(page, role, name) {

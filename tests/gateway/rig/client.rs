@@ -25,6 +25,11 @@ impl Request {
         self
     }
 
+    /// The same request, for another gateway.
+    pub fn at(self, to: SocketAddr) -> Self {
+        Self { to, ..self }
+    }
+
     pub fn bearer(self, secret: &str) -> Self {
         self.header("Authorization", &format!("Bearer {secret}"))
     }
@@ -183,6 +188,12 @@ impl Reply {
 
     pub fn header(&self, name: &str) -> Option<&str> {
         self.all(name).pop()
+    }
+
+    /// The last cookie that it sets, as a browser would send it back.
+    #[track_caller]
+    pub fn cookie(&self) -> &str {
+        self.header("set-cookie").and_then(|line| line.split(';').next()).unwrap()
     }
 
     pub fn text(&self) -> String {

@@ -6,7 +6,7 @@ use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
-use super::{RUNTIME, unix_time};
+use super::{Gateway, RUNTIME, Request, unix_time};
 
 pub struct Provider {
     pub url: String,
@@ -24,17 +24,48 @@ impl Provider {
         let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let (base, keys) = (url.clone(), Arc::clone(&published));
-        let answer = async move |uri: http::Uri| {
+        let answer = async move |uri: http::Uri, body: String| {
+            let code = form_urlencoded::parse(body.as_bytes()).find(|(name, _)| name == "code");
             axum::Json(match uri.path().strip_suffix("/.well-known/openid-configuration") {
                 // The issuer at the root ends in a slash, as Auth0's does.
                 Some(path) => {
-                    json!({ "issuer": format!("{base}{}", if path.is_empty() { "/" } else { path }), "jwks_uri": format!("{base}/keys") })
+                    json!({ "issuer": format!("{base}{}", if path.is_empty() { "/" } else { path }), "jwks_uri": format!("{base}/keys"),
+ "authorization_endpoint": format!("{base}/authorize"), "token_endpoint": format!("{base}/token") })
                 }
+                // A test signs the ID token that it wants, and sends it as the code.
+                None if let Some((_, code)) = code => json!({ "id_token": code }),
                 None => json!({ "keys": *keys.lock().unwrap() }),
             })
         };
         RUNTIME.spawn(axum::serve(listener, axum::Router::new().fallback(answer)).into_future());
         Self { url, key, published }
+    }
+
+    /// The overlay for signing in here, with these further settings.
+    pub fn sign_in_settings(&self, more: &str) -> String {
+        format!(
+            "[sign_in.oidc]\nissuer = '{}/sso'\nclient_id = 'gate'\nuser_prefix = ''\n{more}\n",
+            self.url
+        )
+    }
+
+    /// Opens `page` as a browser would, and comes back with these claims. Returns the callback.
+    pub fn callback(&self, gateway: &Gateway, page: &str, mut claims: Value) -> Request {
+        let start =
+            gateway.request(&format!("GET {page}")).header("Accept", "text/html").send().is(303);
+        let sent_to = url::Url::parse(start.header("location").unwrap()).unwrap();
+        let asked = |name: &str| {
+            sent_to.query_pairs().find(|(found, _)| found == name).unwrap().1.into_owned()
+        };
+        for (name, value) in [("nonce", asked("nonce")), ("aud", asked("client_id"))] {
+            claims.as_object_mut().unwrap().entry(name).or_insert(value.into());
+        }
+        let line = format!(
+            "GET /_tollgate/oidc/callback?state={}&code={}",
+            asked("state"),
+            self.sign("/sso", claims)
+        );
+        gateway.request(&line).header("Cookie", start.cookie())
     }
 
     pub fn publish(&self, jwk: Value) {
