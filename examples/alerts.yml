@@ -44,6 +44,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps limiting locally, though Redis is up."
 
+      # Keep the threshold at several times sync.every.
+      - alert: TollgateSyncStale
+        expr: min without (instance, pod) (tollgate_sync_age_seconds) > 600
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "No sync has gone through whole for ten minutes. `tollgate sync --dry-run` says why."
+
       - alert: TollgateConfigRefused
         expr: tollgate_config_reload_failed == 1
         for: 2m

@@ -69,6 +69,8 @@ for purpose in "$@"; do
         has_postgres || missing="$missing postgresql"
         python3 -c "import ensurepip" 2>/dev/null || missing="$missing python3-venv"
         need redis-server redis-server
+        need mariadbd mariadb-server-core
+        need mariadb-install-db mariadb-server
         need pgbouncer pgbouncer
         need chromium chromium
         need npm npm

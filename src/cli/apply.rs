@@ -39,7 +39,7 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     bar.set_style(ProgressStyle::default_bar());
     bar.set_length(directory.size() as u64);
     let progress = &|done| bar.inc(done as u64);
-    let options = ApplyOptions { dry_run, prune, create_only: false, progress };
+    let options = ApplyOptions { dry_run, prune, progress, ..Default::default() };
     let applied = manager.apply(directory, options).await;
     bar.finish_and_clear();
     let applied = applied.map_err(|error| match error {
@@ -48,18 +48,20 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     })?;
     let mut report = serde_json::to_value(&applied)?;
     report["dryRun"] = dry_run.into();
+    Ok(context.output.either(&report, || summary(&applied, dry_run))?)
+}
+
+pub(super) fn summary(applied: &Applied, dry_run: bool) -> String {
     let row = |(what, Counts { created, updated, unchanged, deleted }): (&str, Counts)| {
         [&what as &dyn Display, &created, &updated, &unchanged, &deleted].map(ToString::to_string)
     };
-    let Applied { users, organizations, boards, memberships, .. } = applied;
-    let names = ["users", "organizations", "boards", "memberships"];
-    let rows = names.into_iter().zip([users, organizations, boards, memberships]).map(row);
-    let mut text = table(["", "CREATED", "UPDATED", "UNCHANGED", "DELETED"], rows);
+    let mut text =
+        table(["", "CREATED", "UPDATED", "UNCHANGED", "DELETED"], applied.by_kind().map(row));
     if applied.tokens_revoked > 0 {
         text += &format!("\nTokens revoked: {}", applied.tokens_revoked);
     }
     if dry_run {
         text += "\nThis was a dry run: nothing was changed.";
     }
-    Ok(context.output.either(&report, || text)?)
+    text
 }

@@ -61,7 +61,7 @@ enum Command {
     #[command(subcommand)]
     Token(token::Command),
     /// List what was done to tokens, newest first
-    Audit(token::OwnerFilter),
+    Audit(token::AuditArguments),
     /// Show each check that a request would meet, and the verdict
     Explain(explain::Arguments),
     /// Print a single-use link that signs a user in to the console
@@ -130,7 +130,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Apply(arguments) => apply::run(context, arguments).await?,
         Command::Sync(arguments) => return sync::run(context, arguments).await,
         Command::Token(command) => token::run(context, command).await?,
-        Command::Audit(owner) => token::audit(context, owner).await?,
+        Command::Audit(arguments) => token::audit(context, arguments).await?,
         Command::Explain(arguments) => return explain::run(context, arguments).await,
         Command::LoginLink { user } => {
             let link = login_link(&context.manager().await?, &user).await?;

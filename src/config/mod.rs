@@ -196,7 +196,7 @@ impl Config {
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
-            sync: source.optional(file.sync, |table| table.check(&source))?,
+            sync: file.sync.map(|table| sync::Table::check(table, &source)).transpose()?,
             jwts,
             token_headers,
             files: source.files(),

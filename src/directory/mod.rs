@@ -2,11 +2,13 @@
 
 mod file;
 mod ids;
+mod interner;
 
 use std::collections::BTreeMap;
 
 pub use file::{BoardEntry, Directory, DirectoryFile, OrganizationEntry};
 pub use ids::{BoardId, OrganizationId, RecordId, Role, UserId};
+pub use interner::Interner;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

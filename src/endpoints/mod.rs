@@ -9,7 +9,7 @@ mod keys;
 mod problem;
 mod routers;
 
-pub use api::{AuditRecord, List, TokenRecord};
+pub use api::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
 pub use console::LOGIN_PATH;
 pub use context::ApiContext;
 pub use problem::Problem;

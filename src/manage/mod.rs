@@ -13,7 +13,9 @@ mod tokens;
 use std::sync::Arc;
 
 pub use actor::{Actor, Operation};
-pub use directory::{Applied, ApplyOptions, Counts, Deletion};
+pub use directory::{
+    Applied, ApplyOptions, Change, Counts, Deletion, DirectoryWrite, MemberChange,
+};
 pub use keys::{KeyError, find_keys, prepare_store};
 pub use minting::{Expiry, Mint, Minted};
 pub use sessions::NewSession;

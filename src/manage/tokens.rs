@@ -8,7 +8,8 @@ use super::{Actor, Field, ManageError, Manager, Minted, Operation, Result};
 use crate::directory::RecordId;
 use crate::policy::{Authority, RequestedScopes};
 use crate::store::{
-    Action, AuditEvent, Db, Page, Paging, TokenCollection, TokenFilter, Transaction,
+    Action, AnyEvent, AuditEvent, Db, Page, Paging, StoreError, TokenCollection, TokenFilter,
+    Transaction,
 };
 use crate::time::Timestamp;
 use crate::token::{Author, Owner, State, Token};
@@ -47,6 +48,22 @@ impl Manager {
         let mut db = self.store.read().await?;
         self.authority_over(&mut db, actor, collection, Operation::List).await?;
         Ok(db.audit(collection, paging).await?)
+    }
+
+    /// With `all`, also the changes to the directory and the sign-ins.
+    pub async fn any_events(
+        &self,
+        actor: &Actor,
+        collection: Option<&TokenCollection>,
+        all: bool,
+        paging: &Paging,
+    ) -> Result<Page<AnyEvent>> {
+        if !all {
+            return Ok(self.audit(actor, collection, paging).await?.map(AnyEvent::Token));
+        }
+        let mut db = self.store.read().await?;
+        self.authority_over(&mut db, actor, collection, Operation::List).await?;
+        Ok(db.whole_audit(collection, paging).await?)
     }
 
     /// Returns the token as it now stands. Revoking it again changes nothing.
@@ -180,8 +197,8 @@ pub(super) async fn record_revoked(
     tokens: &[Token],
     by: &Author,
     now: Timestamp,
-) -> Result<()> {
+) -> Result<(), StoreError> {
     let events: Vec<_> =
         tokens.iter().map(|token| AuditEvent::new(Action::Revoked, token, by, now)).collect();
-    Ok(transaction.record(&events).await?)
+    transaction.record(&events).await
 }

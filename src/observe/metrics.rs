@@ -1,11 +1,13 @@
 //! Prometheus metrics. No label grows with tokens or raw paths.
 
 use std::sync::{LazyLock, OnceLock};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
-    Registry, TextEncoder,
+    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
+    Opts, Registry, TextEncoder,
 };
 
 use crate::string_types::words;
@@ -28,6 +30,10 @@ pub struct Metrics {
     /// With no labels: unlike a plain gauge, it has no series until it is set.
     redis_up: IntGaugeVec,
     pub redis_fallbacks: IntCounter,
+    /// It has no series without `[sync]`.
+    sync_age: GaugeVec,
+    /// The age, and when it was read. It goes on rising while the store is away.
+    last_sync: Mutex<Option<(Duration, Instant)>>,
     pub reloads: IntCounter,
     pub reload_failed: IntGauge,
     pub log_dropped: IntCounter,
@@ -103,6 +109,7 @@ impl Metrics {
         let duration = HistogramOpts::from(duration).buckets(BUCKETS.into());
         let lease_age =
             opts("lease_age_seconds", "Time since every change was last known to be applied");
+        let sync_age = opts("sync_age_seconds", "Time since a sync last went through whole");
         let requests = counters(
             "requests_total",
             "Requests by route pattern and outcome",
@@ -134,6 +141,8 @@ impl Metrics {
             reloads,
             redis_fallbacks,
             lease_held,
+            sync_age: add(&registry, GaugeVec::new(sync_age, &[])),
+            last_sync: Mutex::default(),
             cache_lookups,
             duration: add(&registry, Histogram::with_opts(duration)),
             cache_entries: gauges("cache_entries", "Records in each cache", &["cache"]),
@@ -151,7 +160,18 @@ impl Metrics {
         self.redis_up.with_label_values::<&str>(&[]).set(up.into());
     }
 
+    pub fn set_sync_age(&self, age: Option<Duration>) {
+        *self.last_sync.lock() = age.map(|age| (age, Instant::now()));
+    }
+
     pub fn render(&self) -> String {
+        match *self.last_sync.lock() {
+            Some((age, read)) => self
+                .sync_age
+                .with_label_values::<&str>(&[])
+                .set((age + read.elapsed()).as_secs_f64()),
+            None => self.sync_age.reset(),
+        }
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
 }

@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 use crate::manage::Manager;
 use crate::proxy::Gateway;
 use crate::store::StoreError;
+use crate::sync::keep_in_sync;
 use crate::time::Timestamp;
 use crate::usage::Flushed;
 
@@ -46,6 +47,7 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         never = flush => never,
         never = trim => never,
         never = prune => never,
+        never = keep_in_sync(|| gateway.manager()) => never,
     }
 }
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::sql::{Row, Value, json, sql};
-use super::{Db, Page, Paging, Result, TokenCollection, Transaction};
+use super::{Db, Event, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, RecordId};
 use crate::limit::Limit;
 use crate::string_types::words;
@@ -91,7 +91,32 @@ impl AuditEvent {
     }
 }
 
+pub enum AnyEvent {
+    Token(AuditEvent),
+    Access(Event),
+}
+
+impl AnyEvent {
+    fn id(&self) -> &RecordId {
+        match self {
+            Self::Token(event) => &event.id,
+            Self::Access(event) => &event.id,
+        }
+    }
+}
+
 impl Db {
+    /// The events about tokens and those about people and access, as one list.
+    pub async fn whole_audit(
+        &mut self,
+        collection: Option<&TokenCollection>,
+        paging: &Paging,
+    ) -> Result<Page<AnyEvent>> {
+        let tokens = self.audit(collection, paging).await?.map(AnyEvent::Token);
+        let others = self.events(collection, paging).await?.map(AnyEvent::Access);
+        Ok(tokens.merge(others, paging, AnyEvent::id))
+    }
+
     pub async fn audit(
         &mut self,
         collection: Option<&TokenCollection>,

@@ -18,11 +18,11 @@ pub(super) fn user(row: &Row) -> Result<User> {
     })
 }
 
-fn organization(row: &Row) -> Result<Organization> {
+pub(super) fn organization(row: &Row) -> Result<Organization> {
     Ok(Organization { id: row.parse("id")?, name: row.get("name")? })
 }
 
-fn board(row: &Row) -> Result<Board> {
+pub(super) fn board(row: &Row) -> Result<Board> {
     Ok(Board {
         id: row.parse("id")?,
         name: row.get("name")?,
@@ -40,6 +40,11 @@ impl Db {
             .then(USER_COLUMNS)
             .then(" FROM tollgate_users u WHERE deleted = 0 AND id IN ");
         self.each_in(select, ids, "", user).await
+    }
+
+    pub async fn deleted_users(&mut self, ids: &[UserId]) -> Result<Vec<UserId>> {
+        let select = sql!("SELECT id FROM tollgate_users WHERE deleted = 1 AND id IN ");
+        self.each_in(select, ids, "", |row| row.parse("id")).await
     }
 
     pub async fn organizations(&mut self, ids: &[&OrganizationId]) -> Result<Vec<Organization>> {

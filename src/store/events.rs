@@ -2,8 +2,8 @@
 
 use serde_json::Value as Json;
 
-use super::sql::{Value, json};
-use super::{Result, Transaction};
+use super::sql::{Row, Value, json, sql};
+use super::{Db, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::string_types::words;
 use crate::time::Timestamp;
@@ -13,6 +13,20 @@ words! {
     EventAction {
         SignedIn = "user.signed_in",
         RoleChanged = "user.role_changed",
+        UserCreated = "user.created",
+        StatusChanged = "user.status_changed",
+        UserDeleted = "user.deleted",
+        OrganizationDeleted = "organization.deleted",
+        BoardCreated = "board.created",
+        BoardJoined = "board.joined_organization",
+        BoardLeft = "board.left_organization",
+        VisibilityChanged = "board.visibility_changed",
+        BillingChanged = "board.billing_changed",
+        BoardDeleted = "board.deleted",
+        MemberAdded = "member.added",
+        MemberRoleChanged = "member.role_changed",
+        MemberRemoved = "member.removed",
+        DirectoryLoaded = "directory.loaded",
         GrantCreated = "grant.created",
         GrantRevoked = "grant.revoked",
         TokenExchanged = "token.exchanged",
@@ -22,6 +36,9 @@ words! {
 words! {
     /// By which way a change came.
     EventSource {
+        Apply = "apply",
+        Api = "api",
+        Sync = "sync",
         Link = "link",
         App = "app",
         Oidc = "oidc",
@@ -59,6 +76,20 @@ impl Event {
         }
     }
 
+    fn read(row: &Row) -> Result<Self> {
+        Ok(Self {
+            id: row.parse("id")?,
+            at: row.time("at")?,
+            action: row.parse("action")?,
+            source: row.parse("source")?,
+            actor: row.json("actor")?,
+            user: row.maybe("user_id")?,
+            board: row.maybe("board_id")?,
+            organization: row.maybe("organization_id")?,
+            details: row.json("details")?,
+        })
+    }
+
     fn row(&self) -> [Value; 9] {
         [
             (&self.id).into(),
@@ -71,6 +102,24 @@ impl Event {
             self.organization.as_ref().into(),
             json(&self.details).into(),
         ]
+    }
+}
+
+impl Db {
+    pub(super) async fn events(
+        &mut self,
+        collection: Option<&TokenCollection>,
+        paging: &Paging,
+    ) -> Result<Page<Event>> {
+        let about = match collection {
+            None => sql!("1 = 1"),
+            Some(TokenCollection::User(id)) => sql!("user_id = ?", id),
+            Some(TokenCollection::Board(id)) => sql!("board_id = ?", id),
+            Some(TokenCollection::Organization(id)) => sql!("organization_id = ?", id),
+            Some(TokenCollection::Services) => return Ok(Page { items: Vec::new(), next: None }),
+        };
+        self.page(sql!("SELECT * FROM tollgate_events t WHERE ").join(about), paging, Event::read)
+            .await
     }
 }
 

@@ -4,12 +4,28 @@ use std::collections::HashMap;
 
 use super::sql::{Row, sql};
 use super::{ChangedRecord, Db, Result, Transaction};
-use crate::directory::{Group, Members, Role, UserId};
+use crate::directory::{Group, Members, RecordId, Role, UserId};
 
 /// One user's role in the organization or board with this id.
 pub type MemberRow<'a> = (&'a str, &'a UserId, &'a Role);
 
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Membership {
+    pub group: Group,
+    /// The organization's or the board's.
+    pub id: RecordId,
+    pub user: UserId,
+}
+
 impl Db {
+    pub async fn role_of(
+        &mut self,
+        Membership { group, id, user }: &Membership,
+    ) -> Result<Option<Role>> {
+        let select = "SELECT role FROM tollgate_members WHERE group_kind = ? AND group_id = ? AND user_id = ?";
+        Ok(self.each(sql!(select, group, id, user), |row| row.parse("role")).await?.pop())
+    }
+
     /// The members of each of `ids` that has any.
     pub async fn members(
         &mut self,

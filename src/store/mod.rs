@@ -23,16 +23,18 @@ mod tickets;
 mod tokens;
 mod transaction;
 
-pub use audit::{Action, AuditEvent, Granted};
+pub use audit::{Action, AnyEvent, AuditEvent, Granted};
 pub use changes::{ChangedRecord, Cursor};
 
 pub use events::{Event, EventAction, EventSource};
 pub use leases::{GatewayRow, SQLITE_TRUST};
 pub use location::Location;
-pub use members::MemberRow;
+pub use members::Membership;
 pub use page::{Page, Paging};
 pub use pool::{Db, Store};
+pub use postgres_url::PostgresUrl;
 pub use principals::Lookup;
+pub use sync::{Mark, Marked, RecordKind, StoredDirectory, SyncState};
 pub use tickets::Purpose;
 pub use tokens::{TokenCollection, TokenFilter};
 pub use transaction::Transaction;

@@ -15,6 +15,22 @@ pub struct Page<T> {
     pub next: Option<RecordId>,
 }
 
+impl<T> Page<T> {
+    pub fn map<U>(self, convert: impl FnMut(T) -> U) -> Page<U> {
+        Page { items: self.items.into_iter().map(convert).collect(), next: self.next }
+    }
+
+    /// Makes one page of two that `paging` gave from different tables. Ids sort by time in both.
+    pub(super) fn merge(self, other: Self, paging: &Paging, id: fn(&T) -> &RecordId) -> Self {
+        let mut items = self.items;
+        items.extend(other.items);
+        items.sort_by(|a, b| id(b).cmp(id(a)));
+        let more = self.next.is_some() || other.next.is_some() || items.len() > paging.limit.into();
+        items.truncate(paging.limit.into());
+        Self { next: items.last().filter(|_| more).map(|last| id(last).clone()), items }
+    }
+}
+
 impl Db {
     /// `select` ends in a WHERE clause, over a table with the alias `t`.
     pub(super) async fn page<T>(

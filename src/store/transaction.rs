@@ -119,6 +119,11 @@ impl Transaction {
         self.finish(true).await
     }
 
+    /// For a write that nobody waits for, so that a frozen gateway does not delay the next one.
+    pub async fn commit_unconfirmed(self) -> Result<()> {
+        self.finish(false).await
+    }
+
     async fn finish(mut self, settle: bool) -> Result<()> {
         let mut revision = self.lock_revision().await?;
         let Self { mut db, mut touched, .. } = self;

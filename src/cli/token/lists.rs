@@ -3,7 +3,7 @@
 use crate::cli::context::{Context, Result};
 use crate::cli::output::table;
 use crate::directory::{BoardId, OrganizationId, UserId};
-use crate::endpoints::{AuditRecord, List, TokenRecord};
+use crate::endpoints::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
 use crate::manage::{Actor, ManageError};
 use crate::store::{Page, Paging, TokenCollection, TokenFilter};
 use crate::time::{Span, Timestamp};
@@ -48,20 +48,53 @@ pub async fn list(context: &Context, owner: OwnerFilter, unused_for: Option<Span
     Ok(context.output.either(&tokens, || table(header, tokens.data.iter().map(row)))?)
 }
 
-pub async fn audit(context: &Context, owner: OwnerFilter) -> Result<()> {
+#[derive(clap::Args)]
+pub struct AuditArguments {
+    #[command(flatten)]
+    owner: OwnerFilter,
+    /// Also list changes to the directory, and sign-ins
+    #[arg(long)]
+    all: bool,
+}
+
+pub async fn audit(context: &Context, AuditArguments { owner, all }: AuditArguments) -> Result<()> {
     let (manager, collection) = (context.manager().await?, owner.collection());
-    let events: List<AuditRecord> = every_page(async |paging| {
-        manager.audit(&Actor::Operator, collection.as_ref(), paging).await
+    let events: List<AuditEntry> = every_page(async |paging| {
+        manager.any_events(&Actor::Operator, collection.as_ref(), all, paging).await
     })
     .await?;
-    let row = |event: &AuditRecord| {
-        let AuditRecord { at, action, actor, token_id, granted, owner, .. } = event;
-        let (at, name, scopes) = (&at.to_string(), &granted.name, &granted.scopes.join(" "));
-        [at, action.as_str(), actor, token_id.as_str(), name, owner.as_str(), scopes]
-            .map(Into::into)
+    let rows = events.data.iter().map(|entry| match entry {
+        AuditEntry::Token(event) => token_row(event),
+        AuditEntry::Access(event) => access_row(event),
+    });
+    let header = match all {
+        true => ["AT", "ACTION", "ACTOR", "TOKEN", "NAME", "ABOUT", "DETAILS"],
+        false => ["AT", "ACTION", "ACTOR", "TOKEN", "NAME", "OWNER", "SCOPES"],
     };
-    let header = ["AT", "ACTION", "ACTOR", "TOKEN", "NAME", "OWNER", "SCOPES"];
-    Ok(context.output.either(&events, || table(header, events.data.iter().map(row)))?)
+    Ok(context.output.either(&events, || table(header, rows))?)
+}
+
+fn token_row(event: &AuditRecord) -> [String; 7] {
+    let AuditRecord { at, action, actor, token_id, granted, owner, .. } = event;
+    let (at, name, scopes) = (&at.to_string(), &granted.name, &granted.scopes.join(" "));
+    [at, action.as_str(), actor, token_id.as_str(), name, owner.as_str(), scopes].map(Into::into)
+}
+
+fn access_row(event: &EventRecord) -> [String; 7] {
+    let EventRecord { at, action, source, actor, details, .. } = event;
+    let about = [
+        event.user_id.as_ref().map(|id| format!("user {id}")),
+        event.board_id.as_ref().map(|id| format!("board {id}")),
+        event.organization_id.as_ref().map(|id| format!("organization {id}")),
+    ];
+    let about = Vec::from_iter(about.into_iter().flatten()).join(", ");
+    let details = details.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    let details = Vec::from_iter(details.map(|(key, value)| match value.as_str() {
+        Some(text) => format!("{key}={text}"),
+        None => format!("{key}={value}"),
+    }));
+    let actor = format!("{actor} ({source})");
+    [at.to_string(), action.to_string(), actor, "-".into(), "-".into(), about, details.join(" ")]
 }
 
 async fn every_page<T, R: From<T>>(

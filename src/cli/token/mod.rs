@@ -4,7 +4,8 @@ mod create;
 mod lists;
 
 use create::Create;
-pub use lists::{OwnerFilter, audit};
+use lists::OwnerFilter;
+pub use lists::{AuditArguments, audit};
 
 use super::output::printable;
 use crate::cli::context::{Context, Result, token_id};

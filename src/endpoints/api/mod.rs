@@ -13,7 +13,7 @@ use axum::Router;
 pub use embed::{EMBED_LINK, EMBED_SESSIONS, SEGMENT};
 pub use extract::Ids;
 pub use openapi::OPENAPI;
-pub use records::{AuditRecord, List, TokenRecord};
+pub use records::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
 pub use service_tokens::SERVICE_TOKENS;
 pub use tokens::RESERVED;
 

@@ -1,12 +1,12 @@
 //! Tokens and audit events as JSON, for the APIs and the command line alike.
 
-use serde::Serialize;
-use utoipa::ToSchema;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
-use crate::directory::{BoardId, RecordId};
+use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::limit::Limit;
 use crate::manage::Minted;
-use crate::store::{Action, AuditEvent, Granted, Page};
+use crate::store::{Action, AnyEvent, AuditEvent, Event, EventAction, EventSource, Granted, Page};
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, AuthorKind, Kind, Scopes, State, Token};
 
@@ -132,5 +132,74 @@ impl From<AuditEvent> for AuditRecord {
         let Author { id: actor, kind: actor_type, name: actor_name } = actor;
         let owner = OwnerId::new(kind, owner_id);
         Self { id, action, actor, actor_type, actor_name, at, token_id, kind, owner, granted }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct AuditQuery {
+    /// Also list changes to the directory, and sign-ins.
+    #[serde(default)]
+    #[param(required = false)]
+    pub all: bool,
+}
+
+/// A change to the directory, or a sign-in. Listed only with `all=true`.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct EventRecord {
+    pub id: RecordId,
+    pub action: EventAction,
+    pub source: EventSource,
+    /// A user's id, or `operator`.
+    pub actor: String,
+    pub actor_type: AuthorKind,
+    pub actor_name: String,
+    pub at: Timestamp,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<UserId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub board_id: Option<BoardId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub organization_id: Option<OrganizationId>,
+    /// Such as `{"from": "member", "to": "admin"}`.
+    #[schema(value_type = Object)]
+    pub details: serde_json::Value,
+}
+
+impl From<Event> for EventRecord {
+    fn from(event: Event) -> Self {
+        let Event { id, at, action, source, actor, details, .. } = event;
+        let Author { id: actor, kind: actor_type, name: actor_name } = actor;
+        let (user_id, board_id, organization_id) = (event.user, event.board, event.organization);
+        Self {
+            id,
+            action,
+            source,
+            actor,
+            actor_type,
+            actor_name,
+            at,
+            user_id,
+            board_id,
+            organization_id,
+            details,
+        }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum AuditEntry {
+    Token(AuditRecord),
+    Access(EventRecord),
+}
+
+impl From<AnyEvent> for AuditEntry {
+    fn from(event: AnyEvent) -> Self {
+        match event {
+            AnyEvent::Token(event) => Self::Token(event.into()),
+            AnyEvent::Access(event) => Self::Access(event.into()),
+        }
     }
 }

@@ -11,9 +11,9 @@ use utoipa::openapi::{OpenApi, Required};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Result, created, present};
+use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Query, Result, created, present};
 
-use super::records::{AuditRecord, List, TokenRecord};
+use super::records::{AuditEntry, AuditQuery, List, TokenRecord};
 use crate::directory::BoardId;
 use crate::endpoints::Problem;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
@@ -170,15 +170,17 @@ async fn rotate(call: Call, ids: Ids, body: JsonBody) -> Created<TokenRecord> {
 /// List what was done to an organization's tokens
 #[utoipa::path(
     get, path = "/_tollgate/v1/organizations/{organizationId}/audit", tag = "Enterprise tokens",
-    params(("organizationId" = String, Path), PageQuery),
-    responses((status = 200, description = "A page", body = List<AuditRecord>)),
+    params(("organizationId" = String, Path), AuditQuery, PageQuery),
+    responses((status = 200, description = "A page", body = List<AuditEntry>)),
 )]
 async fn list_organization_audit(
     call: Call,
     ids: Ids,
+    Query(AuditQuery { all }): Query<AuditQuery>,
     paging: Paging,
-) -> Result<Json<List<AuditRecord>>> {
-    Ok(Json(call.manager.audit(&call.actor, Some(&addressed(&call, &ids)?), &paging).await?.into()))
+) -> Result<Json<List<AuditEntry>>> {
+    let collection = addressed(&call, &ids)?;
+    Ok(Json(call.manager.any_events(&call.actor, Some(&collection), all, &paging).await?.into()))
 }
 
 pub fn operations(document: &mut OpenApi) -> impl Iterator<Item = &mut path::Operation> {

@@ -24,7 +24,7 @@ pub use process::{Process, free_port};
 pub use provider::Provider;
 pub use relay::{Flow, Relay};
 use serde_json::{Value, json};
-pub use services::{OpenTransaction, Postgres, Redis, pgbouncer, query};
+pub use services::{MariaDb, OpenTransaction, Postgres, Redis, pgbouncer, query};
 
 pub const MASTER_KEY: &str = "a master key that only the tests know";
 pub const ADMIN_KEY: &str = "an-admin-key-that-only-the-tests-know";

@@ -1,4 +1,4 @@
-//! Postgres, Redis and PgBouncer, thrown away afterwards. A missing one fails the test.
+//! Postgres, MariaDB, Redis and PgBouncer, thrown away afterwards. A missing one fails the test.
 
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
@@ -99,6 +99,32 @@ impl Drop for Postgres {
     }
 }
 
+pub struct MariaDb {
+    url: String,
+    /// As for Postgres.
+    _keeper: Process,
+}
+
+impl MariaDb {
+    /// A database of its own for one test, on a server that the tests share.
+    pub fn new_database() -> String {
+        static SHARED: LazyLock<MariaDb> = LazyLock::new(MariaDb::start);
+        let name = format!("app_{:x}", rand::random::<u64>());
+        query(&SHARED.url, &format!("CREATE DATABASE {name}"));
+        format!("{}/{name}", SHARED.url)
+    }
+
+    fn start() -> Self {
+        let (folder, port) = (service_folder().keep(), free_port());
+        let script = std::fs::read_to_string(project("scripts/throwaway-mariadb.sh")).unwrap();
+        let mut keeper = as_service_user("sh");
+        keeper.arg("-c").arg(script).arg("sh").arg(&folder).arg(port.to_string());
+        let mut keeper = Process::start(keeper);
+        keeper.until("MariaDB is ready", |log| log.contains("ready for connections"));
+        Self { url: format!("mysql://root@127.0.0.1:{port}"), _keeper: keeper }
+    }
+}
+
 pub struct Redis {
     pub url: String,
     pub process: Process,
@@ -145,6 +171,11 @@ pub fn query(url: &str, statement: &str) -> Vec<String> {
     let rows: sqlx::Result<Vec<String>> = RUNTIME.block_on(async {
         if url.starts_with("sqlite") {
             let mut link = sqlx::SqliteConnection::connect(url).await?;
+            let rows = statement.fetch_all(&mut link).await?.iter().map(|row| row.get(0)).collect();
+            return link.close().await.map(|()| rows);
+        }
+        if url.starts_with("mysql") {
+            let mut link = sqlx::MySqlConnection::connect(url).await?;
             let rows = statement.fetch_all(&mut link).await?.iter().map(|row| row.get(0)).collect();
             return link.close().await.map(|()| rows);
         }

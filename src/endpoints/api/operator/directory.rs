@@ -17,6 +17,7 @@ use crate::endpoints::Problem;
 use crate::endpoints::api::extract::{Call, Ids, JsonBody, Result};
 use crate::input::Unrepeated;
 use crate::manage::{ApplyOptions, Deletion};
+use crate::store::{EventSource, Membership};
 
 const MEMBERS_STAY: &str = "`id` may be left out; so may `members`, which then stay";
 
@@ -48,7 +49,11 @@ fn found<T>(what: &str, record: Option<T>) -> Result<Json<T>> {
 
 /// A body that was forgotten or lost must not reset a record, which could lift a suspension.
 async fn put(call: &Call, body: &JsonBody, directory: Directory) -> Result<()> {
-    let options = ApplyOptions { create_only: body.is_absent(), ..Default::default() };
+    let options = ApplyOptions {
+        source: EventSource::Api,
+        create_only: body.is_absent(),
+        ..Default::default()
+    };
     Ok(call.manager.apply(directory, options).await.map(drop)?)
 }
 
@@ -160,7 +165,7 @@ struct Member {
 
 async fn set_member(call: Call, group: Group, ids: Ids, role: Option<&Role>) -> Result<()> {
     let (id, user): (RecordId, UserId) = (ids.get("id")?, ids.get("userId")?);
-    Ok(call.manager.set_member(group, id.as_str(), &user, role).await?)
+    Ok(call.manager.set_member(Membership { group, id, user }, role).await?)
 }
 
 async fn put_member(call: Call, group: Group, ids: Ids, member: Member) -> Result<Json<Member>> {

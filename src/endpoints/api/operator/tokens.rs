@@ -12,7 +12,7 @@ use crate::endpoints::Problem;
 use crate::endpoints::api::extract::{
     Call, Created, Ids, JsonBody, PageQuery, Query, Result, created, present,
 };
-use crate::endpoints::api::records::{AuditRecord, List, TokenRecord};
+use crate::endpoints::api::records::{AuditEntry, AuditQuery, List, TokenRecord};
 use crate::endpoints::api::tokens::{CreateToken, RotateToken, days_schema};
 use crate::limit::Limit;
 use crate::manage::Mint;
@@ -133,13 +133,15 @@ async fn rotate_token(call: Call, ids: Ids, body: JsonBody) -> Created<TokenReco
 
 /// List audit events
 #[utoipa::path(
-    get, path = "/v1/audit", params(OwnerFilter, PageQuery),
-    responses((status = 200, description = "A page", body = List<AuditRecord>)),
+    get, path = "/v1/audit", params(OwnerFilter, AuditQuery, PageQuery),
+    responses((status = 200, description = "A page", body = List<AuditEntry>)),
 )]
 async fn list_audit(
     call: Call,
     Query(owner): Query<OwnerFilter>,
+    Query(AuditQuery { all }): Query<AuditQuery>,
     paging: Paging,
-) -> Result<Json<List<AuditRecord>>> {
-    Ok(Json(call.manager.audit(&call.actor, owner.collection()?.as_ref(), &paging).await?.into()))
+) -> Result<Json<List<AuditEntry>>> {
+    let collection = owner.collection()?;
+    Ok(Json(call.manager.any_events(&call.actor, collection.as_ref(), all, &paging).await?.into()))
 }

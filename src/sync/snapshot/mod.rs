@@ -1,0 +1,166 @@
+//! What the app's queries returned at one moment.
+
+mod fields;
+mod rows;
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::str::FromStr;
+
+use fields::{Fields, Header};
+use rows::RecordRow;
+pub use rows::{BoardRow, OrganizationRow, UserRow};
+
+use super::SyncError;
+use super::app::Reader;
+use super::report::BadRows;
+use crate::config::sync::SyncSettings;
+use crate::directory::{BoardId, Group, Interner, OrganizationId, RecordId, Role, UserId};
+use crate::policy::Rules;
+use crate::store::Membership;
+use crate::string_types::Invalid;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Listed<T> {
+    pub row: T,
+    pub created: Option<Box<str>>,
+}
+
+/// None where there is no query.
+pub type Records<K, T> = Option<BTreeMap<K, Listed<T>>>;
+
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    pub users: Records<UserId, UserRow>,
+    pub organizations: Records<OrganizationId, OrganizationRow>,
+    pub boards: Records<BoardId, BoardRow>,
+    /// Those whose members have a query.
+    pub groups: Vec<Group>,
+    /// With no role if the row is bad.
+    pub members: BTreeMap<Membership, Option<Role>>,
+    pub bad_rows: BadRows,
+}
+
+/// The name of the query for a group's members, and of its column for the group's id.
+pub fn member_query(group: Group) -> (&'static str, &'static str) {
+    match group {
+        Group::Organization => ("organization_members", "organization_id"),
+        Group::Board => ("board_members", "board_id"),
+    }
+}
+
+impl Snapshot {
+    pub async fn read(settings: &SyncSettings, rules: &Rules) -> Result<Self, SyncError> {
+        let reader = Reader::open(&settings.database).await?;
+        let mut reading = Reading { reader, rules, bad_rows: BadRows::default() };
+        let snapshot = reading.everything(settings).await;
+        reading.reader.close().await;
+        snapshot
+    }
+}
+
+struct Reading<'a> {
+    reader: Reader,
+    rules: &'a Rules,
+    bad_rows: BadRows,
+}
+
+impl Reading<'_> {
+    async fn everything(&mut self, settings: &SyncSettings) -> Result<Snapshot, SyncError> {
+        let mut snapshot = Snapshot {
+            users: self.records(settings.users.as_deref()).await?,
+            organizations: self.records(settings.organizations.as_deref()).await?,
+            boards: self.records(settings.boards.as_deref()).await?,
+            ..Default::default()
+        };
+        for (group, query) in [
+            (Group::Organization, &settings.organization_members),
+            (Group::Board, &settings.board_members),
+        ] {
+            if let Some(query) = query {
+                snapshot.groups.push(group);
+                self.members(group, query, &mut snapshot.members).await?;
+            }
+        }
+        Ok(Snapshot { bad_rows: std::mem::take(&mut self.bad_rows), ..snapshot })
+    }
+
+    async fn records<K, T>(&mut self, query: Option<&str>) -> Result<Records<K, T>, SyncError>
+    where
+        K: FromStr<Err = Invalid> + Ord + Send,
+        T: RecordRow + Send,
+    {
+        let Some(query) = query else { return Ok(None) };
+        let (mut records, rules) = (BTreeMap::new(), self.rules);
+        self.rows(T::QUERY, query, &["id"], T::COLUMNS, |fields| {
+            let Some(id) = fields.required("id") else { return };
+            let created = fields.read("created", None, |text| Ok(text.map(Into::into))).flatten();
+            let listed = Listed { row: T::read(fields, rules), created };
+            match records.entry(id) {
+                Entry::Vacant(entry) => drop(entry.insert(listed)),
+                // A join repeats rows.
+                Entry::Occupied(entry) if *entry.get() == listed => {}
+                Entry::Occupied(mut entry) => {
+                    fields.fault("another row has this id, and other values");
+                    entry.insert(Listed {
+                        row: entry.get().row.disputed(&listed.row),
+                        created: None,
+                    });
+                }
+            }
+        })
+        .await?;
+        Ok(Some(records))
+    }
+
+    async fn members(
+        &mut self,
+        group: Group,
+        query: &str,
+        members: &mut BTreeMap<Membership, Option<Role>>,
+    ) -> Result<(), SyncError> {
+        let ((name, id_column), rules) = (member_query(group), self.rules);
+        let (mut ids, mut users, mut roles) = (Interner::new(), Interner::new(), Interner::new());
+        self.rows(name, query, &[id_column, "user_id", "role"], &[], |fields| {
+            let Some(id) = fields.required::<RecordId>(id_column) else { return };
+            let Some(user) = fields.required::<UserId>("user_id") else { return };
+            let role = fields.read("role", None, |text| rows::known_role(text, rules).map(Some));
+            let role = role.flatten().map(|role| roles.share(role));
+            let membership = Membership { group, id: ids.share(id), user: users.share(user) };
+            let listed = members.entry(membership).or_insert_with(|| role.clone());
+            if *listed != role {
+                fields.fault("another row gives this member another role");
+                *listed = None;
+            }
+        })
+        .await
+    }
+
+    /// Runs a query, and names each row in which `take` finds a fault.
+    async fn rows(
+        &mut self,
+        name: &'static str,
+        query: &str,
+        required: &[&'static str],
+        optional: &[&'static str],
+        mut take: impl FnMut(&mut Fields<'_>) + Send,
+    ) -> Result<(), SyncError> {
+        let failed = |cause| SyncError::Query { query: name, cause };
+        let columns = self.reader.columns(query).await.map_err(failed)?;
+        let header = Header::new(&columns, required, optional).map_err(|error| failed(error.0))?;
+        let mut number = 0;
+        let read = self
+            .reader
+            .each(query, &mut |cells| {
+                number += 1;
+                let mut fields = Fields::new(&header, cells);
+                take(&mut fields);
+                if let Some(fault) = fields.first_fault() {
+                    self.bad_rows
+                        .add(format_args!("sync.{name}: {}: {fault}", fields.label(number)));
+                }
+            })
+            .await;
+        read.map_err(failed)
+    }
+}
