@@ -214,7 +214,7 @@ impl Config {
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
-            sync: source.optional(file.sync, |table| table.check(&source))?,
+            sync: file.sync.map(|table| sync::Table::check(table, &source)).transpose()?,
             sign_in,
             jwts,
             token_headers,

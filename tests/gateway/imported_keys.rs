@@ -360,6 +360,8 @@ fn a_revoked_key_never_reaches_the_app(engine: Engine) {
     };
     send("GET /watched/a", "Api-Key k@1").is(200).says(&key(1));
     manage(&rig, "revoke", "revoked");
+    import(&rig, "key,user,name\nn.@1,member,named", "--format named --preset read").ok();
+    manage(&rig, "revoke", "named");
 
     // Apps read all of these spellings alike.
     for value in ["Api-Key k@1", "api-key k@1", "Api-Key   k@1", "Api-Key\tk@1"] {
@@ -368,9 +370,22 @@ fn a_revoked_key_never_reaches_the_app(engine: Engine) {
             assert!(!reply.text().contains(&key(1)), "{line} with {value:?}: {}", reply.text());
         }
     }
-    let twice =
-        gateway.request("GET /watched/a").header("Authorization", &with_keys("Api-Key k@1"));
-    app_never_saw(&twice.header("Authorization", &with_keys("Api-Key k@2")).send(), &key(1));
+    // Nor does it pass behind another key, good or unknown.
+    let revoked = [("Authorization", "Api-Key k@1"), ("X-Old-Key", "n.@1")];
+    let others =
+        [("Authorization", "Api-Key k@2"), ("Authorization", "Token @4"), ("X-Old-Key", "n.@4")];
+    for pair in revoked
+        .iter()
+        .flat_map(|it| others.iter().flat_map(move |other| [[it, other], [other, it]]))
+    {
+        for line in ["GET /public/a", "GET /watched/a"] {
+            let add = |request: Request, (name, value): &(&str, &str)| {
+                request.header(name, &with_keys(value))
+            };
+            let text = pair.into_iter().fold(gateway.request(line), add).send().text();
+            assert!(!text.contains(&key(1)), "{line} with {pair:?}: {text}");
+        }
+    }
 
     // One lacks the scope, and the others were never imported.
     for value in ["Api-Key k@2", "Api-Key k@3", "Token @4"] {

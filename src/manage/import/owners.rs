@@ -102,14 +102,14 @@ struct Stored {
 
 impl Stored {
     async fn read(db: &mut Db, owners: Owners<'_>) -> Result<Self, StoreError> {
-        let mut ids = Vec::from_iter(owners.users);
+        let ids = Vec::from_iter(owners.users);
         let users = HashSet::from_iter(db.users(&ids).await?.into_iter().map(|user| user.id));
-        ids.retain(|id| !users.contains(*id));
+        let others = Vec::from_iter(ids.into_iter().filter(|id| !users.contains(*id)).cloned());
         let boards = db.boards(&Vec::from_iter(owners.boards)).await?;
         let organizations = db.organizations(&Vec::from_iter(owners.organizations)).await?;
         Ok(Self {
             users,
-            deleted_users: db.deleted_among(&ids).await?.into_iter().collect(),
+            deleted_users: db.deleted_users(&others).await?.into_iter().collect(),
             boards: boards.into_iter().map(|board| (board.id, board.organization)).collect(),
             organizations: organizations.into_iter().map(|it| it.id).collect(),
         })
