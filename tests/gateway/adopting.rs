@@ -130,7 +130,7 @@ fn the_guide_works_from_start_to_end_and_back() {
     let native =
         format!("Bearer {}", reader.run(&format!("tollgate sync >&2; {mint} user-2")).trim());
     reader.me(&native).is(200).says("user-2");
-    for (change, status) in [("update(is_active=False)", 401), ("delete()", 401)] {
+    for (change, status) in [("update(is_active=False)", 403), ("delete()", 401)] {
         reader.django(&format!("User.objects.filter(username=\"user-2\").{change}"));
         reader.run("tollgate sync");
         reader.me(&native).is(status).says("\"code\"");
@@ -138,7 +138,7 @@ fn the_guide_works_from_start_to_end_and_back() {
 
     let key = reader.run("printf 'Token %s' $KEY");
     reader.in_chromium("revoke");
-    reader.me(&key).refused(401, "UNAUTHORIZED");
+    reader.me(&key).refused(401, "INVALID_API_TOKEN");
 
     // The way back. The key stays revoked for as long as its format is known.
     let native = format!("Bearer {}", reader.run(&format!("{mint} user-1")).trim());
