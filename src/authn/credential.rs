@@ -40,7 +40,8 @@ pub enum Carrier {
 #[derive(Clone, Copy)]
 pub enum Settings<'a> {
     None,
-    Import(&'a ImportFormat),
+    /// The format that it came as, and all that there are: two may share a shape.
+    Import(&'a ImportFormat, &'a [ImportFormat]),
     Oidc(&'a Oidc),
     App(&'a AppSignIn),
 }

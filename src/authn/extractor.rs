@@ -117,7 +117,7 @@ impl<'a> Extractor<'a, '_> {
                     self.key_in(format, &header, value)?,
                     carrier,
                 );
-                Some(Credential { settings: Settings::Import(format), ..key })
+                Some(Credential { settings: Settings::Import(format, &self.config.imports), ..key })
             })
         })
     }

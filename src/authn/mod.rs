@@ -147,7 +147,7 @@ impl Authenticator {
             Settings::App(settings) => {
                 return Box::pin(self.app_caller(settings, &credential.secret)).await;
             }
-            Settings::None | Settings::Import(_) => self.keyring.digest(&credential.secret),
+            Settings::None | Settings::Import(..) => self.keyring.digest(&credential.secret),
         };
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm().await?;
@@ -219,9 +219,11 @@ impl Authenticator {
                 Purpose::Session,
                 self.keyring.bound_digest(secret, &oidc.terms).ok_or(WRONG_KEY)?,
             ),
-            (_, Settings::Import(format)) => {
-                let digests =
-                    self.keyring.import_digests(&format.hash_of(secret).ok_or(UNKNOWN)?).collect();
+            (_, Settings::Import(_, formats)) => {
+                let hashes = formats.iter().filter_map(|format| format.hash_of(secret));
+                let digests = hashes
+                    .flat_map(|hash| Vec::from_iter(self.keyring.import_digests(&hash)))
+                    .collect();
                 let imported = self.imported_keys.get_or_init(|| {
                     ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone())
                 });

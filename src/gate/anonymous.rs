@@ -55,7 +55,7 @@ pub async fn unused_key<'a>(
     request: &Request<'_>,
 ) -> Option<ImportedKey<'a>> {
     let key = extractor.imported_keys().next()?;
-    let forwards = matches!(key.settings, Settings::Import(format) if format.forward);
+    let forwards = matches!(key.settings, Settings::Import(format, _) if format.forward);
     let is_forwarded = (forwards || observes)
         && match authenticator.caller(&key).await {
             Ok(caller) => {

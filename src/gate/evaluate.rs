@@ -203,7 +203,7 @@ impl Gate {
             return Ok(());
         };
         found.imported_key = match &found.credential {
-            Some(key) if let Settings::Import(format) = key.settings => {
+            Some(key) if let Settings::Import(format, _) = key.settings => {
                 Some(ImportedKey { secret: key.secret.clone(), is_forwarded: format.forward })
             }
             None if !config.imports.is_empty() => {

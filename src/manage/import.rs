@@ -64,13 +64,13 @@ struct Draft {
     place: Place,
     token: Token,
     digest: Digest,
-    /// What it would be stored as under each earlier master key.
-    earlier_digests: Vec<Digest>,
+    /// What it would be stored as under an earlier master key, or by another format of its shape.
+    other_digests: Vec<Digest>,
 }
 
 impl Draft {
     fn digests(&self) -> impl Iterator<Item = Digest> {
-        self.earlier_digests.iter().copied().chain([self.digest])
+        self.other_digests.iter().copied().chain([self.digest])
     }
 }
 
@@ -155,12 +155,15 @@ impl Manager {
                 revoked_at: None,
                 last_used_at: None,
             };
-            let mut digests = self.keyring.import_digests(&key.hash);
+            let hash_by = |other: &ImportFormat| other.hash_of(key.secret.as_ref()?.expose());
+            let others = self.config.imports.iter().filter(|it| it.name != format.name);
+            let hashes = Vec::from_iter([key.hash].into_iter().chain(others.filter_map(hash_by)));
+            let mut digests = hashes.iter().flat_map(|hash| self.keyring.import_digests(hash));
             drafts.extend(digests.next().map(|digest| Draft {
                 place: key.place,
                 token,
                 digest,
-                earlier_digests: digests.collect(),
+                other_digests: digests.collect(),
             }));
         }
         problems.or(drafts)

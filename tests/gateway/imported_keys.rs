@@ -416,12 +416,14 @@ fn made_up_keys_cost_no_query(engine: Engine) {
 /// As when an app has changed its hash, and has rows of both kinds.
 #[test]
 fn two_formats_may_share_a_shape() {
-    let newer = r#"imports.newer = { pattern = "[0-9a-f]{40}", scheme = "Token", hash = "sha512" }"#;
+    let newer =
+        r#"imports.newer = { pattern = "[0-9a-f]{40}", scheme = "Token", hash = "sha512" }"#;
     let rig = Rig::sqlite(&format!("{FORMATS}\n{newer}"));
     django(&rig, "key,user\n@1,member").ok();
     let file = "key,user,name\n@2,member,kept\n@3,member,revoked";
     import(&rig, file, "--format newer --preset read").ok();
     manage(&rig, "revoke", "revoked");
+    assert_eq!(django(&rig, file).json(), counts(0, 2));
     let gateway = rig.serve();
     app_never_saw(&with_key(&gateway, "GET /watched/a", 3).send(), &key(3));
     for (number, status) in [(1, 200), (2, 200), (3, 401)] {

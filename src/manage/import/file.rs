@@ -14,7 +14,7 @@ use crate::policy::RequestedScopes;
 use crate::store::TokenCollection;
 use crate::string_types::{Invalid, invalid};
 use crate::time::Timestamp;
-use crate::token::{Kind, Scope};
+use crate::token::{Kind, Scope, Secret};
 
 /// They are stored in one transaction, which other writers wait for.
 const MAX_KEYS: usize = 250_000;
@@ -38,6 +38,8 @@ pub struct KeyFile {
 pub(super) struct Key {
     pub place: Place,
     pub hash: Vec<u8>,
+    /// The key itself, if the file has it.
+    pub secret: Option<Secret>,
     pub collection: TokenCollection,
     pub boards: Option<Vec<BoardId>>,
     pub name: String,
@@ -134,7 +136,17 @@ impl Row<'_> {
         let name = self.cells.get(Column::Name).map_or_else(default_name, Into::into);
         check_name(collection.kind(), &name)?;
         let expires_at = self.cells.get(Column::Expires).map(dates::expiry).transpose()?.flatten();
-        Ok(Key { place, hash, collection, boards, name, scopes: self.scopes()?, expires_at })
+        let secret = self.cells.get(Column::Key).map(|key| key.to_owned().into());
+        Ok(Key {
+            place,
+            hash,
+            secret,
+            collection,
+            boards,
+            name,
+            scopes: self.scopes()?,
+            expires_at,
+        })
     }
 
     fn hash(&self) -> Result<Vec<u8>, Invalid> {
