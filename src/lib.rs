@@ -16,6 +16,7 @@ pub mod internals;
 mod limit;
 mod manage;
 mod mcp;
+mod oauth;
 mod observe;
 mod openapi_import;
 mod policy;

@@ -86,6 +86,19 @@ string_type!(Timestamp);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Span(pub Duration);
 
+impl Span {
+    /// Rounded, for people: `3 days`.
+    pub fn in_words(self) -> String {
+        let minutes = self.0.as_secs_f64() / 60.0;
+        let (count, unit) = match minutes.round() as u64 {
+            0..60 => (minutes.max(1.0), "minute"),
+            60..1410 => (minutes / 60.0, "hour"),
+            _ => (minutes / 1440.0, "day"),
+        };
+        format!("{} {unit}{}", count.round(), if count.round() == 1.0 { "" } else { "s" })
+    }
+}
+
 impl FromStr for Span {
     type Err = Invalid;
 

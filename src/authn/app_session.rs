@@ -8,7 +8,7 @@ use http::header::{ACCEPT, COOKIE};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
-use super::fetch::{FetchError, client_for, read_body};
+use super::fetch::{FetchError, MAX_BYTES, client_for, read_body};
 use super::issuers::Issuers;
 use super::vouched::{Vouched, storable};
 use crate::config::{AppSignIn, Claim};
@@ -81,7 +81,7 @@ async fn ask(settings: &AppSignIn, cookies: &str) -> Result<Value, FetchError> {
     let response = request.header(COOKIE, cookies.as_bytes()).send().await?;
     match response.status() {
         StatusCode::OK => {
-            Ok(serde_json::from_slice(&read_body(response).await?).unwrap_or_default())
+            Ok(serde_json::from_slice(&read_body(response, MAX_BYTES).await?).unwrap_or_default())
         }
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Ok(Value::Null),
         status if status.is_redirection() => Ok(Value::Null),

@@ -76,3 +76,8 @@ pub fn is_our_authorization(secrets: SecretFinder<'_>, value: &HeaderValue) -> b
         || parsed.basic_pair().is_some_and(|pair| secrets.finds(&pair))
         || parsed.basic_secret().is_some_and(|secret| secrets.prefix.starts(&secret))
 }
+
+pub fn basic_user(headers: &HeaderMap) -> Option<String> {
+    let pair = String::from_utf8(Authorization::of(headers).ok()??.basic_pair()?).ok()?;
+    pair.split(':').next().map(Into::into)
+}

@@ -13,7 +13,7 @@ use crate::limit::{Budget, Limiter};
 use crate::policy::{Denial, Principal};
 use crate::store::{ChangedRecord, Lookup, Purpose, Store, StoreError};
 use crate::time::Timestamp;
-use crate::token::{Author, Digest, Scopes};
+use crate::token::{Author, Digest, GrantSecret, Keyring, Owner, Scopes};
 use crate::usage::LastUse;
 
 /// A principal with its rate-limit budget and its last use.
@@ -30,6 +30,7 @@ pub struct Caller {
 pub(super) enum Source {
     Token(Digest),
     TokenId(RecordId),
+    AccessToken(GrantSecret),
     Jwt(Claims),
     Embed(Digest),
     SignIn(Purpose, Digest),
@@ -47,11 +48,21 @@ impl Source {
         }
     }
 
-    pub async fn fetch(self, store: &Store) -> Result<Option<Principal>, StoreError> {
+    pub async fn fetch(
+        self,
+        store: &Store,
+        keyring: &Keyring,
+    ) -> Result<Option<Principal>, StoreError> {
         let mut db = store.read().await?;
         match self {
             Self::Token(digest) => db.token_principal(Lookup::Digest(digest)).await,
             Self::TokenId(id) => db.token_principal(Lookup::Id(&id)).await,
+            Self::AccessToken(secret) => {
+                match db.grant(&secret.grant).await?.filter(|grant| secret.is_of(keyring, grant)) {
+                    Some(grant) => db.oauth_principal(grant, secret.generation).await,
+                    None => Ok(None),
+                }
+            }
             Self::Embed(digest) => db.embed_principal(digest).await,
             Self::SignIn(purpose, digest) => db.signed_in_principal(purpose, digest).await,
             Self::AppSession(person) => {
@@ -100,6 +111,21 @@ pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Load
         Principal::Person { sign_in, .. } => {
             let own = sign_in.clone().map(ChangedRecord::Credential);
             loaded.depends_on.push(own.as_ref().map_or(Slot::SIGNING_KEYS, Slot::of));
+            None
+        }
+        // A grant falls with any of its boards, and an earlier release announces only the board.
+        Principal::Token { token, delegation: Some(delegation), .. } => {
+            let own = if let Owner::Board(board) = &token.owner {
+                std::slice::from_ref(board)
+            } else {
+                &[]
+            };
+            match delegation.boards.as_deref().unwrap_or(own) {
+                few @ ([] | [_] | [_, _]) => loaded
+                    .depends_on
+                    .extend(few.iter().map(|id| Slot::of(&ChangedRecord::Board(id.clone())))),
+                _ => loaded.depends_on.push(Slot::ANY_BOARD),
+            }
             None
         }
         Principal::Token { .. } => None,

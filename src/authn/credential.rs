@@ -11,6 +11,7 @@ pub enum CredentialKind {
     Jwt,
     Embed,
     Imported,
+    AccessToken,
     /// A console sign-in by link.
     SignIn,
     /// A sign-in by OIDC.

@@ -200,7 +200,10 @@ impl<'a> Extractor<'a, '_> {
                 Carrier::Basic,
             ),
         };
-        self.config.prefix.starts(&found.secret).then_some(found)
+        self.config
+            .prefix
+            .starts(&found.secret)
+            .then(|| Credential { kind: self.kind_of(&found.secret), ..found })
     }
 
     fn our_bearers(&self) -> impl Iterator<Item = &'a str> {
@@ -213,7 +216,7 @@ impl<'a> Extractor<'a, '_> {
     /// Whether it is a token, an embed session or a JWT of ours, rightly or not.
     fn is_native(&self, secret: &str) -> bool {
         match self.kind_of(secret) {
-            CredentialKind::Token => true,
+            CredentialKind::Token | CredentialKind::AccessToken => true,
             CredentialKind::Embed => self.keyring.session_digest(secret).is_some(),
             CredentialKind::Jwt => self.is_our_jwt(secret),
             _ => false,
@@ -230,7 +233,9 @@ impl<'a> Extractor<'a, '_> {
     }
 
     fn kind_of(&self, secret: &str) -> CredentialKind {
-        if self.config.prefix.starts(secret) {
+        if self.config.oauth.is_some() && self.config.prefix.starts_access_token(secret) {
+            CredentialKind::AccessToken
+        } else if self.config.prefix.starts(secret) {
             CredentialKind::Token
         } else if self.config.embed.is_some() && looks_like_session(secret) {
             CredentialKind::Embed

@@ -12,7 +12,7 @@ use crate::config::CaFile;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
-const MAX_BYTES: usize = 1 << 20;
+pub const MAX_BYTES: usize = 1 << 20;
 
 /// Why a fetch failed. It never holds the URL, which may have a secret in it.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -53,16 +53,16 @@ pub async fn get_json(url: &Url, ca_file: Option<&CaFile>) -> Result<Value, Fetc
 }
 
 pub async fn read_json(response: Response) -> Result<Value, FetchError> {
-    serde_json::from_slice(&read_body(response).await?)
+    serde_json::from_slice(&read_body(response, MAX_BYTES).await?)
         .map_err(|error| FetchError(format!("the answer is not JSON: {error}")))
 }
 
-pub async fn read_body(mut response: Response) -> Result<Vec<u8>, FetchError> {
+pub async fn read_body(mut response: Response, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await? {
         body.extend_from_slice(&chunk);
-        if body.len() > MAX_BYTES {
-            return Err("the answer is larger than 1 MiB".into());
+        if body.len() > max_bytes {
+            return Err(FetchError(format!("the answer is larger than {} KiB", max_bytes >> 10)));
         }
     }
     Ok(body)

@@ -23,11 +23,15 @@ impl Slot {
     /// Every entry rests on this one.
     const EVERYTHING: Self = Self(0);
     pub const SIGNING_KEYS: Self = Self(1);
+    /// For an entry that rests on more boards than it has places for.
+    pub const ANY_BOARD: Self = Self(2);
 
     pub fn of(record: &ChangedRecord) -> Self {
         match record {
             ChangedRecord::Everything => Self::EVERYTHING,
-            record => Self((FixedState::default().hash_one(record) as u16).max(2)),
+            record => {
+                Self((FixedState::default().hash_one(record) as u16).max(Expiry::FIRST_SLOT as u16))
+            }
         }
     }
 }
@@ -100,7 +104,7 @@ pub struct Expiry {
 
 impl Expiry {
     /// The slots before this one stand for no record.
-    const FIRST_SLOT: usize = 2;
+    const FIRST_SLOT: usize = 3;
 
     pub fn new(max_age: Duration, now: BootTime) -> Self {
         Self { round: max_age / 2, began: now, generation: 0, next_slot: Self::FIRST_SLOT }

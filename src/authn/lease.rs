@@ -12,7 +12,7 @@ use super::clock::BootTime;
 use super::generations::{Expiry, Generations, Slot};
 use crate::config::StoreSettings;
 use crate::policy::Denial;
-use crate::store::{Cursor, Db, SQLITE_TRUST, Store, StoreError};
+use crate::store::{ChangedRecord, Cursor, Db, SQLITE_TRUST, Store, StoreError};
 
 /// A gateway trusts its cache a little less long than a writer waits: their clocks may run apart.
 const CLOCK_MARGIN: f64 = 0.99;
@@ -122,7 +122,10 @@ impl Lease {
     async fn apply(&self, db: &mut Db, cursor: &mut Cursor) -> Result<(), StoreError> {
         let (end, touched) = db.changes_since(*cursor).await?;
         if !touched.is_empty() {
-            self.generations.invalidate(touched.iter().map(Slot::of));
+            let has_board = touched.iter().any(|record| matches!(record, ChangedRecord::Board(_)));
+            self.generations.invalidate(
+                touched.iter().map(Slot::of).chain(has_board.then_some(Slot::ANY_BOARD)),
+            );
         }
         *cursor = end;
         // Only while the store answers: in an outage the lease bounds a record's life.

@@ -8,7 +8,7 @@ mod clock;
 mod cookies;
 mod credential;
 mod extractor;
-mod fetch;
+pub mod fetch;
 mod follower;
 mod generations;
 mod imported_keys;
@@ -23,7 +23,7 @@ use std::sync::{Arc, OnceLock};
 
 use app_session::AppSessions;
 use arc_swap::ArcSwap;
-pub use authorization::{bearer, is_our_authorization};
+pub use authorization::{basic_user, bearer, is_our_authorization};
 pub use cache::Cached;
 use cache::{Cache, Loaded};
 pub use caller::Caller;
@@ -35,7 +35,8 @@ pub use credential::{Carrier, Credential, CredentialKind, Settings};
 pub use extractor::{Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignIns};
 use generations::{Generations, Slot};
 use imported_keys::ImportedKeys;
-use issuers::Issuers;
+pub use issuers::Issuers;
+pub use jwt::{Audience, Verified};
 pub use lease::Lease;
 use tokio::runtime::Handle;
 pub use vouched::Vouched;
@@ -45,7 +46,7 @@ use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
 use crate::policy::Denial;
 use crate::store::{ChangedRecord, Purpose, Store};
-use crate::token::{Digest, Keyring};
+use crate::token::{Digest, GrantSecret, GrantUse, Keyring};
 
 const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
 
@@ -212,6 +213,9 @@ impl Authenticator {
             (CredentialKind::Token, _) => {
                 Source::Token(self.keyring.token_digest(secret).ok_or(WRONG_KEY)?)
             }
+            (CredentialKind::AccessToken, _) => Source::AccessToken(
+                GrantSecret::open(&self.keyring, GrantUse::Access, secret).ok_or(WRONG_KEY)?,
+            ),
             (CredentialKind::Embed, _) => Source::Embed(session()?),
             (CredentialKind::SignIn, _) => Source::SignIn(Purpose::Browser, session()?),
             (CredentialKind::Jwt, _) => Source::Jwt(self.issuers().person(secret).await?),
@@ -259,11 +263,12 @@ impl Authenticator {
         source: Source,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
         let load = || {
-            let (source, store) = (source.clone(), self.store.clone());
+            let (source, store, keyring) =
+                (source.clone(), self.store.clone(), Arc::clone(&self.keyring));
             let (limiter, generations) = (Arc::clone(&self.limiter), Arc::clone(&self.generations));
             async move {
                 source.check_key(&generations)?;
-                Ok(as_loaded(source.fetch(&store).await?, &limiter))
+                Ok(as_loaded(source.fetch(&store, &keyring).await?, &limiter))
             }
         };
         self.callers.load(&key, load).await?.ok_or(UNKNOWN)

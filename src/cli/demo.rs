@@ -92,13 +92,14 @@ async fn introduce(
     let listed = steps.each_ref().map(
         |(status, shows, command)| json!({ "status": status, "shows": shows, "command": command }),
     );
-    let report = json!({ "url": url, "adminUrl": admin_url, "consoleUrl": link, "steps": listed });
+    let report = json!({ "url": url, "adminUrl": admin_url, "consoleUrl": link, "mcpUrl": format!("{url}/mcp"), "steps": listed });
     let lines = steps
         .map(|(status, shows, command)| format!("# {status}: {shows}\n{command}\n"))
         .join("\n");
     let text = format!(
         "Tollgate is at {url}, in front of a sample boards app. In another terminal, try:\n\n{lines}\n\
-         Manage tokens in the console (the link works once):\n{link}\n\nCtrl-C stops the demo and deletes its store."
+         Manage tokens in the console (the link works once):\n{link}\n\n\
+         Then give an MCP client this URL, and approve it in the same browser:\n{url}/mcp\n\nCtrl-C stops the demo and deletes its store."
     );
     Ok(context.output.either(&report, || text)?)
 }

@@ -6,6 +6,7 @@ mod check;
 mod context;
 mod demo;
 mod explain;
+mod grant;
 mod health;
 mod init;
 mod output;
@@ -60,6 +61,9 @@ enum Command {
     /// Create, list, revoke and rotate tokens
     #[command(subcommand)]
     Token(token::Command),
+    /// List and revoke the OAuth grants that people have made
+    #[command(subcommand)]
+    Grant(grant::Command),
     /// List what was done to tokens, newest first
     Audit(token::AuditArguments),
     /// Show each check that a request would meet, and the verdict
@@ -129,6 +133,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Serve => serve(context).await?,
         Command::Apply(arguments) => apply::run(context, arguments).await?,
         Command::Sync(arguments) => return sync::run(context, arguments).await,
+        Command::Grant(command) => grant::run(context, command).await?,
         Command::Token(command) => token::run(context, command).await?,
         Command::Audit(arguments) => token::audit(context, arguments).await?,
         Command::Explain(arguments) => return explain::run(context, arguments).await,

@@ -69,6 +69,14 @@ impl ClaimRules {
 }
 
 impl Wanted {
+    pub(super) fn is_exact(&self) -> bool {
+        match self {
+            Self::Text(pattern) => !pattern.contains('*'),
+            Self::Number(_) | Self::Flag(_) => true,
+            Self::AnyOf(choices) => choices.iter().all(Self::is_exact),
+        }
+    }
+
     /// Issuers differ in whether they quote numbers and flags, so those are compared as text.
     fn is_met_by(&self, claim: &Value) -> bool {
         let text = match claim {

@@ -13,6 +13,7 @@ mod issuer;
 mod jwt;
 mod key_strength;
 mod mcp;
+mod oauth;
 mod origin;
 mod routes;
 mod rule;
@@ -24,6 +25,7 @@ pub mod sync;
 mod template;
 mod tls;
 mod tokens;
+mod trust;
 mod upstream;
 mod verifier;
 mod warnings;
@@ -41,6 +43,7 @@ pub use environment::{admin_key, master_keys, read_key};
 pub use imports::{ImportFormat, KeyCarrier, KeyHash};
 pub use issuer::{Issuer, JwtKey};
 pub use jwt::Jwt;
+pub use oauth::OAuth;
 pub use origin::Origin;
 use serde::Deserialize;
 pub use server::Server;
@@ -50,6 +53,7 @@ pub use store::StoreSettings;
 pub use template::{IdentityField, Piece, Template};
 pub use tls::CaFile;
 use toml::Spanned;
+pub use trust::Trust;
 pub use upstream::Upstream;
 
 use crate::directory::Role;
@@ -90,6 +94,7 @@ pub struct Config {
     pub jwts: Vec<Jwt>,
     pub embed: Option<Embed>,
     pub sign_in: SignIn,
+    pub oauth: Option<OAuth>,
     pub imports: Vec<ImportFormat>,
     pub sync: Option<sync::SyncSettings>,
     /// The certificates and keys that it names, which a reload reads again.
@@ -115,6 +120,7 @@ struct File {
     jwt: Option<Spanned<OneOrMany<jwt::Table>>>,
     embed: Option<Spanned<Embed>>,
     sign_in: sign_in::Table,
+    oauth: Option<Spanned<oauth::Table>>,
     imports: BTreeMap<String, Spanned<imports::Table>>,
     sync: Option<Spanned<sync::Table>>,
 }
@@ -188,7 +194,11 @@ impl Config {
             allow_delegation: file.tokens.allow_delegation,
             embed_scopes: embed.as_ref().map(|embed| embed.scopes.clone()).unwrap_or_default(),
         };
-        let rules = Rules::new(draft, router.routes());
+        let mut rules = Rules::new(draft, router.routes());
+        let oauth = file
+            .oauth
+            .map(|table| OAuth::check(table, &server, &mut rules, &source))
+            .transpose()?;
         if let Some(span) = embed_line.filter(|_| rules.embed_scopes.is_empty()) {
             let message = "embed.scopes holds no scope that a route names";
             return Err(source.document.error(&span, message));
@@ -215,6 +225,7 @@ impl Config {
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
             sync: file.sync.map(|table| sync::Table::check(table, &source)).transpose()?,
+            oauth,
             sign_in,
             jwts,
             token_headers,
@@ -258,6 +269,7 @@ impl Config {
             .iter()
             .map(|jwt| &jwt.issuer)
             .chain(self.sign_in.oidc.iter().map(|oidc| &oidc.issuer))
+            .chain(self.oauth.iter().flat_map(|oauth| &oauth.trusts).map(|trust| &trust.issuer))
     }
 
     pub fn endpoint(&self, wanted: MovableEndpoint) -> Option<&str> {

@@ -5,11 +5,13 @@ pub mod admin;
 mod api;
 mod console;
 mod context;
+mod fields;
 mod keys;
+mod oauth;
 mod problem;
 mod routers;
 
-pub use api::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
+pub use api::{AuditEntry, AuditRecord, EventRecord, GrantRecord, List, TokenRecord};
 pub use console::{LOGIN_PATH, START_PATH};
 pub use context::ApiContext;
 pub use problem::Problem;

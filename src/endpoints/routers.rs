@@ -11,11 +11,11 @@ use tower::ServiceExt;
 
 use super::context::ApiContext;
 use super::problem::Problem;
-use super::{api, console, keys};
+use super::{api, console, keys, oauth};
 use crate::gate::BuiltinEndpoint;
 
 /// Every path of the main listener that is ours and not the app's.
-pub static ENDPOINTS: [BuiltinEndpoint; 13] = [
+pub static ENDPOINTS: [BuiltinEndpoint; 17] = [
     api::RESERVED,
     api::WHOAMI,
     api::SERVICE_TOKENS,
@@ -25,6 +25,10 @@ pub static ENDPOINTS: [BuiltinEndpoint; 13] = [
     console::PAGES,
     console::LOGIN,
     console::ASSETS,
+    console::CONSENT,
+    oauth::CALLS,
+    oauth::SERVER_METADATA,
+    oauth::RESOURCE_METADATA,
     console::START,
     console::CALLBACK,
     console::SIGNED_OUT,
@@ -56,7 +60,10 @@ impl Routers {
 
     /// Handlers run on the current runtime, whichever thread calls them.
     pub fn start() -> Self {
-        let private = console::routes().merge(api::routes()).layer(map_response(keep_private));
+        let private = console::routes()
+            .merge(api::routes())
+            .merge(oauth::routes())
+            .layer(map_response(keep_private));
         Self {
             main: private.merge(keys::routes()),
             operator: api::operator_routes().layer(map_response(keep_private)),

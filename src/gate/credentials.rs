@@ -8,7 +8,7 @@ use super::request::{Destination, ParsedRequest};
 use crate::authn::{Carrier, Credential, CredentialKind, Extractor, OurCookie, SignIns};
 use crate::config::Config;
 use crate::directory::RecordId;
-use crate::policy::{Denial, Exposure, Route};
+use crate::policy::{Delegation, Denial, Exposure, Route};
 
 pub enum Presented<'a> {
     /// The request goes on without identity.
@@ -84,5 +84,24 @@ pub fn check_use(
     match is_ambient && acts() && !is_same_origin(config, request.headers) {
         true => Err(Denial::CrossSite),
         false => Ok(()),
+    }
+}
+
+/// An OAuth access token works under its resource, and of our own endpoints only at whoami.
+pub fn check_delegation(
+    request: &ParsedRequest<'_>,
+    delegation: &Delegation,
+) -> Result<(), Denial> {
+    match &request.destination {
+        Destination::Endpoint(to) if to.endpoint.credential == CredentialRule::AnyOrOAuth => Ok(()),
+        Destination::Endpoint(_) => Err(Denial::NeverReaches(
+            "an OAuth access token works on the app's routes and at whoami only",
+        )),
+        Destination::Route(_) | Destination::Unmatched => {
+            let mut paths = [request.target.path]
+                .into_iter()
+                .chain(request.transfer_to.as_ref().map(|to| to.path));
+            paths.try_for_each(|path| delegation.check_resource(request.authority, path))
+        }
     }
 }

@@ -24,12 +24,16 @@ pub enum EndpointPath {
     Prefix(&'static str),
     /// Wherever `[endpoints]` puts it. These come before the others.
     Movable(MovableEndpoint),
+    /// Like `Prefix`, if `[oauth]` is set. Otherwise the path is the app's.
+    WithOAuth(&'static str),
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum CredentialRule {
     None,
     /// Whatever a protected route takes.
+    AnyOrOAuth,
+    /// The same, but for OAuth access tokens.
     Any,
     /// The same, and before any other cookie that of a console sign-in.
     AnyOrSignIn,
@@ -45,6 +49,8 @@ pub enum ErrorFormat {
     JsonSaying(&'static str),
     /// The handler is called all the same, and shows the refusal as a page.
     Page,
+    /// The endpoint writes OAuth's own errors, and answers for CORS itself.
+    OAuth,
 }
 
 #[derive(Clone, Copy)]
@@ -65,6 +71,7 @@ impl<'a> EndpointMatch<'a> {
             let (base, owns_subpaths) = match endpoint.path {
                 EndpointPath::Exact(base) => (base, false),
                 EndpointPath::Prefix(base) => (base, true),
+                EndpointPath::WithOAuth(base) => (config.oauth.as_ref().map(|_| base)?, true),
                 EndpointPath::Movable(which) => (config.endpoint(which)?, which.is_collection()),
             };
             let rest = path.strip_prefix(base)?;
@@ -78,7 +85,9 @@ impl<'a> EndpointMatch<'a> {
     /// The path by which the router knows it, wherever the configuration has put it.
     pub fn router_path(self) -> String {
         let base = match self.endpoint.path {
-            EndpointPath::Exact(base) | EndpointPath::Prefix(base) => base,
+            EndpointPath::Exact(base)
+            | EndpointPath::Prefix(base)
+            | EndpointPath::WithOAuth(base) => base,
             EndpointPath::Movable(which) => which.default_path(),
         };
         [base, self.rest].concat()

@@ -4,7 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 
 use super::anonymous::{is_tolerated, unused_key, valid_cookie};
-use super::credentials::{Presented, check_use, choose_credential};
+use super::credentials::{Presented, check_delegation, check_use, choose_credential};
 use super::endpoint::BuiltinEndpoint;
 use super::request::{Destination, ParsedRequest, Request};
 use super::verdict::{Access, ImportedKey, Verdict};
@@ -99,7 +99,7 @@ impl Gate {
         // Target: the request has one meaning, however the app reads it.
         let parsed =
             &*found.request.insert(ParsedRequest::parse(config, self.endpoints, &request)?);
-        if config.cors.is_some() && parsed.is_preflight() {
+        if config.cors.is_some() && parsed.is_preflight() && !parsed.has_open_cors() {
             return Ok(Access::Preflight);
         }
 
@@ -147,6 +147,9 @@ impl Gate {
             self.usage.record(caller.last_use.as_ref(), request.now);
         }
         let admitted = admitted?;
+        if let Some(delegation) = caller.principal.delegation() {
+            check_delegation(parsed, delegation)?;
+        }
 
         // Rate limit. A request that a later check refuses is counted too.
         if mode == Mode::Live {

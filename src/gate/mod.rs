@@ -12,7 +12,7 @@ mod webdav;
 
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
 pub use evaluate::{Gate, Mode};
-pub use origin::is_same_origin;
+pub use origin::{is_own_origin, is_same_origin};
 pub use request::{Destination, ParsedRequest, Request};
 pub use verdict::{Access, ImportedKey, Verdict};
 pub use webdav::references_for_app;

@@ -6,7 +6,7 @@ use std::time::Instant;
 use http::HeaderMap;
 use http::header::{ACCEPT, ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE};
 
-use super::endpoint::{BuiltinEndpoint, EndpointMatch};
+use super::endpoint::{BuiltinEndpoint, EndpointMatch, ErrorFormat};
 use super::webdav;
 
 use crate::config::Config;
@@ -114,6 +114,11 @@ impl<'a> ParsedRequest<'a> {
             false => route.exposure_for(self.method, self.wants_websocket()),
         };
         self.route().map_or(Exposure::Protected, exposure)
+    }
+
+    /// Whether any site's script may call it, whatever `[cors]` says.
+    pub fn has_open_cors(&self) -> bool {
+        matches!(&self.destination, Destination::Endpoint(to) if to.endpoint.errors == ErrorFormat::OAuth)
     }
 
     pub fn speaks_mcp(&self) -> bool {

@@ -35,6 +35,6 @@ impl<'a> Identity<'a> {
     }
 
     pub(super) fn chosen_boards(self) -> Option<&'a [BoardId]> {
-        self.principal.token()?.owner.chosen_boards()
+        self.principal.chosen_boards()
     }
 }

@@ -275,7 +275,7 @@ fn restrict_to_parent(child: &mut Token, parent: &Token) -> Result<()> {
 }
 
 /// A JWT's subject joins the directory when they first create a token.
-async fn add_user_if_new(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
+pub(super) async fn add_user_if_new(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
     if let Some(Principal::Person { account, .. }) = actor.principal()
         && transaction.users(&[&account.user.id]).await?.is_empty()
     {

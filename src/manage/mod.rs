@@ -1,8 +1,11 @@
 //! Minting, rotating, revoking and changing the directory: one implementation for the command
 //! line, both APIs and the console. Each call is one transaction.
 
+mod access_tokens;
 mod actor;
 mod directory;
+mod exchange;
+mod grants;
 pub mod import;
 mod keys;
 mod minting;
@@ -12,10 +15,12 @@ mod tokens;
 
 use std::sync::Arc;
 
+pub use access_tokens::{Issued, TokenRequest, named_scopes};
 pub use actor::{Actor, Operation};
 pub use directory::{
     Applied, ApplyOptions, Change, Counts, Deletion, DirectoryWrite, MemberChange,
 };
+pub use grants::Consent;
 pub use keys::{KeyError, find_keys, prepare_store};
 pub use minting::{Expiry, Mint, Minted};
 pub use sessions::NewSession;

@@ -85,6 +85,14 @@ impl Message {
         self.method.as_deref() == Some("tools/list")
     }
 
+    /// The scopes that its tool or its method needs, if the route has a rule for it.
+    pub fn needs<'a>(&self, mcp: &'a Mcp) -> Option<&'a [crate::token::Scope]> {
+        match self.method.as_deref()? {
+            "tools/call" => Some(&mcp.tools.get(self.name.as_ref()?)?.scopes),
+            method => Some(mcp.methods.get(method)?),
+        }
+    }
+
     pub(super) fn is_handshake(&self) -> bool {
         matches!(self.method.as_deref(), Some("initialize" | "server/discover"))
     }

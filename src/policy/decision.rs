@@ -31,6 +31,9 @@ pub fn admit<'a>(
     now: Timestamp,
 ) -> Result<Admitted<'a>, Denial> {
     principal.check_validity(now)?;
+    if let Principal::Token { token, delegation: Some(delegation), .. } = principal {
+        delegation.check_trust(rules, token, now)?;
+    }
     if let Principal::Embed(embedded) = principal {
         let creator = &embedded.creator;
         if creator.check_validity(now).and(check_account(creator)).is_err()
@@ -106,6 +109,9 @@ impl<'a> Admitted<'a> {
         if kind == RouteKind::Account {
             return self.reach(Resource::Account, None).is_ok_and(suffices);
         }
+        if kind != RouteKind::Board && self.principal.is_pinned() {
+            return false;
+        }
         let by_account_role = self.rules.membership == Membership::Upstream;
         if let Some(account) = self.principal.account() {
             let account_role = by_account_role.then_some(&account.user.role);
@@ -135,13 +141,17 @@ impl<'a> Admitted<'a> {
             Some(id) => require(id == pinned, "the credential is pinned to another board"),
             None => Err(Denial::NeverReaches("this credential works on its board's routes only")),
         };
+        if let Some(granted) = self.principal.granted_boards() {
+            let chosen = granted.iter().find(|board| Some(board.as_str()) == resource.board());
+            pinned_to(chosen.map_or("", |board| board.as_str()))?;
+        }
         let account_role_counts =
             resource == Resource::Account || self.rules.membership == Membership::Upstream;
         let owner = match self.principal {
             Principal::Embed(embedded) => {
                 return pinned_to(embedded.board.id.as_str()).map(|_| self.base_scopes());
             }
-            Principal::Token { token, account: None } => &token.owner,
+            Principal::Token { token, account: None, .. } => &token.owner,
             Principal::Token { account: Some(account), .. } | Principal::Person { account, .. } => {
                 let [on_board, in_organization, _] = match (board, resource) {
                     (Some(board), _) => board_roles(Some(account), board),

@@ -2,7 +2,7 @@
 
 use super::{Denial, Principal, Rules};
 use crate::directory::{Account, Board, Role, Visibility};
-use crate::token::{Owner, Scope};
+use crate::token::{Kind, Owner, Scope, Token};
 
 /// The roles that apply to a resource, in any order: its board's, organization's and account's.
 pub(super) type Roles<'a> = [Option<&'a Role>; 3];
@@ -83,7 +83,10 @@ impl EffectiveScopes<'_> {
                 .missing_from(scope)
                 .filter(|_| private);
         }
-        if principal.token().is_some_and(|token| !rules.kind_may_hold(token.owner.kind(), scope)) {
+        let kind = |token: &Token| {
+            if principal.granted_boards().is_some() { Kind::Board } else { token.owner.kind() }
+        };
+        if principal.token().is_some_and(|token| !rules.kind_may_hold(kind(token), scope)) {
             return Some(MissingFrom::Token);
         }
         (principal.account().is_some() && !rules.any_role_holds(&roles, scope))

@@ -57,12 +57,16 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
 }
 
 pub fn board_token(board: &str, scopes: &str) -> Principal {
-    Principal::Token { token: token(Owner::Board(board.parse().unwrap()), scopes), account: None }
+    Principal::Token {
+        token: token(Owner::Board(board.parse().unwrap()), scopes),
+        account: None,
+        delegation: None,
+    }
 }
 
 pub fn personal_token(account: Account, scopes: &str) -> Principal {
     let token = token(Owner::User(account.user.id.clone()), scopes);
-    Principal::Token { token, account: Some(account.into()) }
+    Principal::Token { token, account: Some(account.into()), delegation: None }
 }
 
 /// Decides a request such as `GET /me` to [`boards_app`]. `board` is the one that it names.

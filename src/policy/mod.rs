@@ -2,6 +2,7 @@
 
 mod affixes;
 mod decision;
+mod delegation;
 mod denial;
 mod effective_scopes;
 mod embedding;
@@ -14,6 +15,7 @@ mod mount;
 mod pattern;
 mod principal;
 mod readings;
+mod redirect;
 mod request;
 mod route;
 mod route_match;
@@ -37,3 +39,7 @@ pub use route_match::RouteMatch;
 pub use router::Router;
 pub use rules::{Membership, Rules, RulesDraft};
 pub use target::{Target, host_matches, host_name};
+
+pub use delegation::{Delegation, ResourceUrl, TrustTerms};
+
+pub use redirect::{Recipient, is_usable_redirect, redirect_matches};

@@ -91,6 +91,36 @@ impl PathPattern {
         prefix.is_literal() && self.parts.starts_with(&prefix.parts)
     }
 
+    /// The segments before its first parameter or wildcard, as a path with no final slash.
+    pub fn literal_start(&self) -> String {
+        let literals =
+            self.parts.iter().take_while(|part| matches!(part, Part::Literal(_))).count();
+        let text = self
+            .text
+            .split('/')
+            .skip(1)
+            .take(literals)
+            .flat_map(|segment| ["/", segment])
+            .collect::<String>();
+        url::Url::parse(&format!("http://host{text}"))
+            .map_or(text, |url| url.path().trim_end_matches('/').into())
+    }
+
+    /// Whether it matches some path at or beneath `start`, which has no final slash.
+    pub fn overlaps(&self, start: &str) -> bool {
+        let segments = Vec::from_iter(
+            start
+                .split('/')
+                .skip(1)
+                .map(|it| percent_encoding::percent_decode_str(it).decode_utf8_lossy()),
+        );
+        (self.open || segments.len() <= self.parts.len())
+            && self.parts.iter().zip(&segments).all(|(part, segment)| match part {
+                Part::Literal(literal) => literal == segment,
+                Part::Parameter(_, around) => around.strip(segment).is_some(),
+            })
+    }
+
     pub fn is_literal(&self) -> bool {
         !self.open && self.parameters().next().is_none()
     }

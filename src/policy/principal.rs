@@ -1,17 +1,19 @@
 //! The identity behind a credential, with every record that is needed to authorize it.
 
-use super::Denial;
-use crate::directory::{Account, Board, RecordId, UserId};
+use super::{Delegation, Denial};
+use crate::directory::{Account, Board, BoardId, RecordId, UserId};
 use crate::time::Timestamp;
 use crate::token::{EmbedSession, Owner, State, Token};
 
 #[derive(Debug, Clone)]
 #[expect(clippy::large_enum_variant, reason = "most are tokens, and a box would cost a cache miss")]
 pub enum Principal {
-    /// `account` is set only for a personal token.
+    /// `account` is set only for a personal token or a person's grant. An OAuth access token is
+    /// judged as a token with its grant's id, and has a `delegation`.
     Token {
         token: Token,
         account: Option<Box<Account>>,
+        delegation: Option<Box<Delegation>>,
     },
     /// A JWT or a sign-in. `sign_in` is the id of one that the store keeps.
     Person {
@@ -34,6 +36,8 @@ pub struct EmbedPrincipal {
 impl Principal {
     pub fn auth_type(&self) -> &'static str {
         match self {
+            Self::Token { delegation: Some(_), account: Some(_), .. } => "oauth",
+            Self::Token { delegation: Some(_), .. } => "workload",
             Self::Token { token, .. } => match token.owner {
                 Owner::User(_) => "api_token",
                 Owner::Board(_) => "board_token",
@@ -68,9 +72,25 @@ impl Principal {
         }
     }
 
-    /// Whether the credential is restricted to a single board.
+    pub fn delegation(&self) -> Option<&Delegation> {
+        if let Self::Token { delegation, .. } = self { delegation.as_deref() } else { None }
+    }
+
+    /// The boards that the person chose for a grant. It is judged like a board token for each.
+    pub(super) fn granted_boards(&self) -> Option<&[BoardId]> {
+        self.delegation()?.boards.as_deref()
+    }
+
+    /// Those of an enterprise token or a grant, unless it reaches all.
+    pub fn chosen_boards(&self) -> Option<&[BoardId]> {
+        self.granted_boards().or(self.token()?.owner.chosen_boards())
+    }
+
+    /// Whether the credential works on board routes only, and on no board but its own.
     pub(super) fn is_pinned(&self) -> bool {
-        self.session().is_some() || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
+        self.session().is_some()
+            || self.granted_boards().is_some()
+            || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
     }
 
     /// The id of the token or the embed session.
@@ -81,7 +101,7 @@ impl Principal {
     /// Returns the directory's user or a service token's own, but never an embed session's viewer.
     pub fn user_id(&self) -> Option<&UserId> {
         match self.token().map(|token| &token.owner) {
-            Some(Owner::Service { user, .. }) => Some(user),
+            Some(Owner::Service { user, .. }) => Some(user).filter(|_| self.delegation().is_none()),
             _ => self.account().map(|account| &account.user.id),
         }
     }

@@ -11,6 +11,8 @@ pub struct RouteMatch<'a> {
     pub route: &'a Route,
     /// The route's position in [`super::Router::routes`].
     pub index: usize,
+    /// The path as it was sent.
+    pub path: &'a str,
 
     board: Option<Cow<'a, str>>,
     organization: Option<Cow<'a, str>>,
@@ -53,7 +55,7 @@ impl<'a> RouteMatch<'a> {
         Ok(Self {
             route,
             index,
-
+            path: target.path,
             board,
             organization: route.organization_at.map(id).transpose()?,
             ends_at_board: route.board_at.iter().max().is_some_and(is_last),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use super::{Route, RouteKind};
+use super::{Route, RouteKind, TrustTerms};
 use crate::directory::Role;
 use crate::string_types::{Invalid, invalid, suggestion, words};
 use crate::token::{Kind, Scope, ScopePattern, Scopes};
@@ -36,7 +36,9 @@ pub struct Rules {
     pub catalog: Scopes,
     pub presets: BTreeMap<String, Scopes>,
     pub embed_scopes: Scopes,
-    pub(super) board_scopes: Scopes,
+    /// By name.
+    pub trusts: BTreeMap<String, TrustTerms>,
+    pub board_scopes: Scopes,
     /// Each role's scopes are kept twice: as a set for look-ups, and as text to send to the app.
     roles: HashMap<Role, (HashSet<Box<str>>, Scopes)>,
     non_delegable: Vec<ScopePattern>,
@@ -72,6 +74,7 @@ impl Rules {
         let presets = built_in::<String>(&PRESETS).into_iter().chain(draft.presets);
         Self {
             membership: draft.membership,
+            trusts: BTreeMap::new(),
             board_scopes: on_boards.map(|(_, scope)| scope.as_str()).collect(),
             roles: roles
                 .map(|(role, it)| (role, (it.iter().map(Box::from).collect(), it)))

@@ -122,11 +122,12 @@ async fn call(
 ) -> Result<Reply, Problem> {
     let head = &exchange.request.head;
     let query = head.uri.query().unwrap_or_default();
-    exchange
-        .gateway
-        .routers
-        .call(context, head.method.as_str(), path, query, head.headers.clone(), body)
-        .await
+    let mut headers = head.headers.clone();
+    // HTTP/2 has the host in its target.
+    if let Some(host) = head.uri.authority().and_then(|authority| authority.as_str().parse().ok()) {
+        headers.entry(http::header::HOST).or_insert(host);
+    }
+    exchange.gateway.routers.call(context, head.method.as_str(), path, query, headers, body).await
 }
 
 fn problem(format: ErrorFormat, denial: Denial) -> Problem {

@@ -1,11 +1,12 @@
 //! Answers that Tollgate writes itself, and the headers that it adds to every answer.
 
 use bytes::Bytes;
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, WWW_AUTHENTICATE};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
+use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use percent_encoding::utf8_percent_encode;
 use pingora::http::ResponseHeader;
 
+use super::challenge::add_challenges;
 use super::cors;
 use super::exchange::Exchange;
 use super::failure::Failure;
@@ -16,7 +17,7 @@ use crate::identity::ESCAPED;
 use crate::limit::RateLimitStatus;
 use crate::mcp;
 use crate::observe::Outcome;
-use crate::policy::Challenge;
+
 use crate::transport::{Completion, Downstream, ExtraHeaders};
 
 pub struct Responder<'a> {
@@ -85,18 +86,12 @@ impl<'a> Responder<'a> {
     }
 
     async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
-        let route = self.verdict.and_then(|verdict| verdict.request.as_ref()?.route());
         let mut response = self
             .as_json_rpc(problem)
             .unwrap_or_else(|| error_response(problem, self.exchange.request_id()));
         let headers = response.headers_mut();
-        if problem.status == StatusCode::UNAUTHORIZED
-            && route.is_some_and(|route| route.challenge == Challenge::Basic)
-        {
-            headers.append(
-                WWW_AUTHENTICATE,
-                HeaderValue::from_static(r#"Basic realm="tollgate", charset="UTF-8""#),
-            );
+        if let Some(verdict) = self.verdict {
+            add_challenges(headers, self.exchange.config(), verdict, problem);
         }
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if self.exchange.request.is_grpc() {
@@ -147,7 +142,12 @@ impl<'a> Responder<'a> {
         if let Some(status) = rate_limit {
             add_limit_headers(&mut extra, config.limit_headers, status);
         }
-        if let Some(rules) = &config.cors {
+        let is_open = || {
+            self.verdict
+                .and_then(|verdict| verdict.request.as_ref())
+                .is_some_and(|it| it.has_open_cors())
+        };
+        if let Some(rules) = config.cors.as_ref().filter(|_| !is_open()) {
             cors::decorate(rules, &self.exchange.request.head, head)?;
         }
         let session = self.verdict.and_then(|verdict| verdict.principal()?.session());

@@ -58,6 +58,7 @@ impl Db {
         self.run(sql!(changes, now.minus(KEEP_CHANGES)).idempotent()).await?;
         self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now).idempotent())
             .await?;
+        self.prune_grants(now).await?;
         // Bounded, so that a backlog is worked off over several rounds.
         let sessions = "DELETE FROM tollgate_embed_sessions WHERE id IN
             (SELECT id FROM tollgate_embed_sessions WHERE expires_at < ? LIMIT 50000)";

@@ -47,6 +47,8 @@ struct Pool {
     writers: Arc<Semaphore>,
     /// A queue of their own, so that a revocation does not stand behind a write that waits.
     credential_writers: Arc<Semaphore>,
+    /// For writes that take none of the store's locks, and that strangers may cause.
+    side_writers: Arc<Semaphore>,
     connector: Connector,
     idle: Mutex<Vec<(Instant, Connection)>>,
 }
@@ -65,6 +67,12 @@ impl Store {
                 Location::Sqlite(_) => Arc::clone(&writers),
                 Location::Postgres(_) => Semaphore::new(1).into(),
             },
+            side_writers: Semaphore::new(if matches!(location, Location::Sqlite(_)) {
+                1
+            } else {
+                4
+            })
+            .into(),
             writers,
             turns: Semaphore::new(max_connections).into(),
             location,
@@ -106,6 +114,16 @@ impl Store {
 
     pub(super) async fn credential_writer(&self) -> Result<Db> {
         self.turn(&self.pool.credential_writers, WRITE_TIMEOUT).await
+    }
+
+    /// SQLite has one writer, so there a side write also takes its turn among the others. It has a
+    /// queue of its own before that, so that a revocation stands behind one of them at most.
+    pub async fn side_writer(&self) -> Result<Db> {
+        let mut db = self.turn(&self.pool.side_writers, TIMEOUT).await?;
+        if !self.is_postgres() {
+            db._turns[1] = self.turn(&self.pool.writers, TIMEOUT).await?._turns[0].take();
+        }
+        Ok(db)
     }
 
     /// Skips the queue, so that a busy gateway still renews its lease.
@@ -184,12 +202,12 @@ pub struct Db {
     connection: Option<Connection>,
     pub(super) in_transaction: bool,
     pub(super) timeout: Duration,
-    _turn: Option<OwnedSemaphorePermit>,
+    _turns: [Option<OwnedSemaphorePermit>; 2],
 }
 
 impl Db {
     pub(super) fn new(store: Store, timeout: Duration, turn: Option<OwnedSemaphorePermit>) -> Self {
-        Self { store, connection: None, in_transaction: false, timeout, _turn: turn }
+        Self { store, connection: None, in_transaction: false, timeout, _turns: [turn, None] }
     }
 
     pub(super) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {

@@ -3,11 +3,12 @@
 use super::directory::{USER_COLUMNS, user};
 use super::sql::{Row, sql};
 use super::tokens::token;
-use super::{Db, Purpose, Result};
+use super::{Db, Purpose, Result, StoreError};
 use crate::directory::{Account, Group, RecordId, Status, User, UserId};
-use crate::policy::{EmbedPrincipal, Principal};
+use crate::policy::{Delegation, EmbedPrincipal, Principal};
+use crate::string_types::Invalid;
 use crate::time::Timestamp;
-use crate::token::{Creator, Digest, Owner, SignIn};
+use crate::token::{Author, Creator, Digest, Grant, Grantor, Owner, SignIn, Token};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -73,7 +74,54 @@ impl Db {
             }
             (_, account) => account,
         };
-        Ok(Some(Principal::Token { token, account: account.map(Box::new) }))
+        Ok(Some(Principal::Token { token, account: account.map(Box::new), delegation: None }))
+    }
+
+    /// An access token as a token with its grant's id, so that budget, usage and sessions follow the grant.
+    pub async fn oauth_principal(
+        &mut self,
+        grant: Grant,
+        generation: u32,
+    ) -> Result<Option<Principal>> {
+        let Some(access) = self.access_token(&grant.id, generation).await? else { return Ok(None) };
+        let (owner, account, boards, trust_terms, budget) = match grant.grantor {
+            Grantor::Person { user, boards } => {
+                let Some(account) = self.account(&user).await? else { return Ok(None) };
+                (Owner::User(user), Some(account.into()), boards, None, Ok(grant.id.clone()))
+            }
+            Grantor::Trust { owner, terms } => {
+                (owner, None, None, Some(terms), format!("trust:{}", grant.client_id).parse())
+            }
+        };
+        let unreadable = |error: Invalid| StoreError::Unreadable(error.0);
+        let resource = grant.resource.map(|url| url.parse()).transpose().map_err(unreadable)?;
+        let token = Token {
+            id: grant.id,
+            owner,
+            name: grant.client_name.clone(),
+            hint: String::new(),
+            scopes: access.scopes,
+            addresses: Default::default(),
+            limit: None,
+            budget: budget.map_err(unreadable)?,
+            parent: None,
+            successor: None,
+            version: 1,
+            created_at: access.created_at,
+            created_by: Author::operator().into(),
+            modified: None,
+            expires_at: Some(access.expires_at),
+            revoked_at: grant.revoked_at,
+            last_used_at: None,
+        };
+        let delegation = Delegation {
+            client_id: grant.client_id,
+            client_name: grant.client_name,
+            resource,
+            boards,
+            trust_terms,
+        };
+        Ok(Some(Principal::Token { token, account, delegation: Some(delegation.into()) }))
     }
 
     pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {

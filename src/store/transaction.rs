@@ -50,6 +50,12 @@ impl Store {
         Ok(transaction)
     }
 
+    /// For a write that only adds what nothing is cached of. On Postgres it takes neither lock, so it
+    /// waits for no other gateway. It must end with [`Transaction::commit_aside`].
+    pub async fn write_aside(&self) -> Result<Transaction> {
+        Transaction::begin(self.side_writer().await?, Sql::default()).await
+    }
+
     /// For a long change to the directory. It must call [`Transaction::lock_revision`] before it
     /// changes a credential.
     pub async fn write_directory(&self) -> Result<Transaction> {
@@ -111,6 +117,10 @@ impl Transaction {
     pub async fn commit(self) -> Result<()> {
         let settle = !self.touched.is_empty();
         self.finish(settle).await
+    }
+
+    pub async fn commit_aside(mut self) -> Result<()> {
+        self.db.commit_after(Sql::default()).await
     }
 
     /// Returns once no gateway admits a request on the old state. It waits even when nothing

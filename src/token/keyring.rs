@@ -114,6 +114,10 @@ impl Keyring {
         self.keys().map(move |key| key.derive(purpose, input))
     }
 
+    pub(super) fn len(&self) -> usize {
+        1 + self.earlier.len()
+    }
+
     /// Names the current key without revealing it.
     pub fn fingerprint(&self) -> String {
         self.current.fingerprint()

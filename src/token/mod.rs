@@ -2,6 +2,8 @@
 
 mod addresses;
 mod finder;
+mod grant;
+mod grant_secret;
 mod keyring;
 mod record;
 mod scope;
@@ -15,3 +17,6 @@ pub use record::{Author, AuthorKind, Kind, Owner, State, Token};
 pub use scope::{Scope, ScopePattern, Scopes};
 pub use secret::{Prefix, Secret, looks_like_session, pkce_challenge};
 pub use session::{Creator, EmbedSession, Profile, SignIn};
+
+pub use grant::{AccessToken, Client, ClientSource, Grant, Grantor};
+pub use grant_secret::{GrantSealer, GrantSecret, GrantUse};

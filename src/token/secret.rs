@@ -121,12 +121,18 @@ impl Prefix {
         text.strip_prefix(&*self.0).is_some_and(|rest| rest.starts_with('_'))
     }
 
+    pub fn starts_access_token(&self, text: &str) -> bool {
+        text.strip_prefix(&*self.0).is_some_and(|rest| rest.starts_with("_oat_"))
+    }
+
     /// Whether one of our tokens stands anywhere in `text`.
     pub fn is_in(&self, text: &[u8]) -> bool {
         let at = |underscore: usize| {
             let (before, after) = text.split_at(underscore);
-            matches!(after.get(..5), Some(b"_pat_" | b"_bat_" | b"_eat_" | b"_svc_"))
-                && before.ends_with(self.0.as_bytes())
+            matches!(
+                after.get(..5),
+                Some(b"_pat_" | b"_bat_" | b"_eat_" | b"_svc_" | b"_oat_" | b"_ort_")
+            ) && before.ends_with(self.0.as_bytes())
                 && after.get(5..5 + RANDOM).is_some_and(|r| r.iter().all(u8::is_ascii_alphanumeric))
         };
         text.len() > RANDOM && text.contains(&b'_') && (0..text.len() - RANDOM).any(at)

@@ -143,7 +143,7 @@ fn takes_token(request: ParsedRequest<'_>) -> bool {
     match request.destination {
         Destination::Route(_) => request.exposure() != Exposure::Public,
         Destination::Endpoint(found) => {
-            matches!(found.endpoint.credential, CredentialRule::Any | CredentialRule::AnyOrSignIn)
+            !matches!(found.endpoint.credential, CredentialRule::None | CredentialRule::EmbedLink)
         }
         Destination::Unmatched => true,
     }

@@ -97,7 +97,7 @@ fn access_row(event: &EventRecord) -> [String; 7] {
     [at.to_string(), action.to_string(), actor, "-".into(), "-".into(), about, details.join(" ")]
 }
 
-async fn every_page<T, R: From<T>>(
+pub async fn every_page<T, R: From<T>>(
     fetch: impl AsyncFn(&Paging) -> std::result::Result<Page<T>, ManageError>,
 ) -> Result<List<R>> {
     let (mut data, mut paging) = (Vec::new(), Paging { cursor: None, limit: 5000 });
@@ -111,6 +111,6 @@ async fn every_page<T, R: From<T>>(
     }
 }
 
-fn minute(time: Option<Timestamp>) -> String {
+pub fn minute(time: Option<Timestamp>) -> String {
     time.map_or("never".into(), |time| time.format("%FT%RZ"))
 }

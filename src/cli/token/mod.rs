@@ -6,7 +6,7 @@ mod lists;
 
 use create::Create;
 use lists::OwnerFilter;
-pub use lists::{AuditArguments, audit};
+pub use lists::{AuditArguments, audit, every_page, minute};
 
 use super::output::printable;
 use crate::cli::context::{Context, Result, token_id};

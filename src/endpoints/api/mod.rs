@@ -2,6 +2,7 @@
 
 mod embed;
 mod extract;
+mod grants;
 mod openapi;
 mod operator;
 mod records;
@@ -12,6 +13,7 @@ mod whoami;
 use axum::Router;
 pub use embed::{EMBED_LINK, EMBED_SESSIONS, SEGMENT};
 pub use extract::Ids;
+pub use grants::GrantRecord;
 pub use openapi::OPENAPI;
 pub use records::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
 pub use service_tokens::SERVICE_TOKENS;

@@ -11,7 +11,7 @@ use utoipa::openapi::{
 };
 
 use super::tokens::operations;
-use super::{embed, operator, service_tokens, tokens, whoami};
+use super::{embed, grants, operator, service_tokens, tokens, whoami};
 use crate::config::{Config, MovableEndpoint};
 use crate::endpoints::{ApiContext, problem};
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
@@ -28,7 +28,11 @@ pub fn routes() -> axum::Router {
 
 /// The routes of the main listener that the document describes.
 pub fn main_routes() -> OpenApiRouter {
-    whoami::routes().merge(tokens::routes()).merge(service_tokens::routes()).merge(embed::routes())
+    whoami::routes()
+        .merge(tokens::routes())
+        .merge(service_tokens::routes())
+        .merge(embed::routes())
+        .merge(grants::routes())
 }
 
 fn document(config: &Config) -> OpenApi {

@@ -8,15 +8,17 @@ use utoipa_axum::routes;
 
 use super::extract::{Call, Result};
 use crate::config::MovableEndpoint;
-use crate::directory::{BoardId, OrganizationId, UserId};
+use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::endpoints::ApiContext;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
-use crate::policy::Principal;
+use crate::policy::{Delegation, Principal};
 use crate::time::Timestamp;
 use crate::token::{Owner, Scopes, Token};
 
-pub const WHOAMI: BuiltinEndpoint =
-    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::Whoami), CredentialRule::Any);
+pub const WHOAMI: BuiltinEndpoint = BuiltinEndpoint::json(
+    EndpointPath::Movable(MovableEndpoint::Whoami),
+    CredentialRule::AnyOrOAuth,
+);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new().routes(routes!(whoami))
@@ -62,6 +64,27 @@ enum Identity {
         #[serde(flatten)]
         token: TokenFacts,
     },
+    #[serde(rename = "oauth", rename_all = "camelCase")]
+    OAuth {
+        user_id: UserId,
+        email: Option<String>,
+        grant_id: RecordId,
+        client_id: String,
+        client_name: String,
+        board_ids: Option<Vec<BoardId>>,
+        resource: Option<String>,
+        scopes: Scopes,
+        expires_at: Option<Timestamp>,
+    },
+    /// With neither a board nor an organization, it reaches everywhere.
+    #[serde(rename_all = "camelCase")]
+    Workload {
+        name: String,
+        board_id: Option<BoardId>,
+        organization_id: Option<OrganizationId>,
+        scopes: Scopes,
+        expires_at: Option<Timestamp>,
+    },
     #[serde(rename_all = "camelCase")]
     Embed { board_id: BoardId, external_user_id: UserId, scopes: Scopes, expires_at: Timestamp },
 }
@@ -90,6 +113,34 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
             external_user_id: embedded.session.external_user,
             expires_at: embedded.session.expires_at,
         },
+        Principal::Token {
+            token: Token { id, owner, scopes, expires_at, .. },
+            delegation: Some(delegation),
+            ..
+        } => {
+            let Delegation { client_id, client_name, boards, resource, .. } = *delegation;
+            let (board_id, organization_id) = match owner {
+                Owner::User(user_id) => {
+                    let resource = resource.map(|url| url.to_string());
+                    let identity = Identity::OAuth {
+                        user_id,
+                        email,
+                        grant_id: id,
+                        client_id,
+                        client_name,
+                        board_ids: boards,
+                        resource,
+                        scopes,
+                        expires_at,
+                    };
+                    return Ok(Json(Whoami { object: "whoami", identity }));
+                }
+                Owner::Board(id) => (Some(id), None),
+                Owner::Organization { id, .. } => (None, Some(id)),
+                Owner::Service { .. } => (None, None),
+            };
+            Identity::Workload { name: client_id, board_id, organization_id, scopes, expires_at }
+        }
         Principal::Token { token, .. } => {
             let Token { scopes, name: token_name, expires_at, .. } = token;
             let facts = TokenFacts { scopes, token_name, expires_at };

@@ -8,13 +8,13 @@ use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
 use super::collection::{Collection, Heading};
-use super::fields::Fields;
 use super::list::Row;
 use super::page::{Frame, render};
 use super::person::Person;
 use super::refusal::{ErrorPage, Result};
 use crate::config::MovableEndpoint;
 use crate::endpoints::Problem;
+use crate::endpoints::fields::Fields;
 use crate::manage::{Minted, Operation};
 
 #[derive(Template)]

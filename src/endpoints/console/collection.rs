@@ -4,7 +4,7 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 
 use super::page::{Frame, HOME, path_to};
-use super::person::Person;
+use super::person::{Person, Tab};
 use super::refusal::{ErrorPage, Result};
 use crate::endpoints::api::Ids;
 use crate::manage::{self, ManageError, Operation};
@@ -75,7 +75,12 @@ impl Collection {
             TokenCollection::Organization(id) => id.to_string(),
         });
         let kind = self.collection.kind();
-        Heading { frame: self.person.frame(kind), kind, owner, path: self.path.clone() }
+        Heading {
+            frame: self.person.frame(Some(Tab::Tokens(kind))),
+            kind,
+            owner,
+            path: self.path.clone(),
+        }
     }
 
     pub async fn authority(&self, operation: Operation) -> manage::Result<Authority<'_>> {

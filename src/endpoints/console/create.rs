@@ -8,10 +8,10 @@ use http::StatusCode;
 
 use super::changes::show_secret;
 use super::collection::{Collection, Heading};
-use super::fields::Fields;
 use super::page::{Frame, render};
 use super::refusal::{ErrorPage, Result};
 use crate::directory::Board;
+use crate::endpoints::fields::Fields;
 use crate::endpoints::problem::{Problem, sentence};
 use crate::manage::{Expiry, Field, ManageError, Mint, Operation};
 use crate::policy::{Authority, RequestedScopes, Rules};

@@ -5,13 +5,13 @@ use axum::extract::RawQuery;
 use http::StatusCode;
 
 use super::collection::{Collection, Heading};
-use super::fields::Fields;
 use super::page::{Frame, date, render};
 use super::person::Person;
 use super::refusal::Result;
+use crate::endpoints::fields::Fields;
 use crate::manage::Operation;
 use crate::store::{Page, Paging, TokenFilter};
-use crate::time::{DAY, Timestamp};
+use crate::time::{DAY, Span, Timestamp};
 use crate::token::{Kind, State, Token};
 
 pub const PAGE_SIZE: u16 = 25;
@@ -51,14 +51,14 @@ impl Row {
         let working = state == State::Active;
         let expiry = match token.expires_at {
             Some(end) if working && end.since(now) <= DAY * SOON_DAYS => {
-                (format!("Expires in {}", roughly(end.since(now))), true)
+                (format!("Expires in {}", Span(end.since(now)).in_words()), true)
             }
             Some(end) => (date(end), false),
             None => ("Never".into(), working),
         };
         let last_use = match token.last_used_at {
             Some(at) if now.since(at) < DAY * STALE_DAYS => {
-                (format!("{} ago", roughly(now.since(at))), false)
+                (format!("{} ago", Span(now.since(at)).in_words()), false)
             }
             at => (at.map_or("Never".into(), date), working),
         };
@@ -72,16 +72,6 @@ impl Row {
     pub fn scopes(&self) -> Vec<&str> {
         self.token.scopes.iter().collect()
     }
-}
-
-fn roughly(length: std::time::Duration) -> String {
-    let minutes = length.as_secs_f64() / 60.0;
-    let (count, unit) = match minutes.round() as u64 {
-        0..60 => (minutes.max(1.0), "minute"),
-        60..1410 => (minutes / 60.0, "hour"),
-        _ => (minutes / 1440.0, "day"),
-    };
-    format!("{} {unit}{}", count.round(), if count.round() == 1.0 { "" } else { "s" })
 }
 
 impl ListPage<'_> {

@@ -8,8 +8,8 @@ use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 use http::header::SET_COOKIE;
 
-use super::fields::Fields;
 use super::page::{Frame, HOME, cookie, render};
+use crate::endpoints::fields::Fields;
 
 use super::refusal::Result;
 use crate::authn::SIGN_IN_COOKIE;

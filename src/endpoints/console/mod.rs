@@ -2,10 +2,12 @@
 
 mod attempt;
 mod audit;
+mod authorization;
 mod changes;
 mod collection;
+mod consent;
 mod create;
-mod fields;
+mod grants;
 mod list;
 mod login_link;
 mod page;
@@ -16,7 +18,7 @@ mod sign_in;
 mod sign_out;
 
 use axum::response::Response;
-use axum::routing::get;
+use axum::routing::{get, post};
 use axum::{Extension, Router};
 use http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, REFERRER_POLICY, X_FRAME_OPTIONS,
@@ -25,6 +27,7 @@ use http::{HeaderName, HeaderValue};
 
 use self::page::HOME;
 pub use self::sign_in::START_PATH;
+use super::oauth::AUTHORIZE_PATH;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::token::Kind;
 
@@ -46,6 +49,8 @@ pub const CALLBACK: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(sign_in::CALLBACK_PATH), CredentialRule::None);
 pub const SIGNED_OUT: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(sign_out::SIGNED_OUT_PATH), CredentialRule::None);
+pub const CONSENT: BuiltinEndpoint =
+    BuiltinEndpoint::page(EndpointPath::WithOAuth(AUTHORIZE_PATH), CredentialRule::AnyOrSignIn);
 pub const ASSETS: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Prefix("/_tollgate/console/assets/"), CredentialRule::None);
 
@@ -58,6 +63,9 @@ pub fn routes() -> Router {
         .nest("/boards/{boardId}", collection(Kind::Board))
         .nest("/organizations/{organizationId}", organization)
         .nest("/service-tokens", collection(Kind::Service))
+        .route("/grants", get(grants::list))
+        .route("/grants/{id}", get(grants::show))
+        .route("/grants/{id}/revoke", post(grants::revoke))
         .route("/boards", get(places::boards))
         .route("/organizations", get(places::organizations))
         .route("/login", get(login_link::offer).post(login_link::accept))
@@ -67,7 +75,8 @@ pub fn routes() -> Router {
         .route("/assets/console.js", asset("text/javascript", include_str!("console.js")));
     let signing_in = Router::new()
         .route(START_PATH, get(sign_in::start))
-        .route(sign_in::CALLBACK_PATH, get(sign_in::callback));
+        .route(sign_in::CALLBACK_PATH, get(sign_in::callback))
+        .route(AUTHORIZE_PATH, get(consent::offer).post(consent::accept));
     Router::new()
         .nest(HOME, pages)
         .merge(signing_in.layer(axum::middleware::map_response(keep_opener)))

@@ -12,6 +12,13 @@ use crate::manage::{Actor, ManageError, Manager};
 use crate::policy::{Authority, Denial, Principal};
 use crate::token::{Kind, Scope};
 
+/// A section of the console.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tab {
+    Tokens(Kind),
+    Grants,
+}
+
 /// A person who is signed in.
 pub struct Person {
     pub manager: Manager,
@@ -47,7 +54,7 @@ impl<S: Sync> FromRequestParts<S> for Person {
 }
 
 impl Person {
-    pub fn frame(&self, current: Kind) -> Frame {
+    pub fn frame(&self, current: Option<Tab>) -> Frame {
         let account = &self.account;
         let holds =
             |scope: &&str| Authority::on_account(account).holds(&self.manager.config.rules, scope);
@@ -55,14 +62,17 @@ impl Person {
             [Scope::READ_SERVICE_TOKENS, Scope::WRITE_SERVICE_TOKENS].iter().any(holds);
         let has_organizations = !account.organizations.is_empty();
         let sections = [
-            (Kind::Personal, "Account", "", true),
-            (Kind::Board, "Boards", "/boards", true),
-            (Kind::Enterprise, "Organizations", "/organizations", has_organizations),
-            (Kind::Service, "Service tokens", "/service-tokens", has_services),
+            (Tab::Tokens(Kind::Personal), "Account", "", true),
+            (Tab::Tokens(Kind::Board), "Boards", "/boards", true),
+            (Tab::Tokens(Kind::Enterprise), "Organizations", "/organizations", has_organizations),
+            (Tab::Tokens(Kind::Service), "Service tokens", "/service-tokens", has_services),
+            (Tab::Grants, "Connected apps", "/grants", self.manager.config.oauth.is_some()),
         ];
         let shown =
-            sections.into_iter().filter(|(.., shown)| *shown).map(|(kind, name, path, _)| {
-                Section { name, path: format!("{HOME}{path}"), current: kind == current }
+            sections.into_iter().filter(|(.., shown)| *shown).map(|(tab, name, path, _)| Section {
+                name,
+                path: format!("{HOME}{path}"),
+                current: Some(tab) == current,
             });
         let can_sign_out = !matches!(
             self.actor.principal(),

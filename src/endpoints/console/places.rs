@@ -5,10 +5,10 @@ use axum::extract::RawQuery;
 use axum::response::{IntoResponse, Redirect, Response};
 use http::StatusCode;
 
-use super::fields::Fields;
 use super::page::{Frame, path_to, render};
-use super::person::Person;
+use super::person::{Person, Tab};
 use super::refusal::Result;
+use crate::endpoints::fields::Fields;
 use crate::token::Kind;
 
 const MAX_SHOWN: usize = 300;
@@ -36,7 +36,7 @@ pub async fn boards(person: Person, RawQuery(query): RawQuery) -> Result {
     let mut db = person.manager.store.read().await?;
     let boards = db.boards_of(&person.account.user.id, MAX_SHOWN as i64 + 1).await?;
     let names = boards.into_iter().map(|board| (board.id.to_string(), board.name));
-    Ok(show(person.frame(Kind::Board), "Boards", names))
+    Ok(show(person.frame(Some(Tab::Tokens(Kind::Board))), "Boards", names))
 }
 
 pub async fn organizations(person: Person, RawQuery(query): RawQuery) -> Result {
@@ -46,7 +46,7 @@ pub async fn organizations(person: Person, RawQuery(query): RawQuery) -> Result 
     let ids = Vec::from_iter(person.account.organizations.keys().take(MAX_SHOWN + 1));
     let found = person.manager.store.read().await?.organizations(&ids).await?;
     let names = found.into_iter().map(|found| (found.id.to_string(), found.name));
-    Ok(show(person.frame(Kind::Enterprise), "Organizations", names))
+    Ok(show(person.frame(Some(Tab::Tokens(Kind::Enterprise))), "Organizations", names))
 }
 
 /// Answers the form that a list which is cut short offers.

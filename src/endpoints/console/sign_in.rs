@@ -8,13 +8,13 @@ use http::{HeaderMap, StatusCode};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 
 use super::attempt::{self, Attempts};
-use super::fields::Fields;
 use super::page::{Frame, HOME, cookie, render};
 use super::refusal::{ErrorPage, Result};
 use crate::authn::oidc::{OidcError, error_code, vouched_by};
 use crate::authn::{SESSION_COOKIE, cookies};
 use crate::config::{Config, Oidc};
 use crate::endpoints::api::SEGMENT;
+use crate::endpoints::fields::Fields;
 use crate::endpoints::{ApiContext, Problem};
 use crate::policy::Denial;
 

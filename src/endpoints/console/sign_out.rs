@@ -11,7 +11,6 @@ use super::refusal::Result;
 use crate::authn::{SESSION_COOKIE, SIGN_IN_COOKIE};
 use crate::endpoints::ApiContext;
 use crate::policy::Principal;
-use crate::token::Kind;
 
 /// A page that needs no sign-in, and so does not start a new one.
 pub const SIGNED_OUT_PATH: &str = "/_tollgate/console/signed-out";
@@ -25,10 +24,7 @@ struct SignOutPage {
 
 /// For an app with no login of its own to link to.
 pub async fn offer(person: Person) -> Result {
-    Ok(render(
-        StatusCode::OK,
-        &SignOutPage { frame: person.frame(Kind::Personal), provider_link: None },
-    ))
+    Ok(render(StatusCode::OK, &SignOutPage { frame: person.frame(None), provider_link: None }))
 }
 
 /// Ends a stored sign-in for good. A JWT cannot be ended from here, so its cookie is dropped.

@@ -6,5 +6,5 @@ mod tokens;
 use utoipa_axum::router::OpenApiRouter;
 
 pub fn routes() -> OpenApiRouter {
-    directory::routes().merge(tokens::routes())
+    directory::routes().merge(tokens::routes()).merge(super::grants::operator_routes())
 }

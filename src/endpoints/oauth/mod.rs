@@ -1,0 +1,92 @@
+//! The endpoints that OAuth clients call. People see the consent page, which is the console's.
+
+mod discovery;
+mod register;
+mod token;
+
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use http::header::*;
+use http::{HeaderValue, StatusCode};
+use serde_json::json;
+
+use super::{ApiContext, Problem};
+use crate::config::OAuth;
+use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
+use crate::oauth::{ErrorCode, METADATA_PATH, OAuthError};
+use crate::redact::redact;
+
+pub const AUTHORIZE_PATH: &str = "/_tollgate/oauth/authorize";
+const TOKEN_PATH: &str = "/_tollgate/oauth/token";
+const REGISTER_PATH: &str = "/_tollgate/oauth/register";
+const REVOKE_PATH: &str = "/_tollgate/oauth/revoke";
+const SERVER_PATH: &str = "/.well-known/oauth-authorization-server";
+const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+
+const fn for_clients(path: &'static str) -> BuiltinEndpoint {
+    BuiltinEndpoint {
+        path: EndpointPath::WithOAuth(path),
+        credential: CredentialRule::None,
+        errors: ErrorFormat::OAuth,
+    }
+}
+
+pub const CALLS: BuiltinEndpoint = for_clients("/_tollgate/oauth");
+pub const SERVER_METADATA: BuiltinEndpoint = for_clients(SERVER_PATH);
+pub const RESOURCE_METADATA: BuiltinEndpoint = for_clients(METADATA_PATH);
+
+pub fn routes() -> Router {
+    let preflight = async || StatusCode::NO_CONTENT;
+    Router::new()
+        .route(SERVER_PATH, get(discovery::server).options(preflight))
+        .route(METADATA_PATH, get(discovery::resource).options(preflight))
+        .route(&format!("{METADATA_PATH}/"), get(discovery::resource).options(preflight))
+        .route(&format!("{METADATA_PATH}/{{*path}}"), get(discovery::resource).options(preflight))
+        .route(TOKEN_PATH, post(token::issue).options(preflight))
+        .route(REVOKE_PATH, post(token::revoke).options(preflight))
+        .route(REGISTER_PATH, post(register::register).options(preflight))
+        .layer(axum::middleware::map_response(open_to_all_origins))
+}
+
+/// No cookie counts here, so another site's script can do nothing that its server could not.
+async fn open_to_all_origins(mut response: Response) -> Response {
+    let headers = [
+        (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (ACCESS_CONTROL_ALLOW_METHODS, "GET, POST"),
+        (ACCESS_CONTROL_ALLOW_HEADERS, "*, Authorization"),
+        (PRAGMA, "no-cache"),
+    ];
+    response
+        .headers_mut()
+        .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+fn settings(context: &ApiContext) -> Result<&OAuth, OAuthError> {
+    context
+        .manager
+        .config
+        .oauth
+        .as_ref()
+        .ok_or_else(|| ErrorCode::InvalidRequest.because("OAuth is off"))
+}
+
+impl From<OAuthError> for Problem {
+    fn from(error: OAuthError) -> Self {
+        let status = match error.code {
+            ErrorCode::TemporarilyUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::BAD_REQUEST,
+        };
+        Self::new(status, super::problem::sentence(&error.description)).caused_by(error.to_string())
+    }
+}
+
+impl IntoResponse for OAuthError {
+    fn into_response(self) -> Response {
+        let body =
+            Json(json!({ "error": self.code, "error_description": redact(&self.description) }));
+        let problem = Problem::from(self);
+        (problem.status, axum::Extension(problem), body).into_response()
+    }
+}

@@ -1,0 +1,61 @@
+//! Dynamic client registration (RFC 7591). Anyone may call it, so it is bounded in every way.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::body::Bytes;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::header::RETRY_AFTER;
+use serde_json::json;
+
+use super::settings;
+use crate::directory::RecordId;
+use crate::endpoints::{ApiContext, Problem};
+use crate::limit::{Limiter, Quota};
+use crate::oauth::{ErrorCode, OAuthError, read_metadata};
+use crate::policy::Denial;
+use crate::time::{DAY, Timestamp};
+use crate::token::ClientSource;
+
+const MAX_BYTES: usize = 16 << 10;
+/// Registrations that nobody has approved, in the whole store. Each lasts a day.
+const MAX_UNUSED: i64 = 1000;
+/// On each gateway.
+const RATE: Quota = Quota { count: 120, period: Duration::from_secs(60) };
+
+static LIMITER: LazyLock<Limiter> = LazyLock::new(|| Limiter::new(None));
+
+pub async fn register(context: ApiContext, body: Bytes) -> Result<Response, OAuthError> {
+    if !settings(&context)?.registration {
+        return Ok(Problem::from(Denial::NoRoute).into_response());
+    }
+    let metadata = Some(&body)
+        .filter(|body| body.len() <= MAX_BYTES)
+        .and_then(|body| serde_json::from_slice(body).ok());
+    let metadata = metadata.ok_or_else(|| {
+        ErrorCode::InvalidClientMetadata.because("the metadata must be JSON of at most 16 KiB")
+    })?;
+    let client =
+        read_metadata(RecordId::generate().to_string(), ClientSource::Registered, &metadata)?;
+    let status =
+        LIMITER.spend(&LIMITER.budget("registration".into()), &RATE.into(), Instant::now()).await;
+    if let Some(seconds) = status.and_then(|status| status.retry_after) {
+        let error = ErrorCode::TemporarilyUnavailable
+            .because("too many clients are registering; try again shortly");
+        return Ok((StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, seconds)], error).into_response());
+    }
+    let now = Timestamp::now();
+    context.manager.store.register_client(&client, now.plus(DAY), MAX_UNUSED).await?;
+    let registered = json!({
+        "client_id": client.id,
+        "client_id_issued_at": now.millis() / 1000,
+        "client_name": client.name,
+        "redirect_uris": client.redirect_uris,
+        "grant_types": ["authorization_code", "refresh_token"],
+        "response_types": ["code"],
+        "token_endpoint_auth_method": "none",
+    });
+    Ok((StatusCode::CREATED, Json(registered)).into_response())
+}

@@ -1,0 +1,45 @@
+//! OAuth's own errors (RFC 6749, sections 4.1.2.1 and 5.2; RFC 7591, 3.2.2; RFC 8707, 2).
+
+use crate::store::StoreError;
+use crate::string_types::words;
+
+words! {
+    ErrorCode {
+        InvalidRequest = "invalid_request",
+        InvalidClient = "invalid_client",
+        InvalidGrant = "invalid_grant",
+        InvalidScope = "invalid_scope",
+        InvalidTarget = "invalid_target",
+        InvalidRedirectUri = "invalid_redirect_uri",
+        InvalidClientMetadata = "invalid_client_metadata",
+        UnsupportedGrantType = "unsupported_grant_type",
+        UnsupportedResponseType = "unsupported_response_type",
+        AccessDenied = "access_denied",
+        TemporarilyUnavailable = "temporarily_unavailable",
+    }
+}
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{code}: {description}")]
+pub struct OAuthError {
+    pub code: ErrorCode,
+    pub description: String,
+}
+
+impl ErrorCode {
+    /// A description holds printable ASCII only, and no `"` or `\`.
+    pub fn because(self, description: impl ToString) -> OAuthError {
+        let is_allowed = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+        OAuthError {
+            code: self,
+            description: description.to_string().replace(|c| !is_allowed(c), "'"),
+        }
+    }
+}
+
+impl From<StoreError> for OAuthError {
+    fn from(error: StoreError) -> Self {
+        tracing::warn!(%error, "a call to the store failed");
+        ErrorCode::TemporarilyUnavailable.because("the store cannot be reached; try again shortly")
+    }
+}

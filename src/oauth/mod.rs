@@ -1,0 +1,13 @@
+//! What the authorization server knows of clients and resources. Grants are made in `manage`.
+
+mod client;
+mod document;
+mod error;
+mod metadata;
+mod public_address;
+mod resource;
+
+pub use client::find_client;
+pub use error::{ErrorCode, OAuthError};
+pub use metadata::read_metadata;
+pub use resource::{METADATA_PATH, Resources};

@@ -1,0 +1,91 @@
+//! What the store knows of an OAuth grant, and of its access tokens.
+
+use std::time::Duration;
+
+use super::{Author, AuthorKind, Owner, Scopes, Secret, State};
+use crate::directory::{BoardId, RecordId, UserId};
+use crate::time::Timestamp;
+
+#[derive(Debug, Clone)]
+pub struct Grant {
+    pub id: RecordId,
+    pub grantor: Grantor,
+    /// For a workload, both are the name of its trust entry.
+    pub client_id: String,
+    pub client_name: String,
+    pub redirect_uri: String,
+    pub code_challenge: String,
+    pub scopes: Scopes,
+    pub resource: Option<String>,
+    pub seed: Secret,
+    /// 0 until the code is redeemed, and one more at each refresh.
+    pub generation: u32,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
+    pub last_used_at: Option<Timestamp>,
+}
+
+/// On whose word a grant stands.
+#[derive(Debug, Clone)]
+pub enum Grantor {
+    /// Without `boards` it reaches all of theirs.
+    Person { user: UserId, boards: Option<Vec<BoardId>> },
+    /// A trust entry, with its terms at the time of the exchange.
+    Trust { owner: Owner, terms: String },
+}
+
+#[derive(Debug, Clone)]
+pub struct AccessToken {
+    pub generation: u32,
+    pub scopes: Scopes,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
+impl Grant {
+    pub const CODE_LIFE: Duration = Duration::from_secs(300);
+    /// Clients refresh from several threads or processes at once, each with the same token.
+    pub const REPEAT_WINDOW: Duration = Duration::from_secs(120);
+
+    pub fn state(&self, now: Timestamp) -> State {
+        State::of(self.revoked_at, Some(self.expires_at), now)
+    }
+
+    pub fn user(&self) -> Option<&UserId> {
+        if let Grantor::Person { user, .. } = &self.grantor { Some(user) } else { None }
+    }
+
+    pub fn chosen_boards(&self) -> Option<&[BoardId]> {
+        if let Grantor::Person { boards, .. } = &self.grantor { boards.as_deref() } else { None }
+    }
+}
+
+/// A program that asks people for grants.
+#[derive(Debug, Clone)]
+pub struct Client {
+    pub id: String,
+    pub name: String,
+    pub redirect_uris: Vec<String>,
+    pub source: ClientSource,
+}
+
+/// Who vouches for a client's name.
+#[derive(Debug, Clone, PartialEq)]
+pub enum ClientSource {
+    Configured,
+    /// Nobody does.
+    Registered,
+    /// The host of its metadata document.
+    Document(String),
+}
+
+impl Author {
+    pub fn client(grant: &Grant) -> Self {
+        Self {
+            kind: AuthorKind::Service,
+            id: grant.client_id.clone(),
+            name: grant.client_name.clone(),
+        }
+    }
+}
