@@ -12,7 +12,7 @@ use crate::store::{Db, Membership, Result, Transaction};
 use crate::string_types::words;
 
 /// Rows in memory at once, as the driver holds them.
-const PAGE: usize = 10_000;
+const PAGE: usize = 5000;
 const MEMBER_KEY: &[&str] = &["group_kind", "group_id", "user_id"];
 
 words! {
@@ -57,16 +57,19 @@ impl<T, M> From<T> for Marked<T, M> {
 impl Db {
     /// Outside a transaction, records that change meanwhile may be seen in either state.
     pub async fn whole_directory(&mut self) -> Result<StoredDirectory> {
-        let mut all = StoredDirectory::default();
+        // Users and members are collected first: a map that grows in order is left half empty.
+        let (mut all, mut found, mut roles) =
+            (StoredDirectory::default(), Vec::new(), Interner::new());
         let users = sql!("SELECT id, ").then(USER_COLUMNS).then(" FROM tollgate_users u");
         self.scan(users, &["id"], |row| {
             if !row.flag("deleted")? {
                 let user = user(row)?;
-                all.users.insert(user.id.clone(), user.into());
+                found.push((user.id.clone(), User { role: roles.share(user.role), ..user }.into()));
             }
             Ok(())
         })
         .await?;
+        all.users = found.into_iter().collect();
         self.scan(sql!("SELECT * FROM tollgate_organizations"), &["id"], |row| {
             let organization = organization(row)?;
             all.organizations.insert(organization.id.clone(), organization.into());
@@ -98,12 +101,13 @@ impl Db {
                 (ids.share(row.parse("group_id")?), users.share(row.parse("user_id")?));
             Ok(Membership { group: row.parse("group_kind")?, id, user })
         };
-        let mut members = BTreeMap::<_, Marked<Role, ()>>::new();
+        let mut found = Vec::new();
         self.scan(sql!("SELECT * FROM tollgate_members"), MEMBER_KEY, |row| {
-            members.insert(membership(row)?, roles.share(row.parse::<Role>("role")?).into());
+            found.push((membership(row)?, roles.share(row.parse::<Role>("role")?).into()));
             Ok(())
         })
         .await?;
+        let mut members = BTreeMap::<_, Marked<Role, ()>>::from_iter(found);
         self.scan(sql!("SELECT * FROM tollgate_synced_members"), MEMBER_KEY, |row| {
             members.entry(membership(row)?).and_modify(|member| member.mark = Some(()));
             Ok(())

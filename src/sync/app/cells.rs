@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use sqlx::mysql::MySqlRow;
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{Column, Row, TypeInfo, ValueRef};
+use sqlx::{Column, MySql, Row, Type, TypeInfo, ValueRef};
 use uuid::Uuid;
 
 use crate::string_types::{Invalid, invalid};
@@ -46,7 +46,11 @@ impl Cells for MySqlRow {
 
     fn cell(&self, index: usize) -> Cell<'_> {
         let bytes: Option<&[u8]> = self.try_get_unchecked(index).map_err(|_| not_text())?;
-        bytes.map(|bytes| from_bytes(type_name(self, index), bytes)).transpose()
+        // sqlx also names text with a `_bin` collation BINARY.
+        let column = self.columns().get(index);
+        let is_text = column.is_some_and(|it| <str as Type<MySql>>::compatible(it.type_info()));
+        let kind = if is_text { "TEXT" } else { type_name(self, index) };
+        bytes.map(|bytes| from_bytes(kind, bytes)).transpose()
     }
 }
 

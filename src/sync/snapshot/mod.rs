@@ -110,7 +110,8 @@ impl Reading<'_> {
             }
         })
         .await?;
-        Ok(Some(records))
+        // Built anew, since a map that grew in order is half empty.
+        Ok(Some(records.into_iter().collect()))
     }
 
     async fn members(

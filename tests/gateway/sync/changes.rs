@@ -82,19 +82,19 @@ fn many_deletions_wait_for_force(engine: Engine) {
 fn a_large_directory_is_read_in_pages(engine: Engine) {
     let app = Synced::on(engine, Database::Sqlite);
     app.sql(
-        "WITH RECURSIVE n (i) AS (SELECT 4 UNION ALL SELECT i + 1 FROM n WHERE i < 10100)
+        "WITH RECURSIVE n (i) AS (SELECT 4 UNION ALL SELECT i + 1 FROM n WHERE i < 5100)
         INSERT INTO people (id, status) SELECT i, 'active' FROM n;
         INSERT INTO project_people SELECT 'p2', id, 'viewer' FROM people WHERE id > 3",
     );
     app.sync();
     let before = app.fingerprint();
-    assert_eq!(app.sync()["memberships"]["unchanged"], 10_101);
+    assert_eq!(app.sync()["memberships"]["unchanged"], 5101);
     assert_eq!(app.fingerprint(), before);
 
     let events = app.rig.run("audit --all --json").json();
     assert_eq!(
         events["data"][0]["details"],
-        json!({ "users": 10_099, "boards": 2, "memberships": 10_101 })
+        json!({ "users": 5099, "boards": 2, "memberships": 5101 })
     );
     assert_eq!(
         (&events["data"][1]["userId"], &events["data"][1]["details"]["role"]),
