@@ -28,7 +28,7 @@ lint:
 	$(PYTHON)/ruff format --no-cache --check .
 	$(PYTHON)/mypy
 	$(NODE)/biome ci --error-on-warnings
-	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 src/console/console.js
+	$(NODE)/tsc --noEmit --allowJs --checkJs --strict --target es2022 src/endpoints/console/console.js
 
 # `make bench ONLY=compare` runs one part; docs/performance.md names them.
 bench:

@@ -55,6 +55,33 @@ impl Timestamp {
     }
 }
 
+/// A day in UTC, counted from 1970.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Day(pub i64);
+
+impl Day {
+    pub fn of(time: Timestamp) -> Self {
+        Self(time.millis() / millis(DAY))
+    }
+
+    /// The first of the last `days` days, today included.
+    pub fn first_of_last(days: u32) -> Self {
+        Self(Self::of(Timestamp::now()).0 + 1 - i64::from(days))
+    }
+
+    pub fn start(self) -> Timestamp {
+        Timestamp::from_millis(self.0.saturating_mul(millis(DAY)))
+    }
+}
+
+impl fmt::Display for Day {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.start().format("%F"))
+    }
+}
+
+string_type!(serialize_only: Day, <String as utoipa::PartialSchema>::schema());
+
 pub fn millis(length: Duration) -> i64 {
     i64::try_from(length.as_millis()).unwrap_or(i64::MAX)
 }

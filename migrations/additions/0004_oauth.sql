@@ -29,6 +29,7 @@ CREATE TABLE tollgate_grants (
     delete_at       BIGINT NOT NULL
 );
 CREATE INDEX tollgate_grants_by_user ON tollgate_grants (user_id, id);
+CREATE INDEX tollgate_grants_by_organization ON tollgate_grants (organization_id) WHERE organization_id IS NOT NULL;
 CREATE INDEX tollgate_grants_by_deletion ON tollgate_grants (delete_at);
 
 CREATE TABLE tollgate_access_tokens (

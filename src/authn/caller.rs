@@ -1,8 +1,10 @@
 //! A caller as the cache holds it, and how one is loaded.
 
+use std::sync::OnceLock;
 use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 
 use super::cache::{Cached, Loaded};
 use super::generations::{Generations, Slot};
@@ -10,19 +12,44 @@ use super::issuers::Claims;
 use super::vouched::Vouched;
 use crate::directory::{Board, RecordId};
 use crate::limit::{Budget, Limiter};
-use crate::policy::{Denial, Principal};
+use crate::policy::{Denial, Principal, Route};
 use crate::store::{ChangedRecord, Lookup, Purpose, Store, StoreError};
 use crate::time::Timestamp;
 use crate::token::{Author, Digest, GrantSecret, Keyring, Owner, Scopes};
-use crate::usage::LastUse;
+use crate::usage::Counter;
 
-/// A principal with its rate-limit budget and its last use.
+/// A principal with its budgets and its count of requests.
 pub struct Caller {
     pub principal: Principal,
     pub budget: Arc<Budget>,
-    pub last_use: Option<Arc<LastUse>>,
+    /// These are made at their first use, since most gateways have no such limits.
+    owner_budget: OnceLock<Option<Arc<Budget>>>,
+    route_budgets: Mutex<Vec<(Arc<str>, Arc<Budget>)>>,
+    /// Only tokens and grants have one.
+    pub usage: Option<Arc<Counter>>,
     /// Most callers stay on one board, and this spares them a second look-up.
     pub(super) last_board: ArcSwapOption<Cached<Board>>,
+}
+
+impl Caller {
+    pub fn owner_key(&self) -> Option<Arc<str>> {
+        self.principal.owner().map(|(kind, id)| format!("owner:{kind}:{id}").into())
+    }
+
+    pub fn owner_budget(&self, limiter: &Limiter) -> Option<&Budget> {
+        self.owner_budget.get_or_init(|| self.owner_key().map(|key| limiter.budget(key))).as_deref()
+    }
+
+    pub fn route_budget(&self, limiter: &Limiter, route: &Route) -> Arc<Budget> {
+        let mut budgets = self.route_budgets.lock();
+        if let Some((_, budget)) = budgets.iter().find(|(label, _)| *label == route.label) {
+            return Arc::clone(budget);
+        }
+        let budget = limiter
+            .budget(format!("route:{:?}:{}", route.label, self.principal.budget_key()).into());
+        budgets.push((Arc::clone(&route.label), Arc::clone(&budget)));
+        budget
+    }
 }
 
 /// A credential that is known to be ours, though not yet to be valid.
@@ -138,8 +165,19 @@ pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Load
         loaded.weight +=
             part.account().map_or(0, |a| (a.boards.len() + a.organizations.len()) / 16);
     }
+    // An account has its own plan in it.
+    if let Some((kind, id)) =
+        principal.owner().filter(|_| creator.unwrap_or(&principal).account().is_none())
+    {
+        loaded.depends_on.push(Slot::of(&ChangedRecord::Plan(kind, id.into())));
+    }
     let budget = limiter.budget(principal.budget_key());
-    let last_use = principal.token().map(|token| LastUse::new(token.id.clone()).into());
-    let last_board = ArcSwapOption::empty();
-    Loaded { value: Some(Caller { principal, budget, last_use, last_board }), ..loaded }
+    let usage = principal
+        .token()
+        .map(|token| Counter::new(token.id.clone(), principal.delegation().is_some()).into());
+    let (owner_budget, route_budgets, last_board) = Default::default();
+    Loaded {
+        value: Some(Caller { principal, budget, owner_budget, route_budgets, usage, last_board }),
+        ..loaded
+    }
 }

@@ -77,7 +77,8 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
     let methods = public.chain(methods).chain(open).chain(upgrade);
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
-    let own = [route.label(), kind, read, write, Vec::from_iter(methods).join(", "), upstream];
+    let own =
+        [route.label.to_string(), kind, read, write, Vec::from_iter(methods).join(", "), upstream];
     let tools = route.mcp.iter().flat_map(|mcp| &mcp.tools).map(|(name, tool)| {
         let (scopes, none) = (needs(Some(&tool.scopes)), "-".to_owned());
         let (read, write) =

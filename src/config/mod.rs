@@ -4,6 +4,7 @@ mod access;
 mod address;
 mod certificate;
 mod claims;
+mod console;
 mod cors;
 mod embed;
 mod endpoints;
@@ -15,6 +16,7 @@ mod key_strength;
 mod mcp;
 mod oauth;
 mod origin;
+mod rate_limit;
 mod routes;
 mod rule;
 mod server;
@@ -33,9 +35,11 @@ mod warnings;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub use address::{Address, UpstreamUrl};
 pub use claims::{Claim, ClaimRules, holds};
+pub use console::Wording;
 pub use cors::Cors;
 pub use embed::Embed;
 pub use endpoints::MovableEndpoint;
@@ -45,6 +49,7 @@ pub use issuer::{Issuer, JwtKey};
 pub use jwt::Jwt;
 pub use oauth::OAuth;
 pub use origin::Origin;
+pub use rate_limit::{LimitHeaders, RateLimits};
 use serde::Deserialize;
 pub use server::Server;
 pub use sign_in::{AppSignIn, Oidc, SignIn};
@@ -58,23 +63,12 @@ pub use upstream::Upstream;
 
 use crate::directory::Role;
 use crate::input::{Document, OneOrMany};
-use crate::limit::{Limit, Quota, SharedLimits};
+
 use crate::policy::{Router, Rules, RulesDraft};
-use crate::string_types::{Invalid, invalid, words};
-use crate::token::{Prefix, ScopePattern, Secret};
+use crate::string_types::{Invalid, invalid};
+use crate::token::{Prefix, Scope, ScopePattern};
 
 const MAX_ROLES: usize = 500;
-
-words! {
-    /// Which headers tell a client how its budget stands.
-    #[derive(Default)]
-    LimitHeaders {
-        #[default]
-        XRateLimit = "x-ratelimit",
-        Ietf = "ietf",
-        Off = "off",
-    }
-}
 
 pub struct Config {
     pub server: Server,
@@ -82,9 +76,9 @@ pub struct Config {
     pub prefix: Prefix,
     /// The headers that may carry a token, besides `Authorization`.
     pub token_headers: Vec<http::HeaderName>,
-    pub default_limit: Limit,
-    pub limit_headers: LimitHeaders,
-    pub redis_url: Option<Secret>,
+    pub max_tokens_per_owner: Option<u32>,
+    pub rate_limit: RateLimits,
+    pub wording: Arc<Wording>,
     pub rules: Rules,
     pub router: Router,
     pub upstreams: Vec<Upstream>,
@@ -109,7 +103,9 @@ struct File {
     server: server::Table,
     store: store::Table,
     tokens: tokens::Table,
-    rate_limit: RateLimit,
+    rate_limit: rate_limit::Table,
+    console: console::Table,
+    scopes: BTreeMap<Scope, Spanned<String>>,
     access: access::Table,
     roles: Option<BTreeMap<Role, Vec<ScopePattern>>>,
     presets: BTreeMap<String, Vec<ScopePattern>>,
@@ -123,14 +119,6 @@ struct File {
     oauth: Option<Spanned<oauth::Table>>,
     imports: BTreeMap<String, Spanned<imports::Table>>,
     sync: Option<Spanned<sync::Table>>,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct RateLimit {
-    default: Option<Limit>,
-    headers: LimitHeaders,
-    redis_url: Option<Spanned<Secret>>,
 }
 
 impl Config {
@@ -168,6 +156,7 @@ impl Config {
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
         let access = file.access.check(&source)?;
         let token_headers = file.tokens.headers(&source)?;
+        let max_tokens_per_owner = file.tokens.max_per_owner(&source)?;
         let has_oidc = file.sign_in.has_oidc();
         routes::check_sign_in(&file.routes, has_oidc, &server, &source)?;
         let router = routes::check(file.routes, &access, &upstreams, &source)?;
@@ -178,14 +167,7 @@ impl Config {
             server.require_public_url("[embed]")?;
             table.check(&access.board_params)
         })?;
-        if let Some(url) = &file.rate_limit.redis_url {
-            for part in SharedLimits::ignored_in(url.get_ref().expose()) {
-                source.warn(url, format!("{part} in redis_url has no effect; the form is redis://user:password@host:port/database, or rediss:// for TLS"));
-            }
-        }
-        let redis_url = source.optional(file.rate_limit.redis_url, |url| {
-            SharedLimits::new(url.expose()).map(|_| url)
-        })?;
+        let rate_limit = file.rate_limit.check(&source)?;
         let draft = RulesDraft {
             membership: access.membership,
             roles: file.roles,
@@ -214,13 +196,13 @@ impl Config {
             has_sync: file.sync.is_some(),
         };
         let sign_in = file.sign_in.check(&beside, &source)?;
-        let per_minute = Quota { count: 600, period: std::time::Duration::from_secs(60) };
+
         let mut config = Self {
             store: file.store.check(&source)?,
             prefix: file.tokens.prefix,
-            default_limit: file.rate_limit.default.unwrap_or(per_minute.into()),
-            limit_headers: file.rate_limit.headers,
-            redis_url,
+            max_tokens_per_owner,
+            rate_limit,
+            wording: file.console.check(file.scopes, &rules.catalog, &source)?.into(),
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,

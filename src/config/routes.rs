@@ -8,6 +8,7 @@ use toml::Spanned;
 use super::access::Access;
 use super::rule::Rule;
 use super::{Server, Source, Upstream, mcp};
+use crate::limit::Limit;
 use crate::policy::{
     Challenge, Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
 };
@@ -40,6 +41,8 @@ pub(super) struct Table {
     #[serde(default)]
     challenge: Challenge,
     mcp: Option<mcp::Table>,
+    #[serde(default)]
+    rate_limit: Limit,
 }
 
 #[derive(Deserialize)]
@@ -65,6 +68,14 @@ pub(super) fn check(
         }
         if table.get_ref().mode == Some(Enforcement::Observe) && table.get_ref().always_enforces() {
             source.warn(table, format!("mode = \"observe\" has no effect on {path}: public, sign_in and MCP routes always enforce"));
+        }
+        if table.get_ref().is_public() && !table.get_ref().rate_limit.is_off() {
+            source.warn(
+                table,
+                format!(
+                    "rate_limit has no effect on {path}, which is public; see rate_limit.anonymous"
+                ),
+            );
         }
         if *lenient && path.is_literal() {
             source.warn(
@@ -215,14 +226,17 @@ impl Table {
         let upstream = choose(self.upstream.as_deref(), upstreams)?;
         let prefix =
             self.strip_prefix.as_ref().map_or("", |prefix| prefix.as_str().trim_end_matches('/'));
+        let host = self.host.as_deref().map(host).transpose()?;
         Ok(Route {
             upstream,
+            label: format!("{}{}", host.as_deref().unwrap_or_default(), self.path).into(),
+            limit: self.rate_limit,
             app: upstreams
                 .iter()
                 .position(|other| other.shares_a_server_with(&upstreams[upstream]))
                 .unwrap_or(upstream),
             mount: Mount { prefix: prefix.into(), base: upstreams[upstream].base_path.clone() },
-            host: self.host.as_deref().map(host).transpose()?,
+            host,
             exposure,
             public_methods,
             read: self.read.map(|rule| rule.0),

@@ -16,9 +16,17 @@ pub(super) struct Table {
     headers: Vec<Spanned<String>>,
     pub non_delegable: Vec<ScopePattern>,
     pub allow_delegation: bool,
+    max_per_owner: Option<Spanned<u32>>,
 }
 
 impl Table {
+    pub(super) fn max_per_owner(&self, source: &Source) -> Result<Option<u32>, Invalid> {
+        source.optional(self.max_per_owner.clone(), |max| match max {
+            0 => Err(invalid!("max_per_owner must be at least 1; leave it out for no cap")),
+            max => Ok(max),
+        })
+    }
+
     pub(super) fn headers(&self, source: &Source) -> Result<Vec<HeaderName>, Invalid> {
         self.headers
             .iter()

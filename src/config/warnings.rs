@@ -26,7 +26,7 @@ impl Review<'_> {
             if route.mode == Enforcement::Observe {
                 warnings.push(format!(
                     "{} is in observe mode: it forwards the requests that it would refuse",
-                    route.label()
+                    route.label
                 ));
             }
         }
@@ -53,7 +53,7 @@ impl Review<'_> {
                 && (open.host.is_none() || route.host.is_none() || open.host == route.host)
                 && open.path.encloses(&route.path)
         })?;
-        let (open, inner) = (open.label(), inner.label());
+        let (open, inner) = (open.label, inner.label);
         Some(format!(
             "the public wildcard {open} encloses protected routes such as {inner}: a path that they miss is open to everyone"
         ))
@@ -67,7 +67,10 @@ impl Review<'_> {
                 .path
                 .parameters()
                 .find(|name| name != pin && simplified(name) == simplified(pin))?;
-            Some(format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label()))
+            Some(format!(
+                "{} has {{{name}}}, not {{{pin}}}, so it is not pinned",
+                route.label
+            ))
         });
         misspelled.collect()
     }
@@ -86,7 +89,7 @@ impl Review<'_> {
         })?;
         Some(format!(
             "a read-only token passes the {name} rule of {}; give it a write scope",
-            route.label()
+            route.label
         ))
     }
 
@@ -102,10 +105,10 @@ impl Review<'_> {
             route.exposure != Exposure::Protected || !route.public_methods.is_empty()
         };
         let cookies = routes().find(is_open).filter(|_| !upstream.drop_cookies).map(|route| {
-            format!("the upstream {name} is sent a secret, and {} is {}: a session cookie that the app gives to a token would work there, with no scopes and after revocation; set drop_cookies = true", route.label(), if route.exposure == Exposure::Optional { "optional" } else { "public" })
+            format!("the upstream {name} is sent a secret, and {} is {}: a session cookie that the app gives to a token would work there, with no scopes and after revocation; set drop_cookies = true", route.label, if route.exposure == Exposure::Optional { "optional" } else { "public" })
         });
         let sockets = routes().find(|route| route.upgrade.is_none() && route.read.is_some()).map(|route| {
-            format!("the upstream {name} is sent a secret, and {} has no upgrade rule: a read-only token may open a WebSocket there and do all that the secret can; set upgrade", route.label())
+            format!("the upstream {name} is sent a secret, and {} has no upgrade rule: a read-only token may open a WebSocket there and do all that the secret can; set upgrade", route.label)
         });
         cookies.into_iter().chain(sockets).collect()
     }
@@ -118,7 +121,7 @@ impl Review<'_> {
             let alike = (other.exposure, &other.read, &other.write, &other.upgrade, &other.methods, &other.public_methods)
                 == (route.exposure, &route.read, &route.write, &route.upgrade, &route.methods, &route.public_methods);
             (other.mount != route.mount && !alike).then(|| {
-                format!("{} and {} reach the same paths of one app under different rules, so the weaker rule is enough for both", other.label(), route.label())
+                format!("{} and {} reach the same paths of one app under different rules, so the weaker rule is enough for both", other.label, route.label)
             })
         });
         doors.collect()
@@ -131,6 +134,6 @@ fn open_mcp_methods(route: &Route) -> Option<String> {
         open.find(|name| matches!(name.as_str(), "resources/read" | "prompts/get" | "tasks/list"))?;
     Some(format!(
         "mcp.open_methods of {} lets any token send {method}, whatever its scopes and board; move it to mcp.methods",
-        route.label()
+        route.label
     ))
 }

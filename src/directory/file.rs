@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::{Billing, Board, BoardId, Members, Organization, OrganizationId, User, Visibility};
 use crate::input::Unrepeated;
+use crate::limit::Limit;
 use crate::string_types::{Invalid, check_text, invalid};
 
 #[derive(Deserialize)]
@@ -29,6 +30,9 @@ pub struct Directory {
 pub struct OrganizationEntry {
     pub id: OrganizationId,
     pub name: Option<String>,
+    /// For all of its credentials together, in place of `rate_limit.owner`.
+    #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Limit>,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
     #[serde(default, deserialize_with = "each_once")]
@@ -45,6 +49,9 @@ pub struct BoardEntry {
     pub visibility: Visibility,
     #[serde(default)]
     pub billing: Billing,
+    /// For all of its credentials together, in place of `rate_limit.owner`.
+    #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Limit>,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
     #[serde(default, deserialize_with = "each_once")]
@@ -52,25 +59,37 @@ pub struct BoardEntry {
 }
 
 impl OrganizationEntry {
-    pub fn new(Organization { id, name }: Organization, members: Members) -> Self {
-        Self { id, name, members: Some(members) }
+    pub fn new(Organization { id, name, rate_limit }: Organization, members: Members) -> Self {
+        Self { id, name, rate_limit, members: Some(members) }
     }
 
     pub fn record(&self) -> Organization {
-        Organization { id: self.id.clone(), name: self.name.clone() }
+        Organization {
+            id: self.id.clone(),
+            name: self.name.clone(),
+            rate_limit: self.rate_limit.clone(),
+        }
     }
 }
 
 impl BoardEntry {
     pub fn new(board: Board, members: Members) -> Self {
-        let Board { id, name, organization, visibility, billing, .. } = board;
-        Self { id, name, organization, visibility, billing, members: Some(members) }
+        let Board { id, name, organization, visibility, billing, rate_limit, .. } = board;
+        Self { id, name, organization, visibility, billing, rate_limit, members: Some(members) }
     }
 
     pub fn record(&self) -> Board {
         let (name, organization) = (self.name.clone(), self.organization.clone());
         let Self { visibility, billing, .. } = *self;
-        Board { id: self.id.clone(), name, organization, visibility, billing, implied: false }
+        Board {
+            id: self.id.clone(),
+            name,
+            organization,
+            visibility,
+            billing,
+            rate_limit: self.rate_limit.clone(),
+            implied: false,
+        }
     }
 }
 

@@ -12,6 +12,7 @@ pub use interner::Interner;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::limit::Limit;
 use crate::string_types::words;
 
 words! {
@@ -52,6 +53,14 @@ words! {
     }
 }
 
+words! {
+    RecordKind {
+        User = "user",
+        Organization = "organization",
+        Board = "board",
+    }
+}
+
 pub type Members = BTreeMap<UserId, Role>;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -65,6 +74,9 @@ pub struct User {
     /// Counts on account routes.
     #[serde(default)]
     pub role: Role,
+    /// For all of their credentials together, in place of `rate_limit.owner`.
+    #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Limit>,
 }
 
 impl User {
@@ -74,7 +86,14 @@ impl User {
 
     /// What a user is taken for until they are in the directory.
     pub fn with_defaults(id: UserId) -> Self {
-        Self { id, email: None, name: None, status: Status::Active, role: Role::default() }
+        Self {
+            id,
+            email: None,
+            name: None,
+            status: Status::Active,
+            role: Role::default(),
+            rate_limit: None,
+        }
     }
 }
 
@@ -98,6 +117,13 @@ impl From<User> for Account {
 pub struct Organization {
     pub id: OrganizationId,
     pub name: Option<String>,
+    pub rate_limit: Option<Limit>,
+}
+
+impl Organization {
+    pub fn with_defaults(id: OrganizationId) -> Self {
+        Self { id, name: None, rate_limit: None }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -107,6 +133,7 @@ pub struct Board {
     pub organization: Option<OrganizationId>,
     pub visibility: Visibility,
     pub billing: Billing,
+    pub rate_limit: Option<Limit>,
     /// In the directory only because a token was minted for it, so its organization is not known.
     pub implied: bool,
 }
@@ -114,6 +141,14 @@ pub struct Board {
 impl Board {
     pub fn implied(id: BoardId) -> Self {
         let (visibility, billing) = Default::default();
-        Self { id, name: None, organization: None, visibility, billing, implied: true }
+        Self {
+            id,
+            name: None,
+            organization: None,
+            visibility,
+            billing,
+            rate_limit: None,
+            implied: true,
+        }
     }
 }

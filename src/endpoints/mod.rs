@@ -11,7 +11,7 @@ mod oauth;
 mod problem;
 mod routers;
 
-pub use api::{AuditEntry, AuditRecord, EventRecord, GrantRecord, List, TokenRecord};
+pub use api::{AuditEntry, AuditRecord, EventRecord, GrantRecord, List, TokenRecord, UsageRecord};
 pub use console::{LOGIN_PATH, START_PATH};
 pub use context::ApiContext;
 pub use problem::Problem;

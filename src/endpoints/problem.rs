@@ -7,6 +7,7 @@ use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 
+use crate::limit::BudgetKind;
 use crate::manage::ManageError;
 use crate::observe::Outcome;
 use crate::policy::Denial;
@@ -210,10 +211,23 @@ impl From<Denial> for Problem {
             Denial::Inactive => {
                 forbidden("The account is inactive".into()).coded("ACCOUNT_INACTIVE")
             }
-            Denial::RateLimited(_) => Self::new(
-                StatusCode::TOO_MANY_REQUESTS,
-                "The rate limit is used up; retry after the time in Retry-After",
-            ),
+            Denial::RateLimited(status) => {
+                let limit = match status.budget {
+                    None => "The rate limit",
+                    Some(BudgetKind::Credential) => "This token's own rate limit",
+                    Some(BudgetKind::Route) => "The rate limit of this route",
+                    Some(BudgetKind::Owner) => {
+                        "The rate limit that all of this owner's credentials share"
+                    }
+                    Some(BudgetKind::Anonymous) => {
+                        "The rate limit for anonymous requests from this address"
+                    }
+                };
+                Self::new(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    format!("{limit} is used up; retry after the time in Retry-After"),
+                )
+            }
             // The same whether or not the thing exists.
             Denial::NoRoute | Denial::ForeignSession | Denial::OutOfReach(_) => {
                 Self::new(StatusCode::NOT_FOUND, "Resource not found")

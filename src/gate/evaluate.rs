@@ -6,16 +6,18 @@ use std::sync::Arc;
 use super::anonymous::{is_tolerated, unused_key, valid_cookie};
 use super::credentials::{Presented, check_delegation, check_use, choose_credential};
 use super::endpoint::BuiltinEndpoint;
+use super::limits::{is_from_stranger, spend_as_caller, spend_as_stranger};
+use super::needs::{access_request, scopes_needed, transfer_steps};
 use super::request::{Destination, ParsedRequest, Request};
 use super::verdict::{Access, ImportedKey, Verdict};
-use crate::authn::{Authenticator, Caller, Extractor, Settings};
+use crate::authn::{Authenticator, Extractor, Settings};
 use crate::config::Config;
-use crate::limit::{Limiter, RateLimitStatus, SharedLimits};
+use crate::limit::{BudgetKind, Limiter, RateLimitStatus, SharedLimits};
 use crate::mcp::{self, Message};
-use crate::policy::{Admitted, Denial, Enforcement, Exposure, RouteMatch, admit};
+use crate::policy::{Denial, Enforcement, Exposure, admit};
 use crate::store::Store;
 use crate::token::Keyring;
-use crate::usage::Usage;
+use crate::usage::{Usage, Use};
 
 pub struct Gate {
     pub authenticator: Arc<Authenticator>,
@@ -65,6 +67,13 @@ impl Gate {
             let again = self.check(config, request.again(), Mode::DryRun, message, &mut verdict);
             verdict.decision = Box::pin(again).await;
         }
+        if mode == Mode::Live && !config.rate_limit.anonymous.is_off() && is_from_stranger(&verdict)
+        {
+            verdict.rate_limit = Box::pin(spend_as_stranger(self, config, &request)).await;
+            if let Some(status) = verdict.rate_limit.filter(RateLimitStatus::is_refusal) {
+                verdict.decision = Err(Denial::RateLimited(status));
+            }
+        }
         if let (Err(denial), Some(parsed)) = (&verdict.decision, &verdict.request)
             && is_tolerated(parsed, denial)
         {
@@ -77,6 +86,9 @@ impl Gate {
             && let Err(denial) = self.check_forwarding(config, &request, &mut verdict).await
         {
             (verdict.decision, verdict.would_refuse) = (Err(denial), None);
+        }
+        if mode == Mode::Live {
+            self.count(config, &request, &verdict);
         }
         verdict
     }
@@ -142,19 +154,16 @@ impl Gate {
 
         // Validity, address and account.
         let caller = &*found.caller.insert(self.authenticator.caller(credential).await?);
-        let admitted = admit(&config.rules, &caller.principal, request.client, request.now);
-        if mode == Mode::Live && !matches!(admitted, Err(Denial::BadCredential(_))) {
-            self.usage.record(caller.last_use.as_ref(), request.now);
-        }
-        let admitted = admitted?;
+        let admitted = admit(&config.rules, &caller.principal, request.client, request.now)?;
+
         if let Some(delegation) = caller.principal.delegation() {
             check_delegation(parsed, delegation)?;
         }
 
         // Rate limit. A request that a later check refuses is counted too.
         if mode == Mode::Live {
-            found.rate_limit = self.spend(config, caller, &request).await;
-            if let Some(status) = found.rate_limit.filter(|status| status.retry_after.is_some()) {
+            found.rate_limit = spend_as_caller(self, config, caller, parsed, &request).await;
+            if let Some(status) = found.rate_limit.filter(RateLimitStatus::is_refusal) {
                 return Err(Denial::RateLimited(status));
             }
         }
@@ -165,15 +174,10 @@ impl Gate {
             Destination::Endpoint(_) => return Ok(Access::Authenticated),
             Destination::Unmatched => return Err(Denial::NoRoute),
         };
-        let wanted = match &matched.route.mcp {
-            None if parsed.wants_websocket() => Some(matched.upgrade_request()),
-            None => Some(matched.access_request(parsed.method)),
-            Some(rules) => {
-                found.message = message.await?;
-                mcp::access_request(&config.rules, rules, parsed.method, found.message.as_deref())?
-            }
-        };
-        let pass = match wanted {
+        if matched.route.mcp.is_some() {
+            found.message = message.await?;
+        }
+        let pass = match access_request(config, parsed, matched, found.message.as_deref())? {
             None => admitted.pass_without_resource(),
             Some(wanted) => {
                 found.board = self.authenticator.board_for(caller, wanted.resource.board()).await?;
@@ -186,7 +190,10 @@ impl Gate {
             return Err(Denial::NoRule);
         }
         if let Some(to) = &parsed.transfer_to {
-            Box::pin(self.authorize_transfer(admitted, caller, parsed.method, matched, to)).await?;
+            for step in transfer_steps(parsed.method, matched, to) {
+                let board = self.authenticator.board_for(caller, step.resource.board()).await?;
+                admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
+            }
         }
 
         Ok(Access::Authorized(pass))
@@ -234,33 +241,19 @@ impl Gate {
         Ok(())
     }
 
-    async fn spend(
-        &self,
-        config: &Config,
-        caller: &Caller,
-        request: &Request<'_>,
-    ) -> Option<RateLimitStatus> {
-        let own_limit = caller.principal.token().and_then(|token| token.limit.as_ref());
-        let limit = own_limit.unwrap_or(&config.default_limit);
-        self.limiter.spend(&caller.budget, limit, request.arrived).await
-    }
-
-    /// A COPY or MOVE reads one resource and writes another, and a MOVE deletes the first.
-    async fn authorize_transfer(
-        &self,
-        admitted: Admitted<'_>,
-        caller: &Caller,
-        method: &str,
-        from: &RouteMatch<'_>,
-        to: &RouteMatch<'_>,
-    ) -> Result<(), Denial> {
-        let mut steps = vec![(from, "GET"), (to, "PUT"), (to, method)];
-        steps.extend((method == "MOVE").then_some((from, "DELETE")));
-        steps.retain(|(on, method)| on.route.exposure_for(method, false) != Exposure::Public);
-        for step in steps.into_iter().map(|(on, method)| on.access_request(method)) {
-            let board = self.authenticator.board_for(caller, step.resource.board()).await?;
-            admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
-        }
-        Ok(())
+    /// Adds the request to its token's usage. What observe mode waived counts as if it had not.
+    fn count(&self, config: &Config, request: &Request<'_>, verdict: &Verdict<'_>) {
+        let Some(counter) = verdict.caller.as_ref().and_then(|caller| caller.usage.as_ref()) else {
+            return;
+        };
+        let used = match verdict.would_refuse.as_ref().or(verdict.decision.as_ref().err()) {
+            None => Use::Allowed(scopes_needed(config, verdict).unwrap_or_default()),
+            Some(Denial::RateLimited(status)) if status.budget != Some(BudgetKind::Anonymous) => {
+                Use::Limited
+            }
+            Some(Denial::BadCredential(_) | Denial::RateLimited(_)) => Use::Invalid,
+            Some(_) => Use::Refused,
+        };
+        self.usage.record(counter, &used, request.now, request.client);
     }
 }

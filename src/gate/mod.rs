@@ -5,6 +5,8 @@ mod anonymous;
 mod credentials;
 mod endpoint;
 mod evaluate;
+mod limits;
+mod needs;
 mod origin;
 mod request;
 mod verdict;

@@ -100,8 +100,16 @@ impl Parts {
                 .and_then(|admitted| admitted.authorize(&request, Some(&board)))
                 .is_ok()
         };
-        let (limiter, limit) = (&self.gate.limiter, &config.default_limit);
-        let spend = || limiter.spend(&budget, limit, Instant::now()).now_or_never().is_some();
+        let (limiter, limit) = (&self.gate.limiter, &config.rate_limit.default);
+        let spend = || {
+            limiter
+                .spend_one(
+                    crate::limit::Charge { budget: &budget, limit, kind: None },
+                    Instant::now(),
+                )
+                .now_or_never()
+                .is_some()
+        };
         run(&decide, &spend);
         Some(())
     }

@@ -1,4 +1,4 @@
-//! One caller's budget in this process. It uses GCRA, with one atomic per quota and no lock.
+//! One budget in this process. It uses GCRA, with one atomic per quota and no lock.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use arc_swap::{ArcSwap, Guard};
 
-use super::{Limit, Quota, RateLimitStatus};
+use super::{BudgetKind, Limit, Quota, RateLimitStatus};
 
 pub struct Budget {
     pub(super) key: Arc<str>,
@@ -33,14 +33,50 @@ struct Meter {
     overflow_interval: u64,
 }
 
+/// One of the budgets that a request spends from, with the limit that it has now.
+#[derive(Clone, Copy)]
+pub struct Charge<'a> {
+    pub budget: &'a Budget,
+    pub limit: &'a Limit,
+    pub kind: Option<BudgetKind>,
+}
+
+impl Charge<'_> {
+    pub(super) fn name(self, status: RateLimitStatus) -> RateLimitStatus {
+        RateLimitStatus { budget: self.kind, ..status }
+    }
+}
+
+/// Takes one request from every budget, or from none. `now` is in nanoseconds.
+///
+/// What an earlier budget gave is handed back if a later one refuses, so the budget that most
+/// callers share must come last.
+pub(super) fn spend<'a>(
+    mut charges: impl Iterator<Item = Charge<'a>>,
+    now: u64,
+) -> Option<RateLimitStatus> {
+    let first = charges.next()?;
+    let state = first.budget.state_for(first.limit, now);
+    let status = first.name(state.spend(now)?);
+    if status.is_refusal() {
+        let standing = |other: Charge<'_>| {
+            Some(other.name(other.budget.state_for(other.limit, now).refusal(now)?))
+        };
+        return RateLimitStatus::tightest([status].into_iter().chain(charges.filter_map(standing)));
+    }
+    match spend(charges, now) {
+        None => Some(status),
+        Some(later) if later.is_refusal() => {
+            state.hand_back(state.meters.len());
+            Some(later)
+        }
+        Some(later) => RateLimitStatus::tightest([status, later]),
+    }
+}
+
 impl Budget {
     pub(super) fn new(key: Arc<str>) -> Self {
         Self { key, state: ArcSwap::default() }
-    }
-
-    /// Takes one request from every quota, or from none. `now` is in nanoseconds.
-    pub(super) fn spend(&self, limit: &Limit, now: u64) -> Option<RateLimitStatus> {
-        self.state_for(limit, now).spend(now)
     }
 
     pub(super) fn set_limit(&self, limit: &Limit, now: u64) {
@@ -85,16 +121,28 @@ impl State {
             }
             taken += 1;
         }
-        let admitted = taken == self.meters.len();
-        if !admitted {
-            for (index, (quota, Meter { full_at, .. })) in self.quotas().enumerate() {
-                if index < taken {
-                    full_at.fetch_sub(quota.interval(), SeqCst);
-                }
-                until_full[index] = full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst));
-            }
+        if taken == self.meters.len() {
+            return RateLimitStatus::new(&self.limit, &until_full, true);
         }
-        RateLimitStatus::new(&self.limit, &until_full, admitted)
+        self.hand_back(taken);
+        self.refusal(arrived)
+    }
+
+    /// Undoes one request in the first `quotas` meters.
+    fn hand_back(&self, quotas: usize) {
+        for (quota, meter) in self.quotas().take(quotas) {
+            meter.full_at.fetch_sub(quota.interval(), SeqCst);
+        }
+    }
+
+    /// The status after a request that spent nothing.
+    fn refusal(&self, arrived: u64) -> Option<RateLimitStatus> {
+        let mut until_full = [0; Limit::MAX_QUOTAS];
+        for (nanos, meter) in until_full.iter_mut().zip(&self.meters) {
+            *nanos =
+                meter.full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst).max(arrived));
+        }
+        RateLimitStatus::new(&self.limit, &until_full, false)
     }
 
     /// Changing a limit must not refill the budget, so each new quota starts with the requests
@@ -136,6 +184,12 @@ mod tests {
     use super::*;
 
     const SECOND: u64 = 1_000_000_000;
+
+    impl Budget {
+        fn spend(&self, limit: &Limit, now: u64) -> Option<RateLimitStatus> {
+            spend([Charge { budget: self, limit, kind: None }].into_iter(), now)
+        }
+    }
 
     fn admitted(budget: &Budget, limit: &str, now: u64, tries: usize) -> usize {
         let limit = limit.parse().unwrap();
@@ -180,5 +234,24 @@ mod tests {
         assert_eq!(admitted(&budget, "2/2s", 0, 10), 0);
         assert_eq!(admitted(&budget, "2/2s", SECOND, 10), 1);
         assert_eq!(admitted(&budget, "100/100s", SECOND, 100), 1);
+    }
+
+    #[test]
+    fn a_request_spends_from_all_its_budgets_or_from_none() {
+        let (token, owner) = (Budget::new("token".into()), Budget::new("owner".into()));
+        let (five, two) = ("5/1h".parse().unwrap(), "2/1d".parse().unwrap());
+        let charges = [
+            Charge { budget: &token, limit: &five, kind: Some(BudgetKind::Credential) },
+            Charge { budget: &owner, limit: &two, kind: Some(BudgetKind::Owner) },
+        ];
+        let statuses = [(); 4].map(|()| spend(charges.into_iter(), 0).unwrap());
+        assert_eq!(
+            statuses.map(|it| (it.remaining, it.is_refusal())),
+            [(1, false), (0, false), (0, true), (0, true)]
+        );
+        assert_eq!(statuses.map(|it| it.budget), [Some(BudgetKind::Owner); 4]);
+        assert_eq!(admitted(&token, "5/1h", 0, 10), 3);
+        // Both are used up now, and the owner's has the longer wait.
+        assert_eq!(spend(charges.into_iter(), 0).unwrap().retry_after, Some(43_200));
     }
 }

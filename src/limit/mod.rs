@@ -1,30 +1,43 @@
-//! Rate limits by GCRA: exact, per caller, in memory or shared through Redis.
+//! Rate limits by GCRA: exact, in memory or shared through Redis.
 
 mod budget;
 mod quota;
+mod redis_link;
+mod redis_url;
 mod resolver;
 mod shared;
+mod status;
+mod strangers;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Instant;
 
-pub use budget::Budget;
+pub use budget::{Budget, Charge};
 use parking_lot::Mutex;
-pub use quota::{Limit, Quota, RateLimitStatus};
+pub use quota::{Limit, Quota};
+pub use redis_url::RedisUrl;
 pub use shared::SharedLimits;
+pub use status::{BudgetKind, RateLimitStatus};
+use strangers::Strangers;
 
 pub struct Limiter {
     epoch: Instant,
     /// This outlives the caches, so that an eviction refills no budget. A warm request never locks
-    /// it, because the cached caller holds its budget.
+    /// it, because the cached caller holds its budgets.
     budgets: Mutex<HashMap<Arc<str>, Arc<Budget>>>,
+    pub strangers: LazyLock<Strangers>,
     shared: Option<Arc<SharedLimits>>,
 }
 
 impl Limiter {
     pub fn new(shared: Option<Arc<SharedLimits>>) -> Self {
-        Self { epoch: Instant::now(), budgets: Mutex::default(), shared }
+        Self {
+            epoch: Instant::now(),
+            budgets: Mutex::default(),
+            strangers: LazyLock::new(Strangers::new),
+            shared,
+        }
     }
 
     pub fn budget(&self, key: Arc<str>) -> Arc<Budget> {
@@ -33,25 +46,30 @@ impl Limiter {
         Arc::clone(entry.or_insert_with_key(|key| Arc::new(Budget::new(Arc::clone(key)))))
     }
 
-    /// Spends one request. Returns `None` if the limit is off.
+    /// Spends one request from one budget. Returns `None` if the limit is off.
+    pub async fn spend_one(&self, charge: Charge<'_>, now: Instant) -> Option<RateLimitStatus> {
+        self.spend(&[Some(charge)], || Arc::clone(&charge.budget.key), now).await
+    }
+
+    /// Spends one request from all of these budgets, or from none. `group` is the same for all
+    /// budgets that are ever spent together, so that a cluster keeps them on one node.
     pub async fn spend(
         &self,
-        budget: &Budget,
-        limit: &Limit,
+        charges: &[Option<Charge<'_>>],
+        group: impl FnOnce() -> Arc<str>,
         now: Instant,
     ) -> Option<RateLimitStatus> {
-        if limit.quotas().is_empty() {
-            return None;
-        }
-        let Some(shared) = &self.shared else { return budget.spend(limit, self.nanos(now)) };
-        let status = Box::pin(shared.spend(&budget.key, limit)).await;
-        if status.is_some_and(|status| status.retry_after.is_some()) {
-            budget.set_limit(limit, self.nanos(now));
+        let (charges, now) = (charges.iter().flatten().copied().filter(is_on), self.nanos(now));
+        let Some(shared) = &self.shared else { return budget::spend(charges, now) };
+        let charges = Some(Vec::from_iter(charges)).filter(|charges| !charges.is_empty())?;
+        let status = Box::pin(shared.spend(&charges, group)).await;
+        if status.is_some_and(|status| status.is_refusal()) {
+            charges.iter().for_each(|charge| charge.budget.set_limit(charge.limit, now));
             return status;
         }
         // The request is also counted locally, so that losing Redis or its data refills no budget.
-        let local = budget.spend(limit, self.nanos(now));
-        local.filter(|local| local.retry_after.is_some()).or(status).or(local)
+        let local = budget::spend(charges.into_iter(), now);
+        local.filter(RateLimitStatus::is_refusal).or(status).or(local)
     }
 
     /// Forgets the budgets that are full and that no cached caller holds.
@@ -65,4 +83,8 @@ impl Limiter {
     fn nanos(&self, now: Instant) -> u64 {
         now.duration_since(self.epoch).as_nanos() as u64
     }
+}
+
+fn is_on(charge: &Charge<'_>) -> bool {
+    !charge.limit.is_off()
 }

@@ -1,4 +1,4 @@
-//! Rate limits as they are configured, and a budget's status under one.
+//! Rate limits as they are configured.
 
 use std::fmt;
 use std::str::FromStr;
@@ -66,6 +66,10 @@ impl Limit {
     pub fn quotas(&self) -> &[Quota] {
         &self.0
     }
+
+    pub fn is_off(&self) -> bool {
+        self.0.is_empty()
+    }
 }
 
 impl From<Quota> for Limit {
@@ -115,37 +119,6 @@ impl<'de> Deserialize<'de> for Limit {
 }
 
 string_type!(serialize_only: Limit, <String as utoipa::PartialSchema>::schema());
-
-/// The status of a budget's tightest quota after a request.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct RateLimitStatus {
-    pub quota: Quota,
-    pub remaining: u64,
-    /// Seconds until the budget is full, rounded up.
-    pub reset: u64,
-    /// If the request was refused, this is the seconds to wait, rounded up and never 0.
-    pub retry_after: Option<u64>,
-}
-
-impl RateLimitStatus {
-    /// `until_full` holds, for each quota, the nanoseconds until it is full.
-    pub(super) fn new(limit: &Limit, until_full: &[u64], admitted: bool) -> Option<Self> {
-        let seconds = |nanos: u64| nanos.div_ceil(1_000_000_000);
-        let statuses = limit.quotas().iter().zip(until_full).map(|(&quota, &nanos)| {
-            let wait = (nanos + quota.interval()).saturating_sub(quota.capacity());
-            let status = Self {
-                quota,
-                remaining: quota.capacity().saturating_sub(nanos) / quota.interval(),
-                reset: seconds(nanos),
-                retry_after: (!admitted).then(|| seconds(wait).max(1)),
-            };
-            (status, wait)
-        });
-        statuses
-            .min_by_key(|(status, wait)| (status.remaining, std::cmp::Reverse(*wait)))
-            .map(|(status, _)| status)
-    }
-}
 
 #[cfg(test)]
 mod tests {

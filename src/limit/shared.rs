@@ -5,31 +5,30 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::try_join_all;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, RedisError, RedisResult, Script};
+use redis::{RedisError, RedisResult};
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
+use super::redis_link::Link;
 use super::resolver::Resolver;
-use super::{Limit, RateLimitStatus};
+use super::{Charge, RateLimitStatus, RedisUrl};
 use crate::observe::METRICS;
-use crate::string_types::{Invalid, invalid};
+use crate::string_types::Invalid;
 
-/// A slower Redis counts as down: a limit is not worth holding every request for.
-const TIMEOUT: Duration = Duration::from_millis(250);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// Firewalls drop idle connections silently, and a probe finds that out before a request does.
 const PROBE_INTERVAL: Duration = Duration::from_secs(15);
-/// With this many random keys, a cluster almost surely reveals itself by redirecting one.
+/// Sentinels are asked this often whether the primary is still the same.
+const SENTINEL_INTERVAL: Duration = Duration::from_secs(3);
+/// So many random keys almost surely reach each node of a small cluster, and reveal a cluster that
+/// was named as one server.
 const PROBES: usize = 32;
 
 pub struct SharedLimits {
-    client: Client,
+    url: RedisUrl,
     resolver: Resolver,
-    script: Script,
     /// This is empty while Redis is down, so that requests do not each wait to find that out.
-    connection: ArcSwapOption<MultiplexedConnection>,
+    connection: ArcSwapOption<Link>,
     /// This is held while a closed connection is replaced, so that requests share the new one.
     replacing: Mutex<()>,
     disconnected: Notify,
@@ -45,34 +44,14 @@ enum Outage {
 
 impl SharedLimits {
     pub fn new(url: &str) -> Result<Self, Invalid> {
-        // The parser's own message could repeat the password.
-        let client = Client::open(url.trim())
-            .map_err(|_| invalid!("expected a URL such as redis://host:6379 or rediss://host"))?;
         Ok(Self {
-            client,
+            url: RedisUrl::parse(url)?.0,
             resolver: Resolver::default(),
-            script: Script::new(include_str!("spend.lua")),
             connection: ArcSwapOption::empty(),
             replacing: Mutex::default(),
             disconnected: Notify::new(),
             outage: parking_lot::Mutex::default(),
         })
-    }
-
-    /// Returns the parts of `url` that the Redis client ignores.
-    pub fn ignored_in(url: &str) -> Vec<String> {
-        let Some(url) = redis::parse_redis_url(url.trim()) else { return Vec::new() };
-        let known: &[&str] = match url.scheme().ends_with("unix") {
-            true => &["protocol", "db", "user", "pass"],
-            false => &["protocol"],
-        };
-        let unknown = url.query_pairs().filter(|(name, _)| !known.contains(&&**name));
-        let mut ignored =
-            Vec::from_iter(unknown.map(|(name, _)| format!("the parameter {name:?}")));
-        if url.fragment().is_some() && !matches!(url.scheme(), "rediss" | "valkeys") {
-            ignored.push("what follows the #".into());
-        }
-        ignored
     }
 
     /// Tries once now, then keeps the connection up in the background.
@@ -81,38 +60,64 @@ impl SharedLimits {
         let shared = Arc::clone(self);
         tokio::spawn(async move {
             loop {
-                if shared.connection.load().is_none() {
-                    shared.connect().await;
-                    sleep(RETRY_INTERVAL).await;
-                } else if timeout(PROBE_INTERVAL, shared.disconnected.notified()).await.is_err() {
-                    shared.call(|connection| shared.probe(connection)).await;
-                }
+                shared.keep_up().await;
             }
         });
     }
 
-    /// Returns `None` if Redis does not answer, and the caller then limits locally.
-    pub(super) async fn spend(&self, key: &str, limit: &Limit) -> Option<RateLimitStatus> {
-        let mut spend = self.script.key(format!("tollgate:budget:{key}"));
-        for quota in limit.quotas() {
-            spend.arg(quota.count).arg(quota.period.as_micros() as u64);
+    async fn keep_up(&self) {
+        let Some(link) = self.connection.load_full() else {
+            self.connect().await;
+            return sleep(RETRY_INTERVAL).await;
+        };
+        let interval =
+            if matches!(*link, Link::Primary(..)) { SENTINEL_INTERVAL } else { PROBE_INTERVAL };
+        if timeout(interval, self.disconnected.notified()).await.is_ok() {
+            return;
         }
-        let spend = &spend;
-        let invoke = |mut connection| async move { spend.invoke_async(&mut connection).await };
-        let reply: Vec<u64> = self.call(invoke).await.unwrap_or_default();
+        if link.is_superseded(&self.url).await {
+            return self.connect().await;
+        }
+        self.call(probe).await;
+    }
+
+    /// Returns `None` if Redis does not answer, and the caller then limits locally.
+    pub(super) async fn spend(
+        &self,
+        charges: &[Charge<'_>],
+        group: impl FnOnce() -> Arc<str>,
+    ) -> Option<RateLimitStatus> {
+        // A cluster places a key by the part in braces. Elsewhere the keys are those of every release.
+        let prefix = match self.url {
+            RedisUrl::Cluster(_) => format!("tollgate:{{{}}}:budget:", group()),
+            _ => "tollgate:budget:".into(),
+        };
+        let keys =
+            Vec::from_iter(charges.iter().map(|charge| [&*prefix, &*charge.budget.key].concat()));
+        let mut arguments = Vec::new();
+        for quotas in charges.iter().map(|charge| charge.limit.quotas()) {
+            arguments.push(quotas.len() as u64);
+            arguments.extend(
+                quotas.iter().flat_map(|quota| [quota.count, quota.period.as_micros() as u64]),
+            );
+        }
+        let reply = self.call(|link| link.run(&keys, &arguments)).await.unwrap_or_default();
         let Some((admitted, micros)) = reply.split_first() else {
             METRICS.redis_fallbacks.inc();
             return None;
         };
-        let until_full = Vec::from_iter(micros.iter().map(|micros| micros.saturating_mul(1000)));
-        RateLimitStatus::new(limit, &until_full, *admitted == 1)
+        let mut nanos = micros.iter().map(|micros| micros.saturating_mul(1000));
+        RateLimitStatus::tightest(charges.iter().filter_map(|charge| {
+            let until_full = Vec::from_iter(nanos.by_ref().take(charge.limit.quotas().len()));
+            Some(charge.name(RateLimitStatus::new(charge.limit, &until_full, *admitted == 1)?))
+        }))
     }
 
     /// Redis and its proxies close idle connections, which is no outage, so `command` gets a second
     /// try on a new one. At worst it runs twice, and a request counted twice admits nobody.
     async fn call<T, F: Future<Output = RedisResult<T>>>(
         &self,
-        command: impl Fn(MultiplexedConnection) -> F,
+        command: impl Fn(Link) -> F,
     ) -> Option<T> {
         let mut used = self.connection.load_full()?;
         let mut outcome = command((*used).clone()).await;
@@ -123,10 +128,7 @@ impl SharedLimits {
         outcome.inspect_err(|error| self.mark_down(&used, error)).ok()
     }
 
-    async fn replace(
-        &self,
-        closed: &Arc<MultiplexedConnection>,
-    ) -> Option<Arc<MultiplexedConnection>> {
+    async fn replace(&self, closed: &Arc<Link>) -> Option<Arc<Link>> {
         let _guard = self.replacing.lock().await;
         let current = self.connection.load_full()?;
         if !Arc::ptr_eq(&current, closed) {
@@ -139,7 +141,7 @@ impl SharedLimits {
     }
 
     /// A failure on a connection that has been replaced says nothing about the new one.
-    fn mark_down(&self, failed: &Arc<MultiplexedConnection>, error: &RedisError) {
+    fn mark_down(&self, failed: &Arc<Link>, error: &RedisError) {
         let before = self.connection.compare_and_swap(failed, None);
         if before.as_ref().is_some_and(|before| Arc::ptr_eq(before, failed)) {
             self.report(error);
@@ -147,19 +149,15 @@ impl SharedLimits {
         }
     }
 
-    async fn dial(&self) -> RedisResult<MultiplexedConnection> {
-        let settings = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT))
-            .set_dns_resolver(self.resolver.clone());
-        self.client.get_multiplexed_async_connection_with_config(&settings).await
+    async fn dial(&self) -> RedisResult<Link> {
+        Link::dial(&self.url, &self.resolver).await
     }
 
     async fn connect(&self) {
         let connected = async {
             let connection = self.dial().await?;
-            self.probe(connection.clone()).await?;
-            try_join_all((1..PROBES).map(|_| self.probe(connection.clone()))).await?;
+            probe(connection.clone()).await?;
+            try_join_all((1..PROBES).map(|_| probe(connection.clone()))).await?;
             Ok(connection)
         };
         match connected.await {
@@ -174,17 +172,12 @@ impl SharedLimits {
         }
     }
 
-    /// The probe really spends, because a replica or a full Redis refuses only the write.
-    async fn probe(&self, mut connection: MultiplexedConnection) -> RedisResult<Vec<u64>> {
-        let mut probe = self.script.key(format!("tollgate:probe:{:x}", rand::random::<u64>()));
-        probe.arg(1).arg(1000).invoke_async(&mut connection).await
-    }
-
     fn report(&self, error: &RedisError) {
         METRICS.set_redis_up(false);
         // A cluster has no database but 0, and says so when another is selected.
-        let is_cluster = matches!(error.code(), Some("MOVED" | "ASK" | "CLUSTERDOWN"))
-            || error.to_string().contains("cluster mode");
+        let is_cluster = matches!(self.url, RedisUrl::Server(_))
+            && (matches!(error.code(), Some("MOVED" | "ASK" | "CLUSTERDOWN"))
+                || error.to_string().contains("cluster mode"));
         let outage = if is_cluster { Outage::Cluster } else { Outage::Down };
         if self.outage.lock().replace(outage) == Some(outage) {
             return;
@@ -195,8 +188,13 @@ impl SharedLimits {
             }
             Outage::Cluster => tracing::error!(
                 %error,
-                "Redis Cluster is not supported: rate limits are per gateway until rate_limit.redis_url names a single Redis"
+                "this server is part of a Redis Cluster: rate limits are per gateway until rate_limit.redis_url starts with redis+cluster://"
             ),
         }
     }
+}
+
+/// The probe really spends, because a replica or a full Redis refuses only the write.
+async fn probe(link: Link) -> RedisResult<Vec<u64>> {
+    link.run(&[format!("tollgate:probe:{:x}", rand::random::<u64>())], &[1, 1, 1000]).await
 }

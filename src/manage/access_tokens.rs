@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Actor, ManageError, Manager};
 use crate::config::OAuth;
 use crate::directory::Status;
-use crate::oauth::{ErrorCode, OAuthError};
+use crate::oauth::{ErrorCode, OAuthError, may_exist};
 use crate::policy::ResourceUrl;
 use crate::time::Timestamp;
 use crate::token::{
@@ -94,6 +94,9 @@ impl Manager {
         refresh_token: &str,
     ) -> Result<Issued> {
         let (secret, grant) = self.open(GrantUse::Refresh, refresh_token, request).await?;
+if !may_exist(oauth, &grant.client_id) {
+return Err(ErrorCode::InvalidClient.because("the client is no longer in the configuration"));
+}
         if let Some(token) =
             self.advance(oauth, &grant, secret.generation, request.narrow(&grant.scopes)?).await?
         {

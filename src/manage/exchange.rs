@@ -65,6 +65,7 @@ impl Manager {
             expires_at: now.plus(terms.life),
             revoked_at: None,
             last_used_at: None,
+            last_used_from: None,
         };
         let jwt_id = trust.single_use.then(|| jwt_id(trust, &verified)).transpose()?;
         let mut transaction = self.store.write_aside().await?;

@@ -9,7 +9,7 @@ use super::{Actor, Field, ManageError, Manager, Result};
 use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
 use crate::policy::{Authority, Membership, Principal, ResourceUrl};
-use crate::store::{Db, Event, EventAction, EventSource, Page, Paging};
+use crate::store::{Db, Event, EventAction, EventSource, Page, Paging, USAGE_DAYS, UsageHistory};
 use crate::time::{DAY, Timestamp};
 use crate::token::{
     Author, Client, ClientSource, Grant, GrantSealer, GrantUse, Grantor, Kind, Scopes, Secret,
@@ -67,6 +67,7 @@ impl Manager {
             expires_at: now.plus(oauth.grant_life),
             revoked_at: None,
             last_used_at: None,
+            last_used_from: None,
         };
         transaction.insert_grants(std::slice::from_ref(&grant)).await?;
         if consent.client.source == ClientSource::Registered {
@@ -113,6 +114,12 @@ impl Manager {
 
     pub async fn grant(&self, actor: &Actor, id: &RecordId) -> Result<Grant> {
         find(&mut self.store.read().await?, actor, id).await
+    }
+
+    pub async fn grant_usage(&self, actor: &Actor, id: &RecordId) -> Result<UsageHistory> {
+        let mut db = self.store.read().await?;
+        find(&mut db, actor, id).await?;
+        Ok(db.usage(&[id], USAGE_DAYS).await?.remove(id).unwrap_or_default())
     }
 
     /// Returns the grant as it now stands. Revoking it again changes nothing.

@@ -154,6 +154,7 @@ impl Manager {
                 expires_at: key.expires_at,
                 revoked_at: None,
                 last_used_at: None,
+                last_used_from: None,
             };
             let hash_by = |other: &ImportFormat| other.hash_of(key.secret.as_ref()?.expose());
             let others = self.config.imports.iter().filter(|it| it.name != format.name);

@@ -143,6 +143,7 @@ impl Manager {
             .map_err(|error| field.refused(error))?;
         add_user_if_new(transaction, &actor).await?;
         use_form_once(transaction, &actor, mint.once, now).await?;
+        self.check_cap(transaction, &actor, &mint.collection, now).await?;
         let id = RecordId::generate();
         let mut token = Token {
             owner: self.owner(transaction, &actor, mint.collection, mint.boards).await?,
@@ -162,11 +163,39 @@ impl Manager {
             expires_at,
             revoked_at: None,
             last_used_at: None,
+            last_used_from: None,
         };
         if let Some(parent) = actor.delegate() {
             restrict_to_parent(&mut token, parent)?;
         }
         Ok(token)
+    }
+
+    /// `tokens.max_per_owner`. A service token counts toward the person from whom it stems.
+    async fn check_cap(
+        &self,
+        transaction: &mut Transaction,
+        actor: &Actor,
+        collection: &TokenCollection,
+        now: Timestamp,
+    ) -> Result<()> {
+        let Some((max, principal)) = self.config.max_tokens_per_owner.zip(actor.principal()) else {
+            return Ok(());
+        };
+        let owner = match collection {
+            TokenCollection::Services => {
+                principal.owner().and_then(|(_, user)| user.parse().ok()).map(TokenCollection::User)
+            }
+            other => Some(other.clone()),
+        };
+        match owner {
+            Some(owner) if transaction.count_active_tokens(&owner, now).await? >= max.into() => {
+                Err(ManageError::Conflict(format!(
+                    "One owner may have at most {max} active tokens; revoke one first"
+                )))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn with_secret(&self, token: Token) -> Minted {
@@ -226,7 +255,7 @@ impl Manager {
             TokenCollection::Organization(id) => {
                 if transaction.organization(&id).await?.is_none() {
                     may_add("organization", id.as_str())?;
-                    let organization = Organization { id: id.clone(), name: None };
+                    let organization = Organization::with_defaults(id.clone());
                     transaction.put_organizations(&[&organization]).await?;
                 }
                 let boards = boards

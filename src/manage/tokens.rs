@@ -9,7 +9,7 @@ use crate::directory::RecordId;
 use crate::policy::{Authority, RequestedScopes};
 use crate::store::{
     Action, AnyEvent, AuditEvent, Db, Page, Paging, StoreError, TokenCollection, TokenFilter,
-    Transaction,
+    Transaction, USAGE_DAYS, UsageHistory,
 };
 use crate::time::Timestamp;
 use crate::token::{Author, Owner, State, Token};
@@ -37,6 +37,19 @@ impl Manager {
         let mut db = self.store.read().await?;
         self.authority(&mut db, actor, collection, operation).await?;
         find(&mut db, actor, Some(collection), id).await
+    }
+
+    /// For whoever may list the token.
+    pub async fn token_usage(
+        &self,
+        actor: &Actor,
+        collection: Option<&TokenCollection>,
+        id: &RecordId,
+    ) -> Result<UsageHistory> {
+        let mut db = self.store.read().await?;
+        self.authority_over(&mut db, actor, collection, Operation::List).await?;
+        find(&mut db, actor, collection, id).await?;
+        Ok(db.usage(&[id], USAGE_DAYS).await?.remove(id).unwrap_or_default())
     }
 
     pub async fn audit(
@@ -81,7 +94,11 @@ impl Manager {
         let revoked = transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
         record_revoked(&mut transaction, &revoked, &author, now).await?;
         transaction.commit_everywhere().await?;
-        Ok(revoked.into_iter().find(|token| token.id == *id).unwrap_or(before))
+        let last_used_from = before.last_used_from;
+        Ok(Token {
+            last_used_from,
+            ..revoked.into_iter().find(|token| token.id == *id).unwrap_or(before)
+        })
     }
 
     pub async fn rotate(
@@ -112,6 +129,7 @@ impl Manager {
             modified: None,
             expires_at,
             last_used_at: None,
+            last_used_from: None,
             ..old.clone()
         };
         let minted = self.with_secret(new);

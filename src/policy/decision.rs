@@ -70,7 +70,7 @@ impl<'a> Admitted<'a> {
         // A board that was added only by minting a token has no known organization. That must not
         // lock its users out, but the token has no user for the app to check, so it is refused.
         let organization_is_known =
-            board.is_some_and(|board| !board.implied || self.principal.is_pinned());
+            self.principal.is_pinned() || board.is_some_and(|board| !board.implied);
         if organization_is_known && requested.is_some() && requested != actual {
             let why = "the directory does not list the board in that organization";
             return Err(Denial::OutOfReach(why));

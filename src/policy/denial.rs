@@ -47,7 +47,7 @@ pub enum Denial {
     Suspended,
     #[error("the account is inactive")]
     Inactive,
-    #[error("the rate limit of {} is used up", .0.quota)]
+    #[error("the {}rate limit of {} is used up", .0.budget.map(|kind| format!("{kind} ")).unwrap_or_default(), .0.quota)]
     RateLimited(RateLimitStatus),
     #[error("no route matches")]
     NoRoute,

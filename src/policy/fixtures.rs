@@ -53,6 +53,7 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
         expires_at: None,
         revoked_at: None,
         last_used_at: None,
+        last_used_from: None,
     }
 }
 
@@ -61,12 +62,20 @@ pub fn board_token(board: &str, scopes: &str) -> Principal {
         token: token(Owner::Board(board.parse().unwrap()), scopes),
         account: None,
         delegation: None,
+        maker: None,
+        plan: None,
     }
 }
 
 pub fn personal_token(account: Account, scopes: &str) -> Principal {
     let token = token(Owner::User(account.user.id.clone()), scopes);
-    Principal::Token { token, account: Some(account.into()), delegation: None }
+    Principal::Token {
+        token,
+        account: Some(account.into()),
+        delegation: None,
+        maker: None,
+        plan: None,
+    }
 }
 
 /// Decides a request such as `GET /me` to [`boards_app`]. `board` is the one that it names.

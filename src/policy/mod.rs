@@ -24,7 +24,7 @@ mod rules;
 mod target;
 mod tree;
 
-pub use decision::{Admitted, Pass, admit, could_hold};
+pub use decision::{Pass, admit, could_hold};
 pub use denial::{Check, Denial};
 pub use embedding::{check_embed_creator, may_embed};
 pub use grant::{Authority, GrantError, RequestedScopes};

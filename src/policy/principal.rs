@@ -1,7 +1,8 @@
 //! The identity behind a credential, with every record that is needed to authorize it.
 
 use super::{Delegation, Denial};
-use crate::directory::{Account, Board, BoardId, RecordId, UserId};
+use crate::directory::{Account, Board, BoardId, RecordId, RecordKind, UserId};
+use crate::limit::Limit;
 use crate::time::Timestamp;
 use crate::token::{EmbedSession, Owner, State, Token};
 
@@ -14,6 +15,10 @@ pub enum Principal {
         token: Token,
         account: Option<Box<Account>>,
         delegation: Option<Box<Delegation>>,
+        /// For a service token, the person from whom it stems.
+        maker: Option<UserId>,
+        /// The plan of the owner that it counts toward, unless that is in `account`.
+        plan: Option<Limit>,
     },
     /// A JWT or a sign-in. `sign_in` is the id of one that the store keeps.
     Person {
@@ -118,6 +123,29 @@ impl Principal {
             // A record's id has no colon, so no user's id can collide with one.
             Self::Person { account, .. } => format!("user:{}", account.user.id).into(),
             Self::Embed(embedded) => embedded.session.id.clone().into(),
+        }
+    }
+
+    /// The user, board or organization toward whose budget it counts.
+    pub fn owner(&self) -> Option<(RecordKind, &str)> {
+        match self {
+            Self::Person { account, .. } => Some((RecordKind::User, account.user.id.as_str())),
+            Self::Embed(embedded) => embedded.creator.owner(),
+            Self::Token { token, maker, .. } => token
+                .owner
+                .record()
+                .or(maker.as_ref().map(|user| (RecordKind::User, user.as_str()))),
+        }
+    }
+
+    /// The rate limit that the directory gives to [`Self::owner`].
+    pub fn plan(&self) -> Option<&Limit> {
+        match self {
+            Self::Person { account, .. } | Self::Token { account: Some(account), .. } => {
+                account.user.rate_limit.as_ref()
+            }
+            Self::Token { plan, .. } => plan.as_ref(),
+            Self::Embed(embedded) => embedded.creator.plan(),
         }
     }
 

@@ -1,8 +1,10 @@
 //! A route: which requests it matches, and which scopes it requires.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::{Mount, PathPattern};
+use crate::limit::Limit;
 use crate::string_types::words;
 use crate::token::Scope;
 
@@ -60,6 +62,10 @@ pub type RequiredScopes = Vec<Scope>;
 pub struct Route {
     pub path: PathPattern,
     pub host: Option<String>,
+    /// The host, if any, and the path. Tables, logs, metrics and budgets name the route by this.
+    pub label: Arc<str>,
+    /// For each credential on this route.
+    pub limit: Limit,
     pub exposure: Exposure,
     /// The methods for which a route that is otherwise protected is public.
     pub public_methods: Vec<String>,
@@ -119,11 +125,6 @@ impl Tool {
 impl Route {
     pub fn kind(&self) -> RouteKind {
         RouteKind::of(!self.board_at.is_empty(), self.organization_at.is_some())
-    }
-
-    /// Returns the host, if any, and the path. Tables, logs and metrics name the route by this.
-    pub fn label(&self) -> String {
-        format!("{}{}", self.host.as_deref().unwrap_or_default(), self.path)
     }
 
     /// The pattern of the paths that the app gets.

@@ -141,7 +141,9 @@ mod tests {
     fn find(host: &str, path: &str) -> String {
         let config = config(ROUTES);
         match Target::parse(path.as_bytes()).and_then(|target| config.router.find(host, &target)) {
-            Ok(Some(found)) => format!("{} {}", found.route.label(), found.board().unwrap_or("-")),
+            Ok(Some(found)) => {
+                format!("{} {}", found.route.label, found.board().unwrap_or("-"))
+            }
             Ok(None) => "no route".into(),
             Err(_) => "refused".into(),
         }

@@ -8,7 +8,7 @@ use super::respond::Responder;
 use super::watch;
 use crate::authn::Carrier;
 use crate::endpoints::{ApiContext, Problem, Reply, Routers, START_PATH, admin};
-use crate::gate::{Access, Destination, EndpointMatch, ErrorFormat, Verdict};
+use crate::gate::{Access, CredentialRule, Destination, EndpointMatch, ErrorFormat, Verdict};
 use crate::observe::Outcome;
 use crate::policy::{Denial, Route};
 use crate::transport::Downstream;
@@ -20,8 +20,11 @@ pub async fn call_endpoint(
     client: &mut Downstream<'_>,
 ) -> Result<Outcome, Failure> {
     let (gateway, errors) = (exchange.gateway, to.endpoint.errors);
+    // A page that needs no credential does not look at the verdict.
+    let shows_refusals =
+        errors == ErrorFormat::Page && to.endpoint.credential != CredentialRule::None;
     let refuse_unless_shown = |verdict: &Verdict<'_>| match &verdict.decision {
-        Err(denial) if errors != ErrorFormat::Page => Err(problem(errors, denial.clone())),
+        Err(denial) if !shows_refusals => Err(problem(errors, denial.clone())),
         _ => Ok(()),
     };
     refuse_unless_shown(verdict)?;

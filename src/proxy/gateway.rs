@@ -44,7 +44,8 @@ impl Snapshot {
         let threads = config.server.threads;
         let pools = config.upstreams.iter().map(|to| UpstreamPool::start(to, threads, &earlier));
         let pools = futures_util::future::join_all(pools).await;
-        let counters = config.router.routes().iter().map(|route| RouteCounters::new(route.label()));
+        let counters =
+            config.router.routes().iter().map(|route| RouteCounters::new(route.label.to_string()));
         let mapped = config.upstreams.iter().flat_map(|upstream| &upstream.headers);
         let mapped_headers = mapped.map(|(name, _)| canonical(name.as_str()).into()).collect();
         Self { counters: counters.collect(), pools, mapped_headers, manager }

@@ -124,9 +124,9 @@ impl<'a> Responder<'a> {
     pub fn decorate(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
         let config = self.exchange.config();
         let rate_limit = self.verdict.and_then(|verdict| verdict.rate_limit);
-        let rate_limit = rate_limit.filter(|_| config.limit_headers != LimitHeaders::Off);
+        let rate_limit = rate_limit.filter(|_| config.rate_limit.headers != LimitHeaders::Off);
         // Ours take the place of the app's own.
-        let is_ours = |name: &&HeaderName| match (name.as_str(), config.limit_headers) {
+        let is_ours = |name: &&HeaderName| match (name.as_str(), config.rate_limit.headers) {
             (
                 "x-ratelimit-limit" | "x-ratelimit-remaining" | "x-ratelimit-reset",
                 LimitHeaders::XRateLimit,
@@ -140,7 +140,7 @@ impl<'a> Responder<'a> {
         let mut extra = ExtraHeaders::with_capacity(192);
         extra.add("X-Request-Id", &self.exchange.id);
         if let Some(status) = rate_limit {
-            add_limit_headers(&mut extra, config.limit_headers, status);
+            add_limit_headers(&mut extra, config.rate_limit.headers, status);
         }
         let is_open = || {
             self.verdict
@@ -172,7 +172,7 @@ pub fn error_response(problem: &Problem, request_id: &str) -> Response<Bytes> {
 }
 
 fn add_limit_headers(extra: &mut ExtraHeaders, style: LimitHeaders, status: RateLimitStatus) {
-    let RateLimitStatus { quota, remaining, reset, retry_after } = status;
+    let RateLimitStatus { quota, remaining, reset, retry_after, .. } = status;
     if style == LimitHeaders::Ietf {
         let window = quota.period.as_millis().div_ceil(1000);
         extra.add("RateLimit-Policy", format!("\"default\";q={};w={window}", quota.count));

@@ -12,7 +12,7 @@ use crate::sync::keep_in_sync;
 use crate::time::Timestamp;
 use crate::usage::Flushed;
 
-/// `lastUsedAt` is promised within 10 s, which leaves 3 s for the write.
+/// Usage is promised within 10 s, which leaves 3 s for the write.
 const FLUSH_EVERY: Duration = Duration::from_secs(7);
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
@@ -23,7 +23,7 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             turns.tick().await;
-            note("recording last use", gateway.gate.usage.flush().await.map(drop));
+            note("recording usage", gateway.gate.usage.flush().await.map(drop));
             gateway.gate.limiter.sweep();
         }
     };
@@ -51,16 +51,17 @@ pub async fn run(gateway: &Gateway) -> Infallible {
     }
 }
 
-/// At shutdown: also waits a little for rows that another gateway is writing.
-pub async fn flush_last_uses(gateway: &Gateway) {
+/// At shutdown there is no next turn, so this one goes on trying for a while.
+pub async fn flush_usage(gateway: &Gateway) {
     let flush = async {
-        while let Flushed::Some = gateway.gate.usage.flush().await? {
-            sleep(Duration::from_millis(20)).await;
+        while !matches!(gateway.gate.usage.flush().await, Ok(Flushed::All)) {
+            sleep(Duration::from_millis(50)).await;
         }
-        Ok(())
     };
-    let flushed = timeout(Duration::from_secs(5), flush).await;
-    note("recording last use", flushed.unwrap_or(Err(StoreError::Timeout)));
+    note(
+        "recording usage",
+        timeout(Duration::from_secs(5), flush).await.map_err(|_| StoreError::Timeout),
+    );
 }
 
 async fn warn_of_missing_keys(Manager { store, keyring, .. }: &Manager) -> Result<(), StoreError> {

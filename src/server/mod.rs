@@ -75,7 +75,8 @@ impl Listeners {
         let Self { main, admin, mut stop, hangup } = self;
         // Each stream takes two descriptors, and the usual soft limit is 1024.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
-        let redis = manager.config.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
+        let redis =
+            manager.config.rate_limit.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
         let shared = redis.transpose()?.map(Arc::new);
         if let Some(shared) = &shared {
             shared.start().await;
@@ -118,7 +119,7 @@ impl Listeners {
         let lease = &gateway.gate.authenticator.lease;
         if lease.age().is_some() {
             lease.give_up().await;
-            background::flush_last_uses(&gateway).await;
+            background::flush_usage(&gateway).await;
         }
         let _ =
             timeout(Duration::from_secs(2), probes.drain(admin, ListenerKind::Admin, &proxy)).await;

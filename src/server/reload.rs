@@ -72,7 +72,7 @@ async fn reload(
     keep("server.admin_listen", &mut new.server.admin_listen, &old.server.admin_listen);
     keep("server.threads", &mut new.server.threads, &old.server.threads);
     keep("[store]", &mut new.store, &old.store);
-    keep("rate_limit.redis_url", &mut new.redis_url, &old.redis_url);
+    keep("rate_limit.redis_url", &mut new.rate_limit.redis_url, &old.rate_limit.redis_url);
     new.server.keep_tls_sessions(&old.server);
     new.upstreams.iter_mut().for_each(|upstream| upstream.keep_tls_sessions(&old.upstreams));
     new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -7,7 +7,7 @@ use sqlx::postgres::{PgListener, PgPoolOptions};
 
 use super::sql::sql;
 use super::{Db, Result, Store, StoreError};
-use crate::directory::{BoardId, RecordId, UserId};
+use crate::directory::{BoardId, RecordId, RecordKind, UserId};
 
 /// A record that a cache may hold an stale copy of.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -18,6 +18,8 @@ pub enum ChangedRecord {
     Board(BoardId),
     /// A token, an embed session or a sign-in.
     Credential(RecordId),
+    /// An owner's rate limit.
+    Plan(RecordKind, String),
     /// The set of them has grown.
     ImportedKeys,
     Everything,

@@ -2,11 +2,20 @@
 
 use super::sql::{Row, sql};
 use super::{ChangedRecord, Db, Result, Transaction};
-use crate::directory::{Board, BoardId, Organization, OrganizationId, Status, User, UserId};
+use crate::directory::{
+    Board, BoardId, Organization, OrganizationId, RecordKind, Status, User, UserId,
+};
 
 /// The columns of `u` that [`user`] reads, named so that they can stand beside a token's.
 pub(super) const USER_COLUMNS: &str =
-    "u.id AS user_id, u.email, u.name AS user_name, u.status, u.role AS user_role, u.deleted";
+    "u.id AS user_id, u.email, u.name AS user_name, u.status, u.role AS user_role, u.deleted,
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'user' AND p.id = u.id) AS user_plan";
+pub(super) const SELECT_ORGANIZATIONS: &str = "SELECT o.*,
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'organization' AND p.id = o.id) AS plan
+    FROM tollgate_organizations o";
+pub(super) const SELECT_BOARDS: &str = "SELECT b.*,
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'board' AND p.id = b.id) AS plan
+    FROM tollgate_boards b";
 
 pub(super) fn user(row: &Row) -> Result<User> {
     Ok(User {
@@ -15,11 +24,16 @@ pub(super) fn user(row: &Row) -> Result<User> {
         name: row.get("user_name")?,
         status: row.parse("status")?,
         role: row.parse("user_role")?,
+        rate_limit: row.maybe("user_plan")?,
     })
 }
 
 pub(super) fn organization(row: &Row) -> Result<Organization> {
-    Ok(Organization { id: row.parse("id")?, name: row.get("name")? })
+    Ok(Organization {
+        id: row.parse("id")?,
+        name: row.get("name")?,
+        rate_limit: row.maybe("plan")?,
+    })
 }
 
 pub(super) fn board(row: &Row) -> Result<Board> {
@@ -29,6 +43,7 @@ pub(super) fn board(row: &Row) -> Result<Board> {
         organization: row.maybe("organization_id")?,
         visibility: row.parse("visibility")?,
         billing: row.parse("billing")?,
+        rate_limit: row.maybe("plan")?,
         implied: row.flag("implied")?,
     })
 }
@@ -48,12 +63,12 @@ impl Db {
     }
 
     pub async fn organizations(&mut self, ids: &[&OrganizationId]) -> Result<Vec<Organization>> {
-        let select = sql!("SELECT * FROM tollgate_organizations WHERE id IN ");
+        let select = sql!(SELECT_ORGANIZATIONS).then(" WHERE id IN ");
         self.each_in(select, ids, "", organization).await
     }
 
     pub async fn boards(&mut self, ids: &[&BoardId]) -> Result<Vec<Board>> {
-        self.each_in(sql!("SELECT * FROM tollgate_boards WHERE id IN "), ids, "", board).await
+        self.each_in(sql!(SELECT_BOARDS).then(" WHERE id IN "), ids, "", board).await
     }
 
     pub async fn organization(&mut self, id: &OrganizationId) -> Result<Option<Organization>> {
@@ -65,18 +80,18 @@ impl Db {
     }
 
     pub async fn boards_in(&mut self, id: &OrganizationId, max: i64) -> Result<Vec<Board>> {
-        let select = "SELECT * FROM tollgate_boards WHERE organization_id = ? ORDER BY id LIMIT ?";
-        self.each(sql!(select, id, max), board).await
+        let select = sql!(SELECT_BOARDS).then(" WHERE organization_id = ? ORDER BY id LIMIT ?");
+        self.each(select.bind(id).bind(max), board).await
     }
 
     /// The boards that a user is a member of, directly or through an organization.
     pub async fn boards_of(&mut self, id: &UserId, max: i64) -> Result<Vec<Board>> {
-        let select = "SELECT b.* FROM tollgate_members m JOIN tollgate_boards b ON b.id = m.group_id
-                WHERE m.user_id = ? AND m.group_kind = 'board'
-            UNION SELECT b.* FROM tollgate_members m JOIN tollgate_boards b ON b.organization_id = m.group_id
-                WHERE m.user_id = ? AND m.group_kind = 'organization'
-            ORDER BY 1 LIMIT ?";
-        self.each(sql!(select, id, id, max), board).await
+        let theirs = " WHERE b.id IN (
+            SELECT group_id FROM tollgate_members WHERE user_id = ? AND group_kind = 'board'
+            UNION SELECT c.id FROM tollgate_members m JOIN tollgate_boards c ON c.organization_id = m.group_id
+                WHERE m.user_id = ? AND m.group_kind = 'organization')
+            ORDER BY b.id LIMIT ?";
+        self.each(sql!(SELECT_BOARDS).join(sql!(theirs, id, id, max)), board).await
     }
 
     pub async fn all_ids(&mut self) -> Result<(Vec<UserId>, Vec<OrganizationId>, Vec<BoardId>)> {
@@ -106,7 +121,12 @@ impl Transaction {
 
     async fn upsert_users(&mut self, users: &[&User], deleted: bool) -> Result<()> {
         users.iter().for_each(|user| self.touch(ChangedRecord::User(user.id.clone())));
-        let rows = users.iter().map(|User { id, email, name, status, role }| {
+        self.put_plans(
+            RecordKind::User,
+            users.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+        )
+        .await?;
+        let rows = users.iter().map(|User { id, email, name, status, role, .. }| {
             let (email, name) = (email.as_ref().into(), name.as_ref().into());
             [id.into(), email, name, status.into(), role.into(), deleted.into()]
         });
@@ -117,6 +137,11 @@ impl Transaction {
     }
 
     pub async fn put_organizations(&mut self, organizations: &[&Organization]) -> Result<()> {
+        self.put_plans(
+            RecordKind::Organization,
+            organizations.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+        )
+        .await?;
         let rows = organizations.iter().map(|it| [(&it.id).into(), it.name.as_ref().into()]);
         let insert = "INSERT INTO tollgate_organizations (id, name) VALUES ";
         let update = " ON CONFLICT (id) DO UPDATE SET name = excluded.name";
@@ -125,12 +150,18 @@ impl Transaction {
 
     pub async fn put_boards(&mut self, boards: &[&Board]) -> Result<()> {
         boards.iter().for_each(|board| self.touch(ChangedRecord::Board(board.id.clone())));
-        let rows =
-            boards.iter().map(|Board { id, name, organization, visibility, billing, implied }| {
+        self.put_plans(
+            RecordKind::Board,
+            boards.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+        )
+        .await?;
+        let rows = boards.iter().map(
+            |Board { id, name, organization, visibility, billing, implied, .. }| {
                 let (name, organization) = (name.as_ref().into(), organization.as_ref().into());
                 let (visibility, billing) = (visibility.into(), billing.into());
                 [id.into(), name, organization, visibility, billing, (*implied).into()]
-            });
+            },
+        );
         let insert = "INSERT INTO tollgate_boards (id, name, organization_id, visibility, billing, implied) VALUES ";
         let update = " ON CONFLICT (id) DO UPDATE SET name = excluded.name, organization_id = excluded.organization_id,
             visibility = excluded.visibility, billing = excluded.billing, implied = excluded.implied";
@@ -144,11 +175,13 @@ impl Transaction {
         for board in released.await? {
             self.touch(ChangedRecord::Board(board));
         }
+        self.delete_plans(RecordKind::Organization, ids).await?;
         self.run_in(sql!("DELETE FROM tollgate_organizations WHERE id IN "), ids).await
     }
 
     pub async fn delete_boards(&mut self, ids: &[BoardId]) -> Result<()> {
         ids.iter().for_each(|id| self.touch(ChangedRecord::Board(id.clone())));
+        self.delete_plans(RecordKind::Board, ids).await?;
         self.run_in(sql!("DELETE FROM tollgate_boards WHERE id IN "), ids).await
     }
 }

@@ -1,14 +1,18 @@
 //! OAuth grants and their access tokens.
 
 use super::sql::{Row, Sql, Value, json, sql};
+use super::usage::LAST_USED_FROM;
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
-use crate::directory::{BoardId, RecordId, UserId};
+use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::{DAY, Timestamp};
 use crate::token::{AccessToken, Digest, Grant, Grantor, Owner};
 
 /// The migration says why a grant has rows among the embed sessions.
-const SELECT: &str = "SELECT t.*, (SELECT MIN(revoked_at) FROM tollgate_embed_sessions
-    WHERE maker_token_id = t.id) AS orphaned_at FROM tollgate_grants t WHERE ";
+fn select() -> Sql {
+    let rest = ", (SELECT MIN(revoked_at) FROM tollgate_embed_sessions WHERE maker_token_id = t.id) AS orphaned_at
+        FROM tollgate_grants t WHERE ";
+    sql!("SELECT t.*, ").then(LAST_USED_FROM).then(rest)
+}
 
 fn grant(row: &Row) -> Result<Grant> {
     let boards: Option<Vec<BoardId>> = row.json("board_ids")?;
@@ -41,6 +45,7 @@ fn grant(row: &Row) -> Result<Grant> {
         expires_at: row.time("expires_at")?,
         revoked_at: row.maybe_time("revoked_at")?.or(row.maybe_time("orphaned_at")?),
         last_used_at: row.maybe_time("last_used_at")?,
+        last_used_from: row.maybe("last_used_from")?,
     })
 }
 
@@ -55,12 +60,12 @@ fn delete_at(grant: &Grant, generation: u32) -> Timestamp {
 
 impl Db {
     pub async fn grant(&mut self, id: &RecordId) -> Result<Option<Grant>> {
-        Ok(self.each(sql!(SELECT).then("t.id = ?").bind(id), grant).await?.pop())
+        Ok(self.each(select().then("t.id = ?").bind(id), grant).await?.pop())
     }
 
     /// Those of people whose code was redeemed.
     pub async fn grants(&mut self, user: Option<&UserId>, paging: &Paging) -> Result<Page<Grant>> {
-        let select = sql!(SELECT).then("t.user_id IS NOT NULL AND t.generation > 0");
+        let select = select().then("t.user_id IS NOT NULL AND t.generation > 0");
         self.page(select.when(" AND t.user_id = ?", user), paging, grant).await
     }
 
@@ -169,7 +174,16 @@ impl Transaction {
         Ok(is_new)
     }
 
-    /// Returns false if it was spent before.
+    /// For organizations that are being deleted. A board's workloads fall with its embed sessions.
+pub async fn revoke_workloads_of(&mut self, organizations: &[OrganizationId], now: Timestamp) -> Result<()> {
+let update = sql!("UPDATE tollgate_grants SET revoked_at = ? WHERE revoked_at IS NULL AND organization_id IN ", now);
+for id in self.each_in(update, organizations, " RETURNING id", |row| row.parse("id")).await? {
+self.touch(ChangedRecord::Credential(id));
+}
+Ok(())
+}
+
+/// Returns false if it was spent before.
     pub async fn spend_jwt(&mut self, digest: Digest, expires_at: Timestamp) -> Result<bool> {
         let insert = "INSERT INTO tollgate_spent_jwts (digest, expires_at) VALUES (?, ?) ON CONFLICT DO NOTHING RETURNING expires_at";
         Ok(!self.all(sql!(insert, digest, expires_at)).await?.is_empty())

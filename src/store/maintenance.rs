@@ -1,10 +1,10 @@
-//! Bookkeeping that invalidates no cache: master keys, last use and pruning.
+//! Bookkeeping that invalidates no cache: master keys and pruning.
 
 use std::time::Duration;
 
-use super::sql::{BATCH, sql};
+use super::sql::sql;
 use super::{Db, Result, Transaction};
-use crate::directory::RecordId;
+
 use crate::time::{DAY, Timestamp};
 
 /// A gateway that was away for longer starts with an empty cache.
@@ -27,29 +27,6 @@ impl Db {
         Ok(!self.all(sql!(select, fingerprint, now)).await?.is_empty())
     }
 
-    /// Returns the ids to try again. It skips a row that another process holds, so that two gateways
-    /// with the same tokens cannot deadlock with each other or with a revocation.
-    pub async fn record_uses(&mut self, uses: &[(RecordId, Timestamp)]) -> Result<Vec<RecordId>> {
-        const ON_POSTGRES: &str = "),
-            held AS (SELECT used.* FROM used JOIN tollgate_tokens t ON t.id = token_id
-                FOR UPDATE OF t SKIP LOCKED),
-            written AS (UPDATE tollgate_tokens SET last_used_at = GREATEST(last_used_at, at)
-                FROM held WHERE id = token_id)
-            SELECT id FROM tollgate_tokens
-            WHERE id IN (SELECT token_id FROM used EXCEPT SELECT token_id FROM held)";
-        const ON_SQLITE: &str = ")
-            UPDATE tollgate_tokens SET last_used_at = MAX(COALESCE(last_used_at, 0), at)
-            FROM used WHERE id = token_id";
-        let rest = if self.store.is_postgres() { ON_POSTGRES } else { ON_SQLITE };
-        let mut busy = Vec::new();
-        for batch in uses.chunks(BATCH) {
-            let rows = batch.iter().map(|(id, at)| [id.into(), (*at).into()]);
-            let update = sql!("WITH used (token_id, at) AS (VALUES ").rows(rows).then(rest);
-            busy.extend(self.each(update.idempotent(), |row| row.parse::<RecordId>("id")).await?);
-        }
-        Ok(busy)
-    }
-
     pub async fn prune(&mut self, now: Timestamp) -> Result<()> {
         // By revision, so that no gap is left: each entry's time is from its own writer's clock.
         let changes = "DELETE FROM tollgate_changes
@@ -59,6 +36,7 @@ impl Db {
         self.run(sql!("DELETE FROM tollgate_tickets WHERE expires_at < ?", now).idempotent())
             .await?;
         self.prune_grants(now).await?;
+        self.prune_usage().await?;
         // Bounded, so that a backlog is worked off over several rounds.
         let sessions = "DELETE FROM tollgate_embed_sessions WHERE id IN
             (SELECT id FROM tollgate_embed_sessions WHERE expires_at < ? LIMIT 50000)";

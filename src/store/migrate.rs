@@ -14,11 +14,12 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_format_1.sql"
 
 /// Tables that earlier releases can ignore. They are counted apart from the format, because a
 /// release exits on a format that it does not know, and a fleet upgrades one gateway at a time.
-const ADDITIONS: [&str; 4] = [
+const ADDITIONS: [&str; 5] = [
     include_str!("../../migrations/additions/0001_events.sql"),
     include_str!("../../migrations/additions/0002_sync.sql"),
     include_str!("../../migrations/additions/0003_imported_keys.sql"),
     include_str!("../../migrations/additions/0004_oauth.sql"),
+    include_str!("../../migrations/additions/0005_limits_and_usage.sql"),
 ];
 
 impl Store {

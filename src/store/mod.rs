@@ -14,6 +14,7 @@ mod members;
 mod migrate;
 mod oauth_clients;
 mod page;
+mod plans;
 mod pool;
 mod postgres;
 mod postgres_url;
@@ -24,6 +25,7 @@ mod sync;
 mod tickets;
 mod tokens;
 mod transaction;
+mod usage;
 
 pub use audit::{Action, AnyEvent, AuditEvent, Granted};
 pub use changes::{ChangedRecord, Cursor};
@@ -36,10 +38,11 @@ pub use page::{Page, Paging};
 pub use pool::{Db, Store};
 pub use postgres_url::PostgresUrl;
 pub use principals::Lookup;
-pub use sync::{Mark, Marked, RecordKind, StoredDirectory, SyncState};
+pub use sync::{Mark, Marked, StoredDirectory, SyncState};
 pub use tickets::Purpose;
 pub use tokens::{TokenCollection, TokenFilter};
 pub use transaction::Transaction;
+pub use usage::{RequestCounts, Tally, USAGE_DAYS, UsageBatch, UsageHistory, UsageKey, UsedTable};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

@@ -4,11 +4,11 @@ use super::directory::{USER_COLUMNS, user};
 use super::sql::{Row, sql};
 use super::tokens::token;
 use super::{Db, Purpose, Result, StoreError};
-use crate::directory::{Account, Group, RecordId, Status, User, UserId};
+use crate::directory::{Account, Group, RecordId, RecordKind, Status, User, UserId};
 use crate::policy::{Delegation, EmbedPrincipal, Principal};
 use crate::string_types::Invalid;
 use crate::time::Timestamp;
-use crate::token::{Author, Creator, Digest, Grant, Grantor, Owner, SignIn, Token};
+use crate::token::{Author, Creator, Digest, Grant, Grantor, Kind, Owner, SignIn, Token};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -54,9 +54,11 @@ impl Db {
         Ok(account)
     }
 
-    /// One query, whatever the kind of token.
+    /// One query, unless it is a service token that stems from a person or another token.
     pub async fn token_principal(&mut self, lookup: Lookup<'_>) -> Result<Option<Principal>> {
-        let from = "FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id";
+        let from = ", (SELECT rate_limit FROM tollgate_plans p WHERE p.id = t.owner_id
+                AND p.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS plan
+            FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id";
         let select = sql!("SELECT t.*, ")
             .then(USER_COLUMNS)
             .then(MEMBER_COLUMNS)
@@ -74,7 +76,19 @@ impl Db {
             }
             (_, account) => account,
         };
-        Ok(Some(Principal::Token { token, account: account.map(Box::new), delegation: None }))
+        let maker =
+            if token.owner.kind() == Kind::Service { self.maker(&token).await? } else { None };
+        let plan = match &maker {
+            Some(user) => self.plan(RecordKind::User, user.as_str()).await?,
+            None => rows[0].maybe("plan")?,
+        };
+        Ok(Some(Principal::Token {
+            token,
+            account: account.map(Box::new),
+            delegation: None,
+            maker,
+            plan,
+        }))
     }
 
     /// An access token as a token with its grant's id, so that budget, usage and sessions follow the grant.
@@ -92,6 +106,10 @@ impl Db {
             Grantor::Trust { owner, terms } => {
                 (owner, None, None, Some(terms), format!("trust:{}", grant.client_id).parse())
             }
+        };
+        let plan = match owner.record().filter(|_| trust_terms.is_some()) {
+            Some((kind, id)) => self.plan(kind, id).await?,
+            None => None,
         };
         let unreadable = |error: Invalid| StoreError::Unreadable(error.0);
         let resource = grant.resource.map(|url| url.parse()).transpose().map_err(unreadable)?;
@@ -113,6 +131,7 @@ impl Db {
             expires_at: Some(access.expires_at),
             revoked_at: grant.revoked_at,
             last_used_at: None,
+            last_used_from: None,
         };
         let delegation = Delegation {
             client_id: grant.client_id,
@@ -121,7 +140,13 @@ impl Db {
             boards,
             trust_terms,
         };
-        Ok(Some(Principal::Token { token, account, delegation: Some(delegation.into()) }))
+        Ok(Some(Principal::Token {
+            token,
+            account,
+            delegation: Some(delegation.into()),
+            maker: None,
+            plan,
+        }))
     }
 
     pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::sql::{BATCH, Row, Sql, Value, json, sql};
+use super::usage::LAST_USED_FROM;
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::Timestamp;
@@ -92,12 +93,21 @@ pub(super) fn token(row: &Row) -> Result<Token> {
         expires_at: row.maybe_time("expires_at")?,
         revoked_at: row.maybe_time("revoked_at")?,
         last_used_at: row.maybe_time("last_used_at")?,
+        last_used_from: None,
     })
+}
+
+fn select_listed() -> Sql {
+    sql!("SELECT t.*, ").then(LAST_USED_FROM).then(" FROM tollgate_tokens t WHERE ")
+}
+
+fn listed_token(row: &Row) -> Result<Token> {
+    Ok(Token { last_used_from: row.maybe("last_used_from")?, ..token(row)? })
 }
 
 impl Db {
     pub async fn token(&mut self, id: &RecordId) -> Result<Option<Token>> {
-        Ok(self.each(sql!("SELECT * FROM tollgate_tokens WHERE id = ?", id), token).await?.pop())
+        Ok(self.each(select_listed().then("id = ?").bind(id), listed_token).await?.pop())
     }
 
     /// Those of `digests` that a token has, in any state.
@@ -120,7 +130,7 @@ impl Db {
     }
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
-        let all = sql!("SELECT * FROM tollgate_tokens t WHERE 1 = 1");
+        let all = select_listed().then("1 = 1");
         let working_at = filter.unused_since.map(|_| Timestamp::now());
         let mut select = TokenCollection::narrow(filter.collection.as_ref(), all)
             .when(" AND parent_id = ?", filter.parent.as_ref())
@@ -136,7 +146,7 @@ impl Db {
                 .then(" AND search_name || ' ' || LOWER(hint) LIKE ? ESCAPE '!'")
                 .bind(format!("%{escaped}%"));
         }
-        self.page(select, paging, token).await
+        self.page(select, paging, listed_token).await
     }
 }
 

@@ -6,8 +6,9 @@ use super::plan::Plan;
 use super::snapshot::Snapshot;
 use super::{Report, SyncError};
 use crate::config::sync::SyncSettings;
+use crate::directory::RecordKind;
 use crate::manage::{DirectoryWrite, Manager};
-use crate::store::{Cursor, EventSource, RecordKind, StoreError, Transaction};
+use crate::store::{Cursor, EventSource, StoreError, Transaction};
 
 const ATTEMPTS: usize = 3;
 

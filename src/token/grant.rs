@@ -1,5 +1,6 @@
 //! What the store knows of an OAuth grant, and of its access tokens.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::{Author, AuthorKind, Owner, Scopes, Secret, State};
@@ -24,6 +25,7 @@ pub struct Grant {
     pub expires_at: Timestamp,
     pub revoked_at: Option<Timestamp>,
     pub last_used_at: Option<Timestamp>,
+    pub last_used_from: Option<IpAddr>,
 }
 
 /// On whose word a grant stands.

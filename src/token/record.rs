@@ -1,9 +1,11 @@
 //! What the store knows of a token.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Addresses, Scopes};
-use crate::directory::{BoardId, OrganizationId, RecordId, User, UserId};
+use crate::directory::{BoardId, OrganizationId, RecordId, RecordKind, User, UserId};
 use crate::limit::Limit;
 use crate::string_types::words;
 use crate::time::Timestamp;
@@ -75,6 +77,17 @@ impl Owner {
         }
     }
 
+    /// The owner in the directory. A service token has none there.
+    pub fn record(&self) -> Option<(RecordKind, &str)> {
+        let kind = match self {
+            Self::User(_) => RecordKind::User,
+            Self::Board(_) => RecordKind::Board,
+            Self::Organization { .. } => RecordKind::Organization,
+            Self::Service { .. } => return None,
+        };
+        Some((kind, self.id()))
+    }
+
     pub fn chosen_boards(&self) -> Option<&[BoardId]> {
         match self {
             Self::Organization { boards, .. } => boards.as_deref(),
@@ -133,6 +146,8 @@ pub struct Token {
     pub expires_at: Option<Timestamp>,
     pub revoked_at: Option<Timestamp>,
     pub last_used_at: Option<Timestamp>,
+    /// It is loaded only for lists and pages.
+    pub last_used_from: Option<IpAddr>,
 }
 
 impl Token {

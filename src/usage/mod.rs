@@ -1,34 +1,32 @@
-//! `lastUsedAt`, written in batches: a request only notes the time.
+//! Usage and last use: counted in memory, and written in batches.
 
-use std::collections::HashSet;
+mod counter;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::Relaxed;
 
+pub use counter::{Counter, Use};
 use parking_lot::Mutex;
 
 use crate::directory::RecordId;
-use crate::store::{Store, StoreError};
+use crate::store::{Store, StoreError, Tally, UsageBatch, UsageKey, UsedTable};
 use crate::time::Timestamp;
-
-/// Each cached token has one.
-pub struct LastUse {
-    token: RecordId,
-    /// The time of its last use since the last flush, or 0.
-    at: AtomicI64,
-}
-
-impl LastUse {
-    pub fn new(token: RecordId) -> Self {
-        Self { token, at: AtomicI64::new(0) }
-    }
-}
+use crate::token::Scope;
 
 pub struct Usage {
     store: Store,
     /// A token joins once between flushes, so a busy one does not take this lock.
-    used: Mutex<Vec<Arc<LastUse>>>,
-    unwritten: tokio::sync::Mutex<Vec<(RecordId, Timestamp)>>,
+    used: Mutex<Vec<Arc<Counter>>>,
+    unwritten: tokio::sync::Mutex<Unwritten>,
+}
+
+/// A flush that fails or is cancelled leaves here all that it is not sure to have written.
+struct Unwritten {
+    tallies: BTreeMap<UsageKey, Tally>,
+    /// The store may have it already, so it must be sent again just as it is, and before any other.
+    batch: UsageBatch,
+    last_uses: BTreeMap<UsedTable, BTreeMap<RecordId, Timestamp>>,
 }
 
 pub enum Flushed {
@@ -39,34 +37,89 @@ pub enum Flushed {
 
 impl Usage {
     pub fn new(store: Store) -> Self {
-        Self { store, used: Mutex::default(), unwritten: Default::default() }
+        let batch =
+            UsageBatch { writer: rand::random_range(1..i64::MAX), number: 0, rows: Vec::new() };
+        let unwritten = Unwritten { tallies: BTreeMap::new(), batch, last_uses: BTreeMap::new() };
+        Self { store, used: Mutex::default(), unwritten: unwritten.into() }
     }
 
-    /// Only tokens have a last use.
-    pub fn record(&self, last_use: Option<&Arc<LastUse>>, now: Timestamp) {
-        if let Some(last) = last_use
-            && last.at.load(Relaxed) != now.millis()
-            && last.at.swap(now.millis(), Relaxed) == 0
-        {
-            self.used.lock().push(Arc::clone(last));
+    pub fn record(
+        &self,
+        counter: &Arc<Counter>,
+        used: &Use<'_>,
+        now: Timestamp,
+        client: Option<IpAddr>,
+    ) {
+        if counter.add(used, now, client) {
+            self.used.lock().push(Arc::clone(counter));
         }
     }
 
-    /// What could not be written is kept for the next time, also after an error.
     pub async fn flush(&self) -> Result<Flushed, StoreError> {
         let mut unwritten = self.unwritten.lock().await;
-        for last in std::mem::take(&mut *self.used.lock()) {
-            unwritten.push((last.token.clone(), Timestamp::from_millis(last.at.swap(0, Relaxed))));
+        let used = std::mem::take(&mut *self.used.lock());
+        used.into_iter().for_each(|counter| unwritten.collect(&counter));
+        let Unwritten { tallies, batch, last_uses } = &mut *unwritten;
+        let (counts, last) = (self.write_counts(tallies, batch), self.write_last_uses(last_uses));
+        // SQLite has one writer, and two of ours would only wait for each other.
+        let (counts, last) = if self.store.is_postgres() {
+            tokio::join!(counts, last)
+        } else {
+            (counts.await, last.await)
+        };
+        counts.and(last)
+    }
+
+    async fn write_counts(
+        &self,
+        tallies: &mut BTreeMap<UsageKey, Tally>,
+        batch: &mut UsageBatch,
+    ) -> Result<(), StoreError> {
+        while !(batch.rows.is_empty() && tallies.is_empty()) {
+            if batch.rows.is_empty() {
+                batch.number += 1;
+                batch
+                    .rows
+                    .extend(std::iter::from_fn(|| tallies.pop_first()).take(UsageBatch::MAX_ROWS));
+            }
+            self.store.add_usage(batch).await?;
+            batch.rows = Vec::new();
         }
-        if unwritten.is_empty() {
-            return Ok(Flushed::All);
+        Ok(())
+    }
+
+    async fn write_last_uses(
+        &self,
+        last_uses: &mut BTreeMap<UsedTable, BTreeMap<RecordId, Timestamp>>,
+    ) -> Result<Flushed, StoreError> {
+        for (table, uses) in last_uses.iter_mut() {
+            let busy =
+                self.store.read().await?.record_uses(*table, &Vec::from_iter(uses.iter())).await?;
+            *uses = busy.into_iter().filter_map(|id| uses.remove_entry(&id)).collect();
         }
-        // Sorted by id, since neighbouring rows share pages. Of one token's uses, the latest stays.
-        unwritten.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
-        unwritten.dedup_by(|later, kept| later.0 == kept.0);
-        let busy: HashSet<RecordId> =
-            self.store.read().await?.record_uses(&unwritten).await?.into_iter().collect();
-        *unwritten = unwritten.drain(..).filter(|(id, _)| busy.contains(id)).collect();
-        Ok(if unwritten.is_empty() { Flushed::All } else { Flushed::Some })
+        last_uses.retain(|_, uses| !uses.is_empty());
+        Ok(if last_uses.is_empty() { Flushed::All } else { Flushed::Some })
+    }
+}
+
+impl Unwritten {
+    fn collect(&mut self, counter: &Counter) {
+        let table = if counter.is_grant { UsedTable::Grants } else { UsedTable::Tokens };
+        for line in counter.take() {
+            let scopes = line.scopes.iter().map(Scope::as_str).collect::<Vec<_>>().join(" ");
+            *self
+                .tallies
+                .entry(UsageKey { id: counter.id.clone(), day: line.day, scopes })
+                .or_default() += line.tally;
+            if let Some((at, _)) = line.tally.last {
+                let latest = self
+                    .last_uses
+                    .entry(table)
+                    .or_default()
+                    .entry(counter.id.clone())
+                    .or_insert(at);
+                *latest = at.max(*latest);
+            }
+        }
     }
 }

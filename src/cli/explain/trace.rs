@@ -115,7 +115,7 @@ impl Trace {
         let (mut last, mut refusal, mut notes) = (Check::Billing, None, BTreeMap::new());
         let mut target = match verdict.request.as_ref().map(|request| &request.destination) {
             Some(Destination::Route(to)) => {
-                format!("{} route {}", to.route.kind(), to.route.label())
+                format!("{} route {}", to.route.kind(), to.route.label)
             }
             Some(Destination::Endpoint(_)) => "an endpoint of Tollgate's".into(),
             Some(Destination::Unmatched) | None => String::new(),

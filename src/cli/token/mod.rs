@@ -8,10 +8,10 @@ use create::Create;
 use lists::OwnerFilter;
 pub use lists::{AuditArguments, audit, every_page, minute};
 
-use super::output::printable;
+use super::output::{printable, table};
 use crate::cli::context::{Context, Result, token_id};
 use crate::directory::RecordId;
-use crate::endpoints::TokenRecord;
+use crate::endpoints::{TokenRecord, UsageRecord};
 use crate::manage::{Actor, Field, ManageError, Minted};
 use crate::time::Span;
 
@@ -28,6 +28,12 @@ pub enum Command {
         /// Only working tokens that have gone unused for this long, such as 30d
         #[arg(long, value_name = "TIME")]
         unused_for: Option<Span>,
+    },
+    /// Show a token's or a grant's requests by day, and the scopes that they needed
+    Usage {
+        /// The id that `token list` or `grant list` shows
+        #[arg(value_parser = token_id)]
+        id: RecordId,
     },
     /// Revoke a token. When this returns, no gateway admits it
     Revoke {
@@ -54,6 +60,7 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
         }
         Command::Import(arguments) => import::run(context, arguments).await,
         Command::List { owner, unused_for } => lists::list(context, owner, unused_for).await,
+        Command::Usage { id } => usage(context, &id).await,
         Command::Revoke { id } => {
             let manager = context.manager().await?;
             let token = manager.revoke(&Actor::Operator, None, &id).await.map_err(in_flags)?;
@@ -65,6 +72,28 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
             show_secret(context, manager.rotate(&Actor::Operator, None, &id, overlap.0).await)
         }
     }
+}
+
+async fn usage(context: &Context, id: &RecordId) -> Result<()> {
+    let manager = context.manager().await?;
+    let history = match manager.grant_usage(&Actor::Operator, id).await {
+        Err(ManageError::NotFound(_)) => manager.token_usage(&Actor::Operator, None, id).await,
+        of_grant => of_grant,
+    };
+    let usage = UsageRecord::from(history.map_err(in_flags)?);
+    let rows = usage.data.iter().map(|it| {
+        [
+            it.day.to_string(),
+            it.counts.allowed.to_string(),
+            it.counts.refused.to_string(),
+            it.counts.limited.to_string(),
+        ]
+    });
+    let scopes =
+        Some(usage.scopes_used.as_str()).filter(|scopes| !scopes.is_empty()).unwrap_or("none");
+    Ok(context.output.either(&usage, || {
+        format!("{}\nScopes used: {scopes}", table(["DAY", "ALLOWED", "REFUSED", "LIMITED"], rows))
+    })?)
 }
 
 /// Names the flag where the APIs would name a field.

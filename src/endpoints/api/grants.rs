@@ -1,5 +1,7 @@
 //! OAuth grants: a person's own, and anyone's for the operator.
 
+use std::net::IpAddr;
+
 use axum::Json;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -9,17 +11,24 @@ use utoipa_axum::routes;
 
 use super::extract::{Call, Ids, PageQuery, Query, Result};
 use super::records::List;
+use super::usage::UsageRecord;
 use crate::directory::{BoardId, RecordId, UserId};
 use crate::store::Paging;
 use crate::time::Timestamp;
 use crate::token::{Grant, Scopes, State};
 
 pub fn routes() -> OpenApiRouter {
-    OpenApiRouter::new().routes(routes!(list_own_grants)).routes(routes!(revoke_own_grant))
+    OpenApiRouter::new()
+        .routes(routes!(list_own_grants))
+        .routes(routes!(revoke_own_grant))
+        .routes(routes!(get_own_grant_usage))
 }
 
 pub fn operator_routes() -> OpenApiRouter {
-    OpenApiRouter::new().routes(routes!(list_grants)).routes(routes!(revoke_grant))
+    OpenApiRouter::new()
+        .routes(routes!(list_grants))
+        .routes(routes!(revoke_grant))
+        .routes(routes!(get_grant_usage))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -39,6 +48,9 @@ pub struct GrantRecord {
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
     pub last_used_at: Option<Timestamp>,
+    /// The client of its last use, if that was within 90 days.
+    #[schema(value_type = Option<String>)]
+    pub last_used_from: Option<IpAddr>,
 }
 
 impl From<Grant> for GrantRecord {
@@ -57,6 +69,7 @@ impl From<Grant> for GrantRecord {
             created_at,
             expires_at,
             last_used_at,
+            last_used_from,
             ..
         } = grant;
         Self {
@@ -71,6 +84,7 @@ impl From<Grant> for GrantRecord {
             created_at,
             expires_at,
             last_used_at,
+            last_used_from,
         }
     }
 }
@@ -121,4 +135,22 @@ async fn list_grants(
 async fn revoke_grant(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.revoke_grant(&call.actor, &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Get the usage of a grant of yours
+#[utoipa::path(
+    get, path = "/_tollgate/v1/grants/{id}/usage", tag = "Grants", params(("id" = String, Path)),
+    responses((status = 200, description = "Its usage", body = UsageRecord)),
+)]
+async fn get_own_grant_usage(call: Call, ids: Ids) -> Result<Json<UsageRecord>> {
+    get_grant_usage(call, ids).await
+}
+
+/// Get a grant's usage
+#[utoipa::path(
+    get, path = "/v1/grants/{id}/usage", params(("id" = String, Path)),
+    responses((status = 200, description = "Its usage", body = UsageRecord)),
+)]
+async fn get_grant_usage(call: Call, ids: Ids) -> Result<Json<UsageRecord>> {
+    Ok(Json(call.manager.grant_usage(&call.actor, &ids.get("id")?).await?.into()))
 }

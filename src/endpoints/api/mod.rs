@@ -8,6 +8,7 @@ mod operator;
 mod records;
 mod service_tokens;
 mod tokens;
+mod usage;
 mod whoami;
 
 use axum::Router;
@@ -19,6 +20,7 @@ pub use records::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};
 pub use service_tokens::SERVICE_TOKENS;
 pub use tokens::RESERVED;
 
+pub use usage::UsageRecord;
 pub use whoami::WHOAMI;
 
 pub fn routes() -> Router {

@@ -1,5 +1,7 @@
 //! Tokens and audit events as JSON, for the APIs and the command line alike.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -64,6 +66,9 @@ pub struct TokenRecord {
     pub created_by: String,
     pub expires_at: Option<Timestamp>,
     pub last_used_at: Option<Timestamp>,
+    /// The client of its last use, if that was within 90 days.
+    #[schema(value_type = Option<String>)]
+    pub last_used_from: Option<IpAddr>,
     pub allowed_addresses: Addresses,
     #[serde(flatten)]
     pub owner: OwnerId,
@@ -95,6 +100,7 @@ impl From<Token> for TokenRecord {
             created_by: token.created_by.id.clone(),
             expires_at: token.expires_at,
             last_used_at: token.last_used_at,
+            last_used_from: token.last_used_from,
             allowed_addresses: token.addresses,
             rate_limit: token.limit,
             token: None,

@@ -9,6 +9,7 @@ use utoipa_axum::routes;
 
 use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Result, created};
 use super::records::List;
+use super::usage::UsageRecord;
 use crate::config::MovableEndpoint;
 use crate::directory::RecordId;
 use crate::endpoints::Problem;
@@ -26,6 +27,7 @@ pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new()
         .routes(routes!(list_service_tokens, create_service_token))
         .routes(routes!(get_service_token, revoke_service_token))
+        .routes(routes!(get_service_token_usage))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -148,4 +150,18 @@ async fn get_service_token(call: Call, ids: Ids) -> Result<Json<ServiceToken>> {
 async fn revoke_service_token(call: Call, ids: Ids) -> Result<StatusCode> {
     call.manager.revoke(&call.actor, Some(&TokenCollection::Services), &ids.get("id")?).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Get a service token's usage
+#[utoipa::path(
+    get, path = "/v1/api-tokens/{id}/usage", tag = "Service tokens", params(("id" = String, Path)),
+    responses((status = 200, description = "Its usage", body = UsageRecord)),
+)]
+async fn get_service_token_usage(call: Call, ids: Ids) -> Result<Json<UsageRecord>> {
+    Ok(Json(
+        call.manager
+            .token_usage(&call.actor, Some(&TokenCollection::Services), &ids.get("id")?)
+            .await?
+            .into(),
+    ))
 }

@@ -1,4 +1,4 @@
-//! Token management for people: the same four operations on each of three collections.
+//! Token management for people: the same operations on each of three collections.
 
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::extract::{Call, Created, Ids, JsonBody, PageQuery, Query, Result, created, present};
+use super::usage::UsageRecord;
 
 use super::records::{AuditEntry, AuditQuery, List, TokenRecord};
 use crate::directory::BoardId;
@@ -38,7 +39,8 @@ fn collection(kind: &str, owner: Option<&str>) -> OpenApiRouter {
     let mut router = OpenApiRouter::new()
         .routes(routes!(list, create))
         .routes(routes!(revoke))
-        .routes(routes!(rotate));
+        .routes(routes!(rotate))
+        .routes(routes!(get_usage_of));
     for operation in operations(router.get_openapi_mut()) {
         operation.tags = Some(vec![format!("{kind} tokens")]);
         operation.operation_id = operation.operation_id.take().map(|verb| {
@@ -188,4 +190,18 @@ pub fn operations(document: &mut OpenApi) -> impl Iterator<Item = &mut path::Ope
     items
         .flat_map(|item| [&mut item.get, &mut item.put, &mut item.post, &mut item.delete])
         .flatten()
+}
+
+/// Get a token's usage
+#[utoipa::path(
+    get, path = "/tokens/{id}/usage", params(("id" = String, Path)),
+    responses((status = 200, description = "Its usage", body = UsageRecord)),
+)]
+async fn get_usage_of(call: Call, ids: Ids) -> Result<Json<UsageRecord>> {
+    Ok(Json(
+        call.manager
+            .token_usage(&call.actor, Some(&addressed(&call, &ids)?), &ids.get("id")?)
+            .await?
+            .into(),
+    ))
 }

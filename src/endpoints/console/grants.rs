@@ -5,6 +5,8 @@ use axum::extract::RawQuery;
 use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
+use super::chart::{self, Chart};
+use super::details::UsagePanel;
 use super::list::PAGE_SIZE;
 use super::page::{Frame, HOME, date, render};
 use super::person::{Person, Tab};
@@ -20,7 +22,7 @@ use crate::token::{Grant, State};
 #[template(path = "grants.html")]
 struct ListPage {
     frame: Frame,
-    rows: Vec<Row>,
+    rows: Vec<(Row, Chart)>,
     revoked: bool,
     is_first: bool,
     next: Option<String>,
@@ -31,6 +33,7 @@ struct ListPage {
 struct GrantPage {
     frame: Frame,
     row: Row,
+    usage: UsagePanel,
 }
 
 struct Row {
@@ -66,9 +69,12 @@ pub async fn list(person: Person, RawQuery(query): RawQuery) -> Result {
     let query = Fields::of(query.unwrap_or_default().as_bytes());
     let paging = Paging { cursor: query.get("cursor").parse().ok(), limit: PAGE_SIZE };
     let page = person.manager.grants(&person.actor, None, &paging).await?;
+    let ids = Vec::from_iter(page.items.iter().map(|grant| &grant.id));
+    let usage = person.manager.store.read().await?.usage(&ids, chart::DAYS).await?;
+    let charts = Vec::from_iter(ids.into_iter().map(|id| Chart::of(usage.get(id))));
     let list = ListPage {
         frame: person.frame(Some(Tab::Grants)),
-        rows: page.items.into_iter().map(Row::of).collect(),
+        rows: page.items.into_iter().map(Row::of).zip(charts).collect(),
         revoked: query.has("done", "revoked"),
         is_first: paging.cursor.is_none(),
         next: page.next.map(|cursor| cursor.to_string()),
@@ -78,7 +84,15 @@ pub async fn list(person: Person, RawQuery(query): RawQuery) -> Result {
 
 pub async fn show(person: Person, ids: Ids) -> Result {
     let row = Row::of(person.manager.grant(&person.actor, &ids.get("id")?).await?);
-    Ok(render(StatusCode::OK, &GrantPage { frame: person.frame(Some(Tab::Grants)), row }))
+    let history = person.manager.grant_usage(&person.actor, &row.grant.id).await?;
+    let usage = UsagePanel::new(
+        &person.manager.config,
+        &history,
+        &row.grant.scopes,
+        None,
+        person.actor.principal(),
+    );
+    Ok(render(StatusCode::OK, &GrantPage { frame: person.frame(Some(Tab::Grants)), row, usage }))
 }
 
 pub async fn revoke(person: Person, ids: Ids) -> Result {

@@ -4,6 +4,7 @@ use askama::Template;
 use axum::extract::RawQuery;
 use http::StatusCode;
 
+use super::chart::{self, Chart};
 use super::collection::{Collection, Heading};
 use super::page::{Frame, date, render};
 use super::person::Person;
@@ -24,7 +25,7 @@ const SOON_DAYS: u32 = 14;
 struct ListPage<'a> {
     heading: &'a Heading,
     frame: &'a Frame,
-    rows: Vec<Row>,
+    rows: Vec<(Row, Chart)>,
     search: &'a str,
     stale: bool,
     revoked: bool,
@@ -117,11 +118,14 @@ pub async fn show(at: Collection, RawQuery(query): RawQuery) -> Result {
             .extend_pairs(pairs.iter().filter(|(_, value)| !value.is_empty()))
             .finish()
     };
+    let ids = Vec::from_iter(page.items.iter().map(|token| &token.id));
+    let usage = manager.store.read().await?.usage(&ids, chart::DAYS).await?;
+    let charts = Vec::from_iter(ids.into_iter().map(|id| Chart::of(usage.get(id))));
     let heading = &at.heading().await?;
     let list = ListPage {
         heading,
         frame: &heading.frame,
-        rows: page.items.into_iter().map(Row::of).collect(),
+        rows: page.items.into_iter().map(Row::of).zip(charts).collect(),
         search,
         stale,
         revoked: query.has("done", "revoked"),

@@ -4,9 +4,11 @@ mod attempt;
 mod audit;
 mod authorization;
 mod changes;
+mod chart;
 mod collection;
 mod consent;
 mod create;
+mod details;
 mod grants;
 mod list;
 mod login_link;
@@ -16,6 +18,7 @@ mod places;
 mod refusal;
 mod sign_in;
 mod sign_out;
+mod wording;
 
 use axum::response::Response;
 use axum::routing::{get, post};
@@ -82,6 +85,7 @@ pub fn routes() -> Router {
         .merge(signing_in.layer(axum::middleware::map_response(keep_opener)))
         .route("/_tollgate/console/", get(async || axum::response::Redirect::to(HOME)))
         .layer(axum::middleware::map_response(protect))
+        .layer(axum::middleware::from_fn(wording::provide))
 }
 
 /// Every collection of tokens has the same pages.
@@ -89,6 +93,7 @@ fn collection(kind: Kind) -> Router {
     Router::new()
         .route("/", get(list::show))
         .route("/new", get(create::offer).post(create::accept))
+        .route("/tokens/{id}", get(details::show))
         .route("/tokens/{id}/revoke", get(changes::ask_revoke).post(changes::revoke))
         .route("/tokens/{id}/rotate", get(changes::ask_rotate).post(changes::rotate))
         .layer(Extension(kind))

@@ -6,6 +6,7 @@ use cookie::{Cookie, SameSite};
 use http::StatusCode;
 use percent_encoding::utf8_percent_encode;
 
+use super::wording;
 use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::endpoints::api::SEGMENT;
@@ -38,6 +39,22 @@ pub struct Frame {
     pub sections: Vec<Section>,
     /// The app's own session can be ended only in the app.
     pub can_sign_out: bool,
+}
+
+impl Frame {
+    pub fn brand(&self) -> String {
+        wording::current().title.clone().unwrap_or("Tollgate".into())
+    }
+
+    /// One of our own texts, in the app's words.
+    pub fn say(&self, text: impl std::fmt::Display) -> String {
+        wording::say(&wording::current(), &text.to_string())
+    }
+
+    /// What a scope allows, if the configuration says.
+    pub fn meaning(&self, scope: &str) -> Option<String> {
+        wording::current().scopes.get(scope).cloned()
+    }
 }
 
 pub struct Section {

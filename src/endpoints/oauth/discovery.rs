@@ -34,7 +34,7 @@ pub async fn server(context: ApiContext) -> Result<Json<Value>, OAuthError> {
     if oauth.registration {
         metadata["registration_endpoint"] = format!("{issuer}{REGISTER_PATH}").into();
     }
-    Ok(Json(metadata))
+    Ok(without_empty_lists(metadata))
 }
 
 pub async fn resource(
@@ -48,10 +48,18 @@ pub async fn resource(
     let url = resources.origin_for(authority)
         + uri.path().strip_prefix(METADATA_PATH).unwrap_or_default();
     let resource = resources.find(Some(&url)).map_err(|_| Denial::NoRoute)?;
-    Ok(Json(json!({
+    Ok(without_empty_lists(json!({
         "resource": url,
         "authorization_servers": [resources.public_url()],
         "scopes_supported": resources.scopes(&resource),
         "bearer_methods_supported": ["header"],
     })))
+}
+
+/// Both RFCs say to leave them out.
+fn without_empty_lists(mut metadata: Value) -> Json<Value> {
+if let Some(fields) = metadata.as_object_mut() {
+fields.retain(|_, value| !value.as_array().is_some_and(Vec::is_empty));
+}
+Json(metadata)
 }

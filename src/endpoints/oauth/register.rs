@@ -13,7 +13,7 @@ use serde_json::json;
 use super::settings;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, Problem};
-use crate::limit::{Limiter, Quota};
+use crate::limit::{Charge, Limiter, Quota};
 use crate::oauth::{ErrorCode, OAuthError, read_metadata};
 use crate::policy::Denial;
 use crate::time::{DAY, Timestamp};
@@ -39,8 +39,8 @@ pub async fn register(context: ApiContext, body: Bytes) -> Result<Response, OAut
     })?;
     let client =
         read_metadata(RecordId::generate().to_string(), ClientSource::Registered, &metadata)?;
-    let status =
-        LIMITER.spend(&LIMITER.budget("registration".into()), &RATE.into(), Instant::now()).await;
+    let (budget, limit) = (&LIMITER.budget("registration".into()), &RATE.into());
+    let status = LIMITER.spend_one(Charge { budget, limit, kind: None }, Instant::now()).await;
     if let Some(seconds) = status.and_then(|status| status.retry_after) {
         let error = ErrorCode::TemporarilyUnavailable
             .because("too many clients are registering; try again shortly");

@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::{Value as Json, json};
 
 use super::{Change, Deletion, MemberChange, STEP};
+use crate::directory::RecordKind;
 use crate::directory::{Board, BoardId, Group, Organization, OrganizationId, Role, User, UserId};
-use crate::store::{Event, EventAction, EventSource, Membership, RecordKind, Result, Transaction};
+use crate::store::{Event, EventAction, EventSource, Membership, Result, Transaction};
 use crate::token::Author;
 
 /// More new records and memberships of theirs than this are a load, and get one event in all.

@@ -84,7 +84,7 @@ impl<'a> Owners<'a> {
     pub(super) async fn add(self, transaction: &mut Transaction) -> Result<(), StoreError> {
         let users = Vec::from_iter(self.users.into_iter().cloned().map(User::with_defaults));
         let boards = Vec::from_iter(self.boards.into_iter().cloned().map(Board::implied));
-        let unnamed = |id: &OrganizationId| Organization { id: id.clone(), name: None };
+        let unnamed = |id: &OrganizationId| Organization::with_defaults(id.clone());
         let organizations = Vec::from_iter(self.organizations.into_iter().map(unnamed));
         transaction.put_users(&Vec::from_iter(&users)).await?;
         transaction.put_boards(&Vec::from_iter(&boards)).await?;

@@ -4,24 +4,17 @@ use std::borrow::Borrow;
 use std::collections::BTreeMap;
 
 use crate::directory::{
-    Board, BoardId, Interner, Organization, OrganizationId, Role, User, UserId,
+    Board, BoardId, Interner, Organization, OrganizationId, RecordKind, Role, User, UserId,
 };
-use crate::store::directory::{USER_COLUMNS, board, organization, user};
+use crate::store::directory::{
+    SELECT_BOARDS, SELECT_ORGANIZATIONS, USER_COLUMNS, board, organization, user,
+};
 use crate::store::sql::{Row, Sql, Value, sql};
 use crate::store::{Db, Membership, Result, Transaction};
-use crate::string_types::words;
 
 /// Rows in memory at once, as the driver holds them.
 const PAGE: usize = 5000;
 const MEMBER_KEY: &[&str] = &["group_kind", "group_id", "user_id"];
-
-words! {
-    RecordKind {
-        User = "user",
-        Organization = "organization",
-        Board = "board",
-    }
-}
 
 /// What sync remembers of a record that it owns.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -70,13 +63,13 @@ impl Db {
         })
         .await?;
         all.users = found.into_iter().collect();
-        self.scan(sql!("SELECT * FROM tollgate_organizations"), &["id"], |row| {
+        self.scan(sql!(SELECT_ORGANIZATIONS), &["id"], |row| {
             let organization = organization(row)?;
             all.organizations.insert(organization.id.clone(), organization.into());
             Ok(())
         })
         .await?;
-        self.scan(sql!("SELECT * FROM tollgate_boards"), &["id"], |row| {
+        self.scan(sql!(SELECT_BOARDS), &["id"], |row| {
             let board = board(row)?;
             all.boards.insert(board.id.clone(), board.into());
             Ok(())

@@ -5,7 +5,7 @@ mod turns;
 
 use std::time::Duration;
 
-pub use marks::{Mark, Marked, RecordKind, StoredDirectory};
+pub use marks::{Mark, Marked, StoredDirectory};
 use sqlx::PgConnection;
 pub use turns::SyncState;
 

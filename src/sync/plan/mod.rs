@@ -36,7 +36,7 @@ impl Plan {
         let (listed, old) = (&snapshot.organizations, &stored.organizations);
         let mut organizations = RecordPlan::deletions(listed, old, force);
         organizations.update(listed, old, |id, row, old, _| {
-            row.over(old.unwrap_or_else(|| Organization { id: id.clone(), name: None }))
+            row.over(old.unwrap_or_else(|| Organization::with_defaults(id.clone())))
         });
 
         let mut boards = RecordPlan::deletions(&snapshot.boards, &stored.boards, force);

@@ -5,6 +5,7 @@ use super::fields::{Fields, present};
 use crate::directory::{
     Billing, Board, Organization, OrganizationId, Role, Status, User, Visibility,
 };
+use crate::limit::Limit;
 use crate::policy::Rules;
 use crate::string_types::{Invalid, invalid};
 
@@ -26,11 +27,13 @@ pub struct UserRow {
     pub status: Option<Status>,
     pub role: Option<Role>,
     pub is_bad: bool,
+    pub rate_limit: Option<Option<Limit>>,
 }
 
 impl RecordRow for UserRow {
     const QUERY: &'static str = "users";
-    const COLUMNS: &'static [&'static str] = &["email", "name", "status", "role", "created"];
+    const COLUMNS: &'static [&'static str] =
+        &["email", "name", "status", "role", "rate_limit", "created"];
 
     fn read(fields: &mut Fields<'_>, rules: &Rules) -> Self {
         Self {
@@ -43,6 +46,8 @@ impl RecordRow for UserRow {
                 text => known_role(text, rules),
             }),
             is_bad: fields.first_fault().is_some(),
+            // After `is_bad`, since a wrong plan is no reason to lock its user out.
+            rate_limit: plan(fields),
         }
     }
 
@@ -59,6 +64,7 @@ impl UserRow {
             name: self.name.clone().unwrap_or(user.name),
             status: self.status.unwrap_or(user.status),
             role: self.role.clone().unwrap_or(user.role),
+            rate_limit: self.rate_limit.clone().unwrap_or(user.rate_limit),
         }
     }
 }
@@ -66,14 +72,15 @@ impl UserRow {
 #[derive(Debug, Default, PartialEq)]
 pub struct OrganizationRow {
     pub name: Option<Option<String>>,
+    pub rate_limit: Option<Option<Limit>>,
 }
 
 impl RecordRow for OrganizationRow {
     const QUERY: &'static str = "organizations";
-    const COLUMNS: &'static [&'static str] = &["name", "created"];
+    const COLUMNS: &'static [&'static str] = &["name", "rate_limit", "created"];
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
-        Self { name: fields.text("name") }
+        Self { name: fields.text("name"), rate_limit: plan(fields) }
     }
 
     fn disputed(&self, _: &Self) -> Self {
@@ -83,7 +90,11 @@ impl RecordRow for OrganizationRow {
 
 impl OrganizationRow {
     pub fn over(&self, organization: Organization) -> Organization {
-        Organization { id: organization.id, name: self.name.clone().unwrap_or(organization.name) }
+        Organization {
+            id: organization.id,
+            name: self.name.clone().unwrap_or(organization.name),
+            rate_limit: self.rate_limit.clone().unwrap_or(organization.rate_limit),
+        }
     }
 }
 
@@ -93,12 +104,13 @@ pub struct BoardRow {
     pub organization: Option<Option<OrganizationId>>,
     pub visibility: Option<Visibility>,
     pub billing: Option<Billing>,
+    pub rate_limit: Option<Option<Limit>>,
 }
 
 impl RecordRow for BoardRow {
     const QUERY: &'static str = "boards";
     const COLUMNS: &'static [&'static str] =
-        &["name", "organization", "visibility", "billing", "created"];
+        &["name", "organization", "visibility", "billing", "rate_limit", "created"];
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
         Self {
@@ -113,6 +125,7 @@ impl RecordRow for BoardRow {
             billing: fields.read("billing", Billing::Restricted, |text| {
                 text.map_or(Ok(Billing::Active), word)
             }),
+            rate_limit: plan(fields),
         }
     }
 
@@ -122,6 +135,7 @@ impl RecordRow for BoardRow {
         }
         Self {
             name: None,
+            rate_limit: None,
             organization: agreed(&self.organization, &other.organization, None),
             visibility: agreed(&self.visibility, &other.visibility, Visibility::Private),
             billing: agreed(&self.billing, &other.billing, Billing::Restricted),
@@ -137,6 +151,7 @@ impl BoardRow {
             organization: self.organization.clone().unwrap_or(board.organization),
             visibility: self.visibility.unwrap_or(board.visibility),
             billing: self.billing.unwrap_or(board.billing),
+            rate_limit: self.rate_limit.clone().unwrap_or(board.rate_limit),
             implied: board.implied && self.organization.is_none(),
         }
     }
@@ -159,4 +174,9 @@ fn status(text: Option<&str>) -> Result<Status, Invalid> {
 /// A number is not guessed at: in one app 0 is false, and in the next an enum's first value.
 fn word<T: std::str::FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
     text.parse().map_err(|error| invalid!("{error}; translate it with CASE"))
+}
+
+/// A bad value leaves the stored plan as it is.
+fn plan(fields: &mut Fields<'_>) -> Option<Option<Limit>> {
+    fields.read("rate_limit", None, |text| text.map(str::parse).transpose().map(Some)).flatten()
 }

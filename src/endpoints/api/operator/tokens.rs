@@ -14,6 +14,7 @@ use crate::endpoints::api::extract::{
 };
 use crate::endpoints::api::records::{AuditEntry, AuditQuery, List, TokenRecord};
 use crate::endpoints::api::tokens::{CreateToken, RotateToken, days_schema};
+use crate::endpoints::api::usage::UsageRecord;
 use crate::limit::Limit;
 use crate::manage::Mint;
 use crate::store::{Paging, TokenCollection, TokenFilter};
@@ -24,6 +25,7 @@ pub fn routes() -> OpenApiRouter {
         .routes(routes!(list_tokens, create_token))
         .routes(routes!(revoke_token))
         .routes(routes!(rotate_token))
+        .routes(routes!(get_token_usage))
         .routes(routes!(list_audit))
 }
 
@@ -144,4 +146,13 @@ async fn list_audit(
 ) -> Result<Json<List<AuditEntry>>> {
     let collection = owner.collection()?;
     Ok(Json(call.manager.any_events(&call.actor, collection.as_ref(), all, &paging).await?.into()))
+}
+
+/// Get a token's usage
+#[utoipa::path(
+    get, path = "/v1/tokens/{id}/usage", params(("id" = String, Path)),
+    responses((status = 200, description = "Its usage", body = UsageRecord)),
+)]
+async fn get_token_usage(call: Call, ids: Ids) -> Result<Json<UsageRecord>> {
+    Ok(Json(call.manager.token_usage(&call.actor, None, &ids.get("id")?).await?.into()))
 }
