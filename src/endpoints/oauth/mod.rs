@@ -4,6 +4,7 @@ mod discovery;
 mod register;
 mod token;
 
+use axum::extract::Request;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
@@ -15,6 +16,7 @@ use super::{ApiContext, Problem};
 use crate::config::OAuth;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
 use crate::oauth::{ErrorCode, METADATA_PATH, OAuthError};
+use crate::policy::Denial;
 use crate::redact::redact;
 
 pub const AUTHORIZE_PATH: &str = "/_tollgate/oauth/authorize";
@@ -46,7 +48,13 @@ pub fn routes() -> Router {
         .route(TOKEN_PATH, post(token::issue).options(preflight))
         .route(REVOKE_PATH, post(token::revoke).options(preflight))
         .route(REGISTER_PATH, post(register::register).options(preflight))
+        .route_layer(axum::middleware::map_request(only_if_on))
         .layer(axum::middleware::map_response(open_to_all_origins))
+}
+
+/// Without `[oauth]` a path under `/_tollgate` still comes to the router.
+async fn only_if_on(context: ApiContext, request: Request) -> Result<Request, Problem> {
+    Ok(context.manager.config.oauth.as_ref().map(|_| request).ok_or(Denial::NoRoute)?)
 }
 
 /// No cookie counts here, so another site's script can do nothing that its server could not.
