@@ -52,6 +52,7 @@ mod matrix;
 mod mcp;
 mod model;
 mod mounts;
+mod oauth;
 mod observing;
 mod operations;
 mod parsers;

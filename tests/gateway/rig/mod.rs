@@ -4,6 +4,7 @@ mod app;
 mod client;
 mod clock;
 mod gateway;
+pub mod oauth;
 mod process;
 mod provider;
 mod relay;
