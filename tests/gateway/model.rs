@@ -1,6 +1,8 @@
 //! No credential can make one that is wider than itself. Random directories, roles and grants are
 //! run through the real binary and through a small model that shares no code with it.
 
+mod delegation;
+
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::time::Instant;
@@ -249,13 +251,16 @@ impl World {
         Some(made).filter(|made| made.scopes().is_none_or(|scopes| !scopes.is_empty()))
     }
 
-    fn install(&self, rig: &Rig, gateway: &Gateway) {
+    fn install(&self, rig: &Rig, gateway: &Gateway, overlay: &str) {
         let roles = self
             .roles
             .iter()
             .enumerate()
             .map(|(index, scopes)| format!("roles.r{index} = {:?}\n", Vec::from_iter(scopes)));
-        rig.configure(&format!("tokens.allow_delegation = true\n{}", String::from_iter(roles)));
+        rig.configure(&format!(
+            "tokens.allow_delegation = true\n{}{overlay}",
+            String::from_iter(roles)
+        ));
         gateway.reload();
         let members = |role: &dyn Fn(usize) -> Option<usize>| {
             Value::from_iter(
@@ -417,7 +422,7 @@ fn no_credential_makes_one_wider_than_itself() {
                 )
             });
         };
-        world.install(&rig, &gateway);
+        world.install(&rig, &gateway, "");
         let mut credentials =
             Vec::from_iter((0..2).map(|user| (Credential::Person(user), jwt(&format!("u{user}")))));
         for step in &steps {
@@ -478,7 +483,7 @@ fn no_credential_makes_one_wider_than_itself() {
             ));
         }
         credentials.iter().for_each(|(credential, secret)| check(&world, credential, secret));
-        later.install(&rig, &gateway);
+        later.install(&rig, &gateway, "");
         credentials.iter().for_each(|(credential, secret)| check(&later, credential, secret));
     });
     assert!(
