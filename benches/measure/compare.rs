@@ -4,9 +4,9 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use crate::chart;
-use crate::load::{Run, Target, memory, quantile};
+use crate::load::{PATH, Run, Target, memory, quantile};
 use crate::peers::{self, Peer};
-use crate::rig::{Redis, in_parallel, jwt};
+use crate::rig::{Gateway, Provider, Redis, in_parallel, jwt};
 use crate::stage::Stage;
 
 pub const TOKENS: usize = 10_000;
@@ -121,6 +121,15 @@ pub fn kinds() {
         }))
     };
 
+    let access_tokens =
+        Vec::from_iter(stage.grants("0", TOKENS).into_iter().map(|(access, _)| access));
+    let provider = Provider::start();
+    let signing_in = format!(
+        "[[routes]]\npath = \"/boards/{{boardId}}/meetings/42\"\nsign_in = true\nread = \"meetings:read\"\n{}",
+        provider.sign_in_settings("require = false")
+    );
+    let cookies = session_cookies(&stage.gateway(&signing_in), &provider);
+
     let mut limited = stage.target("429, over the limit", "rate_limit.default = \"1/1d\"", &board);
     limited.warm();
     limited.status = 429;
@@ -137,9 +146,19 @@ pub fn kinds() {
             stage.target("Service token", "", &stage.mint("service", "", TOKENS)),
             stage.target("JWT", "", &Vec::from_iter((0..TOKENS).map(|id| jwt(&id.to_string())))),
             stage.target("Embed session", "", &sessions),
+            stage.target("OAuth access token", "[oauth]", &access_tokens),
+            stage.target("Session cookie", &signing_in, &[]).sending("Cookie", cookies),
             unknown,
             limited,
         ],
         1,
     );
+}
+
+fn session_cookies(gateway: &Gateway, provider: &Provider) -> Vec<String> {
+    let sign_in = |user: usize| {
+        let callback = provider.callback(gateway, PATH, json!({ "sub": user.to_string() }));
+        callback.send().is(303).cookie().to_owned()
+    };
+    in_parallel(4, |lane| Vec::from_iter((lane..TOKENS).step_by(4).map(sign_in))).concat()
 }

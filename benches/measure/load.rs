@@ -14,6 +14,7 @@ pub struct Target {
     pub address: SocketAddr,
     pub process: u32,
     pub status: u16,
+    header: &'static str,
     bearers: Vec<String>,
     file: tempfile::NamedTempFile,
 }
@@ -41,15 +42,21 @@ impl Run {
 impl Target {
     /// A credential with no scheme before it is sent as a bearer.
     pub fn new(name: &'static str, address: SocketAddr, process: u32, bearers: &[String]) -> Self {
-        let file = tempfile::NamedTempFile::new().unwrap();
         let bearers = Vec::from_iter(
             bearers
                 .iter()
                 .map(|it| if it.contains(' ') { it.clone() } else { format!("Bearer {it}") }),
         );
-        std::fs::write(&file, bearers.join("\n")).unwrap();
+        let file = tempfile::NamedTempFile::new().unwrap();
         pin(process, "0");
-        Self { name, address, process, status: 200, bearers, file }
+        Self { name, address, process, status: 200, header: "", bearers: Vec::new(), file }
+            .sending("Authorization", bearers)
+    }
+
+    /// The same, with each request's credential in this header.
+    pub fn sending(self, header: &'static str, bearers: Vec<String>) -> Self {
+        std::fs::write(&self.file, bearers.join("\n")).unwrap();
+        Self { header, bearers, ..self }
     }
 
     /// Sends each bearer once, and checks each answer. Gives the requests a second.
@@ -74,7 +81,8 @@ impl Target {
         wrk.arg(format!("http://{}{PATH}", self.address))
             .arg("--")
             .arg(self.file.path())
-            .arg(rand::random::<f64>().to_string());
+            .arg(rand::random::<f64>().to_string())
+            .arg(self.header);
         let before = cpu_seconds(self.process);
         let output = Ran::of(&mut wrk, b"").ok();
         let cpu = cpu_seconds(self.process) - before;
@@ -119,9 +127,7 @@ impl Target {
 
     fn ask(&self, connection: &mut Connection, bearer: &str) {
         connection
-            .ask(
-                &Request::new(self.address, &format!("GET {PATH}")).header("Authorization", bearer),
-            )
+            .ask(&Request::new(self.address, &format!("GET {PATH}")).header(self.header, bearer))
             .unwrap()
             .is(self.status);
     }

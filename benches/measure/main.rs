@@ -13,6 +13,7 @@ mod bare;
 mod chart;
 mod compare;
 mod fleet;
+mod grants;
 mod imports;
 mod load;
 mod peers;
@@ -28,7 +29,7 @@ mod sync;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("compare", compare::with_peers),
     ("kinds", compare::kinds),
     ("stages", stages::run),
@@ -36,6 +37,7 @@ const PARTS: [(&str, fn()); 10] = [
     ("streams", streams::run),
     ("sync", sync::run),
     ("imports", imports::run),
+    ("grants", grants::run),
     ("fleet", fleet::run),
     ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),
@@ -59,7 +61,7 @@ fn main() {
             println!("\n## {name}\n");
             load::pin(
                 std::process::id(),
-                if matches!(name, "fleet" | "deadlines" | "soak") { "0,1" } else { "1" },
+                if matches!(name, "grants" | "fleet" | "deadlines" | "soak") { "0,1" } else { "1" },
             );
             run();
         }

@@ -45,6 +45,11 @@ impl Stage {
         RUNTIME.block_on(self.parts().mint(kind, owner, count)).unwrap()
     }
 
+    /// The access token and the refresh token of each, for the client `agent`.
+    pub fn grants(&self, user: &str, count: usize) -> Vec<(String, String)> {
+        RUNTIME.block_on(self.parts().grants(user, "http://127.0.0.1", count)).unwrap()
+    }
+
     /// One worker thread and no access log, unless `overlay` says otherwise.
     pub fn gateway(&self, overlay: &str) -> Gateway {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };

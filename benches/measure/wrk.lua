@@ -1,9 +1,9 @@
--- Sends the Authorization values in a file, one a line, in turn. The last line of output is for the driver.
+-- Sends the values of a header from a file, one a line, in turn. The last line of output is for the driver.
 local requests, turn = {}, 0
 
 function init(args)
   for bearer in io.lines(args[1]) do
-    requests[#requests + 1] = wrk.format(nil, nil, { Authorization = bearer })
+    requests[#requests + 1] = wrk.format(nil, nil, { [args[3]] = bearer })
   end
   turn = math.floor(tonumber(args[2]) * #requests)
 end

@@ -1,5 +1,6 @@
 //! Entry points for the benchmarks and the fuzzers. They are not a stable API.
 
+mod grants;
 pub mod parsers;
 pub mod readers;
 
