@@ -141,7 +141,7 @@ pub fn kinds() {
             stage.target("Board token, 20 routes", &routes(20), &board),
             stage.target("Board token, 2,000 routes", &routes(2000), &board),
             stage.target("Board token, by Basic", &routes(20), &basic),
-            stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
+            stage.target("Board token, with an owner's and a route's limit", &format!("rate_limit.owner = '1000000/1s'\n[[routes]]\npath = '/boards/{{boardId}}/meetings/42'\nread = 'meetings:read'\nrate_limit = '1000000/1s'\n{}", routes(19)), &board), stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
             stage.target("Enterprise token", "", &stage.mint("eat", "o1", TOKENS)),
             stage.target("Service token", "", &stage.mint("service", "", TOKENS)),
             stage.target("JWT", "", &Vec::from_iter((0..TOKENS).map(|id| jwt(&id.to_string())))),

@@ -25,11 +25,12 @@ mod stage;
 mod stages;
 mod streams;
 mod sync;
+mod usage;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("compare", compare::with_peers),
     ("kinds", compare::kinds),
     ("stages", stages::run),
@@ -38,6 +39,7 @@ const PARTS: [(&str, fn()); 11] = [
     ("sync", sync::run),
     ("imports", imports::run),
     ("grants", grants::run),
+    ("usage", usage::run),
     ("fleet", fleet::run),
     ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),
@@ -61,7 +63,11 @@ fn main() {
             println!("\n## {name}\n");
             load::pin(
                 std::process::id(),
-                if matches!(name, "grants" | "fleet" | "deadlines" | "soak") { "0,1" } else { "1" },
+                if matches!(name, "grants" | "usage" | "fleet" | "deadlines" | "soak") {
+                    "0,1"
+                } else {
+                    "1"
+                },
             );
             run();
         }

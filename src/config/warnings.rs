@@ -53,7 +53,7 @@ impl Review<'_> {
                 && (open.host.is_none() || route.host.is_none() || open.host == route.host)
                 && open.path.encloses(&route.path)
         })?;
-        let (open, inner) = (open.label, inner.label);
+        let (open, inner) = (&open.label, &inner.label);
         Some(format!(
             "the public wildcard {open} encloses protected routes such as {inner}: a path that they miss is open to everyone"
         ))
@@ -67,10 +67,7 @@ impl Review<'_> {
                 .path
                 .parameters()
                 .find(|name| name != pin && simplified(name) == simplified(pin))?;
-            Some(format!(
-                "{} has {{{name}}}, not {{{pin}}}, so it is not pinned",
-                route.label
-            ))
+            Some(format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label))
         });
         misspelled.collect()
     }

@@ -32,6 +32,7 @@ impl Parts {
             expires_at,
             revoked_at: None,
             last_used_at: None,
+            last_used_from: None,
         }));
         let (manager, token) =
             (&self.manager, AccessToken { generation: 1, scopes, created_at: now, expires_at });

@@ -83,6 +83,22 @@ impl Parts {
         self.evaluate(target, headers).await.authorized().is_some()
     }
 
+    /// Counts one request for each token, and returns whether all were allowed.
+    pub async fn use_tokens(&self, target: &str, secrets: &[String]) -> bool {
+        let mut all = true;
+        for secret in secrets {
+            let bearer = format!("Bearer {secret}")
+                .parse()
+                .map(|value| (http::header::AUTHORIZATION, value));
+            all &= self.allows(target, &HeaderMap::from_iter(bearer)).await;
+        }
+        all
+    }
+
+    pub async fn flush_usage(&self) -> Result<(), BoxError> {
+        Ok(self.gate.usage.flush().await.map(drop)?)
+    }
+
     /// Returns `run` the pure decision and the limiter as closures, for a request that is allowed.
     pub async fn with_stages(
         &self,

@@ -94,9 +94,11 @@ impl Manager {
         refresh_token: &str,
     ) -> Result<Issued> {
         let (secret, grant) = self.open(GrantUse::Refresh, refresh_token, request).await?;
-if !may_exist(oauth, &grant.client_id) {
-return Err(ErrorCode::InvalidClient.because("the client is no longer in the configuration"));
-}
+        if !may_exist(oauth, &grant.client_id) {
+            return Err(
+                ErrorCode::InvalidClient.because("the client is no longer in the configuration")
+            );
+        }
         if let Some(token) =
             self.advance(oauth, &grant, secret.generation, request.narrow(&grant.scopes)?).await?
         {

@@ -23,5 +23,7 @@ pub async fn find_client(oauth: &OAuth, store: &Store, id: &str) -> Result<Clien
 
 /// Whether `id` is configured, or has the shape of a registration's or a document's. It asks nobody.
 pub fn may_exist(oauth: &OAuth, id: &str) -> bool {
-oauth.clients.iter().any(|client| client.id == id) || id.starts_with("https://") || uuid::Uuid::try_parse(id).is_ok()
+    oauth.clients.iter().any(|client| client.id == id)
+        || id.starts_with("https://")
+        || uuid::Uuid::try_parse(id).is_ok()
 }

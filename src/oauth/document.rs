@@ -42,8 +42,10 @@ pub(super) async fn fetch(oauth: &OAuth, id: &str) -> Result<Client, OAuthError>
     if metadata["client_id"] != id {
         return Err(unusable("its client_id is not its own URL"));
     }
-    if !metadata["client_name"].is_string() { return Err(unusable("it has no client_name")); }
-let source = ClientSource::Document(url.authority().into());
+    if !metadata["client_name"].is_string() {
+        return Err(unusable("it has no client_name"));
+    }
+    let source = ClientSource::Document(url.authority().into());
     let client = read_metadata(id.into(), source, &metadata)
         .map_err(|error| unusable(&error.description))?;
     FETCHED.insert(id.into(), (Instant::now() + keep, client.clone()));

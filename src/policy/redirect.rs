@@ -37,16 +37,22 @@ pub fn is_usable_redirect(uri: &str) -> bool {
 
 /// Exactly, but a program on the person's own machine takes whichever port is free.
 pub fn redirect_matches(registered: &str, asked: &str) -> bool {
-    registered == asked || (is_usable_redirect(asked) && around_port(asked).is_some_and(|parts| Some(parts) == around_port(registered)))
+    registered == asked
+        || (is_usable_redirect(asked)
+            && around_port(asked).is_some_and(|parts| Some(parts) == around_port(registered)))
 }
 
 /// The text before and after the port of a loopback URI, as it was written.
 fn around_port(uri: &str) -> Option<(&str, &str)> {
-Url::parse(uri).ok().filter(is_loopback)?;
-let after_scheme = uri.strip_prefix("http://")?;
-let (authority, rest) = after_scheme.split_at(after_scheme.find(['/', '?']).unwrap_or(after_scheme.len()));
-let host = authority.trim_end_matches(|c: char| c.is_ascii_digit()).strip_suffix(':').unwrap_or(authority);
-Some((host, if rest == "/" { "" } else { rest }))
+    Url::parse(uri).ok().filter(is_loopback)?;
+    let after_scheme = uri.strip_prefix("http://")?;
+    let (authority, rest) =
+        after_scheme.split_at(after_scheme.find(['/', '?']).unwrap_or(after_scheme.len()));
+    let host = authority
+        .trim_end_matches(|c: char| c.is_ascii_digit())
+        .strip_suffix(':')
+        .unwrap_or(authority);
+    Some((host, if rest == "/" { "" } else { rest }))
 }
 
 /// Where the answer goes, as the consent page names it.
@@ -111,10 +117,10 @@ mod tests {
         assert!(!redirect_matches("https://a.example/cb", "https://a.example:444/cb"));
     }
 
-#[test]
-fn nothing_but_the_port_of_a_loopback_address_may_be_spelled_otherwise() {
-assert!(redirect_matches("http://[::1]/cb", "http://[::1]:5/cb"));
-assert!(!redirect_matches("http://127.0.0.1/cb", "http://127.1:5/cb"));
-assert!(!redirect_matches("http://127.0.0.1/cb", "http://127.0.0.1:5/x/../cb"));
-}
+    #[test]
+    fn nothing_but_the_port_of_a_loopback_address_may_be_spelled_otherwise() {
+        assert!(redirect_matches("http://[::1]/cb", "http://[::1]:5/cb"));
+        assert!(!redirect_matches("http://127.0.0.1/cb", "http://127.1:5/cb"));
+        assert!(!redirect_matches("http://127.0.0.1/cb", "http://127.0.0.1:5/x/../cb"));
+    }
 }

@@ -68,7 +68,8 @@ fn for_oauth(
         .path
         .bytes()
         .all(|byte| byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
-    let path = if route.mcp.is_some() && is_quotable && request.target.path != "/" { request.target.path.into()
+    let path = if route.mcp.is_some() && is_quotable && request.target.path != "/" {
+        request.target.path.into()
     } else {
         route.path.literal_start()
     };

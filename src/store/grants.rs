@@ -175,15 +175,24 @@ impl Transaction {
     }
 
     /// For organizations that are being deleted. A board's workloads fall with its embed sessions.
-pub async fn revoke_workloads_of(&mut self, organizations: &[OrganizationId], now: Timestamp) -> Result<()> {
-let update = sql!("UPDATE tollgate_grants SET revoked_at = ? WHERE revoked_at IS NULL AND organization_id IN ", now);
-for id in self.each_in(update, organizations, " RETURNING id", |row| row.parse("id")).await? {
-self.touch(ChangedRecord::Credential(id));
-}
-Ok(())
-}
+    pub async fn revoke_workloads_of(
+        &mut self,
+        organizations: &[OrganizationId],
+        now: Timestamp,
+    ) -> Result<()> {
+        let update = sql!(
+            "UPDATE tollgate_grants SET revoked_at = ? WHERE revoked_at IS NULL AND organization_id IN ",
+            now
+        );
+        for id in
+            self.each_in(update, organizations, " RETURNING id", |row| row.parse("id")).await?
+        {
+            self.touch(ChangedRecord::Credential(id));
+        }
+        Ok(())
+    }
 
-/// Returns false if it was spent before.
+    /// Returns false if it was spent before.
     pub async fn spend_jwt(&mut self, digest: Digest, expires_at: Timestamp) -> Result<bool> {
         let insert = "INSERT INTO tollgate_spent_jwts (digest, expires_at) VALUES (?, ?) ON CONFLICT DO NOTHING RETURNING expires_at";
         Ok(!self.all(sql!(insert, digest, expires_at)).await?.is_empty())

@@ -5,22 +5,15 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use crate::rig::{
-    Engine, Flow, Gateway, Process, Redis, Relay, Rig, Token, eventually, free_port, in_parallel,
+    Engine, Flow, Gateway, Redis, RedisCluster, Relay, Rig, Token, eventually, in_parallel, tell,
 };
 
-fn admitted(gateways: &[Gateway], token: &str, requests: usize) -> usize {
+pub fn admitted(gateways: &[Gateway], token: &str, requests: usize) -> usize {
     let statuses = in_parallel(requests, |index| {
         gateways[index % gateways.len()].call("GET /boards/b1", token).status
     });
     assert!(statuses.iter().all(|status| matches!(status, 200 | 429)), "{statuses:?}");
     statuses.iter().filter(|status| **status == 200).count()
-}
-
-/// Gives Redis's answer as text.
-fn tell(url: &str, command: &str) -> String {
-    let words = Vec::from_iter(command.split(' '));
-    let mut link = redis::Client::open(url).unwrap().get_connection().unwrap();
-    format!("{:?}", redis::cmd(words[0]).arg(&words[1..]).query::<redis::Value>(&mut link).unwrap())
 }
 
 fn shared(redis_url: &str) -> Rig {
@@ -242,26 +235,13 @@ fn redis_is_reached_though_its_name_resolves_slowly() {
 }
 
 #[test]
-fn a_redis_cluster_is_refused_by_name() {
-    let folder = tempfile::tempdir().unwrap();
-    let nodes = ["0 8191", "8192 16383"].map(|slots| {
-        let (port, bus) = (free_port(), free_port());
-        let mut command = std::process::Command::new("redis-server");
-        let flags = format!(
-            "--bind 127.0.0.1 --port {port} --cluster-enabled yes --cluster-port {bus} --cluster-config-file {port}.conf"
-        );
-        command.args(flags.split(' ')).current_dir(&folder);
-        let (process, url) = (Process::listening(command, port), format!("redis://127.0.0.1:{port}"));
-        tell(&url, &format!("CLUSTER ADDSLOTSRANGE {slots}"));
-        (url, format!("CLUSTER MEET 127.0.0.1 {port} {bus}"), process)
-    });
-    let url = &nodes[0].0;
-    tell(url, &nodes[1].1);
-    eventually("the cluster is up", || tell(url, "CLUSTER INFO").contains("cluster_state:ok"));
+fn a_cluster_that_is_named_as_one_server_is_reported() {
+    let cluster = RedisCluster::start();
+    let url = &cluster.nodes[0].url;
     for database in ["", "/1"] {
         let rig = Rig::sqlite(&format!("rate_limit.redis_url = \"{url}{database}\""));
         let mut gateways = [rig.serve()];
-        gateways[0].logs("Redis Cluster is not supported");
+        gateways[0].logs("starts with redis+cluster://");
         assert_eq!(admitted(&gateways, &rig.mint("--kind bat --board b1 --rate-limit 3/1h"), 5), 3);
         // Long enough for several more attempts.
         std::thread::sleep(Duration::from_millis(1500));

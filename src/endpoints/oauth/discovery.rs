@@ -58,8 +58,8 @@ pub async fn resource(
 
 /// Both RFCs say to leave them out.
 fn without_empty_lists(mut metadata: Value) -> Json<Value> {
-if let Some(fields) = metadata.as_object_mut() {
-fields.retain(|_, value| !value.as_array().is_some_and(Vec::is_empty));
-}
-Json(metadata)
+    if let Some(fields) = metadata.as_object_mut() {
+        fields.retain(|_, value| !value.as_array().is_some_and(Vec::is_empty));
+    }
+    Json(metadata)
 }

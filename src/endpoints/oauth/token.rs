@@ -25,11 +25,15 @@ pub async fn issue(
         return Err(ErrorCode::UnsupportedGrantType
             .because("use authorization_code, refresh_token or token exchange"));
     }
-    let (resource, audience) = (fields.optional("resource")?, fields.optional("audience")?.filter(|_| grant_type == EXCHANGE));
-if resource.zip(audience).is_some_and(|(resource, audience)| resource != audience) {
-return Err(ErrorCode::InvalidTarget.because("resource and audience differ, and a token has one target"));
-}
-let target = resource.or(audience);
+    let (resource, audience) = (
+        fields.optional("resource")?,
+        fields.optional("audience")?.filter(|_| grant_type == EXCHANGE),
+    );
+    if resource.zip(audience).is_some_and(|(resource, audience)| resource != audience) {
+        return Err(ErrorCode::InvalidTarget
+            .because("resource and audience differ, and a token has one target"));
+    }
+    let target = resource.or(audience);
     let request = TokenRequest {
         client_id: &client_id(&fields, &headers)?,
         scope: fields.optional("scope")?,

@@ -112,7 +112,8 @@ async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) 
         revoked.extend(transaction.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
     }
     record_revoked(transaction, &revoked, &by, now).await?;
-    transaction.revoke_workloads_of(&deletion.organizations, now).await?; transaction.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
+    transaction.revoke_workloads_of(&deletion.organizations, now).await?;
+    transaction.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
     transaction.sign_out(&Vec::from_iter(&deletion.users)).await?;
     Ok(revoked.len())
 }

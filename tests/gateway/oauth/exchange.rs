@@ -203,3 +203,34 @@ fn an_entry_that_could_admit_a_stranger_does_not_load() {
         does_not_load(&overlay, message);
     }
 }
+
+#[test]
+fn a_token_dies_for_good_with_its_organization() {
+    let provider = Provider::start();
+    let rig = rig(Engine::Sqlite, &entries(&provider));
+    let gateway = rig.serve();
+    let job = provider.sign("/gitlab", json!({ "aud": ORIGIN, "jti": "j1", "sub": "job", "project_id": "20", "ref_protected": "true" }));
+    let tokens = gateway.exchange("pipeline", &job, &[]).tokens();
+    gateway.with_tokens(READ, &tokens).send().is(200);
+    gateway.delete("/v1/organizations/o1");
+    gateway.put("/v1/organizations/o1", json!({}));
+    gateway.put("/v1/boards/b1", json!({ "organization": "o1" }));
+    gateway.with_tokens(READ, &tokens).send().is(401);
+}
+
+#[test]
+fn a_board_that_the_directory_lacks_is_in_no_organization() {
+    let provider = Provider::start();
+    let route = "routes = [{ path = '/orgs/{organizationId}/boards/{boardId}/meetings', read = 'meetings:read' }]";
+    let entries = entries(&provider).replace("b1", "b9");
+    let rig =
+        crate::rig::Rig::sqlite(&format!("{route}\naccess.membership = 'upstream'\n{entries}"));
+    let gateway = rig.serve();
+    let tokens = gateway.exchange("deploy", &github(&provider, json!({})), &[]).tokens();
+    gateway.with_tokens("GET /boards/b9/meetings", &tokens).send().is(200);
+    gateway.with_tokens("GET /orgs/o2/boards/b9/meetings", &tokens).send().is(404);
+    let targets = [("resource", ORIGIN), ("audience", "https://other.example")];
+    gateway
+        .exchange("deploy", &github(&provider, json!({})), &targets)
+        .oauth_error("invalid_target");
+}

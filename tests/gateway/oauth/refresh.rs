@@ -126,3 +126,13 @@ fn a_store_that_is_down_does_not_end_the_grant() {
     postgres.control("restart");
     eventually("it refreshes", || gateway.refresh(&tokens.refresh, &[]).status == 200);
 }
+
+#[test]
+fn a_client_that_left_the_configuration_cannot_refresh() {
+    let rig = rig(Engine::Sqlite, "");
+    let gateway = rig.serve();
+    let tokens = gateway.grant("member", &[], "scope=boards:read");
+    rig.configure("[oauth]");
+    gateway.reload();
+    assert_eq!(gateway.refresh(&tokens.refresh, &[]).json()["error"], "invalid_client");
+}

@@ -1,4 +1,4 @@
-//! Postgres, MariaDB, Redis and PgBouncer, thrown away afterwards. A missing one fails the test.
+//! Postgres, MariaDB and PgBouncer, thrown away afterwards. A missing one fails the test.
 
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
@@ -122,24 +122,6 @@ impl MariaDb {
         let mut keeper = Process::start(keeper);
         keeper.until("MariaDB is ready", |log| log.contains("ready for connections"));
         Self { url: format!("mysql://root@127.0.0.1:{port}"), _keeper: keeper }
-    }
-}
-
-pub struct Redis {
-    pub url: String,
-    pub process: Process,
-}
-
-impl Redis {
-    pub fn start() -> Self {
-        let (port, mut command) = (free_port(), Command::new("redis-server"));
-        command
-            .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
-            .current_dir(std::env::temp_dir());
-        Self {
-            url: format!("redis://127.0.0.1:{port}"),
-            process: Process::listening(command, port),
-        }
     }
 }
 
