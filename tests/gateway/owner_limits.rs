@@ -36,12 +36,12 @@ fn service_token(gateway: &Gateway, bearer: &str, expiry: &str) -> crate::rig::R
     )
 }
 
-/// How many requests with these bearers pass before the first 429.
+/// How many requests with this bearer pass before the first 429.
 fn until_limited(gateway: &Gateway, line: &str, bearer: &str) -> usize {
     (0..20)
         .map(|_| gateway.call(line, bearer))
         .take_while(|reply| reply.status != 429)
-        .map(|reply| reply.is(200))
+        .inspect(|reply| assert_eq!(reply.status, 200, "{}", reply.text()))
         .count()
 }
 
@@ -148,10 +148,10 @@ fn a_plan_comes_from_a_sync_column_and_a_bad_one_changes_nothing() {
 fn what_a_credential_makes_counts_toward_its_owner(engine: Engine) {
     let rig = Rig::with(engine, "rate_limit.owner = '6/1h'\ntokens.allow_delegation = true");
     let gateway = rig.serve();
-    let board_token = rig.board_token("b1");
-    let session = gateway.embed(&board_token, "b1");
+    let maker = rig.personal_token("owner");
+    let session = gateway.embed(&maker, "b1");
     assert_eq!(until_limited(&gateway, "GET /boards/b1", &session), 5);
-    gateway.call("GET /boards/b1", &board_token).is(429);
+    gateway.call("GET /boards/b1", &maker).is(429);
     gateway.call("GET /boards/b2", &rig.board_token("b2")).is(200);
 
     let made =

@@ -133,8 +133,8 @@ fn usage_adds_up_over_a_fleet_a_reload_a_stop_and_a_link_that_breaks() {
     };
     let written = || sums(&usage(&rig, &token.id))[0];
 
-    // The store commits the batch, but the gateway never hears of it.
-    link.set(Flow::Holding("COMMIT\0"));
+    // The store commits the batch, but the gateway never hears of it. These bytes are Postgres's answer.
+    link.set(Flow::Holding("C\0\0\0\x0bCOMMIT"));
     send(&gateways);
     eventually("the answer to a commit is lost", || link.held() > 0 && written() == 30);
     link.set(Flow::Cut);

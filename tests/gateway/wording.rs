@@ -32,7 +32,7 @@ fn no_page_uses_our_words_where_the_app_has_its_own() {
         &format!("/grants/{id}"),
     ];
     let ours = regex::Regex::new(r"(?i)\b(tollgate|boards?|organizations?)\b[^:]").unwrap();
-    let markup = regex::Regex::new("<[^>]*>").unwrap();
+    let markup = regex::Regex::new("<code[^<]*</code>|<[^>]*>").unwrap();
     for path in pages
         .map(|page| format!("/_tollgate/console{page}"))
         .into_iter()

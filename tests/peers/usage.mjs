@@ -33,3 +33,4 @@ try {
 } finally {
   await browser.close();
 }
+console.log("done");
