@@ -130,6 +130,13 @@ pub fn kinds() {
     );
     let cookies = session_cookies(&stage.gateway(&signing_in), &provider);
 
+    // The app answers 200 to anything, so it can stand in for a collector.
+    let collector = format!("http://{}", stage.app.address);
+    let tracing = [
+        ("OTEL_EXPORTER_OTLP_ENDPOINT", &*collector),
+        ("OTEL_TRACES_SAMPLER", "parentbased_traceidratio"),
+        ("OTEL_TRACES_SAMPLER_ARG", "0.01"),
+    ];
     let mut limited = stage.target("429, over the limit", "rate_limit.default = \"1/1d\"", &board);
     limited.warm();
     limited.status = 429;
@@ -141,7 +148,7 @@ pub fn kinds() {
             stage.target("Board token, 20 routes", &routes(20), &board),
             stage.target("Board token, 2,000 routes", &routes(2000), &board),
             stage.target("Board token, by Basic", &routes(20), &basic),
-            stage.target("Board token, with an owner's and a route's limit", &format!("rate_limit.owner = '1000000/1s'\n[[routes]]\npath = '/boards/{{boardId}}/meetings/42'\nread = 'meetings:read'\nrate_limit = '1000000/1s'\n{}", routes(19)), &board), stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
+            stage.target("Board token, with an owner's and a route's limit", &format!("rate_limit.owner = '1000000/1s'\n[[routes]]\npath = '/boards/{{boardId}}/meetings/42'\nread = 'meetings:read'\nrate_limit = '1000000/1s'\n{}", routes(19)), &board), stage.target_with("Board token, 1% traced", &routes(20), &tracing, &board), stage.target("Personal token", "", &stage.mint("pat", "0", TOKENS)),
             stage.target("Enterprise token", "", &stage.mint("eat", "o1", TOKENS)),
             stage.target("Service token", "", &stage.mint("service", "", TOKENS)),
             stage.target("JWT", "", &Vec::from_iter((0..TOKENS).map(|id| jwt(&id.to_string())))),

@@ -52,6 +52,10 @@ impl Stage {
 
     /// One worker thread and no access log, unless `overlay` says otherwise.
     pub fn gateway(&self, overlay: &str) -> Gateway {
+        self.gateway_with(overlay, &[])
+    }
+
+    fn gateway_with(&self, overlay: &str, variables: &[(&str, &str)]) -> Gateway {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
         let file = format!("{}.toml", rand::random::<u32>());
         self.rig.write(
@@ -61,13 +65,25 @@ impl Stage {
                 self.app.address
             )),
         );
-        let command = self.rig.command(&format!("serve -c {file}"));
+        let mut command = self.rig.command(&format!("serve -c {file}"));
+        command.envs(variables.iter().copied());
         Gateway::start(command).ready()
     }
 
     /// A gateway of its own for these bearers.
     pub fn target(&self, name: &'static str, overlay: &str, bearers: &[String]) -> Target {
-        let gateway = self.gateway(overlay);
+        self.target_with(name, overlay, &[], bearers)
+    }
+
+    /// The same, with these variables in its environment.
+    pub fn target_with(
+        &self,
+        name: &'static str,
+        overlay: &str,
+        variables: &[(&str, &str)],
+        bearers: &[String],
+    ) -> Target {
+        let gateway = self.gateway_with(overlay, variables);
         let target = Target::new(name, gateway.address, gateway.process.id(), bearers);
         self.gateways.borrow_mut().push(gateway);
         target

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::generations::{Generations, Slot, Version};
-use crate::observe::CacheCounters;
+use crate::observe::{CacheCounters, cache_load_span};
 use crate::policy::Denial;
 use crate::store::StoreError;
 
@@ -66,10 +66,16 @@ pub struct Cache<K, V> {
     generations: Arc<Generations>,
     runtime: Handle,
     counters: CacheCounters,
+    name: &'static str,
 }
 
 impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cache<K, V> {
-    pub fn new(name: &str, size: u64, generations: Arc<Generations>, runtime: Handle) -> Self {
+    pub fn new(
+        name: &'static str,
+        size: u64,
+        generations: Arc<Generations>,
+        runtime: Handle,
+    ) -> Self {
         Self {
             found: moka::sync::Cache::builder()
                 .max_capacity(size)
@@ -83,6 +89,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
                 .build(),
             pending_loads: Mutex::default(),
             counters: CacheCounters::new(name),
+            name,
             generations,
             runtime,
         }
@@ -119,6 +126,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
             self.counters.hits.inc();
             return Ok(None);
         }
+        let _span = cache_load_span(self.name);
         let mut result = self.pending(key, &fetch)?.await?;
         if !self.generations.is_current(&result.version) {
             // That load may have begun before a change. The next begins after this request did.

@@ -25,7 +25,7 @@ use serde_json::json;
 
 use crate::config::admin_key;
 use crate::directory::UserId;
-use crate::observe::{flush_log, start_logging};
+use crate::observe::{TraceExport, flush_log, start_logging};
 use crate::redact::redact;
 use crate::server::Listeners;
 
@@ -157,5 +157,10 @@ async fn serve(context: &Context) -> Result<()> {
     let manager = context.connect(config.bound_to(listeners.addresses()?)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    listeners.serve(manager, admin_key, context.config_file.clone()).await
+    let traces = TraceExport::start();
+    let served = listeners.serve(manager, admin_key, context.config_file.clone()).await;
+    if let Some(traces) = traces {
+        traces.stop().await;
+    }
+    served
 }

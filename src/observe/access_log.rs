@@ -14,6 +14,7 @@ use crate::unescape::unescape;
 pub struct AccessLine<'a> {
     pub at: Timestamp,
     pub request_id: &'a str,
+    pub trace_id: Option<&'a str>,
     pub client: &'a str,
     pub method: &'a str,
     /// Without its query, which is where secrets stray.
@@ -67,7 +68,8 @@ impl AccessLine<'_> {
             line,
             "{time}  INFO {status} {method} {path} {duration:.1?} {client} {request_id}"
         );
-        for detail in [self.token_id, self.user_id, self.cause].into_iter().flatten() {
+        for detail in [self.trace_id, self.token_id, self.user_id, self.cause].into_iter().flatten()
+        {
             let _ = write!(line, " {}", detail.escape_debug());
         }
         self.would_refuse.inspect(|code| _ = write!(line, " (would refuse: {code})"));
@@ -84,9 +86,11 @@ impl AccessLine<'_> {
         own(&[r#"","client":""#, self.client, r#"","outcome":""#, self.outcome.as_str()]);
         own(&[r#"","status":"#, itoa::Buffer::new().format(self.status)]);
         own(&[r#","durationUs":"#, itoa::Buffer::new().format(self.duration.as_micros() as u64)]);
-        for (key, value) in
-            [(r#","authType":""#, self.auth_type), (r#","tokenId":""#, self.token_id)]
-        {
+        for (key, value) in [
+            (r#","authType":""#, self.auth_type),
+            (r#","tokenId":""#, self.token_id),
+            (r#","traceId":""#, self.trace_id),
+        ] {
             value.inspect(|value| own(&[key, value, "\""]));
         }
         let foreign = [

@@ -7,8 +7,10 @@ use http::HeaderValue;
 use super::client_address::client_address;
 use super::gateway::{Gateway, Snapshot};
 use crate::config::Config;
+use crate::observe::RequestTrace;
 use crate::redact::redact;
 use crate::time::Timestamp;
+use crate::transport::ListenerKind;
 use crate::{gate, transport};
 
 pub struct Exchange<'a> {
@@ -21,6 +23,7 @@ pub struct Exchange<'a> {
     pub trusts_peer: bool,
     pub client: Option<IpAddr>,
     pub began_at: Timestamp,
+    pub trace: Option<Box<RequestTrace>>,
 }
 
 impl<'a> Exchange<'a> {
@@ -37,6 +40,11 @@ impl<'a> Exchange<'a> {
             id: given_id.filter(|id| is_plain_id(id)).cloned().unwrap_or_else(new_request_id),
             client: client_address(peer, trusted, headers),
             began_at: Timestamp::now(),
+            trace: if request.connection.listener == ListenerKind::Admin {
+                None
+            } else {
+                RequestTrace::start(headers)
+            },
             gateway,
             snapshot,
             request,

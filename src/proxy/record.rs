@@ -1,4 +1,4 @@
-//! A request's metrics, and its line in the access log.
+//! A request's metrics, its span, and its line in the access log.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ use crate::authn::Extractor;
 use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::gate::{Destination, Verdict};
-use crate::observe::{AccessLine, METRICS};
+use crate::observe::{AccessLine, METRICS, SpanEnd};
 use crate::redact::redact;
 use crate::time::Timestamp;
 use crate::transport::Connection;
@@ -28,10 +28,25 @@ pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &E
         METRICS.would_refuse.with_label_values(&[&counters.label, problem.code]).inc();
     }
     METRICS.duration.observe(duration.as_secs_f64());
+    let principal = verdict.and_then(Verdict::principal);
+    let auth_type = principal.map(|principal| principal.auth_type());
+    let token_id = principal.and_then(|principal| principal.credential_id()).map(|id| id.as_str());
+    if let Some(trace) = &exchange.trace {
+        let (method, route, request_id) =
+            (&request.head.method, &counters.label, exchange.request_id());
+        trace.finish(&SpanEnd {
+            method,
+            route,
+            status: ending.status,
+            outcome: ending.outcome,
+            request_id,
+            auth_type,
+            token_id,
+        });
+    }
     if !exchange.config().server.access_log {
         return;
     }
-    let principal = verdict.and_then(Verdict::principal);
     // An imported key has no shape by which the log would know it.
     let (config, keyring, headers) =
         (exchange.config(), &exchange.gateway.gate.keyring, &request.head.headers);
@@ -51,8 +66,9 @@ pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &E
         status: ending.status,
         outcome: ending.outcome,
         duration,
-        auth_type: principal.map(|principal| principal.auth_type()),
-        token_id: principal.and_then(|principal| principal.credential_id()).map(|id| id.as_str()),
+        auth_type,
+        token_id,
+        trace_id: exchange.trace.as_ref().map(|trace| trace.id()).as_deref(),
         user_id: principal.and_then(|principal| principal.user_id()).map(|id| id.as_str()),
         would_refuse: would_refuse.as_ref().map(|problem| problem.code),
         masked: key.as_ref().map(|key| &*key.secret),
@@ -90,6 +106,7 @@ pub fn record_unparsed(
             duration: Default::default(),
             auth_type: None,
             token_id: None,
+            trace_id: None,
             user_id: None,
             cause: Some(&problem.message),
             would_refuse: None,

@@ -88,7 +88,19 @@ async fn handle<'a>(
     exchange.request.check_limits().map_err(Problem::from)?;
     let (gate, mut body_error) = (&exchange.gateway.gate, None);
     let message = async { Box::pin(read_message(exchange, client, &mut body_error)).await };
-    let verdict = gate.evaluate(exchange.config(), exchange.for_gate(), Mode::Live, message).await;
+    let verdict = {
+        let mut evaluating = std::pin::pin!(gate.evaluate(
+            exchange.config(),
+            exchange.for_gate(),
+            Mode::Live,
+            message
+        ));
+        std::future::poll_fn(|waker| {
+            let _in_span = exchange.trace.as_ref().map(|trace| trace.enter());
+            evaluating.as_mut().poll(waker)
+        })
+        .await
+    };
     let verdict = &*evaluated.insert(verdict);
     if let Some(error) = body_error {
         return Err(error.into());

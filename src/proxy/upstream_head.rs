@@ -81,6 +81,9 @@ impl UpstreamHead<'_> {
         }
         let mut extra = ExtraHeaders::with_capacity(768);
         self.add_forwarding(&mut extra, &scrubber);
+        if let Some(trace) = &self.exchange.trace {
+            extra.add("traceparent", trace.call_upstream(&self.upstream.name));
+        }
         if let Some(session) = self.verdict.mcp_session {
             extra.add("Mcp-Session-Id", session);
         }
@@ -128,6 +131,7 @@ impl UpstreamHead<'_> {
             SESSION_HEADER => !self.parsed.speaks_mcp(),
             // A list of tools must be readable, to be filtered.
             "accept-encoding" => !self.filters_answer,
+            name if self.exchange.trace.as_ref().is_some_and(|trace| trace.replaces(name)) => false,
             name => !is_hop_by_hop(name),
         }
     }

@@ -72,6 +72,7 @@ mod streams;
 mod sync;
 mod targets;
 mod tls;
+mod traces;
 mod upstreams;
 mod usage;
 mod wording;
