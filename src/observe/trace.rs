@@ -74,19 +74,20 @@ impl RequestTrace {
         self.is_sampled.then(|| self.request.clone().attach())
     }
 
-    /// Begins the span of the call to the app, once, and gives the `traceparent` to send it.
-    pub fn call_upstream(&self, name: &str) -> String {
-        let parent = match TRACER.get().filter(|_| self.is_sampled) {
-            None => &self.request,
-            Some(tracer) => self.upstream.get_or_init(|| {
-                let span = tracer
-                    .span_builder("upstream")
-                    .with_kind(SpanKind::Client)
-                    .with_attributes([KeyValue::new("tollgate.upstream", name.to_owned())]);
-                self.request.with_span(tracer.build_with_context(span, &self.request))
-            }),
-        };
-        let span = parent.span();
+    /// Begins the span of the call to the app, which ends with the request's.
+    pub fn call_upstream(&self, name: &str) {
+        let Some(tracer) = TRACER.get().filter(|_| self.is_sampled) else { return };
+        let span = tracer
+            .span_builder("upstream")
+            .with_kind(SpanKind::Client)
+            .with_attributes([KeyValue::new("tollgate.upstream", name.to_owned())]);
+        self.upstream
+            .get_or_init(|| self.request.with_span(tracer.build_with_context(span, &self.request)));
+    }
+
+    /// The header for the app.
+    pub fn traceparent(&self) -> String {
+        let span = self.upstream.get().unwrap_or(&self.request).span();
         let ids = span.span_context();
         format!("00-{}-{}-{:02x}", ids.trace_id(), ids.span_id(), u8::from(ids.is_sampled()))
     }

@@ -49,6 +49,9 @@ pub async fn forward(
         body: verdict.message.as_ref().map(|message| message.body.clone()),
         hooks: &Forwarding { head, route },
     };
+    if let Some(trace) = &exchange.trace {
+        trace.call_upstream(&upstream.name);
+    }
     // The watch is boxed, and starts only for a request that lasts.
     let access_lost = async { Box::pin(watch::access_lost(exchange, verdict)).await };
     match request.relay(client, access_lost).await {

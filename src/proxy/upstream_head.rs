@@ -82,7 +82,7 @@ impl UpstreamHead<'_> {
         let mut extra = ExtraHeaders::with_capacity(768);
         self.add_forwarding(&mut extra, &scrubber);
         if let Some(trace) = &self.exchange.trace {
-            extra.add("traceparent", trace.call_upstream(&self.upstream.name));
+            extra.add("traceparent", trace.traceparent());
         }
         if let Some(session) = self.verdict.mcp_session {
             extra.add("Mcp-Session-Id", session);
