@@ -24,6 +24,7 @@ lint:
 	cargo clippy --locked --all-targets -- -D warnings
 	shellcheck .ci/run scripts/*.sh model/*.sh
 	luacheck --quiet src benches
+	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml
 	$(PYTHON)/ruff check --no-cache .
 	$(PYTHON)/ruff format --no-cache --check .
 	$(PYTHON)/mypy

@@ -54,6 +54,42 @@ install_peers() {
     fi
 }
 
+# Debian has no Helm, so it comes from conda-forge.
+install_helm() {
+    helm=$PWD/target/tools/helm version=4.2.0
+    "$helm/bin/helm" version --short 2>/dev/null | grep -q "^v$version+" && return
+    if ! command -v micromamba >/dev/null 2>&1; then
+        echo "Please install micromamba first: the tests get Helm $version with it." >&2
+        exit 1
+    fi
+    echo "Installing Helm into $helm" >&2
+    rm -rf "$helm"
+    micromamba create --quiet --yes --prefix "$helm" --override-channels -c conda-forge "kubernetes-helm==$version" >&2
+}
+
+# Debian's package is only unpacked: installing it would start a service, on Tollgate's admin port.
+install_prometheus() {
+    folder=target/tools/prometheus
+    [ -x $folder/prometheus ] && return
+    mkdir -p $folder
+    if command -v prometheus >/dev/null 2>&1; then
+        ln -sf "$(command -v prometheus)" $folder/prometheus
+        return
+    elif ! command -v apt-get >/dev/null 2>&1; then
+        echo "Please install prometheus first." >&2
+        exit 1
+    fi
+    echo "Unpacking Prometheus into $folder" >&2
+    [ "$(id -u)" = 0 ] && as_root="" || as_root=sudo
+    (
+        cd $folder
+        apt-get download -qq prometheus || { $as_root apt-get update -qq && apt-get download -qq prometheus; }
+        dpkg-deb --extract prometheus_*.deb package
+        mv package/usr/bin/prometheus .
+        rm -r package prometheus_*.deb
+    )
+}
+
 if ! command -v cargo >/dev/null 2>&1; then
     echo "Please install Rust 1.95 or later first, with rustup." >&2
     exit 1
@@ -101,4 +137,5 @@ for purpose in "$@"; do
     esac
 done
 install_packages
+case " $* " in *" test "*) install_helm; install_prometheus ;; esac
 case " $* " in *" test "*) install_peers ;; esac

@@ -54,10 +54,10 @@ spec:
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
       volumes:
-        - name: config
+        - name: tollgate-config
           configMap: { name: tollgate-sidecar }
-        - name: secrets
-          secret: { secretName: tollgate, defaultMode: 288 } # 0440
+        - name: tollgate-secrets
+          secret: { secretName: tollgate, defaultMode: 292 } # 0444; only the gateway mounts it
         - name: app
           configMap: { name: example-app }
       initContainers:
@@ -73,8 +73,8 @@ spec:
             - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
           volumeMounts:
             # No subPath: such a mount is never updated, so nothing would reload.
-            - { name: config, mountPath: /etc/tollgate, readOnly: true }
-            - { name: secrets, mountPath: /run/tollgate, readOnly: true }
+            - { name: tollgate-config, mountPath: /etc/tollgate, readOnly: true }
+            - { name: tollgate-secrets, mountPath: /run/tollgate, readOnly: true }
           startupProbe:
             httpGet: { path: /healthz, port: admin }
             periodSeconds: 1

@@ -57,9 +57,9 @@ spec:
         fsGroup: 65532
         seccompProfile: { type: RuntimeDefault }
       volumes:
-        - name: config
+        - name: tollgate-config
           configMap: { name: tollgate }
-        - name: secrets
+        - name: tollgate-secrets
           secret: { secretName: tollgate, defaultMode: 288 } # 0440
       topologySpreadConstraints:
         - maxSkew: 1
@@ -78,8 +78,8 @@ spec:
             - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
           volumeMounts:
             # No subPath: such a mount is never updated, so nothing would reload.
-            - { name: config, mountPath: /etc/tollgate, readOnly: true }
-            - { name: secrets, mountPath: /run/tollgate, readOnly: true }
+            - { name: tollgate-config, mountPath: /etc/tollgate, readOnly: true }
+            - { name: tollgate-secrets, mountPath: /run/tollgate, readOnly: true }
           startupProbe:
             httpGet: { path: /healthz, port: admin }
             periodSeconds: 1
@@ -102,6 +102,7 @@ kind: Service
 metadata:
   name: tollgate
 spec:
+  type: ClusterIP
   selector: { app: tollgate }
   ports:
     - { name: http, port: 80, targetPort: 8080 }

@@ -1,4 +1,8 @@
-//! The Kubernetes manifests, the Compose file and the alert rules agree with the real gateway.
+//! The Kubernetes manifests, the chart, the Compose file, the alert rules and the dashboard agree
+//! with the real gateway.
+
+mod chart;
+mod monitoring;
 
 use std::fs;
 use std::path::Path;
@@ -10,6 +14,8 @@ use crate::rig::{Engine, Ran, Rig, project, python_tool};
 const SIDECAR: &str = "examples/kubernetes/sidecar.yaml";
 const STANDALONE: &str = "examples/kubernetes/standalone.yaml";
 const SECRET: &str = "examples/kubernetes/secret.yaml";
+const ALERTS: &str = "charts/tollgate/monitoring/alerts.yml";
+const DASHBOARD: &str = "charts/tollgate/monitoring/dashboard.json";
 const COMPOSE_CONFIG: &str = "examples/compose/config/tollgate.toml";
 
 fn read(file: &str) -> String {
@@ -118,31 +124,4 @@ fn compose_publishes_the_main_listener_and_nothing_else() {
     let services = compose["services"].as_object().unwrap().values();
     let published = Vec::from_iter(services.flat_map(|s| s["ports"].as_array()).flatten());
     assert_eq!(published, [&format!("127.0.0.1:8080:{}", port(&config, "listen"))]);
-}
-
-#[test]
-fn alerts_name_only_metrics_and_outcomes_that_a_gateway_exports() {
-    let closed = crate::rig::free_port();
-    let rig = Rig::sqlite(&format!(
-        "upstreams.app.url = \"http://127.0.0.1:{closed}\"\nrate_limit.redis_url = \"redis://127.0.0.1:{closed}\""
-    ));
-    let gateway = rig.serve();
-    // A series of requests appears only once a request has had that outcome.
-    gateway.request("GET /me").send().is(401);
-    gateway.request("GET /public/page").send().is(502);
-    crate::rig::eventually("both are counted", || gateway.metric("tollgate_requests_total") >= 2.0);
-    let metrics = gateway.probe("/metrics").text();
-
-    let rules = documents("examples/alerts.yml")[0]["groups"][0]["rules"].take();
-    let expressions = rules.as_array().unwrap().iter().map(|rule| rule["expr"].as_str().unwrap());
-    let words = expressions.flat_map(|text| text.split([' ', '\n', '(', ')', '{', '}', '[']));
-    let (names, others): (Vec<_>, Vec<_>) = words.partition(|word| word.starts_with("tollgate_"));
-    let outcomes = Vec::from_iter(others.into_iter().filter(|word| word.starts_with("outcome=")));
-    assert!(!names.is_empty() && !outcomes.is_empty());
-    for name in names {
-        assert!(metrics.lines().any(|line| line.split([' ', '{']).next() == Some(name)), "{name}");
-    }
-    for outcome in outcomes {
-        assert!(metrics.contains(outcome), "{outcome}");
-    }
 }

@@ -1,0 +1,28 @@
+tollgate:
+  mode: sidecar
+  fullnameOverride: tollgate-sidecar
+  sidecar:
+    appLabels: { app: boards }
+  config: |
+    [server]
+    listen = "0.0.0.0:8080"
+    admin_listen = "0.0.0.0:9090"
+    public_url = "https://app.example.com"
+    drain_timeout = "30s"
+
+    # Small, since every pod has its own.
+    [store]
+    max_connections = 2
+    cache_size = 20000
+
+    [upstreams.app]
+    url = "http://127.0.0.1:3000"
+
+    [[routes]]
+    path = "/healthz"
+    public = true
+
+    [[routes]]
+    path = "/api/v1/boards/{boardId}/**"
+    read = "boards:read"
+    write = "boards:write"
