@@ -21,6 +21,7 @@ mod observe;
 mod openapi_import;
 mod policy;
 mod proxy;
+mod recipe;
 mod redact;
 mod server;
 mod store;

@@ -13,6 +13,7 @@ mod bare;
 mod chart;
 mod compare;
 mod fleet;
+mod forward;
 mod grants;
 mod imports;
 mod load;
@@ -30,9 +31,10 @@ mod usage;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("compare", compare::with_peers),
     ("kinds", compare::kinds),
+    ("forward", forward::run),
     ("stages", stages::run),
     ("scale", scale::run),
     ("streams", streams::run),

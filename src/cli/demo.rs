@@ -32,7 +32,7 @@ pub async fn run(context: &Context) -> Result<()> {
     let config_file = folder.path().join("tollgate.toml");
     std::fs::write(&config_file, text)?;
     let config = Config::load(&config_file)?;
-    let listeners = Listeners::claim(&config.server)?;
+    let listeners = Listeners::claim(&config)?;
     let (address, admin) = listeners.addresses()?;
     let manager = throwaway(config.bound_to((address, admin)), folder.path()).await?;
     let admin_key = Secret::random();

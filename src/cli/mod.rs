@@ -10,6 +10,7 @@ mod grant;
 mod health;
 mod init;
 mod output;
+mod recipe;
 mod sample_app;
 mod sync;
 mod token;
@@ -54,6 +55,8 @@ enum Command {
     Check,
     /// Run the gateway
     Serve,
+    /// Print the configuration of the proxy that [forward_auth] names
+    Recipe(recipe::Arguments),
     /// Load users, organizations and boards from a TOML or JSON file
     Apply(apply::Arguments),
     /// Read the directory from the app's database once, as [sync] says
@@ -131,6 +134,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Init(arguments) => init::run(context, &arguments)?,
         Command::Check => check::run(context)?,
         Command::Serve => serve(context).await?,
+        Command::Recipe(arguments) => recipe::run(context, arguments)?,
         Command::Apply(arguments) => apply::run(context, arguments).await?,
         Command::Sync(arguments) => return sync::run(context, arguments).await,
         Command::Grant(command) => grant::run(context, command).await?,
@@ -153,7 +157,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
 
 async fn serve(context: &Context) -> Result<()> {
     let (config, admin_key) = (context.config()?, admin_key()?);
-    let listeners = Listeners::claim(&config.server)?;
+    let listeners = Listeners::claim(&config)?;
     let manager = context.connect(config.bound_to(listeners.addresses()?)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

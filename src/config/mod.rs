@@ -9,6 +9,7 @@ mod cors;
 mod embed;
 mod endpoints;
 mod environment;
+mod forward_auth;
 mod imports;
 mod issuer;
 mod jwt;
@@ -44,6 +45,7 @@ pub use cors::Cors;
 pub use embed::Embed;
 pub use endpoints::MovableEndpoint;
 pub use environment::{admin_key, master_keys, read_key};
+pub use forward_auth::{ForwardAuth, FrontProxy};
 pub use imports::{ImportFormat, KeyCarrier, KeyHash};
 pub use issuer::{Issuer, JwtKey};
 pub use jwt::Jwt;
@@ -84,6 +86,7 @@ pub struct Config {
     pub upstreams: Vec<Upstream>,
     /// The paths that Tollgate answers itself, outside `/_tollgate/`.
     pub endpoints: Vec<(MovableEndpoint, String)>,
+    pub forward_auth: Option<ForwardAuth>,
     pub cors: Option<Cors>,
     pub jwts: Vec<Jwt>,
     pub embed: Option<Embed>,
@@ -112,6 +115,7 @@ struct File {
     upstreams: BTreeMap<String, Spanned<upstream::Table>>,
     routes: Vec<Spanned<routes::Table>>,
     endpoints: endpoints::Table,
+    forward_auth: Option<Spanned<forward_auth::Table>>,
     cors: Option<Spanned<Cors>>,
     jwt: Option<Spanned<OneOrMany<jwt::Table>>>,
     embed: Option<Spanned<Embed>>,
@@ -135,8 +139,12 @@ impl Config {
     }
 
     pub fn parse(mut document: Document, folder: &Path) -> Result<Self, Invalid> {
-        let file: File = document.toml_with_variables()?;
+        let mut file: File = document.toml_with_variables()?;
         let source = Source::new(document, folder);
+        let needs_url = file.forward_auth.is_none();
+        if !needs_url && file.upstreams.is_empty() {
+            file.upstreams.insert("app".into(), Spanned::new(0..0, Default::default()));
+        }
         if file.upstreams.is_empty() || file.routes.is_empty() {
             let message = "a configuration needs an [upstreams.NAME] with a url, and a [[routes]] with a path";
             return Err(source.document.error(&(0..0), message));
@@ -152,7 +160,7 @@ impl Config {
         let upstreams = file
             .upstreams
             .into_iter()
-            .map(|(name, table)| Upstream::check(name, table, has_app_sign_in, &source));
+            .map(|(name, table)| Upstream::check(name, table, has_app_sign_in, needs_url, &source));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
         let access = file.access.check(&source)?;
         let token_headers = file.tokens.headers(&source)?;
@@ -207,6 +215,7 @@ impl Config {
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
             sync: file.sync.map(|table| sync::Table::check(table, &source)).transpose()?,
+            forward_auth: None,
             oauth,
             sign_in,
             jwts,
@@ -219,6 +228,10 @@ impl Config {
             upstreams,
             embed,
         };
+        if let Some(table) = file.forward_auth {
+            config.forward_auth = Some(ForwardAuth::check(table, &config, &source)?);
+            config.warnings.extend(source.warnings());
+        }
         config.warnings.extend(config.store.warnings.clone());
         let Self { router, upstreams, rules, .. } = &config;
         let review =

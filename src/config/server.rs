@@ -119,7 +119,7 @@ impl Server {
     }
 }
 
-fn listener(text: &str) -> Result<SocketAddr, Invalid> {
+pub(super) fn listener(text: &str) -> Result<SocketAddr, Invalid> {
     text.trim().replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
         invalid!("{text:?} is not an address and port, such as \"127.0.0.1:8080\" or \"[::]:8080\"")
     })

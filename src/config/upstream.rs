@@ -14,10 +14,10 @@ use crate::input::Part;
 use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {
-    url: Spanned<Urls>,
+    url: Option<Spanned<Urls>>,
     #[serde(default)]
     headers: BTreeMap<String, Spanned<String>>,
     ca_file: Option<PathBuf>,
@@ -41,6 +41,7 @@ enum Urls {
 
 pub struct Upstream {
     pub name: String,
+    /// Empty if only another proxy reaches the app, by forward auth.
     pub addresses: Vec<Address>,
     pub base_path: String,
     pub headers: Vec<(HeaderName, Template)>,
@@ -87,11 +88,16 @@ impl Upstream {
         name: String,
         table: Spanned<Table>,
         has_app_sign_in: bool,
+        needs_url: bool,
         source: &Source,
     ) -> Result<Self, Invalid> {
         let at = Spanned::new(table.span(), ());
         let table = table.into_inner();
-        let (addresses, base_path) = source.at(table.url, |urls| urls.check(source))?;
+        if needs_url && table.url.is_none() {
+            return Err(source.error(&at, "missing field `url`"));
+        }
+        let (addresses, base_path) =
+            source.optional(table.url, |urls| urls.check(source))?.unwrap_or_default();
         let mut headers: Vec<(HeaderName, Template)> = Vec::new();
         let mut maps_a_secret = false;
         for (name, value) in &table.headers {

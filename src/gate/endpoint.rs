@@ -28,6 +28,18 @@ pub enum EndpointPath {
     WithOAuth(&'static str),
 }
 
+impl EndpointPath {
+    /// Where it is, if it is switched on, and whether it owns the paths below too.
+    pub fn place<'c>(&self, config: &'c Config) -> Option<(&'c str, bool)> {
+        Some(match *self {
+            Self::Exact(base) => (base, false),
+            Self::Prefix(base) => (base, true),
+            Self::WithOAuth(base) => (config.oauth.as_ref().map(|_| base)?, true),
+            Self::Movable(which) => (config.endpoint(which)?, which.is_collection()),
+        })
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum CredentialRule {
     None,
@@ -68,12 +80,7 @@ impl<'a> EndpointMatch<'a> {
         path: &'a str,
     ) -> Option<Self> {
         let matches = endpoints.iter().filter_map(|endpoint| {
-            let (base, owns_subpaths) = match endpoint.path {
-                EndpointPath::Exact(base) => (base, false),
-                EndpointPath::Prefix(base) => (base, true),
-                EndpointPath::WithOAuth(base) => (config.oauth.as_ref().map(|_| base)?, true),
-                EndpointPath::Movable(which) => (config.endpoint(which)?, which.is_collection()),
-            };
+            let (base, owns_subpaths) = endpoint.path.place(config)?;
             let rest = path.strip_prefix(base)?;
             let is_below = rest.starts_with('/') || base.ends_with('/');
             (rest.is_empty() || (owns_subpaths && is_below)).then_some(Self { endpoint, rest })

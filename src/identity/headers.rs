@@ -24,6 +24,11 @@ const HEADERS: [(&str, IdentityField); 10] = [
     ("X-Tollgate-External-Profile", IdentityField::ExternalProfile),
 ];
 
+/// Every header that can tell the app of the caller, besides those that it maps.
+pub fn identity_header_names<'a>() -> impl Iterator<Item = &'a str> {
+    HEADERS.iter().map(|(name, _)| *name).chain(["X-Tollgate-Assertion"])
+}
+
 /// A header is left out if a field that it needs has no value.
 pub fn add_identity_headers(headers: &mut ExtraHeaders, identity: Identity<'_>, to: &Upstream) {
     for (name, field) in HEADERS {

@@ -9,5 +9,5 @@ mod scrub;
 pub use assertion::{Signer, published_keys};
 pub use fields::Identity;
 pub use header_names::canonical;
-pub use headers::{ESCAPED, add_identity_headers};
+pub use headers::{ESCAPED, add_identity_headers, identity_header_names};
 pub use scrub::Scrubber;

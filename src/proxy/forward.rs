@@ -29,6 +29,10 @@ pub async fn forward(
     let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
     let route = parsed.route().ok_or(Denial::NoRoute)?;
     let upstream = &exchange.config().upstreams[route.upstream];
+    if upstream.addresses.is_empty() {
+        let why = "This gateway only answers forward auth; send the request to the proxy";
+        return Err(Problem::new(StatusCode::NOT_FOUND, why).into());
+    }
 
     let filters_answer = verdict.authorized().is_some()
         && route.mcp.as_ref().is_some_and(|mcp| is_filtered(mcp, verdict.message.as_deref()));

@@ -8,6 +8,7 @@ mod dispatch;
 mod exchange;
 mod failure;
 mod forward;
+mod forward_auth;
 mod gateway;
 mod location;
 mod record;

@@ -14,7 +14,7 @@ use super::forward::forward;
 use super::gateway::Gateway;
 use super::record::{record, record_unparsed};
 use super::respond::{Responder, error_response};
-use super::{cors, watch};
+use super::{cors, forward_auth, watch};
 use crate::config::Server;
 use crate::endpoints::Problem;
 use crate::gate::{Access, Destination, Mode, Verdict};
@@ -48,6 +48,9 @@ impl Service for Proxy {
 
     async fn serve(&self, request: &Request<'_>, client: &mut Downstream<'_>) -> Completion {
         let snapshot = self.0.snapshot.load_full();
+        if request.connection.listener == ListenerKind::ForwardAuth {
+            return Box::pin(forward_auth::serve(&self.0, &snapshot, request, client)).await;
+        }
         let exchange = &Exchange::new(&self.0, &snapshot, request);
         if request.connection.listener == ListenerKind::Admin {
             let served = Box::pin(call_admin(exchange, client)).await;

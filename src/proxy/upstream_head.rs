@@ -101,7 +101,7 @@ impl UpstreamHead<'_> {
         .ok()
     }
 
-    fn scrubber(&self) -> Scrubber<'_> {
+    pub fn scrubber(&self) -> Scrubber<'_> {
         let (exchange, credential) = (self.exchange, self.verdict.credential.as_ref());
         let (config, keyring) = (exchange.config(), &*exchange.gateway.gate.keyring);
         Scrubber {
@@ -158,7 +158,7 @@ impl UpstreamHead<'_> {
         }
     }
 
-    fn add_identity(&self, extra: &mut ExtraHeaders, identity: Identity<'_>) {
+    pub fn add_identity(&self, extra: &mut ExtraHeaders, identity: Identity<'_>) {
         add_identity_headers(extra, identity, self.upstream);
         if self.upstream.assertion {
             let Exchange { gateway, began_at, .. } = self.exchange;

@@ -9,11 +9,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{OptionFuture, join};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
-use crate::config::Server;
+use crate::config::Config;
 use crate::endpoints::ENDPOINTS;
 use crate::gate::Gate;
 use crate::limit::SharedLimits;
@@ -29,6 +30,7 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 pub struct Listeners {
     main: TcpListener,
     admin: TcpListener,
+    forward_auth: Option<TcpListener>,
     stop: Stop,
     hangup: Signal,
 }
@@ -46,16 +48,20 @@ impl Stop {
 }
 
 impl Listeners {
-    pub fn claim(server: &Server) -> Result<Self, BoxError> {
+    pub fn claim(config: &Config) -> Result<Self, BoxError> {
         let listen = |key: &str, address| {
-            bind(address)
-                .map_err(|error| format!("cannot listen on {address} (server.{key}): {error}"))
+            bind(address).map_err(|error| format!("cannot listen on {address} ({key}): {error}"))
         };
         Ok(Self {
             stop: Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]),
             hangup: signal(SignalKind::hangup())?,
-            main: listen("listen", server.listen)?,
-            admin: listen("admin_listen", server.admin_listen)?,
+            main: listen("server.listen", config.server.listen)?,
+            admin: listen("server.admin_listen", config.server.admin_listen)?,
+            forward_auth: config
+                .forward_auth
+                .as_ref()
+                .map(|it| listen("forward_auth.listen", it.listen))
+                .transpose()?,
         })
     }
 
@@ -72,7 +78,7 @@ impl Listeners {
         config_file: PathBuf,
     ) -> Result<(), BoxError> {
         let (address, admin_address) = self.addresses()?;
-        let Self { main, admin, mut stop, hangup } = self;
+        let Self { main, admin, forward_auth, mut stop, hangup } = self;
         // Each stream takes two descriptors, and the usual soft limit is 1024.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
         let redis =
@@ -85,6 +91,9 @@ impl Listeners {
         let Manager { config, store, keyring } = manager.clone();
         let gate = Gate::new(&config, store.clone(), keyring, shared, &ENDPOINTS);
         let gateway = Gateway::new(manager, gate, admin_key).await;
+        if let Some(listener) = &forward_auth {
+            tracing::info!(address = %listener.local_addr()?, "listening for forward auth");
+        }
         tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
 
         let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
@@ -95,12 +104,22 @@ impl Listeners {
                 gateway.begin_stopping();
                 sleep(gateway.manager().config.server.drain_delay).await;
             };
+            let questions = OptionFuture::from(
+                forward_auth
+                    .as_ref()
+                    .map(|it| workers.accept(it, ListenerKind::ForwardAuth, &proxy)),
+            );
             tokio::select! {
                 never = workers.accept(&main, ListenerKind::Main, &proxy) => match never {},
+                Some(never) = questions => match never {},
                 () = stopping => {}
             }
             let limit = gateway.manager().config.server.drain_timeout;
-            let drained = timeout(limit, workers.drain(main, ListenerKind::Main, &proxy));
+            let questions = OptionFuture::from(
+                forward_auth.map(|it| workers.drain(it, ListenerKind::ForwardAuth, &proxy)),
+            );
+            let drained =
+                timeout(limit, join(questions, workers.drain(main, ListenerKind::Main, &proxy)));
             let finished = tokio::select! {
                 drained = drained => drained.is_ok(),
                 () = stop.asked() => false,

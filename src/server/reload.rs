@@ -68,6 +68,18 @@ async fn reload(
     if new.server.tls.is_some() != old.server.tls.is_some() {
         return Err(invalid!("switching server.tls on or off needs a restart"));
     }
+    match (&mut new.forward_auth, &old.forward_auth) {
+        (Some(new), Some(old)) => {
+            keep("forward_auth.listen", &mut new.listen, &old.listen);
+            if !new.replaced().eq(old.replaced()) {
+                tracing::warn!(
+                    "the headers that the proxy must replace have changed; give it a new `tollgate recipe`"
+                );
+            }
+        }
+        (None, None) => {}
+        _ => return Err(invalid!("switching [forward_auth] on or off needs a restart")),
+    }
     keep("server.listen", &mut new.server.listen, &old.server.listen);
     keep("server.admin_listen", &mut new.server.admin_listen, &old.server.admin_listen);
     keep("server.threads", &mut new.server.threads, &old.server.threads);

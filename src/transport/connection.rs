@@ -14,6 +14,7 @@ pub const LINGER: Duration = Duration::from_secs(30);
 pub enum ListenerKind {
     Main,
     Admin,
+    ForwardAuth,
 }
 
 pub struct Connection {

@@ -38,6 +38,16 @@ impl ExtraHeaders {
         }
     }
 
+    pub fn add_empty(&mut self, name: &str) {
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b": \r\n");
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        let lines = self.0.split_inclusive(|byte| *byte == b'\n');
+        lines.filter_map(|line| line.split(|byte| *byte == b':').next())
+    }
+
     pub fn into_lines(self) -> Vec<u8> {
         self.0
     }

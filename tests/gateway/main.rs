@@ -38,6 +38,7 @@ mod embedding;
 mod errors;
 mod examples;
 mod formats;
+mod forward_auth;
 mod framing;
 mod http2;
 mod identity;

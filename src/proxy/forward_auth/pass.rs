@@ -1,0 +1,125 @@
+//! The answer that lets a request pass: the headers that the proxy must put in place of the client's.
+
+use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL};
+use http::{HeaderName, StatusCode};
+use pingora::http::ResponseHeader;
+
+use super::question::Question;
+use crate::config::{ForwardAuth, FrontProxy};
+use crate::endpoints::Problem;
+use crate::gate::{ParsedRequest, Verdict};
+use crate::identity::{Identity, Scrubber, canonical, identity_header_names};
+use crate::policy::Denial;
+use crate::proxy::exchange::Exchange;
+use crate::proxy::respond::Responder;
+use crate::proxy::upstream_head::UpstreamHead;
+use crate::transport::ExtraHeaders;
+
+/// A longer name is not repeated in an error, since it could be a secret.
+const MAX_SHOWN_NAME: usize = 32;
+
+pub fn head(
+    settings: &ForwardAuth,
+    exchange: &Exchange<'_>,
+    question: &Question<'_>,
+    verdict: &Verdict<'_>,
+) -> Result<(Box<ResponseHeader>, ExtraHeaders), Problem> {
+    let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
+    let route = parsed.route().ok_or(Denial::NoRoute)?;
+    let for_app = UpstreamHead {
+        exchange,
+        verdict,
+        parsed,
+        upstream: &exchange.config().upstreams[route.upstream],
+        mount: &route.mount,
+        hop_by_hop: Vec::new(),
+        filters_answer: false,
+    };
+    let scrubber = for_app.scrubber();
+    check_the_rest(settings, question, parsed, &scrubber)?;
+
+    let unwritten = |_| Problem::internal("the answer's head could not be written");
+    let mut head = ResponseHeader::build_no_case(StatusCode::OK, Some(2)).map_err(unwritten)?;
+    let mut extra =
+        Responder::new(exchange, Some(verdict)).decorate(&mut head).map_err(unwritten)?;
+    for name in settings.replaced() {
+        add_kept(&mut extra, name, parsed, &scrubber);
+    }
+    if let Some((principal, pass)) = verdict.authorized() {
+        for_app.add_identity(&mut extra, Identity { principal, pass });
+    }
+    mark_absent(&mut extra, settings);
+    Ok((head.into(), extra))
+}
+
+/// The proxy passes on every header that it does not replace, so one that must go is a refusal.
+fn check_the_rest(
+    settings: &ForwardAuth,
+    question: &Question<'_>,
+    parsed: &ParsedRequest<'_>,
+    scrubber: &Scrubber<'_>,
+) -> Result<(), Problem> {
+    let mut spellings = question.asked.case_header_iter().map(|(name, _)| name.as_slice());
+    if spellings.any(|spelling| scrubber.secrets.finds(spelling)) {
+        return Err(Problem::bad_request("A header's name holds a token"));
+    }
+    for (header, value) in parsed.headers {
+        let is_replaced = || {
+            settings.replaced().any(|name| name == header)
+                || identity_header_names().any(|name| header == name)
+        };
+        let may_stay = match header.as_str() {
+            // Another tunnel, such as `h2c`, would carry requests past the checks.
+            "upgrade" => {
+                parsed.wants_websocket() && value.as_bytes().eq_ignore_ascii_case(b"websocket")
+            }
+            // The gate looks at it only for COPY and MOVE.
+            "destination" if parsed.transfer_to.is_none() => false,
+            name => is_replaced() || scrubber.keeps(header, &canonical(name), value),
+        };
+        if !may_stay {
+            let name = Some(header.as_str()).filter(|name| name.len() <= MAX_SHOWN_NAME);
+            return Err(Problem::bad_request(format!(
+                "The app must not get {}; send the request without it",
+                name.map_or("one of these headers".into(), |name| format!("the header {name}"))
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// As much of the client's own header as the app may see.
+fn add_kept(
+    extra: &mut ExtraHeaders,
+    name: &HeaderName,
+    parsed: &ParsedRequest<'_>,
+    scrubber: &Scrubber<'_>,
+) {
+    let kept = match *name {
+        COOKIE => scrubber.cookies(parsed.headers),
+        SEC_WEBSOCKET_PROTOCOL => scrubber.subprotocols(parsed.headers),
+        _ => {
+            let mut values = parsed.headers.get_all(name).iter();
+            values.find(|value| scrubber.keeps(name, &canonical(name.as_str()), value)).cloned()
+        }
+    };
+    if let Some(value) = kept {
+        extra.add(name.as_str(), value);
+    }
+}
+
+/// Some proxies leave the client's value in place of a header that the answer lacks.
+fn mark_absent(extra: &mut ExtraHeaders, settings: &ForwardAuth) {
+    // Traefik removes what is missing but passes on what is empty, and WebSocket servers refuse
+    // an empty list of subprotocols.
+    let carriers = settings.carriers.iter().filter(|_| settings.proxy != FrontProxy::Traefik);
+    let named = settings.mapped.iter().chain(carriers).map(HeaderName::as_str);
+    let present = Vec::from_iter(extra.names());
+    let mut absent = Vec::from_iter(identity_header_names());
+    absent.extend(named);
+    absent.retain(|name| !present.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes())));
+    absent.iter().for_each(|name| extra.add_empty(name));
+    if settings.proxy == FrontProxy::Envoy {
+        extra.add("X-Envoy-Auth-Headers-To-Remove", absent.join(",").to_ascii_lowercase());
+    }
+}

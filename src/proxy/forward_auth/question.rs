@@ -1,0 +1,72 @@
+//! Reads a proxy's question, and rebuilds the request that it is about.
+
+use std::net::IpAddr;
+
+use http::header::{HOST, SEC_WEBSOCKET_KEY, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use pingora::http::RequestHeader;
+
+use crate::config::{ForwardAuth, FrontProxy};
+use crate::endpoints::Problem;
+use crate::proxy::client_address;
+use crate::transport::{Request, list_items};
+
+const METHOD: &str = "X-Forwarded-Method";
+const TARGET: &str = "X-Forwarded-Uri";
+
+pub struct Question<'a> {
+    /// As the proxy sent it.
+    pub asked: &'a RequestHeader,
+    pub about: Request<'a>,
+    /// Byte for byte, since parsing it as a URI would drop a fragment.
+    pub target: &'a [u8],
+    pub client: Option<IpAddr>,
+}
+
+impl<'a> Question<'a> {
+    pub fn read(settings: &ForwardAuth, asked: &'a Request<'a>) -> Result<Self, Problem> {
+        let Request { connection, head: sent, arrived, .. } = asked;
+        if !settings.askers.contains(connection.peer) {
+            let why = "Only a proxy in server.trusted_proxies may ask here";
+            return Err(Problem::new(StatusCode::FORBIDDEN, why));
+        }
+        let mut parts = sent.as_owned_parts();
+        let target = if settings.proxy == FrontProxy::Envoy {
+            sent.raw_path()
+        } else {
+            parts.method = Method::from_bytes(only(&sent.headers, METHOD)?.as_bytes())
+                .map_err(|_| Problem::bad_request("X-Forwarded-Method is not a method"))?;
+            parts.headers.insert(HOST, only(&sent.headers, "X-Forwarded-Host")?.clone());
+            parts.headers.remove(METHOD);
+            parts.headers.remove(TARGET);
+            only(&sent.headers, TARGET)?.as_bytes()
+        };
+        // Traefik keeps `Upgrade` from us. A socket must not pass for a plain read.
+        if parts.method == Method::GET && parts.headers.contains_key(SEC_WEBSOCKET_KEY) {
+            parts.headers.entry(UPGRADE).or_insert(HeaderValue::from_static("websocket"));
+        }
+        let mut head = RequestHeader::from(parts);
+        if !target.starts_with(b"/") || head.set_raw_path(target).is_err() {
+            return Err(Problem::bad_request("The target is not a path with an optional query"));
+        }
+        let about = Request { connection, head, has_body: false, arrived: *arrived };
+        about.check_limits()?;
+        // The proxy's own address must not stand in for that of a client it did not name.
+        let client = list_items(&sent.headers, HeaderName::from_static("x-forwarded-for"))
+            .any(|hop| !hop.is_empty())
+            .then(|| client_address(connection.peer, &settings.askers, &sent.headers))
+            .flatten();
+        Ok(Self { asked: sent, about, target, client })
+    }
+}
+
+/// Of two values, one could be the client's.
+fn only<'h>(headers: &'h HeaderMap, name: &str) -> Result<&'h HeaderValue, Problem> {
+    let mut values = headers.get_all(name).iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) => Ok(value),
+        _ => Err(Problem::bad_request(format!(
+            "A question needs exactly one {name}; `tollgate recipe` prints the proxy's configuration"
+        ))),
+    }
+}
