@@ -1,6 +1,7 @@
 //! What is known of a request before the gate has seen it.
 
 use std::net::IpAddr;
+use std::pin::Pin;
 
 use http::HeaderValue;
 
@@ -58,6 +59,14 @@ impl<'a> Exchange<'a> {
 
     pub fn request_id(&self) -> &str {
         self.id.to_str().unwrap_or_default()
+    }
+
+    /// Makes the spans that `work` begins children of this request's.
+    pub fn in_span<F: Future>(&self, mut work: Pin<&mut F>) -> impl Future<Output = F::Output> {
+        std::future::poll_fn(move |waker| {
+            let _entered = self.trace.as_ref().map(|trace| trace.enter());
+            work.as_mut().poll(waker)
+        })
     }
 
     pub fn for_gate(&self) -> gate::Request<'a> {

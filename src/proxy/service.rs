@@ -1,5 +1,6 @@
 //! The path of one request, from its head to its line in the log.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -14,7 +15,7 @@ use super::forward::forward;
 use super::gateway::Gateway;
 use super::record::{record, record_unparsed};
 use super::respond::{Responder, error_response};
-use super::{cors, watch};
+use super::{cors, forward_auth, watch};
 use crate::config::Server;
 use crate::endpoints::Problem;
 use crate::gate::{Access, Destination, Mode, Verdict};
@@ -48,6 +49,9 @@ impl Service for Proxy {
 
     async fn serve(&self, request: &Request<'_>, client: &mut Downstream<'_>) -> Completion {
         let snapshot = self.0.snapshot.load_full();
+        if request.connection.listener == ListenerKind::ForwardAuth {
+            return Box::pin(forward_auth::serve(&self.0, &snapshot, request, client)).await;
+        }
         let exchange = &Exchange::new(&self.0, &snapshot, request);
         if request.connection.listener == ListenerKind::Admin {
             let served = Box::pin(call_admin(exchange, client)).await;
@@ -88,19 +92,9 @@ async fn handle<'a>(
     exchange.request.check_limits().map_err(Problem::from)?;
     let (gate, mut body_error) = (&exchange.gateway.gate, None);
     let message = async { Box::pin(read_message(exchange, client, &mut body_error)).await };
-    let verdict = {
-        let mut evaluating = std::pin::pin!(gate.evaluate(
-            exchange.config(),
-            exchange.for_gate(),
-            Mode::Live,
-            message
-        ));
-        std::future::poll_fn(|waker| {
-            let _in_span = exchange.trace.as_ref().map(|trace| trace.enter());
-            evaluating.as_mut().poll(waker)
-        })
-        .await
-    };
+    let verdict = exchange
+        .in_span(pin!(gate.evaluate(exchange.config(), exchange.for_gate(), Mode::Live, message)))
+        .await;
     let verdict = &*evaluated.insert(verdict);
     if let Some(error) = body_error {
         return Err(error.into());
