@@ -1,5 +1,6 @@
 //! Tollgate, a reverse-proxy auth gateway. This library is the `tollgate` program: what is promised
-//! is its command line, configuration and HTTP surface, and of the Rust items only [`run`].
+//! is its command line, configuration and HTTP surface, and of the Rust items only [`run`] and
+//! those of [`pingora`].
 //!
 //! `ARCHITECTURE.md` says what each module does, and which others it may use.
 
@@ -19,6 +20,7 @@ mod mcp;
 mod oauth;
 mod observe;
 mod openapi_import;
+pub mod pingora;
 mod policy;
 mod proxy;
 mod redact;

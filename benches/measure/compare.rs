@@ -81,6 +81,7 @@ pub fn with_peers() {
                 &tokens,
             ),
             embedded.target("Tollgate on SQLite", "", &embedded.mint("bat", "b1", TOKENS)),
+            stage.pingora_target("Pingora with tollgate::pingora", &tokens),
             peer("HAProxy, HMAC map", &others[1]),
             peer("nginx, plain-text map", &others[2]),
             peer("nginx, auth_request", &others[3]),

@@ -52,6 +52,11 @@ impl Stage {
 
     /// One worker thread and no access log, unless `overlay` says otherwise.
     pub fn gateway(&self, overlay: &str) -> Gateway {
+        let command = self.rig.command(&format!("serve -c {}", self.config_file(overlay)));
+        Gateway::start(command).ready()
+    }
+
+    fn config_file(&self, overlay: &str) -> String {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
         let file = format!("{}.toml", rand::random::<u32>());
         self.rig.write(
@@ -61,13 +66,20 @@ impl Stage {
                 self.app.address
             )),
         );
-        let command = self.rig.command(&format!("serve -c {file}"));
-        Gateway::start(command).ready()
+        file
     }
 
     /// A gateway of its own for these bearers.
     pub fn target(&self, name: &'static str, overlay: &str, bearers: &[String]) -> Target {
-        let gateway = self.gateway(overlay);
+        self.keep(name, self.gateway(overlay), bearers)
+    }
+
+    /// The same checks in `examples/own_proxy.rs`, where Pingora's proxy does the forwarding.
+    pub fn pingora_target(&self, name: &'static str, bearers: &[String]) -> Target {
+        self.keep(name, self.rig.serve_by_pingora(&self.config_file("")), bearers)
+    }
+
+    fn keep(&self, name: &'static str, gateway: Gateway, bearers: &[String]) -> Target {
         let target = Target::new(name, gateway.address, gateway.process.id(), bearers);
         self.gateways.borrow_mut().push(gateway);
         target

@@ -73,6 +73,24 @@ impl Verdict<'_> {
         }
     }
 
+    /// Leaves out what borrows from the request, so that it can be kept after the request has moved.
+    pub fn detached(self) -> Verdict<'static> {
+        let unnamed = |cookie: IgnoredCookie<'_>| IgnoredCookie { name: None, why: cookie.why };
+        Verdict {
+            decision: self.decision,
+            ignored_cookies: self.ignored_cookies.into_iter().map(unnamed).collect(),
+            imported_key: self.imported_key.map(|key| ImportedKey {
+                secret: key.secret.into_owned().into(),
+                is_forwarded: key.is_forwarded,
+            }),
+            would_refuse: self.would_refuse,
+            caller: self.caller,
+            board: self.board,
+            message: self.message,
+            ..Verdict::undecided(self.rate_limit)
+        }
+    }
+
     /// Whom the credential stands for, whether or not they were let in.
     pub fn principal(&self) -> Option<&Principal> {
         self.caller.as_ref().map(|caller| &caller.principal)

@@ -25,9 +25,9 @@ pub fn start_logging(default: Level) {
     let layer = if *ON_TERMINAL { layer.boxed() } else { layer.json().flatten_event(true).boxed() };
     let ours = Targets::new().with_target("tollgate", level);
     let subscriber = tracing_subscriber::registry().with(layer).with(ours);
-    if tracing::subscriber::set_global_default(subscriber).is_ok() {
-        sink::start();
-    }
+    // A program that hosts us may have its own subscriber. The access log needs the sink even so.
+    let _ = tracing::subscriber::set_global_default(subscriber);
+    sink::start();
     if is_unreadable {
         tracing::warn!("RUST_LOG is ignored: set it to error, warn, info or debug");
     }

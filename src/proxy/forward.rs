@@ -70,29 +70,8 @@ impl Hooks for Forwarding<'_> {
     }
 
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
-        let UpstreamHead { exchange, verdict, parsed, upstream, .. } = self.head;
-        // The app's session would have all of its user's rights, and outlast the credential.
-        let is_a_program = |caller: &Principal| !matches!(caller, Principal::Person { .. });
-        if upstream.drop_cookies
-            && (verdict.imported_key.is_some() || verdict.principal().is_some_and(is_a_program))
-        {
-            head.remove_header(&SET_COOKIE);
-        }
-        if let Some(location) =
-            head.headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok())
-            && let Some(public) =
-                public_location(exchange, parsed.authority, self.route, upstream, location)
-        {
-            head.insert_header(LOCATION, public)?;
-        }
-        if self.route.mcp.is_some()
-            && let Some(session) = head.remove_header(SESSION_HEADER)
-        {
-            let seal = SessionSeal::new(&exchange.gateway.gate.keyring, verdict.principal());
-            let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
-            head.insert_header(SESSION_HEADER, sealed)?;
-        }
-        Responder::new(exchange, Some(verdict)).decorate(head)
+        let UpstreamHead { exchange, verdict, parsed, .. } = self.head;
+        adapt_answer(exchange, verdict, parsed.authority, self.route, head)
     }
 
     fn body_filter(
@@ -107,6 +86,38 @@ impl Hooks for Forwarding<'_> {
             _ => Ok(None),
         }
     }
+}
+
+/// Returns the headers to add to the app's answer. `authority` is the request's own.
+pub fn adapt_answer(
+    exchange: &Exchange<'_>,
+    verdict: &Verdict<'_>,
+    authority: &str,
+    route: &Route,
+    head: &mut ResponseHeader,
+) -> pingora::Result<ExtraHeaders> {
+    let upstream = &exchange.config().upstreams[route.upstream];
+    // The app's session would have all of its user's rights, and outlast the credential.
+    let is_a_program = |caller: &Principal| !matches!(caller, Principal::Person { .. });
+    if upstream.drop_cookies
+        && (verdict.imported_key.is_some() || verdict.principal().is_some_and(is_a_program))
+    {
+        head.remove_header(&SET_COOKIE);
+    }
+    if let Some(location) =
+        head.headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok())
+        && let Some(public) = public_location(exchange, authority, route, upstream, location)
+    {
+        head.insert_header(LOCATION, public)?;
+    }
+    if route.mcp.is_some()
+        && let Some(session) = head.remove_header(SESSION_HEADER)
+    {
+        let seal = SessionSeal::new(&exchange.gateway.gate.keyring, verdict.principal());
+        let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
+        head.insert_header(SESSION_HEADER, sealed)?;
+    }
+    Responder::new(exchange, Some(verdict)).decorate(head)
 }
 
 fn upstream_problem(upstream: &Upstream, error: &UpstreamError) -> Problem {

@@ -9,6 +9,7 @@ mod exchange;
 mod failure;
 mod forward;
 mod gateway;
+mod hosted;
 mod location;
 mod record;
 mod respond;
@@ -18,4 +19,5 @@ mod watch;
 
 pub use client_address::client_address;
 pub use gateway::Gateway;
+pub use hosted::{Admitted, admit};
 pub use service::Proxy;

@@ -9,19 +9,28 @@ use crate::authn::Extractor;
 use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::gate::{Destination, Verdict};
-use crate::observe::{AccessLine, METRICS};
+use crate::observe::{AccessLine, METRICS, RouteCounters};
 use crate::redact::redact;
 use crate::time::Timestamp;
 use crate::transport::Connection;
 
 pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &Ending) {
-    let (request, duration) = (exchange.request, exchange.request.arrived.elapsed());
     let parsed = verdict.and_then(|verdict| verdict.request.as_ref());
     let counters = match parsed.map(|parsed| &parsed.destination) {
         Some(Destination::Route(matched)) => &exchange.snapshot.counters[matched.index],
         Some(Destination::Endpoint(_)) => &exchange.gateway.endpoint_counters,
         Some(Destination::Unmatched) | None => &exchange.gateway.unmatched_counters,
     };
+    record_under(counters, exchange, verdict, ending);
+}
+
+pub fn record_under(
+    counters: &RouteCounters,
+    exchange: &Exchange<'_>,
+    verdict: Option<&Verdict<'_>>,
+    ending: &Ending,
+) {
+    let (request, duration) = (exchange.request, exchange.request.arrived.elapsed());
     counters.count(ending.outcome);
     let would_refuse = verdict.and_then(|verdict| verdict.would_refuse.clone()).map(Problem::from);
     if let Some(problem) = &would_refuse {

@@ -80,7 +80,7 @@ impl Service for Proxy {
 }
 
 /// Leaves the verdict in `evaluated`, for the answer's headers and for the log.
-async fn handle<'a>(
+pub(super) async fn handle<'a>(
     exchange: &Exchange<'a>,
     client: &mut Downstream<'_>,
     evaluated: &mut Option<Verdict<'a>>,
@@ -105,6 +105,9 @@ async fn handle<'a>(
             Box::pin(call_endpoint(exchange, verdict, *endpoint, client)).await
         }
         (Err(denial), _) => Err(denial.clone().into()),
+        (Ok(_), _) if exchange.request.connection.listener == ListenerKind::Hosted => {
+            Ok(Outcome::Forwarded)
+        }
         (Ok(_), _) => {
             // The configuration may have been reloaded while the body was read.
             if verdict.message.is_some() {

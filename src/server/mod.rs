@@ -1,6 +1,7 @@
 //! A running gateway: wiring its parts, and starting and stopping them in the right order.
 
 mod background;
+mod hosted;
 mod reload;
 
 use std::convert::Infallible;
@@ -9,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use hosted::Hosted;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
@@ -75,16 +77,9 @@ impl Listeners {
         let Self { main, admin, mut stop, hangup } = self;
         // Each stream takes two descriptors, and the usual soft limit is 1024.
         let _ = rlimit::increase_nofile_limit(u64::MAX);
-        let redis =
-            manager.config.rate_limit.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
-        let shared = redis.transpose()?.map(Arc::new);
-        if let Some(shared) = &shared {
-            shared.start().await;
-        }
         let workers = Workers::start(manager.config.server.threads)?;
-        let Manager { config, store, keyring } = manager.clone();
-        let gate = Gate::new(&config, store.clone(), keyring, shared, &ENDPOINTS);
-        let gateway = Gateway::new(manager, gate, admin_key).await;
+        let store = manager.store.clone();
+        let gateway = assemble(manager, admin_key).await?;
         tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
 
         let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
@@ -114,16 +109,31 @@ impl Listeners {
             () = proxying => {}
             error = follow_store(&gateway) => return Err(error.into()),
             never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
-            never = reload::watch(&gateway, &config_file, hangup, (address, admin_address)) => match never {},
+            never = reload::watch(&gateway, &config_file, hangup, (address, admin_address), |_| Ok(())) => match never {},
         }
-        let lease = &gateway.gate.authenticator.lease;
-        if lease.age().is_some() {
-            lease.give_up().await;
-            background::flush_usage(&gateway).await;
-        }
+        leave_store(&gateway).await;
         let _ =
             timeout(Duration::from_secs(2), probes.drain(admin, ListenerKind::Admin, &proxy)).await;
         Ok(())
+    }
+}
+
+async fn assemble(manager: Manager, admin_key: Option<Secret>) -> Result<Arc<Gateway>, BoxError> {
+    let Manager { config, store, keyring } = manager.clone();
+    let redis = config.rate_limit.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
+    let shared = redis.transpose()?.map(Arc::new);
+    if let Some(shared) = &shared {
+        shared.start().await;
+    }
+    let gate = Gate::new(&config, store, keyring, shared, &ENDPOINTS);
+    Ok(Gateway::new(manager, gate, admin_key).await)
+}
+
+async fn leave_store(gateway: &Gateway) {
+    let lease = &gateway.gate.authenticator.lease;
+    if lease.age().is_some() {
+        lease.give_up().await;
+        background::flush_usage(gateway).await;
     }
 }
 

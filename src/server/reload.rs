@@ -17,11 +17,13 @@ use crate::string_types::{Invalid, invalid};
 const LOOK_EVERY: Duration = Duration::from_millis(400);
 
 /// Polling follows symbolic links, so it sees a ConfigMap's swap, which a watch on the file misses.
+/// `check` may refuse a configuration that has loaded.
 pub async fn watch(
     gateway: &Gateway,
     file: &Path,
     mut hangup: Signal,
     listeners: (SocketAddr, SocketAddr),
+    check: fn(&Config) -> Result<(), Invalid>,
 ) -> Infallible {
     let look = || {
         let named = gateway.manager().config.files.clone();
@@ -36,7 +38,7 @@ pub async fn watch(
         let settled = std::mem::replace(&mut last_seen, seen.clone()) == seen;
         if signalled || (settled && seen != in_use) {
             in_use = seen;
-            let outcome = reload(gateway, file, listeners).await;
+            let outcome = reload(gateway, file, listeners, check).await;
             METRICS.reload_failed.set(outcome.is_err().into());
             match outcome {
                 Ok(()) => {
@@ -59,11 +61,13 @@ async fn reload(
     gateway: &Gateway,
     file: &Path,
     listeners: (SocketAddr, SocketAddr),
+    check: fn(&Config) -> Result<(), Invalid>,
 ) -> Result<(), Invalid> {
     let path = file.to_owned();
     let mut new = tokio::task::spawn_blocking(move || Config::load(&path))
         .await
         .map_err(|error| invalid!("{error}"))??;
+    check(&new)?;
     let old = gateway.manager().config;
     if new.server.tls.is_some() != old.server.tls.is_some() {
         return Err(invalid!("switching server.tls on or off needs a restart"));

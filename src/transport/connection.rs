@@ -14,6 +14,8 @@ pub const LINGER: Duration = Duration::from_secs(30);
 pub enum ListenerKind {
     Main,
     Admin,
+    /// One of another program's, which does the forwarding itself.
+    Hosted,
 }
 
 pub struct Connection {

@@ -40,7 +40,7 @@ pub struct Downstream<'a> {
 }
 
 impl<'a> Downstream<'a> {
-    pub(super) fn new(
+    pub fn new(
         request: &'a Request<'a>,
         session: &'a mut ServerSession,
         timer: &'a Timer,
@@ -72,7 +72,7 @@ impl<'a> Downstream<'a> {
     }
 
     /// Tells a client that is waiting for permission to send its body that it may.
-    pub(super) async fn send_continue(&mut self) -> Result<(), ClientError> {
+    pub async fn send_continue(&mut self) -> Result<(), ClientError> {
         let Request { head, has_body, .. } = self.request;
         let expect = head.headers.get(EXPECT).map(|value| value.as_bytes());
         let expects = expect.is_some_and(|value| value.eq_ignore_ascii_case(b"100-continue"));
@@ -121,12 +121,12 @@ impl<'a> Downstream<'a> {
             self.session.set_keepalive(None);
         }
         if let ServerSession::H2(stream) = self.session {
-            let extra = extra.into_map();
-            extra.iter().try_for_each(|(name, value)| head.insert_header(name, value))?;
+            extra.insert_into(&mut head)?;
             return stream.write_response_header(head, end);
         }
-        if let Some(stream) = self.session.stream().and_then(workarounds::buffered_stream) {
-            stream.add_to_head(extra);
+        match self.session.stream().and_then(workarounds::buffered_stream) {
+            Some(stream) => stream.add_to_head(extra),
+            None => extra.insert_into(&mut head)?,
         }
         self.session.write_response_header(head).await
     }

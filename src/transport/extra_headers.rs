@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use pingora::http::ResponseHeader;
 
 pub struct ExtraHeaders(Vec<u8>);
 
@@ -40,6 +41,11 @@ impl ExtraHeaders {
 
     pub fn into_lines(self) -> Vec<u8> {
         self.0
+    }
+
+    /// For an answer that does not go onto an HTTP/1 stream of ours.
+    pub fn insert_into(self, head: &mut ResponseHeader) -> pingora::Result<()> {
+        self.into_map().iter().try_for_each(|(name, value)| head.insert_header(name, value))
     }
 
     /// For HTTP/2, which has no lines.

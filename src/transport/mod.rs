@@ -6,6 +6,7 @@ mod downstream;
 mod error;
 mod extra_headers;
 mod framing;
+mod hosted;
 mod http1;
 mod http2;
 mod listener;
@@ -28,6 +29,7 @@ pub use listener::{Workers, bind};
 pub use relay::{BodyFilter, Hooks, UpstreamRequest};
 pub use request::Request;
 pub use service::{ListenerOptions, Service};
+pub use timer::{MOMENT, Timer};
 pub use upstream::UpstreamPool;
 
 pub use workarounds::request_line::check_request_line;

@@ -5,9 +5,11 @@ use std::time::Instant;
 use http::Version;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use pingora::http::RequestHeader;
+use pingora::protocols::http::ServerSession;
 
 use super::connection::Connection;
 use super::error::InvalidRequest;
+use super::workarounds;
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
 const MAX_TARGET_BYTES: usize = 16 << 10;
@@ -20,7 +22,13 @@ pub struct Request<'a> {
     pub arrived: Instant,
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// Moves the head out of a session that has read one.
+    pub fn take(connection: &'a Connection, session: &mut ServerSession) -> Option<Self> {
+        let (arrived, has_body) = (Instant::now(), !session.is_body_done());
+        Some(Self { connection, head: workarounds::take_head(session)?, has_body, arrived })
+    }
+
     pub fn check_limits(&self) -> Result<(), InvalidRequest> {
         let mut codings = self.head.headers.get_all(TRANSFER_ENCODING).iter();
         if self.head.raw_path().len() > MAX_TARGET_BYTES {

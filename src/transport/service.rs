@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -13,7 +13,6 @@ use super::downstream::{Completion, Downstream};
 use super::error::InvalidRequest;
 use super::request::Request;
 use super::timer::Timer;
-use super::workarounds;
 
 pub struct ListenerOptions {
     pub tls: Option<Arc<rustls::ServerConfig>>,
@@ -53,9 +52,7 @@ pub async fn serve_request(
     session: &mut ServerSession,
     timer: &Timer,
 ) -> Completion {
-    let (arrived, has_body) = (Instant::now(), !session.is_body_done());
-    let Some(head) = workarounds::take_head(session) else { return Completion::CutShort };
-    let request = Request { connection, head, has_body, arrived };
+    let Some(request) = Request::take(connection, session) else { return Completion::CutShort };
     service
         .serve(&request, &mut Downstream::new(&request, session, timer, service.stopping()))
         .await

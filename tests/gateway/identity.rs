@@ -2,7 +2,20 @@
 
 use base64::Engine as _;
 
-use crate::rig::{Engine, Gateway, Rig, Token, free_port};
+use crate::rig::{Engine, Proxy, Rig, Token, free_port};
+
+on_both_proxies!(
+    the_app_is_told_who_is_calling,
+    a_client_cannot_speak_for_the_gateway,
+    any_text_in_an_id_arrives_encoded,
+    an_untrusted_peers_claims_are_removed_with_one_warning,
+    a_trusted_proxys_chain_is_read_from_the_right,
+    an_ipv4_client_of_a_dual_stack_listener_matches_ipv4_ranges,
+    a_stray_token_is_neither_logged_nor_passed_on,
+    a_method_that_echoes_headers_never_carries_the_apps_key,
+    an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on,
+    a_sessions_own_secret_is_found_inside_a_word,
+);
 
 const MAPPED: &str = r#"[upstreams.app.headers]
 Remote-User = "{user_id}"
@@ -16,11 +29,10 @@ fn mapping_rig() -> Rig {
     rig
 }
 
-#[test]
-fn the_app_is_told_who_is_calling() {
+fn the_app_is_told_who_is_calling(proxy: Proxy) {
     let rig = mapping_rig();
     let (gateway, viewer, board) = (
-        rig.serve(),
+        rig.serve_by(proxy),
         rig.personal_token("viewer"),
         rig.mint("--kind bat --board b1 --scope boards:read"),
     );
@@ -60,10 +72,9 @@ fn the_app_is_told_who_is_calling() {
     assert!(gateway.call("GET /me", &viewer).app_saw("x-board").is_empty());
 }
 
-#[test]
-fn a_client_cannot_speak_for_the_gateway() {
+fn a_client_cannot_speak_for_the_gateway(proxy: Proxy) {
     let rig = mapping_rig();
-    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let (gateway, token) = (rig.serve_by(proxy), rig.board_token("b1"));
     let forged = [
         "X-Tollgate-User-Id",
         "x-TOLLGATE-user-id",
@@ -100,8 +111,7 @@ fn a_client_cannot_speak_for_the_gateway() {
     );
 }
 
-#[test]
-fn any_text_in_an_id_arrives_encoded() {
+fn any_text_in_an_id_arrives_encoded(proxy: Proxy) {
     let rig = mapping_rig();
     rig.apply(
         r#"users = [{ id = "Ж\r\nX-Evil: 100%", email = "zoë@example.com" }]
@@ -109,7 +119,7 @@ fn any_text_in_an_id_arrives_encoded() {
     );
     let mut create = rig.command("token create --json --kind pat --preset read --name Ж --user");
     let token = Token::of(&crate::rig::Ran::of(create.arg("Ж\r\nX-Evil: 100%"), b"").json());
-    let reply = rig.serve().call("GET /boards/%C3%B6%20b", &token);
+    let reply = rig.serve_by(proxy).call("GET /boards/%C3%B6%20b", &token);
     assert_eq!(reply.app_saw("x-tollgate-user-id"), ["%D0%96%0D%0AX-Evil: 100%25"]);
     assert_eq!(reply.app_saw("remote-user"), reply.app_saw("x-tollgate-user-id"));
     assert_eq!(reply.app_saw("x-tollgate-email"), ["zo%C3%AB@example.com"]);
@@ -117,10 +127,10 @@ fn any_text_in_an_id_arrives_encoded() {
     assert!(reply.app_saw("x-evil").is_empty());
 }
 
-#[test]
-fn an_untrusted_peers_claims_are_removed_with_one_warning() {
+fn an_untrusted_peers_claims_are_removed_with_one_warning(proxy: Proxy) {
     let rig = Rig::new(Engine::Sqlite);
-    let (mut gateway, far) = (rig.serve(), rig.mint("--kind bat --board b1 --allow 192.0.2.7"));
+    let (mut gateway, far) =
+        (rig.serve_by(proxy), rig.mint("--kind bat --board b1 --allow 192.0.2.7"));
     gateway
         .request("GET /boards/b1")
         .bearer(&far)
@@ -155,11 +165,12 @@ fn an_untrusted_peers_claims_are_removed_with_one_warning() {
     assert_eq!(gateway.process.log().matches("trusted_proxies").count(), 1);
 }
 
-#[test]
-fn a_trusted_proxys_chain_is_read_from_the_right() {
+fn a_trusted_proxys_chain_is_read_from_the_right(proxy: Proxy) {
     let rig = Rig::sqlite(r#"server.trusted_proxies = ["127.0.0.0/8", "198.51.100.1"]"#);
-    let (gateway, token) =
-        (rig.serve(), rig.mint("--kind bat --board b1 --allow 192.0.2.7 --allow 2001:db8::/32"));
+    let (gateway, token) = (
+        rig.serve_by(proxy),
+        rig.mint("--kind bat --board b1 --allow 192.0.2.7 --allow 2001:db8::/32"),
+    );
     let send = |lines: &[&str]| {
         lines.iter().fold(gateway.request("GET /boards/b1").bearer(&token), |request, line| {
             request.header("X-Forwarded-For", line)
@@ -188,23 +199,21 @@ fn a_trusted_proxys_chain_is_read_from_the_right() {
     );
 }
 
-#[test]
-fn an_ipv4_client_of_a_dual_stack_listener_matches_ipv4_ranges() {
+fn an_ipv4_client_of_a_dual_stack_listener_matches_ipv4_ranges(proxy: Proxy) {
     // The mapped form of loopback: an IPv6 socket that IPv4 clients reach, and that nobody else can.
     let rig = Rig::sqlite(r#"server.listen = "[::ffff:127.0.0.1]:0""#);
-    let reply =
-        rig.serve().call("GET /boards/b1", &rig.mint("--kind bat --board b1 --allow 127.0.0.0/8"));
+    let reply = rig
+        .serve_by(proxy)
+        .call("GET /boards/b1", &rig.mint("--kind bat --board b1 --allow 127.0.0.0/8"));
     assert_eq!(reply.app_saw("x-forwarded-for"), ["127.0.0.1"]);
 }
 
-#[test]
-fn a_stray_token_is_neither_logged_nor_passed_on() {
+fn a_stray_token_is_neither_logged_nor_passed_on(proxy: Proxy) {
     let down = format!("upstreams.app.url = \"http://127.0.0.1:{}\"", free_port());
     for (overlay, is_session) in [("", false), (&down, false), ("", true)] {
-        let rig = Rig::sqlite(overlay);
-        let mut command = rig.command("serve");
-        command.env("RUST_LOG", "trace");
-        let mut gateway = Gateway::start(command).ready();
+        let mut rig = Rig::sqlite(overlay);
+        rig.env.push(("RUST_LOG", "trace".into()));
+        let mut gateway = rig.serve_by(proxy);
         let token = match is_session {
             true => gateway.embed(&crate::rig::jwt("owner"), "b1"),
             false => rig.board_token("b1"),
@@ -254,21 +263,19 @@ fn a_stray_token_is_neither_logged_nor_passed_on() {
     }
 }
 
-#[test]
-fn a_method_that_echoes_headers_never_carries_the_apps_key() {
+fn a_method_that_echoes_headers_never_carries_the_apps_key(proxy: Proxy) {
     for (overlay, status) in [("", 200), (MAPPED, 403), ("upstreams.app.assertion = true", 403)] {
         let rig = Rig::sqlite(&overlay.replace("${APP_KEY}", "key"));
-        let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+        let (gateway, token) = (rig.serve_by(proxy), rig.board_token("b1"));
         gateway.call("TRACE /boards/b1", &token).is(status);
         gateway.call("TRACK /boards/b1", &token).is(status);
         gateway.request("TRACE /public/x").send().is(200);
     }
 }
 
-#[test]
-fn an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on() {
+fn an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on(proxy: Proxy) {
     let rig = Rig::new(Engine::Sqlite);
-    let (gateway, key) = (rig.serve(), "AnAppsOwnKeyOf32LettersAndDigits");
+    let (gateway, key) = (rig.serve_by(proxy), "AnAppsOwnKeyOf32LettersAndDigits");
     for line in ["GET /public/x", "GET /mixed"] {
         assert_eq!(gateway.call(line, key).app_saw("authorization"), [format!("Bearer {key}")]);
     }
@@ -276,10 +283,9 @@ fn an_apps_own_key_of_a_sessions_shape_costs_no_query_and_is_passed_on() {
     assert_eq!(gateway.lookups(), 0.0);
 }
 
-#[test]
-fn a_sessions_own_secret_is_found_inside_a_word() {
+fn a_sessions_own_secret_is_found_inside_a_word(proxy: Proxy) {
     let rig = Rig::new(Engine::Sqlite);
-    let gateway = rig.serve();
+    let gateway = rig.serve_by(proxy);
     let session = gateway.embed(&crate::rig::jwt("owner"), "b1");
     let glued = format!("token{}", &*session);
     let request = gateway.request("GET /boards/b1").bearer(&session).header("X-A", &glued);

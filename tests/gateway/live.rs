@@ -7,12 +7,10 @@ use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::client::IntoClientRequest;
 
-use crate::rig::{Engine, Gateway, OpenTransaction, RUNTIME, Rig, eventually, jwt};
+use crate::rig::{Engine, Gateway, OpenTransaction, Proxy, RUNTIME, Rig, eventually, jwt};
 
-on_both_engines!(
-    each_way_of_losing_access_ends_its_idle_stream,
-    a_revocation_ends_every_kind_of_request
-);
+on_both_engines_and_proxies!(each_way_of_losing_access_ends_its_idle_stream);
+on_both_engines_and_proxies!(a_revocation_ends_every_kind_of_request);
 
 pub type Socket =
     tokio_tungstenite::WebSocketStream<tokio_tungstenite::MaybeTlsStream<tokio::net::TcpStream>>;
@@ -29,9 +27,9 @@ pub async fn echoes(socket: &mut Socket, message: Message) -> bool {
         && socket.next().await.is_some_and(|echo| echo.is_ok_and(|echo| echo == message))
 }
 
-fn each_way_of_losing_access_ends_its_idle_stream(engine: Engine) {
+fn each_way_of_losing_access_ends_its_idle_stream(engine: Engine, proxy: Proxy) {
     let rig = Rig::new(engine);
-    let (gateway, other) = (rig.serve(), rig.serve());
+    let (gateway, other) = (rig.serve_by(proxy), rig.serve());
     let open = |board: &str, bearer: &str| {
         gateway.request(&format!("GET /boards/{board}")).bearer(bearer).stream()
     };
@@ -69,9 +67,9 @@ fn each_way_of_losing_access_ends_its_idle_stream(engine: Engine) {
     });
 }
 
-fn a_revocation_ends_every_kind_of_request(engine: Engine) {
+fn a_revocation_ends_every_kind_of_request(engine: Engine, proxy: Proxy) {
     let rig = Rig::new(engine);
-    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let (gateway, token) = (rig.serve_by(proxy), rig.board_token("b1"));
     let request = |line| gateway.request(line).bearer(&token);
     let mut socket = RUNTIME.block_on(websocket(&gateway, &token));
     assert!(RUNTIME.block_on(echoes(&mut socket, "before".into())));
@@ -84,8 +82,14 @@ fn a_revocation_ends_every_kind_of_request(engine: Engine) {
         scope.spawn(|| flowing.head().map(|_| flowing.is_cut()));
         rig.revoke(&token);
     });
-    waiting.reply().unwrap().refused(401, "INVALID_API_TOKEN");
-    uploading.reply().unwrap().is(401);
+    if proxy == Proxy::Serve {
+        waiting.reply().unwrap().refused(401, "INVALID_API_TOKEN");
+        uploading.reply().unwrap().is(401);
+    } else {
+        // Pingora holds the connection, so it can only be closed.
+        waiting.is_cut();
+        uploading.is_cut();
+    }
     eventually("all are ended", || {
         gateway.metric(r#"tollgate_requests_total{outcome="ended""#) == 5.0
     });

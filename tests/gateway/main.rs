@@ -23,6 +23,41 @@ macro_rules! on_both_engines {
     )+};
 }
 
+/// Makes a test of `tollgate serve`, and one of the Pingora example, from each function.
+macro_rules! on_both_proxies {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            fn serve() {
+                super::$test(crate::rig::Proxy::Serve);
+            }
+
+            #[test]
+            fn pingora() {
+                super::$test(crate::rig::Proxy::Pingora);
+            }
+        }
+    )+};
+}
+
+macro_rules! on_both_engines_and_proxies {
+    ($test:ident) => {
+        mod $test {
+            use crate::rig::{Engine, Proxy};
+
+            on_both_proxies!(sqlite, postgres);
+
+            fn sqlite(proxy: Proxy) {
+                super::$test(Engine::Sqlite, proxy);
+            }
+
+            fn postgres(proxy: Proxy) {
+                super::$test(Engine::Postgres, proxy);
+            }
+        }
+    };
+}
+
 mod adopting;
 mod browsers;
 mod cache;
@@ -55,6 +90,7 @@ mod mounts;
 mod oauth;
 mod observing;
 mod operations;
+mod own_proxy;
 mod owner_limits;
 mod parsers;
 mod real_apps;

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use crate::rig::{Engine, Rig, jwt};
+use crate::rig::{Engine, Proxy, Rig, jwt};
 
-on_both_engines!(every_credential_meets_every_endpoint);
+on_both_engines_and_proxies!(every_credential_meets_every_endpoint);
 
 /// All belong to `owner`, who is also an account admin here, and are as wide as they can be.
 const TABLE: &str = "
@@ -49,10 +49,10 @@ POST /api/embed/sessions                                401  201  403  201  403 
 DELETE /api/embed/sessions/ID                           401  404  404  404  404     404  404       204  403
 ";
 
-fn every_credential_meets_every_endpoint(engine: Engine) {
+fn every_credential_meets_every_endpoint(engine: Engine, proxy: Proxy) {
     let rig = Rig::new(engine);
     rig.apply(r#"users = [{ id = "owner", role = "admin" }]"#);
-    let (gateway, person) = (rig.serve(), jwt("owner"));
+    let (gateway, person) = (rig.serve_by(proxy), jwt("owner"));
     let mint = |collection: &str, boards: Value| {
         gateway
             .mint(

@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::rig::{ADMIN_KEY, Engine, Gateway, MASTER_KEY, Postgres, Ran, Rig, Token, jwt};
+use crate::rig::{ADMIN_KEY, Engine, MASTER_KEY, Postgres, Proxy, Ran, Rig, Token, jwt};
 
-on_both_engines!(no_secret_is_stored_logged_or_shown_again);
+on_both_engines_and_proxies!(no_secret_is_stored_logged_or_shown_again);
 
 /// Everything that the store holds: SQLite's files byte for byte, or a dump of Postgres.
 pub fn dump(rig: &Rig) -> String {
@@ -18,11 +18,10 @@ pub fn dump(rig: &Rig) -> String {
     dump.lines().filter(|line| !line.starts_with('\\')).collect::<Vec<_>>().join("\n")
 }
 
-fn no_secret_is_stored_logged_or_shown_again(engine: Engine) {
-    let rig = Rig::new(engine);
-    let mut command = rig.command("serve");
-    command.env("RUST_LOG", "trace");
-    let mut gateway = Gateway::start(command).ready();
+fn no_secret_is_stored_logged_or_shown_again(engine: Engine, proxy: Proxy) {
+    let mut rig = Rig::new(engine);
+    rig.env.push(("RUST_LOG", "trace".into()));
+    let mut gateway = rig.serve_by(proxy);
     let (owner, admin) = (jwt("owner"), jwt("admin"));
     let collections = [
         "/_tollgate/v1/tokens",

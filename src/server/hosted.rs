@@ -1,0 +1,115 @@
+//! A gateway inside another program: all that `serve` runs but the main listener, on its own threads.
+
+use std::future::pending;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::oneshot;
+
+use super::{BoxError, assemble, follow_store, leave_store, reload};
+use crate::config::{Config, admin_key};
+use crate::manage::{Manager, find_keys};
+use crate::observe::{flush_log, start_logging};
+use crate::proxy::{Gateway, Proxy};
+use crate::store::Store;
+use crate::string_types::{Invalid, invalid};
+use crate::transport::{ListenerKind, Workers, bind};
+
+pub struct Hosted {
+    pub gateway: Arc<Gateway>,
+    running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+type Started = mpsc::Sender<Result<Arc<Gateway>, BoxError>>;
+
+impl Hosted {
+    pub fn start(config_file: &Path) -> Result<Self, BoxError> {
+        let ((started, outcome), (stop, stopped)) = (mpsc::channel(), oneshot::channel());
+        let config_file = config_file.to_owned();
+        // A thread, so that the caller may be inside a runtime of its own.
+        let thread = std::thread::Builder::new().name("tollgate".into()).spawn(move || {
+            if let Err(error) = run_to_end(config_file, &started, stopped) {
+                let _ = started.send(Err(error));
+            }
+        })?;
+        Ok(Self { gateway: outcome.recv()??, running: Some((stop, thread)) })
+    }
+}
+
+impl Drop for Hosted {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.running.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+        flush_log();
+    }
+}
+
+fn run_to_end(
+    file: PathBuf,
+    started: &Started,
+    stop: oneshot::Receiver<()>,
+) -> Result<(), BoxError> {
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(run(&file, started, stop));
+    // A name look-up that hangs must not hold up the host's exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Result<(), BoxError> {
+    pingora::tls::install_default_crypto_provider();
+    let (config, admin_key) = (Config::load(file)?, admin_key()?);
+    check(&config).map_err(|error| invalid!("{}: {error}", file.display()))?;
+    let wanted = config.server.admin_listen;
+    let admin = bind(wanted)
+        .map_err(|error| format!("cannot listen on {wanted} (server.admin_listen): {error}"))?;
+    let (hangup, admin_address) = (signal(SignalKind::hangup())?, admin.local_addr()?);
+    let addresses = (config.server.listen, admin_address);
+    let store = Store::new(config.store.location.clone(), config.store.max_connections);
+    let keyring = find_keys(&store).await?.into();
+    start_logging(tracing::Level::INFO);
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let manager =
+        Manager { keyring, store: store.clone(), config: config.bound_to(addresses).into() };
+    let gateway = assemble(manager, admin_key).await?;
+    tracing::info!(%admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
+    let _ = started.send(Ok(Arc::clone(&gateway)));
+
+    let following = async {
+        // Exiting is the host's decision. With no lease, no credential is accepted.
+        let error = follow_store(&gateway).await;
+        tracing::error!(%error, "the store cannot be used");
+        pending().await
+    };
+    let (probes, proxy) = (Workers::here(), Arc::new(Proxy(Arc::clone(&gateway))));
+    tokio::select! {
+        _ = stop => {}
+        () = following => {}
+        never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
+        never = reload::watch(&gateway, file, hangup, addresses, check) => match never {},
+    }
+    leave_store(&gateway).await;
+    store.close().await;
+    Ok(())
+}
+
+/// Refuses what only our own listener and relay can enforce.
+fn check(config: &Config) -> Result<(), Invalid> {
+    let why = if config.router.routes().iter().any(|route| route.mcp.is_some()) {
+        "an MCP route needs `tollgate serve`, which reads and filters its messages"
+    } else if config.upstreams.len() != 1 {
+        "there must be exactly one [upstreams.NAME], since your proxy chooses the peer"
+    } else if config.server.tls.is_some() {
+        "server.tls has no effect; set up TLS on your proxy's listener"
+    } else if config.server.proxy_protocol {
+        "server.proxy_protocol has no effect, since the listener is your proxy's"
+    } else {
+        return Ok(());
+    };
+    Err(invalid!("with tollgate::pingora, {why}"))
+}
