@@ -21,6 +21,7 @@
 //! - It does not say why it ends a request under way. When access is taken away, the connection is
 //!   closed or the HTTP/2 stream is reset, and your `logging` is not called.
 //! - It does not separate callers in Pingora's cache, and it refuses Pingora's subrequests.
+//! - It sends no traces, and passes `traceparent` on as it came.
 //! - It does not mask secrets in Pingora's own log, which can quote a request's head.
 //! - It does not work with Pingora's `daemon` setting, since its threads do not survive a fork.
 

@@ -52,7 +52,12 @@ impl Stage {
 
     /// One worker thread and no access log, unless `overlay` says otherwise.
     pub fn gateway(&self, overlay: &str) -> Gateway {
-        let command = self.rig.command(&format!("serve -c {}", self.config_file(overlay)));
+        self.gateway_with(overlay, &[])
+    }
+
+    fn gateway_with(&self, overlay: &str, variables: &[(&str, &str)]) -> Gateway {
+        let mut command = self.rig.command(&format!("serve -c {}", self.config_file(overlay)));
+        command.envs(variables.iter().copied());
         Gateway::start(command).ready()
     }
 
@@ -71,7 +76,18 @@ impl Stage {
 
     /// A gateway of its own for these bearers.
     pub fn target(&self, name: &'static str, overlay: &str, bearers: &[String]) -> Target {
-        self.keep(name, self.gateway(overlay), bearers)
+        self.target_with(name, overlay, &[], bearers)
+    }
+
+    /// The same, with these variables in its environment.
+    pub fn target_with(
+        &self,
+        name: &'static str,
+        overlay: &str,
+        variables: &[(&str, &str)],
+        bearers: &[String],
+    ) -> Target {
+        self.keep(name, self.gateway_with(overlay, variables), bearers)
     }
 
     /// The same checks in `examples/own_proxy.rs`, where Pingora's proxy does the forwarding.

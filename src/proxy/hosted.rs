@@ -156,6 +156,8 @@ impl Admitted {
 
     fn exchange<'a>(&'a self, request: &'a Request<'a>) -> Exchange<'a> {
         let Self { ref gateway, ref snapshot, ref id, trusts_peer, client, began_at, .. } = *self;
-        Exchange { gateway, snapshot, request, id: id.clone(), trusts_peer, client, began_at }
+        // A hosted gateway starts no exporter: traces are the host's.
+        let (id, trace) = (id.clone(), None);
+        Exchange { gateway, snapshot, request, id, trusts_peer, client, began_at, trace }
     }
 }
