@@ -56,6 +56,12 @@ impl Stage {
     }
 
     fn gateway_with(&self, overlay: &str, variables: &[(&str, &str)]) -> Gateway {
+        let mut command = self.rig.command(&format!("serve -c {}", self.config_file(overlay)));
+        command.envs(variables.iter().copied());
+        Gateway::start(command).ready()
+    }
+
+    fn config_file(&self, overlay: &str) -> String {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
         let file = format!("{}.toml", rand::random::<u32>());
         self.rig.write(
@@ -65,9 +71,7 @@ impl Stage {
                 self.app.address
             )),
         );
-        let mut command = self.rig.command(&format!("serve -c {file}"));
-        command.envs(variables.iter().copied());
-        Gateway::start(command).ready()
+        file
     }
 
     /// A gateway of its own for these bearers.
@@ -83,7 +87,15 @@ impl Stage {
         variables: &[(&str, &str)],
         bearers: &[String],
     ) -> Target {
-        let gateway = self.gateway_with(overlay, variables);
+        self.keep(name, self.gateway_with(overlay, variables), bearers)
+    }
+
+    /// The same checks in `examples/own_proxy.rs`, where Pingora's proxy does the forwarding.
+    pub fn pingora_target(&self, name: &'static str, bearers: &[String]) -> Target {
+        self.keep(name, self.rig.serve_by_pingora(&self.config_file("")), bearers)
+    }
+
+    fn keep(&self, name: &'static str, gateway: Gateway, bearers: &[String]) -> Target {
         let target = Target::new(name, gateway.address, gateway.process.id(), bearers);
         self.gateways.borrow_mut().push(gateway);
         target

@@ -10,6 +10,7 @@ mod failure;
 mod forward;
 mod forward_auth;
 mod gateway;
+mod hosted;
 mod location;
 mod record;
 mod respond;
@@ -19,4 +20,5 @@ mod watch;
 
 pub use client_address::client_address;
 pub use gateway::Gateway;
+pub use hosted::{Admitted, admit};
 pub use service::Proxy;

@@ -15,6 +15,8 @@ pub enum ListenerKind {
     Main,
     Admin,
     ForwardAuth,
+    /// One of another program's, which does the forwarding itself.
+    Hosted,
 }
 
 pub struct Connection {
