@@ -137,7 +137,8 @@ mod tests {
     fn every_entry_expires_within_the_maximum_age_and_not_all_at_once() {
         let (generations, start) = (Generations::new(), BootTime(1));
         let mut expiry = Expiry::new(Duration::from_secs(100), start);
-        let entries = [Slot(2), Slot(u16::MAX)].map(|slot| generations.now().depending_on(&[slot]));
+        let entries = [Slot(Expiry::FIRST_SLOT as u16), Slot(u16::MAX)]
+            .map(|slot| generations.now().depending_on(&[slot]));
         let mut current_at = |seconds| {
             expiry.advance(&generations, start + Duration::from_secs(seconds));
             entries.map(|entry| generations.is_current(&entry))

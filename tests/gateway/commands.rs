@@ -33,7 +33,7 @@ fn tokens_are_created_listed_revoked_and_audited(engine: Engine) {
     assert_eq!(
         record,
         json!({ "kind": "pat", "name": "漢字 \u{1b}[2J", "hint": format!("tg_pat_...{}", &token[47..]), "scopes": ["boards:read"], "state": "active", "createdBy": "operator",
-                "lastUsedAt": null, "allowedAddresses": ["10.0.0.1", "::1/128"], "userId": "member", "rateLimit": "60/1m" })
+                "lastUsedAt": null, "lastUsedFrom": null, "allowedAddresses": ["10.0.0.1", "::1/128"], "userId": "member", "rateLimit": "60/1m" })
     );
     let table = rig.run("token list").ok();
     let column =

@@ -51,9 +51,7 @@ fn survives_a_failover(redis_url: &str, primary: &Redis, signal: Signal, replica
             }
         });
         primary.process.signal(signal);
-        eventually("the replica takes over", || {
-            tell(&replica.url, "INFO replication").contains("role:master")
-        });
+        eventually("the replica takes over", || replica.is_primary());
         all_share(&gateways);
         is_over.store(true, Relaxed);
     });

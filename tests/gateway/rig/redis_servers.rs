@@ -34,6 +34,11 @@ impl Redis {
         }
     }
 
+    /// A promotion closes all its connections, which may include this one.
+    pub fn is_primary(&self) -> bool {
+        try_to_tell(&self.url, "INFO replication").is_ok_and(|info| info.contains("role:master"))
+    }
+
     /// Returns once it has the primary's data.
     fn replicates(&self) {
         eventually("it replicates", || {
@@ -44,9 +49,13 @@ impl Redis {
 
 /// Gives Redis's answer as text.
 pub fn tell(url: &str, command: &str) -> String {
+    try_to_tell(url, command).unwrap()
+}
+
+fn try_to_tell(url: &str, command: &str) -> redis::RedisResult<String> {
     let words = Vec::from_iter(command.split(' '));
-    let mut link = redis::Client::open(url).unwrap().get_connection().unwrap();
-    format!("{:?}", redis::cmd(words[0]).arg(&words[1..]).query::<redis::Value>(&mut link).unwrap())
+    let mut link = redis::Client::open(url)?.get_connection()?;
+    Ok(format!("{:?}", redis::cmd(words[0]).arg(&words[1..]).query::<redis::Value>(&mut link)?))
 }
 
 fn hosts(servers: &[Redis]) -> String {
