@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 
 use crate::load::{quantile, timed};
+use crate::rig::oauth::CLIENTS;
 use crate::stage::Stage;
 
 const GRANTS: usize = 100_000;
@@ -13,7 +14,7 @@ pub fn run() {
     let grants = stage.grants("member", GRANTS);
     stage.rig.sql("VACUUM ANALYZE");
     stage.rig.sql("CHECKPOINT");
-    let (gateway, other) = (stage.gateway("[oauth]"), stage.gateway("[oauth]"));
+    let (gateway, other) = (stage.gateway(CLIENTS), stage.gateway(CLIENTS));
     // Each grant is refreshed once, since a repeat writes nothing.
     let mut unused = grants.iter().step_by(GRANTS / (2 * REFRESHES));
     let mut row = |name: &str| {
