@@ -94,8 +94,9 @@ impl Manager {
         let revoked = transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
         record_revoked(&mut transaction, &revoked, &author, now).await?;
         transaction.commit_everywhere().await?;
-        let last_used_from = before.last_used_from;
+        let Token { last_used_at, last_used_from, .. } = before;
         Ok(Token {
+            last_used_at,
             last_used_from,
             ..revoked.into_iter().find(|token| token.id == *id).unwrap_or(before)
         })

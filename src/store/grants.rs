@@ -1,7 +1,7 @@
 //! OAuth grants and their access tokens.
 
 use super::sql::{Row, Sql, Value, json, sql};
-use super::usage::LAST_USED_FROM;
+use super::usage::{LAST_USE, last_used_at};
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::{DAY, Timestamp};
@@ -11,7 +11,7 @@ use crate::token::{AccessToken, Digest, Grant, Grantor, Owner};
 fn select() -> Sql {
     let rest = ", (SELECT MIN(revoked_at) FROM tollgate_embed_sessions WHERE maker_token_id = t.id) AS orphaned_at
         FROM tollgate_grants t WHERE ";
-    sql!("SELECT t.*, ").then(LAST_USED_FROM).then(rest)
+    sql!("SELECT t.*, ").then(LAST_USE).then(rest)
 }
 
 fn grant(row: &Row) -> Result<Grant> {
@@ -44,7 +44,7 @@ fn grant(row: &Row) -> Result<Grant> {
         created_at: row.time("created_at")?,
         expires_at: row.time("expires_at")?,
         revoked_at: row.maybe_time("revoked_at")?.or(row.maybe_time("orphaned_at")?),
-        last_used_at: row.maybe_time("last_used_at")?,
+        last_used_at: last_used_at(row)?,
         last_used_from: row.maybe("last_used_from")?,
     })
 }

@@ -91,6 +91,21 @@ impl Sql {
         rows.fold(self, |sql, (index, row)| sql.then(if index == 0 { "" } else { "," }).list(row))
     }
 
+    /// Adds a query that gives these rows, of which there must be one. Postgres gets an array for
+    /// each column, which it reads twice as fast as a list of values. It takes no digest.
+    pub fn table<const N: usize>(self, rows: Vec<[Value; N]>, is_postgres: bool) -> Self {
+        if !is_postgres {
+            return self.then("VALUES ").rows(rows);
+        }
+        let add_column = |sql: Self, column: usize| {
+            let is_text = rows.iter().any(|row| matches!(row[column], Value::Text(_)));
+            sql.then(if column == 0 { "" } else { "," })
+                .then(if is_text { "?::text[]" } else { "?::bigint[]" })
+                .bind(array(rows.iter().map(|row| &row[column])))
+        };
+        (0..N).fold(self.then("SELECT * FROM unnest("), add_column).then(")")
+    }
+
     /// Whether each value can be written into the statement as it is, which saves Postgres a round
     /// trip, and three outside a transaction. Nothing is ever escaped: such text is bound.
     pub fn is_literal(&self) -> bool {
@@ -120,6 +135,27 @@ impl Sql {
         }
         text
     }
+}
+
+/// Postgres's text for an array.
+fn array<'a>(values: impl Iterator<Item = &'a Value>) -> String {
+    let mut text = String::from("{");
+    for (index, value) in values.enumerate() {
+        text.push_str(if index == 0 { "" } else { "," });
+        match value {
+            Value::Integer(Some(number)) => text.push_str(itoa::Buffer::new().format(*number)),
+            Value::Text(Some(item)) => {
+                text.push('"');
+                for letter in item.chars() {
+                    text.extend(matches!(letter, '"' | '\\').then_some('\\'));
+                    text.push(letter);
+                }
+                text.push('"');
+            }
+            Value::Integer(None) | Value::Text(None) | Value::Digest(_) => text.push_str("NULL"),
+        }
+    }
+    text + "}"
 }
 
 macro_rules! values {
@@ -202,4 +238,15 @@ impl Row {
 
 fn unreadable(column: &str, error: impl Display) -> StoreError {
     StoreError::Unreadable(format!("{column}: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_in_an_array_stays_one_item() {
+        let items = [Value::from(r#"a","b\"#), Value::from("NULL"), Value::Text(None), (-1).into()];
+        assert_eq!(array(items.iter()), r#"{"a\",\"b\\","NULL",NULL,-1}"#);
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::sql::{BATCH, Row, Sql, Value, json, sql};
-use super::usage::LAST_USED_FROM;
+use super::usage::{LAST_USE, last_used_at};
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::Timestamp;
@@ -98,11 +98,15 @@ pub(super) fn token(row: &Row) -> Result<Token> {
 }
 
 fn select_listed() -> Sql {
-    sql!("SELECT t.*, ").then(LAST_USED_FROM).then(" FROM tollgate_tokens t WHERE ")
+    sql!("SELECT t.*, ").then(LAST_USE).then(" FROM tollgate_tokens t WHERE ")
 }
 
 fn listed_token(row: &Row) -> Result<Token> {
-    Ok(Token { last_used_from: row.maybe("last_used_from")?, ..token(row)? })
+    Ok(Token {
+        last_used_at: last_used_at(row)?,
+        last_used_from: row.maybe("last_used_from")?,
+        ..token(row)?
+    })
 }
 
 impl Db {
@@ -135,6 +139,7 @@ impl Db {
         let mut select = TokenCollection::narrow(filter.collection.as_ref(), all)
             .when(" AND parent_id = ?", filter.parent.as_ref())
             .when(" AND COALESCE(last_used_at, created_at) <= ?", filter.unused_since)
+.when(" AND NOT EXISTS (SELECT 1 FROM tollgate_usage WHERE credential_id = t.id AND last_at > ?)", filter.unused_since)
             .when(" AND (expires_at IS NULL OR expires_at > ?)", working_at);
         if filter.unrevoked || filter.unused_since.is_some() {
             select = select.then(" AND revoked_at IS NULL");

@@ -12,9 +12,16 @@ use crate::time::{Day, Timestamp};
 use crate::token::Scopes;
 
 pub const USAGE_DAYS: u32 = 90;
-/// A column for a query on tokens or grants as `t`.
-pub(super) const LAST_USED_FROM: &str = "(SELECT last_from FROM tollgate_usage
+/// Two columns for a query on tokens or grants as `t`.
+pub(super) const LAST_USE: &str = "(SELECT last_at FROM tollgate_usage
+    WHERE credential_id = t.id AND last_at > 0 ORDER BY day DESC, last_at DESC LIMIT 1) AS last_counted_at,
+    (SELECT last_from FROM tollgate_usage
     WHERE credential_id = t.id AND last_at > 0 ORDER BY day DESC, last_at DESC LIMIT 1) AS last_used_from";
+
+/// A record's own `last_used_at` may trail its usage, but outlasts it.
+pub(super) fn last_used_at(row: &Row) -> Result<Option<Timestamp>> {
+    Ok(row.maybe_time("last_used_at")?.max(row.maybe_time("last_counted_at")?))
+}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, utoipa::ToSchema)]
 pub struct RequestCounts {
@@ -102,14 +109,24 @@ impl Store {
             .is_empty()
         {
             let insert = "INSERT INTO tollgate_usage AS u
-                (credential_id, day, scopes, allowed, refused, limited, last_at, last_from) VALUES ";
+                (credential_id, day, scopes, allowed, refused, limited, last_at, last_from) ";
             let add = " ON CONFLICT (credential_id, day, scopes) DO UPDATE SET allowed = u.allowed + excluded.allowed,
                 refused = u.refused + excluded.refused, limited = u.limited + excluded.limited,
                 last_at = CASE WHEN excluded.last_at > u.last_at THEN excluded.last_at ELSE u.last_at END,
                 last_from = CASE WHEN excluded.last_at > u.last_at THEN excluded.last_from ELSE u.last_from END";
-            transaction.run_rows(insert, batch.rows.iter().map(usage_row).collect(), add).await?;
+            let rows = batch.rows.iter().map(usage_row).collect();
+            transaction.run(sql!(insert).table(rows, self.is_postgres()).then(add)).await?;
         }
-        transaction.commit_aside().await
+        transaction.commit_aside().await?;
+        self.let_others_write().await;
+        Ok(())
+    }
+
+    /// A process that waits for SQLite's lock only tries now and then, and must find it free.
+    async fn let_others_write(&self) {
+        if !self.is_postgres() {
+            tokio::time::sleep(Duration::from_millis(8)).await;
+        }
     }
 }
 
@@ -171,28 +188,35 @@ impl Db {
         Ok(all)
     }
 
-    /// Returns the ids to try again. It skips a row that another process holds, so that two gateways
-    /// with the same tokens cannot deadlock with each other or with a revocation.
+    /// Sets the records' own `last_used_at`, and returns the ids to try again. It skips a row that
+    /// another process holds, so that two gateways with the same tokens cannot deadlock with each
+    /// other or with a revocation.
     pub async fn record_uses(
         &mut self,
         table: UsedTable,
-        uses: &[(&RecordId, &Timestamp)],
+        uses: &[(&RecordId, Timestamp)],
     ) -> Result<Vec<RecordId>> {
         let table = match table {
             UsedTable::Tokens => "tollgate_tokens",
             UsedTable::Grants => "tollgate_grants",
         };
-        let rest: Sql = match self.store.is_postgres() {
-true => sql!("), held AS (SELECT used.* FROM used JOIN ").then(table).then(" t ON t.id = token_id FOR UPDATE OF t SKIP LOCKED), written AS (UPDATE ").then(table)
-.then(" SET last_used_at = GREATEST(last_used_at, at) FROM held WHERE id = token_id) SELECT id FROM ").then(table)
-.then(" WHERE id IN (SELECT token_id FROM used EXCEPT SELECT token_id FROM held)"),
-false => sql!(") UPDATE ").then(table).then(" SET last_used_at = MAX(COALESCE(last_used_at, 0), at) FROM used WHERE id = token_id"),
-};
+        let is_postgres = self.store.is_postgres();
+        let rest: Sql = match is_postgres {
+            // A look-up for each row, because the planner would scan the table for a join.
+            true => sql!("), held AS (SELECT used.*, place FROM used, LATERAL (SELECT ctid AS place FROM ").then(table)
+                .then(" WHERE id = token_id FOR UPDATE SKIP LOCKED) t), written AS (UPDATE ").then(table)
+                .then(" SET last_used_at = GREATEST(last_used_at, at) FROM held WHERE ctid = place RETURNING id) SELECT id FROM ").then(table)
+                .then(" WHERE id = ANY (ARRAY (SELECT token_id FROM used EXCEPT SELECT id FROM written))"),
+            false => sql!(") UPDATE ").then(table)
+                .then(" SET last_used_at = MAX(COALESCE(last_used_at, 0), at) FROM used WHERE id = token_id"),
+        };
         let mut busy = Vec::new();
         for batch in uses.chunks(BATCH) {
-            let rows = batch.iter().map(|&(id, at)| [id.into(), (*at).into()]);
-            let update = sql!("WITH used (token_id, at) AS (VALUES ").rows(rows).join(rest.clone());
+            let rows = batch.iter().map(|&(id, at)| [id.into(), at.into()]).collect();
+            let update =
+                sql!("WITH used (token_id, at) AS (").table(rows, is_postgres).join(rest.clone());
             busy.extend(self.each(update.idempotent(), |row| row.parse::<RecordId>("id")).await?);
+            self.store.let_others_write().await;
         }
         Ok(busy)
     }

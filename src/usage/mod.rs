@@ -1,6 +1,7 @@
 //! Usage and last use: counted in memory, and written in batches.
 
 mod counter;
+mod stamps;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -8,8 +9,8 @@ use std::sync::Arc;
 
 pub use counter::{Counter, Use};
 use parking_lot::Mutex;
+use stamps::Stamps;
 
-use crate::directory::RecordId;
 use crate::store::{Store, StoreError, Tally, UsageBatch, UsageKey, UsedTable};
 use crate::time::Timestamp;
 use crate::token::Scope;
@@ -23,15 +24,16 @@ pub struct Usage {
 
 /// A flush that fails or is cancelled leaves here all that it is not sure to have written.
 struct Unwritten {
+    counters: Vec<Arc<Counter>>,
     tallies: BTreeMap<UsageKey, Tally>,
     /// The store may have it already, so it must be sent again just as it is, and before any other.
     batch: UsageBatch,
-    last_uses: BTreeMap<UsedTable, BTreeMap<RecordId, Timestamp>>,
+    stamps: Stamps,
 }
 
 pub enum Flushed {
     All,
-    /// Another process held some of the rows. They are kept for the next flush.
+    /// The counts are written, but some records' own time of last use waits for the next flush.
     Some,
 }
 
@@ -39,7 +41,12 @@ impl Usage {
     pub fn new(store: Store) -> Self {
         let batch =
             UsageBatch { writer: rand::random_range(1..i64::MAX), number: 0, rows: Vec::new() };
-        let unwritten = Unwritten { tallies: BTreeMap::new(), batch, last_uses: BTreeMap::new() };
+        let unwritten = Unwritten {
+            counters: Vec::new(),
+            tallies: BTreeMap::new(),
+            batch,
+            stamps: Stamps::default(),
+        };
         Self { store, used: Mutex::default(), unwritten: unwritten.into() }
     }
 
@@ -57,17 +64,16 @@ impl Usage {
 
     pub async fn flush(&self) -> Result<Flushed, StoreError> {
         let mut unwritten = self.unwritten.lock().await;
-        let used = std::mem::take(&mut *self.used.lock());
-        used.into_iter().for_each(|counter| unwritten.collect(&counter));
-        let Unwritten { tallies, batch, last_uses } = &mut *unwritten;
-        let (counts, last) = (self.write_counts(tallies, batch), self.write_last_uses(last_uses));
-        // SQLite has one writer, and two of ours would only wait for each other.
-        let (counts, last) = if self.store.is_postgres() {
-            tokio::join!(counts, last)
-        } else {
-            (counts.await, last.await)
-        };
-        counts.and(last)
+        unwritten.counters.append(&mut self.used.lock());
+        while let Some(counter) = unwritten.counters.pop() {
+            unwritten.collect(&counter);
+            // The same task follows the store's changes, and revocations wait for it.
+            tokio::task::coop::consume_budget().await;
+        }
+        let Unwritten { tallies, batch, stamps, .. } = &mut *unwritten;
+        let counted = self.write_counts(tallies, batch).await;
+        stamps.write_some(&self.store).await.and(counted)?;
+        Ok(if stamps.is_empty() { Flushed::All } else { Flushed::Some })
     }
 
     async fn write_counts(
@@ -87,19 +93,6 @@ impl Usage {
         }
         Ok(())
     }
-
-    async fn write_last_uses(
-        &self,
-        last_uses: &mut BTreeMap<UsedTable, BTreeMap<RecordId, Timestamp>>,
-    ) -> Result<Flushed, StoreError> {
-        for (table, uses) in last_uses.iter_mut() {
-            let busy =
-                self.store.read().await?.record_uses(*table, &Vec::from_iter(uses.iter())).await?;
-            *uses = busy.into_iter().filter_map(|id| uses.remove_entry(&id)).collect();
-        }
-        last_uses.retain(|_, uses| !uses.is_empty());
-        Ok(if last_uses.is_empty() { Flushed::All } else { Flushed::Some })
-    }
 }
 
 impl Unwritten {
@@ -112,13 +105,7 @@ impl Unwritten {
                 .entry(UsageKey { id: counter.id.clone(), day: line.day, scopes })
                 .or_default() += line.tally;
             if let Some((at, _)) = line.tally.last {
-                let latest = self
-                    .last_uses
-                    .entry(table)
-                    .or_default()
-                    .entry(counter.id.clone())
-                    .or_insert(at);
-                *latest = at.max(*latest);
+                self.stamps.add(table, counter.id.clone(), at);
             }
         }
     }

@@ -8,6 +8,7 @@ use crate::rig::{
 };
 
 on_both_engines!(
+    a_last_use_shows_at_once_and_outlasts_its_usage,
     each_request_is_counted_and_shown_to_whoever_may_list_the_token,
     a_grant_has_its_own_usage,
     days_past_ninety_are_pruned
@@ -111,6 +112,23 @@ fn a_grant_has_its_own_usage(engine: Engine) {
 fn used_earlier(rig: &Rig, id: &str, days_ago: u64, [allowed, refused, limited]: [u64; 3]) {
     let day = unix_time() / 86_400 - days_ago;
     rig.sql(&format!("INSERT INTO tollgate_usage VALUES ('{id}', {day}, 'boards:read', {allowed}, {refused}, {limited}, 1, '192.0.2.7')"));
+}
+
+fn a_last_use_shows_at_once_and_outlasts_its_usage(engine: Engine) {
+    let rig = Rig::new(engine);
+    let (mut gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /boards/b1", &token).is(200);
+    gateway.process.stop();
+    let shown = || (rig.listed("")[0]["lastUsedAt"].take(), rig.listed("--unused-for 1d").len());
+    rig.sql("UPDATE tollgate_tokens SET created_at = 1");
+    let used = shown();
+    assert!(used.0.is_string() && used.1 == 0, "{used:?}");
+
+    rig.sql("CREATE TABLE kept AS SELECT * FROM tollgate_usage; DELETE FROM tollgate_usage");
+    assert_eq!(shown(), used);
+    // As it is while the record waits for its turn to be rewritten.
+    rig.sql("INSERT INTO tollgate_usage SELECT * FROM kept; UPDATE tollgate_tokens SET last_used_at = NULL");
+    assert_eq!(shown(), used);
 }
 
 fn days_past_ninety_are_pruned(engine: Engine) {
