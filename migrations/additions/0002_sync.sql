@@ -5,7 +5,7 @@ CREATE TABLE tollgate_sync (
     started_at BIGINT NOT NULL,
     -- Moved on while a run lasts, so that a killed gateway soon loses its turn.
     busy_until BIGINT NOT NULL,
-    -- Rises with each run that writes, so that an older snapshot never replaces a newer one.
+    -- Rises with each run that writes or is a command, so that an older snapshot never replaces a newer one.
     version    BIGINT NOT NULL,
     -- When a run last went through whole.
     whole_at   BIGINT

@@ -36,7 +36,7 @@ pub async fn run(
     Err(SyncError::Overtaken)
 }
 
-/// None if another run wrote meanwhile, whose snapshot may be the newer one.
+/// None if another run ended meanwhile, whose snapshot may be the newer one.
 async fn attempt(
     Manager { store, config, .. }: &Manager,
     settings: &SyncSettings,
@@ -53,7 +53,11 @@ async fn attempt(
     let plan_over = |stored| block_in_place(move || Plan::new(planned_from, &stored, force));
     let mut plan = plan_over(stored);
     if plan.is_empty() {
-        return Ok(Some(plan.report(0)));
+        // A run that someone waits for must still overtake a slower one, whose snapshot may be older.
+        let stands = options.dry_run
+            || !options.confirm
+            || store.read().await?.raise_sync_version(version).await?;
+        return Ok(stands.then(|| plan.report(0)));
     }
 
     let mut transaction = store.write_directory().await?;
@@ -65,6 +69,9 @@ async fn attempt(
         plan = plan_over(transaction.whole_directory().await?);
     }
     let tokens_revoked = write(&mut transaction, &plan).await?;
+    if !transaction.raise_sync_version(version).await? {
+        return Ok(None);
+    }
     match options {
         RunOptions { dry_run: true, .. } => {}
         RunOptions { confirm: true, .. } => transaction.commit_everywhere().await?,
@@ -86,7 +93,5 @@ async fn write(transaction: &mut Transaction, plan: &Plan) -> Result<usize, Stor
     write.put_organizations(&Vec::from_iter(plan.organizations.changes.values())).await?;
     write.put_boards(&Vec::from_iter(plan.boards.changes.values())).await?;
     write.change_members(&plan.members.changes).await?;
-    let tokens_revoked = write.finish().await?;
-    transaction.raise_sync_version().await?;
-    Ok(tokens_revoked)
+    write.finish().await
 }

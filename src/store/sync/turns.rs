@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use crate::store::sql::{Sql, sql};
-use crate::store::{Db, Result, StoreError, Transaction};
+use crate::store::{Db, Result, StoreError};
 use crate::time::{Timestamp, millis};
 
 #[derive(Debug, Clone, Copy)]
@@ -65,10 +65,11 @@ impl Db {
         let update = "UPDATE tollgate_sync SET whole_at = clock.now FROM clock";
         self.run(self.with_clock().then(update).idempotent()).await
     }
-}
 
-impl Transaction {
-    pub async fn raise_sync_version(&mut self) -> Result<()> {
-        self.run(sql!("UPDATE tollgate_sync SET version = version + 1")).await
+    /// Returns false if another run has raised it since it was `seen`.
+    pub async fn raise_sync_version(&mut self, seen: i64) -> Result<bool> {
+        let update =
+            "UPDATE tollgate_sync SET version = version + 1 WHERE version = ? RETURNING version";
+        Ok(!self.all(sql!(update, seen)).await?.is_empty())
     }
 }

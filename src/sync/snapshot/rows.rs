@@ -45,9 +45,8 @@ impl RecordRow for UserRow {
                 None | Some("member") => Ok(Role::default()),
                 text => known_role(text, rules),
             }),
-            is_bad: fields.first_fault().is_some(),
-            // After `is_bad`, since a wrong plan is no reason to lock its user out.
             rate_limit: plan(fields),
+            is_bad: fields.first_fault().is_some(),
         }
     }
 

@@ -75,11 +75,11 @@ impl Synced {
         self.rig.run("sync --json").json()
     }
 
-    /// It changes with each write that outdates a cache, that is audited, or that sync makes.
+    /// It changes with each write that outdates a cache or is audited.
     pub fn fingerprint(&self) -> Vec<String> {
         self.rig.sql(
-            "SELECT revision || ' ' || version || ' ' || (SELECT COUNT(*) FROM tollgate_events)
-            FROM tollgate_state, tollgate_sync",
+            "SELECT revision || ' ' || (SELECT COUNT(*) FROM tollgate_events)
+            FROM tollgate_state",
         )
     }
 

@@ -71,3 +71,31 @@ fn the_age_counts_from_the_last_whole_run() {
     app.sql("UPDATE people SET role = 'admin' WHERE id = 1");
     eventually("the age drops", || gateway.metric(AGE) < 1e9);
 }
+
+#[test]
+fn a_slow_run_does_not_bring_back_what_a_later_one_found_gone() {
+    let app = Synced::new(Database::Postgres);
+    app.sync();
+    let (gateway, bob) = (app.rig.serve(), app.rig.personal_token("2"));
+    app.sql("CREATE TABLE gone AS SELECT * FROM project_people WHERE project = 'p1'");
+    let remove = "DELETE FROM project_people WHERE project = 'p1'";
+    app.sql(remove);
+    app.sync();
+    app.sql("INSERT INTO project_people SELECT * FROM gone");
+
+    // The slow run has its snapshot by the time that it waits.
+    app.sql("CREATE VIEW slowly AS SELECT people.* FROM people, pg_advisory_xact_lock_shared(7)");
+    let usual = std::fs::read_to_string(app.rig.path("tollgate.toml")).unwrap();
+    app.rig.write("slow.toml", usual.replace("FROM people", "FROM slowly"));
+    let lock = OpenTransaction::with(&app.url, "SELECT pg_advisory_xact_lock(7)");
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| app.rig.run("sync -c slow.toml").ok());
+        let waiting = "SELECT query FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
+        eventually("it waits", || !app.sql(waiting).is_empty());
+        app.sql(remove);
+        app.sync();
+        drop(lock);
+        slow.join().unwrap();
+    });
+    gateway.call("GET /boards/p1", &bob).is(404);
+}
