@@ -66,7 +66,7 @@ impl Manager {
         verifier: &str,
         redirect_uri: Option<&str>,
     ) -> Result<Issued> {
-        let (secret, grant) = self.open(GrantUse::Code, code, request).await?;
+        let (secret, grant) = self.open(oauth, GrantUse::Code, code, request).await?;
         let is_verifier = (43..=128).contains(&verifier.len())
             && verifier.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._~".contains(&b));
         if !is_verifier || pkce_challenge(verifier) != grant.code_challenge {
@@ -93,12 +93,8 @@ impl Manager {
         request: &TokenRequest<'_>,
         refresh_token: &str,
     ) -> Result<Issued> {
-        let (secret, grant) = self.open(GrantUse::Refresh, refresh_token, request).await?;
-        if !may_exist(oauth, &grant.client_id) {
-            return Err(
-                ErrorCode::InvalidClient.because("the client is no longer in the configuration")
-            );
-        }
+        let (secret, grant) = self.open(oauth, GrantUse::Refresh, refresh_token, request).await?;
+
         if let Some(token) =
             self.advance(oauth, &grant, secret.generation, request.narrow(&grant.scopes)?).await?
         {
@@ -122,7 +118,14 @@ impl Manager {
         let secret = [GrantUse::Access, GrantUse::Refresh]
             .into_iter()
             .find_map(|purpose| GrantSecret::open(&self.keyring, purpose, token));
-        let Some(secret) = secret else { return Ok(()) };
+        let Some(secret) = secret else {
+            // A 200 would say that it no longer works.
+            return match self.keyring.token_digest(token) {
+                Some(_) => Err(ErrorCode::UnsupportedTokenType
+                    .because("this is no OAuth token; revoke it in the console")),
+                None => Ok(()),
+            };
+        };
         let grant = self.store.read().await?.grant(&secret.grant).await?;
         match grant.filter(|grant| secret.is_of(&self.keyring, grant)) {
             Some(grant) if grant.client_id != client_id => {
@@ -146,6 +149,7 @@ impl Manager {
     /// The working grant that a secret belongs to, if this client may use it for this resource.
     async fn open(
         &self,
+        oauth: &OAuth,
         purpose: GrantUse,
         text: &str,
         request: &TokenRequest<'_>,
@@ -159,6 +163,11 @@ impl Manager {
         let grant = db.grant(&secret.grant).await?.filter(is_working).ok_or_else(dead)?;
         if grant.client_id != request.client_id {
             return Err(ErrorCode::InvalidGrant.because("it was issued to another client"));
+        }
+        if !may_exist(oauth, &grant.client_id) {
+            return Err(
+                ErrorCode::InvalidClient.because("the client is no longer in the configuration")
+            );
         }
         let granted = grant.resource.as_deref().and_then(|url| url.parse::<ResourceUrl>().ok());
         if request

@@ -10,7 +10,7 @@ use crate::authn::{Audience, Issuers, Verified};
 use crate::config::{Claim, OAuth, Trust};
 use crate::directory::RecordId;
 use crate::oauth::{ErrorCode, OAuthError, Resources};
-use crate::policy::Denial;
+use crate::policy::{Denial, Membership};
 use crate::store::{Event, EventAction};
 use crate::time::Timestamp;
 use crate::token::{
@@ -69,6 +69,16 @@ impl Manager {
         };
         let jwt_id = trust.single_use.then(|| jwt_id(trust, &verified)).transpose()?;
         let mut transaction = self.store.write_aside().await?;
+        let is_listed = match &trust.owner {
+            _ if self.config.rules.membership == Membership::Upstream => true,
+            Owner::Board(id) => transaction.board(id).await?.is_some(),
+            Owner::Organization { id, .. } => transaction.organization(id).await?.is_some(),
+            Owner::User(_) | Owner::Service { .. } => true,
+        };
+        if !is_listed {
+            return Err(ErrorCode::InvalidClient
+                .because("the entry's board or organization is not in the directory"));
+        }
         if let Some(id) = jwt_id
             && !transaction.spend_jwt(id, verified.expires_at).await?
         {

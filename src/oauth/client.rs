@@ -21,9 +21,9 @@ pub async fn find_client(oauth: &OAuth, store: &Store, id: &str) -> Result<Clien
     registered.ok_or_else(|| ErrorCode::InvalidClient.because("the client is not known here, or its registration has expired; remove the connection in the client, and add it again"))
 }
 
-/// Whether `id` is configured, or has the shape of a registration's or a document's. It asks nobody.
+/// Whether `id` is configured, or has the shape of a kind of client that is switched on. It asks nobody.
 pub fn may_exist(oauth: &OAuth, id: &str) -> bool {
     oauth.clients.iter().any(|client| client.id == id)
-        || id.starts_with("https://")
-        || uuid::Uuid::try_parse(id).is_ok()
+        || (oauth.client_documents && id.starts_with("https://"))
+        || (oauth.registration && uuid::Uuid::try_parse(id).is_ok())
 }

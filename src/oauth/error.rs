@@ -14,6 +14,7 @@ words! {
         InvalidClientMetadata = "invalid_client_metadata",
         UnsupportedGrantType = "unsupported_grant_type",
         UnsupportedResponseType = "unsupported_response_type",
+        UnsupportedTokenType = "unsupported_token_type",
         AccessDenied = "access_denied",
         TemporarilyUnavailable = "temporarily_unavailable",
     }

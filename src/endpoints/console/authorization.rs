@@ -7,8 +7,8 @@ use crate::config::OAuth;
 use crate::endpoints::fields::Fields;
 use crate::manage::{Manager, named_scopes};
 use crate::oauth::{ErrorCode, OAuthError, Resources, find_client};
-use crate::policy::{ResourceUrl, redirect_matches};
-use crate::token::{Client, Scopes};
+use crate::policy::{Recipient, ResourceUrl, redirect_matches};
+use crate::token::{Client, ClientSource, Scopes};
 
 /// A client and one of its own addresses. Only with this may a browser be redirected.
 pub struct Callback {
@@ -45,6 +45,13 @@ impl Callback {
             Resources(&manager.config).public_url().into(),
         );
         Ok(Self { client, redirect_uri, state, issuer })
+    }
+
+    /// Whether a browser may be sent there with no click. Anyone can register a site, and could
+    /// otherwise make a link on our domain that lands on it (RFC 9700, 4.11.2).
+    pub fn is_trusted(&self) -> bool {
+        self.client.source == ClientSource::Configured
+            || matches!(Recipient::of(&self.redirect_uri), Recipient::ThisComputer)
     }
 
     pub fn with_code(&self, code: &str) -> Response {

@@ -77,7 +77,8 @@ async fn decide(person: &Person, query: Option<String>, form: Option<Fields>) ->
     let callback = Callback::check(manager, oauth, &query).await?;
     let asked = match Asked::check(manager, &query) {
         Ok(asked) => asked,
-        Err(error) => return Ok(callback.with_error(&error)),
+        Err(error) if callback.is_trusted() => return Ok(callback.with_error(&error)),
+        Err(error) => return Err(error.into()),
     };
     let Some(form) = form else { return page(person, &callback, &asked, None).await };
     if !form.has("decision", "approve") {

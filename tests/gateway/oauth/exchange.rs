@@ -234,3 +234,12 @@ fn a_board_that_the_directory_lacks_is_in_no_organization() {
         .exchange("deploy", &github(&provider, json!({})), &targets)
         .oauth_error("invalid_target");
 }
+
+#[test]
+fn an_entry_gives_nothing_while_its_board_is_deleted() {
+    let provider = Provider::start();
+    let rig = rig(Engine::Sqlite, &entries(&provider));
+    let gateway = rig.serve();
+    gateway.delete("/v1/boards/b1");
+    gateway.exchange("deploy", &github(&provider, json!({})), &[]).oauth_error("invalid_client");
+}

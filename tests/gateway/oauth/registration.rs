@@ -106,3 +106,26 @@ fn a_doubtful_client_does_not_load() {
     does_not_load(&client("https://*.example/"), "needs redirect_uris");
     does_not_load(&client(CALLBACK).repeat(2), "no two clients");
 }
+
+#[test]
+fn a_faulty_link_sends_nobody_to_a_site_that_a_stranger_registered() {
+    let rig = rig(Engine::Sqlite, "");
+    let gateway = rig.serve();
+    let faulty = [("client_id", &*register(&gateway)), ("code_challenge", "")];
+    gateway.consent_page("member", &faulty).is(400).says("ode_challenge");
+}
+
+#[test]
+fn a_registered_client_gets_no_more_tokens_once_registration_is_off() {
+    let rig = rig(Engine::Sqlite, "");
+    let gateway = rig.serve();
+    let client = [("client_id", &*register(&gateway))];
+    let (tokens, code) = (
+        gateway.grant("member", &client, MEETINGS),
+        gateway.approve("member", &client, MEETINGS).code(),
+    );
+    rig.configure("oauth.registration = false");
+    gateway.reload();
+    gateway.refresh(&tokens.refresh, &client).oauth_error("invalid_client");
+    gateway.redeem(&code, &client).oauth_error("invalid_client");
+}

@@ -144,3 +144,9 @@ fn deletion_is_for_good(engine: Engine, delete: impl Fn(&Rig, &str, &str)) {
     }
     assert_eq!(rig.run("grant list --json --user member").json()["data"][0]["state"], "revoked");
 }
+
+#[test]
+fn a_client_is_not_told_that_a_personal_token_was_revoked() {
+    let rig = rig(Engine::Sqlite, "");
+    rig.serve().give_up(&rig.personal_token("member"), &[]).oauth_error("unsupported_token_type");
+}
