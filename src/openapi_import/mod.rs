@@ -49,6 +49,19 @@ pub fn import(
     );
 
     let is_open = |operation: &&Operation| matches!(operation.security, Security::Open);
+    // A public route must not take the requests of a protected path that gets no route of its own.
+    let is_untranslatable =
+        |it: &&Operation| paths::translate(it, &pins, false, &mut Vec::new()).is_err();
+    let unrouted = operations
+        .iter()
+        .filter(|it| !is_open(it) && allow_public)
+        .filter(is_untranslatable)
+        .map(|it| &*it.path);
+    let unrouted = Vec::from_iter(
+        unrouted
+            .chain(left_out.iter().filter_map(|line| line.split(": ").next()))
+            .map(String::from),
+    );
     let open_paths = BTreeSet::from_iter(
         operations.iter().filter(is_open).filter(|_| allow_public).map(|it| &it.path),
     );
@@ -73,7 +86,10 @@ pub fn import(
                 continue;
             }
         };
-        let is_public = allow_public && is_open(&operation) && !translated.is_wider;
+        let is_public = allow_public
+            && is_open(&operation)
+            && !translated.is_wider
+            && !unrouted.iter().any(|path| paths::may_overlap(translated.pattern.as_str(), path));
         kept_closed += usize::from(is_open(&operation) && !is_public);
         scopes::keep_from_readers(operation, needs, &read_only, &mut notes);
         let path = translated.pattern;

@@ -54,3 +54,19 @@ pub fn translate(
     }
     Ok(Translated { pattern: text.parse().map_err(|error| format!("{error}"))?, is_wider })
 }
+
+/// Whether a route's pattern could match a request for this path of the document.
+pub fn may_overlap(pattern: &str, path: &str) -> bool {
+    let mut segments =
+        path.split(['?', '#']).next().unwrap_or_default().split('/').filter(|it| !it.is_empty());
+    for part in pattern.split('/').filter(|it| !it.is_empty()) {
+        match segments.next() {
+            _ if part == "**" => return true,
+            Some(segment)
+                if segment.eq_ignore_ascii_case(part)
+                    || [segment, part].iter().any(|it| it.contains(['{', '*'])) => {}
+            _ => return false,
+        }
+    }
+    segments.next().is_none()
+}

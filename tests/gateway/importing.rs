@@ -232,3 +232,12 @@ fn read_only_is_usable_and_cannot_write_whatever_the_documents_scopes() {
     }
     gateway.request("GET /work").bearer(&reader).header("Upgrade", "websocket").send().is(403);
 }
+
+#[test]
+fn a_public_route_does_not_open_a_protected_path_that_was_left_out() {
+    let (rig, closed) = (Rig::empty(String::new(), ""), json!({ "security": [{ "key": [] }] }));
+    let paths = json!({ "/items/{id}": { "get": {} }, "/items/export?format=csv": { "get": closed }, "/news/{id}": { "get": {} } });
+    let (_, gateway) = serve_imported(&rig, json!({ "security": [] }), paths, "--allow-public");
+    gateway.request("GET /items/export?format=csv").send().is(401);
+    gateway.request("GET /news/1").send().is(200);
+}
