@@ -1,4 +1,4 @@
-//! Budgets shared through Redis: one atomic script per request, pipelined on one connection.
+//! Budgets shared through Redis: one atomic script for all the requests that are ready at once.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use futures_util::future::try_join_all;
 use redis::{RedisError, RedisResult};
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::redis_link::Link;
@@ -24,6 +24,9 @@ const SENTINEL_INTERVAL: Duration = Duration::from_secs(3);
 /// was named as one server.
 const PROBES: usize = 32;
 
+/// Redis does nothing else while it runs a script.
+const MAX_BATCH: usize = 128;
+
 pub struct SharedLimits {
     url: RedisUrl,
     resolver: Resolver,
@@ -32,8 +35,18 @@ pub struct SharedLimits {
     /// This is held while a closed connection is replaced, so that requests share the new one.
     replacing: Mutex<()>,
     disconnected: Notify,
+    /// The batch that requests join, until it is full or sent.
+    gathering: parking_lot::Mutex<Option<mpsc::Sender<Spending>>>,
     /// The outage that was last logged, so that each is logged once.
     outage: parking_lot::Mutex<Option<Outage>>,
+}
+
+/// One request's part of a call to `spend.lua`.
+struct Spending {
+    keys: Vec<String>,
+    arguments: Vec<u64>,
+    reply_length: usize,
+    reply: oneshot::Sender<Vec<u64>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,6 +63,7 @@ impl SharedLimits {
             connection: ArcSwapOption::empty(),
             replacing: Mutex::default(),
             disconnected: Notify::new(),
+            gathering: parking_lot::Mutex::default(),
             outage: parking_lot::Mutex::default(),
         })
     }
@@ -83,7 +97,7 @@ impl SharedLimits {
 
     /// Returns `None` if Redis does not answer, and the caller then limits locally.
     pub(super) async fn spend(
-        &self,
+        self: &Arc<Self>,
         charges: &[Charge<'_>],
         group: impl FnOnce() -> Arc<str>,
     ) -> Option<RateLimitStatus> {
@@ -94,14 +108,17 @@ impl SharedLimits {
         };
         let keys =
             Vec::from_iter(charges.iter().map(|charge| [&*prefix, &*charge.budget.key].concat()));
-        let mut arguments = Vec::new();
+        let (mut arguments, mut reply_length) = (vec![charges.len() as u64], 1);
         for quotas in charges.iter().map(|charge| charge.limit.quotas()) {
             arguments.push(quotas.len() as u64);
+            reply_length += quotas.len();
             arguments.extend(
                 quotas.iter().flat_map(|quota| [quota.count, quota.period.as_micros() as u64]),
             );
         }
-        let reply = self.call(|link| link.run(&keys, &arguments)).await.unwrap_or_default();
+        let (reply, replied) = oneshot::channel();
+        self.join_batch(Spending { keys, arguments, reply_length, reply });
+        let reply = replied.await.unwrap_or_default();
         let Some((admitted, micros)) = reply.split_first() else {
             METRICS.redis_fallbacks.inc();
             return None;
@@ -111,6 +128,38 @@ impl SharedLimits {
             let until_full = Vec::from_iter(nanos.by_ref().take(charge.limit.quotas().len()));
             Some(charge.name(RateLimitStatus::new(charge.limit, &until_full, *admitted == 1)?))
         }))
+    }
+
+    /// A batch waits for no timer. Its task runs after those that are ready now, and takes what
+    /// they have added.
+    fn join_batch(self: &Arc<Self>, mut spending: Spending) {
+        let mut gathering = self.gathering.lock();
+        if let Some(batch) = &*gathering {
+            let Err(refused) = batch.try_send(spending) else { return };
+            spending = refused.into_inner();
+        }
+        let (batch, mut joined) = mpsc::channel(MAX_BATCH - 1);
+        // In a cluster, a script's keys must all be in one slot.
+        *gathering = (!matches!(self.url, RedisUrl::Cluster(_))).then_some(batch);
+        let shared = Arc::clone(self);
+        tokio::spawn(async move {
+            joined.close();
+            let mut batch = vec![spending];
+            while let Some(spending) = joined.recv().await {
+                batch.push(spending);
+            }
+            shared.send(batch).await;
+        });
+    }
+
+    async fn send(&self, mut batch: Vec<Spending>) {
+        let keys = Vec::from_iter(batch.iter_mut().flat_map(|it| it.keys.drain(..)));
+        let arguments = Vec::from_iter(batch.iter().flat_map(|it| &it.arguments).copied());
+        let reply = self.call(|link| link.run(&keys, &arguments)).await;
+        let mut numbers = reply.into_iter().flatten();
+        for Spending { reply_length, reply, .. } in batch {
+            let _ = reply.send(numbers.by_ref().take(reply_length).collect());
+        }
     }
 
     /// Redis and its proxies close idle connections, which is no outage, so `command` gets a second
@@ -196,5 +245,5 @@ impl SharedLimits {
 
 /// The probe really spends, because a replica or a full Redis refuses only the write.
 async fn probe(link: Link) -> RedisResult<Vec<u64>> {
-    link.run(&[format!("tollgate:probe:{:x}", rand::random::<u64>())], &[1, 1, 1000]).await
+    link.run(&[format!("tollgate:probe:{:x}", rand::random::<u64>())], &[1, 1, 1, 1000]).await
 }

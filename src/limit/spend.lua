@@ -1,7 +1,8 @@
--- Takes one request from every quota of every budget in KEYS, or from none, on Redis's clock.
--- For each budget, ARGV holds the number of its quotas, then a count and a period in microseconds
--- for each of them, shortest period first.
--- The reply is 1 or 0, then for each quota the microseconds until it is full.
+-- For each request in turn, takes one from every quota of its budgets, or from none, on Redis's clock.
+-- KEYS holds the budgets. For each request, ARGV holds the number of its budgets. For each of those
+-- follow the number of its quotas, then a count and a period in microseconds for each quota, shortest
+-- period first.
+-- For each request, the reply has 1 or 0, then for each quota the microseconds until it is full.
 --
 -- This is GCRA counted in requests, because a Lua number is too coarse for nanoseconds since 1970.
 -- The stored value is { time, meters }. Gateways of different releases share it, so its layout is
@@ -34,37 +35,48 @@ local function stored_meters(key)
   return by_period, most_used
 end
 
-local budgets, admitted = {}, 1
-for number, key in ipairs(KEYS) do
-  local by_period, most_used = stored_meters(key)
-  local meters, changed = {}, false
-  for index = 1, next_argument() do
-    local count = next_argument()
-    local period = next_argument()
-    local old = by_period[period] or most_used or { count, period, 0, 0, 1 }
-    local spent, overflow, rate = old[SPENT], old[OVERFLOW], old[OVERFLOW_RATE]
-    if old[COUNT] ~= count or old[PERIOD] ~= period then
-      changed = true
-      rate = overflow > 0 and rate or old[COUNT] / old[PERIOD]
-      spent, overflow = math.min(count, spent + overflow), math.max(0, spent + overflow - count)
+local keys_taken, reply = 0, {}
+
+local function spend()
+  local budgets, admitted = {}, 1
+  for number = 1, next_argument() do
+    keys_taken = keys_taken + 1
+    local key = KEYS[keys_taken]
+    local by_period, most_used = stored_meters(key)
+    local meters, changed = {}, false
+    for index = 1, next_argument() do
+      local count = next_argument()
+      local period = next_argument()
+      local old = by_period[period] or most_used or { count, period, 0, 0, 1 }
+      local spent, overflow, rate = old[SPENT], old[OVERFLOW], old[OVERFLOW_RATE]
+      if old[COUNT] ~= count or old[PERIOD] ~= period then
+        changed = true
+        rate = overflow > 0 and rate or old[COUNT] / old[PERIOD]
+        spent, overflow = math.min(count, spent + overflow), math.max(0, spent + overflow - count)
+      end
+      admitted = spent + 1 > count and 0 or admitted
+      meters[index] = { count, period, spent, overflow, rate }
     end
-    admitted = spent + 1 > count and 0 or admitted
-    meters[index] = { count, period, spent, overflow, rate }
+    budgets[number] = { key = key, meters = meters, changed = changed }
   end
-  budgets[number] = { key = key, meters = meters, changed = changed }
+
+  reply[#reply + 1] = admitted
+  for _, budget in ipairs(budgets) do
+    local ttl = 0
+    for _, meter in ipairs(budget.meters) do
+      meter[SPENT] = meter[SPENT] + admitted
+      reply[#reply + 1] = math.floor(meter[SPENT] * meter[PERIOD] / meter[COUNT])
+      ttl = math.max(ttl, reply[#reply], meter[OVERFLOW] / meter[OVERFLOW_RATE])
+    end
+    -- A refusal is stored when the limit has changed, or the old rate would go on applying.
+    if admitted == 1 or budget.changed then
+      local value = cmsgpack.pack({ now, budget.meters })
+      redis.call("SET", budget.key, value, "PX", math.ceil(ttl / 1000) + 1)
+    end
+  end
 end
 
-local reply = { admitted }
-for _, budget in ipairs(budgets) do
-  local ttl = 0
-  for _, meter in ipairs(budget.meters) do
-    meter[SPENT] = meter[SPENT] + admitted
-    reply[#reply + 1] = math.floor(meter[SPENT] * meter[PERIOD] / meter[COUNT])
-    ttl = math.max(ttl, reply[#reply], meter[OVERFLOW] / meter[OVERFLOW_RATE])
-  end
-  -- A refusal is stored when the limit has changed, or the old rate would go on applying.
-  if admitted == 1 or budget.changed then
-    redis.call("SET", budget.key, cmsgpack.pack({ now, budget.meters }), "PX", math.ceil(ttl / 1000) + 1)
-  end
+while position < #ARGV do
+  spend()
 end
 return reply
