@@ -6,12 +6,8 @@ use askama::Template;
 
 use crate::config::{Config, FrontProxy, UpstreamUrl};
 use crate::endpoints::ENDPOINTS;
-use crate::identity::identity_header_names;
+use crate::identity::{CLIENT_DESCRIPTIONS, identity_header_names};
 use crate::string_types::{Invalid, invalid};
-
-/// What a client could say of itself or of the target, and no proxy here writes for the app.
-const DROPPED: [&str; 4] =
-    ["Forwarded", "X-Forwarded-Method", "X-Forwarded-Prefix", "X-Forwarded-Uri"];
 
 struct Recipe<'a> {
     listen: SocketAddr,
@@ -22,7 +18,8 @@ struct Recipe<'a> {
     own_paths: Vec<OwnPath<'a>>,
     /// The headers that are taken from a pass, spelled as Go does, which Caddy insists on.
     headers: Vec<String>,
-    dropped: [&'static str; 4],
+    /// What a client could say of itself or of the target, and the proxy does not write for the app.
+    dropped: Vec<String>,
 }
 
 struct App {
@@ -67,6 +64,16 @@ pub fn write(
         ));
     }
     let named = settings.replaced().map(|name| spelled(name.as_str()));
+    // Each recipe has its own way with X-Real-Ip.
+    let dropped = CLIENT_DESCRIPTIONS
+        .iter()
+        .chain(&FrontProxy::DROPPED)
+        .chain(&["proxy-authorization"])
+        .filter(|name| {
+            **name != "x-real-ip"
+                && !settings.proxy.writes(name)
+                && settings.replaced().all(|ours| ours != **name)
+        });
     let recipe = Recipe {
         listen,
         app: App::find(config, app)?,
@@ -74,7 +81,7 @@ pub fn write(
         check: dialled("forward_auth.listen", settings.listen)?,
         own_paths: own_paths(config),
         headers: identity_header_names().map(spelled).chain(named).collect::<Result<_, _>>()?,
-        dropped: DROPPED,
+        dropped: dropped.copied().map(spelled).collect::<Result<_, _>>()?,
     };
     let text = match settings.proxy {
         FrontProxy::Nginx => Nginx { recipe }.render(),

@@ -26,6 +26,9 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
 
 /// Each `name=value` as it was sent.
 pub fn cookie_pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    let lines = headers.get_all(COOKIE).iter();
-    lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';')).map(<[u8]>::trim_ascii)
+    let lines = headers.get_all(COOKIE).iter().map(|line| line.as_bytes());
+    lines.flat_map(|line| {
+        let (ends, mut start) = (memchr::memchr_iter(b';', line).chain([line.len()]), 0);
+        ends.map(move |end| line[std::mem::replace(&mut start, end + 1)..end].trim_ascii())
+    })
 }

@@ -56,6 +56,15 @@ pub struct Credential<'a> {
 }
 
 impl<'a> Credential<'a> {
+    /// Whether it is an imported key that the app is to get. Formats of one shape must all say so,
+    /// since the key could be of any of them.
+    pub fn is_forwarded_key(&self) -> bool {
+        let Settings::Import(found, all) = self.settings else { return false };
+        all.iter().all(|format| {
+            format.forward || format.carrier != found.carrier || !format.matches(&self.secret)
+        })
+    }
+
     pub fn new(kind: CredentialKind, secret: impl Into<Cow<'a, str>>, carrier: Carrier) -> Self {
         Self { kind, secret: secret.into(), carrier, settings: Settings::None }
     }

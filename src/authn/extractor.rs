@@ -141,6 +141,27 @@ impl<'a> Extractor<'a, '_> {
         (format.matches(key) && !self.is_native(key)).then_some(key)
     }
 
+    /// Whether a lax app could find a key of `format` in this header, though [`Self::key_in`] does
+    /// not: under another spelling of its name, or with more around it. `name` is canonical.
+    pub fn hides_key(&self, format: &ImportFormat, name: &str, value: &HeaderValue) -> bool {
+        let words =
+            || value.as_bytes().split(|byte| !byte.is_ascii_graphic() || b",;\"'".contains(byte));
+        let is_carrier = match &format.carrier {
+            KeyCarrier::Scheme(scheme) => {
+                name == "authorization"
+                    && words().any(|word| word.eq_ignore_ascii_case(scheme.as_bytes()))
+            }
+            KeyCarrier::Header(header) => {
+                header.as_str().len() == name.len()
+                    && name == header.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+            }
+        };
+        is_carrier
+            && words()
+                .flat_map(str::from_utf8)
+                .any(|word| format.matches(word) && !self.is_native(word))
+    }
+
     fn sign_in_cookies(
         &self,
         sign_ins: SignIns,

@@ -22,6 +22,28 @@ words! {
     }
 }
 
+impl FrontProxy {
+    /// The `X-Forwarded-` headers that it writes itself, in place of the client's.
+    pub fn writes(self, name: &str) -> bool {
+        match name {
+            "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto" => true,
+            "x-forwarded-port" | "x-forwarded-server" => self == Self::Traefik,
+            _ => false,
+        }
+    }
+
+    /// Those that load balancers often add, and that its recipe drops. Any other is refused.
+    pub const DROPPED: [&str; 7] = [
+        "x-forwarded-method",
+        "x-forwarded-port",
+        "x-forwarded-prefix",
+        "x-forwarded-scheme",
+        "x-forwarded-server",
+        "x-forwarded-ssl",
+        "x-forwarded-uri",
+    ];
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {

@@ -41,6 +41,7 @@ pub struct ImportFormat {
     pub forward: bool,
 }
 
+#[derive(PartialEq)]
 pub enum KeyCarrier {
     /// A scheme of the `Authorization` header.
     Scheme(String),

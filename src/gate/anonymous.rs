@@ -3,7 +3,7 @@
 
 use super::request::{ParsedRequest, Request};
 use super::verdict::{IgnoredCookie, ImportedKey};
-use crate::authn::{Authenticator, Credential, Extractor, OurCookie, Settings, UNKNOWN};
+use crate::authn::{Authenticator, Credential, Extractor, OurCookie, UNKNOWN};
 use crate::policy::{Check, Denial, Enforcement, Exposure, Route, admit};
 use crate::token::State;
 
@@ -55,7 +55,7 @@ pub async fn unused_key<'a>(
     request: &Request<'_>,
 ) -> Option<ImportedKey<'a>> {
     let key = extractor.imported_keys().next()?;
-    let forwards = matches!(key.settings, Settings::Import(format, _) if format.forward);
+    let forwards = key.is_forwarded_key();
     let is_forwarded = (forwards || observes)
         && match authenticator.caller(&key).await {
             Ok(caller) => {

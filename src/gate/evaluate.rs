@@ -213,9 +213,10 @@ impl Gate {
             return Ok(());
         };
         found.imported_key = match &found.credential {
-            Some(key) if let Settings::Import(format, _) = key.settings => {
-                Some(ImportedKey { secret: key.secret.clone(), is_forwarded: format.forward })
-            }
+            Some(key) if let Settings::Import(..) = key.settings => Some(ImportedKey {
+                secret: key.secret.clone(),
+                is_forwarded: key.is_forwarded_key(),
+            }),
             None if !config.imports.is_empty() => {
                 let extractor = Extractor {
                     config,

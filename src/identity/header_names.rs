@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 /// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
 pub fn canonical(name: &str) -> Cow<'_, str> {
-    match name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-') {
+    match name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'0'..=b'9' | b'A'..=b'Z')) {
         true => name.into(),
         false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
     }
@@ -25,23 +25,63 @@ pub fn redirects_the_app(name: &str) -> bool {
     )
 }
 
+/// Declares a list, and a test for it that is as quick as a `match`.
+macro_rules! listed {
+    ($list:ident, $test:ident: $($name:literal,)+) => {
+        pub const $list: &[&str] = &[$($name),+];
+
+        fn $test(name: &str) -> bool {
+            matches!(name, $($name)|+)
+        }
+    };
+}
+
+listed! {
+    CLIENT_DESCRIPTIONS, is_client_description:
+    "forwarded",
+    "forwarded-for",
+    "x-real-ip",
+    "x-client-ip",
+    "client-ip",
+    "true-client-ip",
+    "x-true-client-ip",
+    "x-cluster-client-ip",
+    "x-originating-ip",
+    "x-remote-ip",
+    "x-remote-addr",
+    "remote-addr",
+    "x-proxyuser-ip",
+    "proxy-client-ip",
+    "wl-proxy-client-ip",
+    "cf-connecting-ip",
+    "cf-connecting-ipv6",
+    "cf-pseudo-ipv4",
+    "cf-visitor",
+    "fastly-client-ip",
+    "fastly-ssl",
+    "fly-client-ip",
+    "x-appengine-user-ip",
+    "x-azure-clientip",
+    "x-azure-socketip",
+    "x-envoy-external-address",
+    "x-vercel-forwarded-for",
+    "cloudfront-viewer-address",
+    "cloudfront-forwarded-proto",
+    "x-original-forwarded-for",
+    "x-original-for",
+    "x-original-host",
+    "x-original-proto",
+    "x-host",
+    "x-http-host-override",
+    "x-scheme",
+    "x-url-scheme",
+    "front-end-https",
+    "x-arr-ssl",
+    // Some Python apps take their own path prefix from this one.
+    "x-script-name",
+}
+
 /// Headers in which a proxy states the client's address, host or scheme.
 pub fn describes_the_client(name: &str) -> bool {
-    name.starts_with("x-forwarded")
-        || matches!(
-            name,
-            "forwarded" | "forwarded-for" | "x-real-ip" | "x-client-ip" | "client-ip"
-            | "true-client-ip" | "x-true-client-ip" | "x-cluster-client-ip"
-            | "x-originating-ip" | "x-remote-ip" | "x-remote-addr" | "remote-addr"
-            | "x-proxyuser-ip" | "proxy-client-ip" | "wl-proxy-client-ip" | "cf-connecting-ip"
-            | "cf-connecting-ipv6" | "cf-pseudo-ipv4" | "cf-visitor" | "fastly-client-ip"
-            | "fastly-ssl" | "fly-client-ip" | "x-appengine-user-ip" | "x-azure-clientip"
-            | "x-azure-socketip" | "x-envoy-external-address" | "x-vercel-forwarded-for"
-            | "cloudfront-viewer-address" | "cloudfront-forwarded-proto"
-            | "x-original-forwarded-for" | "x-original-for" | "x-original-host"
-            | "x-original-proto" | "x-host" | "x-http-host-override" | "x-scheme"
-            | "x-url-scheme" | "front-end-https" | "x-arr-ssl"
-            // Some Python apps take their own path prefix from this one.
-            | "x-script-name"
-        )
+    name.starts_with("x-forwarded") || is_client_description(name)
 }

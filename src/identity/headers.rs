@@ -29,13 +29,20 @@ pub fn identity_header_names<'a>() -> impl Iterator<Item = &'a str> {
     HEADERS.iter().map(|(name, _)| *name).chain(["X-Tollgate-Assertion"])
 }
 
-/// A header is left out if a field that it needs has no value.
-pub fn add_identity_headers(headers: &mut ExtraHeaders, identity: Identity<'_>, to: &Upstream) {
+/// A header is left out if a field that it needs has no value, and then named to `absent`.
+pub fn add_identity_headers<'a>(
+    headers: &mut ExtraHeaders,
+    identity: Identity<'_>,
+    to: &'a Upstream,
+    mut absent: impl FnMut(&'a str),
+) {
     for (name, field) in HEADERS {
-        headers.add_with(name, |value| write(value, identity, field));
+        if !headers.add_with(name, |value| write(value, identity, field)) {
+            absent(name);
+        }
     }
     for (name, template) in &to.headers {
-        headers.add_with(name.as_str(), |value| {
+        let fill_in = |value: &mut Vec<u8>| {
             template.0.iter().try_for_each(|piece| match piece {
                 Piece::Text(text) => {
                     value.extend_from_slice(text.as_bytes());
@@ -43,13 +50,22 @@ pub fn add_identity_headers(headers: &mut ExtraHeaders, identity: Identity<'_>, 
                 }
                 Piece::Field(field) => write(value, identity, *field),
             })
-        });
+        };
+        if !headers.add_with(name.as_str(), fill_in) {
+            absent(name.as_str());
+        }
     }
 }
 
 fn write(value: &mut Vec<u8>, identity: Identity<'_>, field: IdentityField) -> Option<()> {
     let mut put = |text: &str, escaped| {
-        utf8_percent_encode(text, escaped).for_each(|part| value.extend_from_slice(part.as_bytes()))
+        // Most values need no escape, and a loop that cannot end early is vectorised.
+        let is_plain = |byte: u8| matches!(byte, b' '..=b'~') & (byte != b'%');
+        match escaped == ESCAPED && text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+            true => value.extend_from_slice(text.as_bytes()),
+            false => utf8_percent_encode(text, escaped)
+                .for_each(|part| value.extend_from_slice(part.as_bytes())),
+        }
     };
     if field == IdentityField::Boards {
         for (index, board) in identity.chosen_boards()?.iter().enumerate() {

@@ -46,6 +46,15 @@ impl Scrubber<'_> {
                     .imported_key
                     .is_some_and(|judged| judged.is_forwarded && judged.secret == key);
         }
+        if self
+            .extractor
+            .config
+            .imports
+            .iter()
+            .any(|format| self.extractor.hides_key(format, name, value))
+        {
+            return false;
+        }
         if name == "authorization" {
             return self.keeps_authorization(value);
         }

@@ -3,6 +3,7 @@
 mod access_log;
 mod log;
 mod metrics;
+mod sampling;
 mod sink;
 mod trace;
 mod trace_export;

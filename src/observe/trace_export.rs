@@ -1,6 +1,5 @@
 //! Sending spans over OTLP/HTTP, as the standard `OTEL_*` variables say.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -9,11 +8,10 @@ use opentelemetry::trace::TracerProvider;
 use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
-use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+use opentelemetry_sdk::trace::SdkTracerProvider;
 use tokio::runtime::Handle;
 
-/// It stays empty while tracing is off.
-pub(super) static TRACER: OnceLock<SdkTracer> = OnceLock::new();
+use super::sampling::{SampledIds, TRACING, Tracing};
 
 pub struct TraceExport(SdkTracerProvider);
 
@@ -40,9 +38,10 @@ impl TraceExport {
         // The batches have a thread and a bounded queue of their own, so no request waits for them.
         let provider = SdkTracerProvider::builder()
             .with_resource(resource.build())
+            .with_id_generator(SampledIds)
             .with_batch_exporter(exporter)
             .build();
-        TRACER.get_or_init(|| provider.tracer("tollgate"));
+        TRACING.get_or_init(|| Tracing::new(provider.tracer("tollgate")));
         Some(Self(provider))
     }
 

@@ -24,7 +24,7 @@ pub struct Exchange<'a> {
     pub trusts_peer: bool,
     pub client: Option<IpAddr>,
     pub began_at: Timestamp,
-    pub trace: Option<Box<RequestTrace>>,
+    pub trace: Option<RequestTrace>,
 }
 
 impl<'a> Exchange<'a> {

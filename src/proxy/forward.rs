@@ -1,7 +1,10 @@
 //! Forwards a request that may pass, and adapts the app's answer.
 
+use std::borrow::Cow;
+
 use http::StatusCode;
 use http::header::{LOCATION, SET_COOKIE};
+use percent_encoding::{CONTROLS, percent_encode};
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::exchange::Exchange;
@@ -111,9 +114,11 @@ pub fn adapt_answer(
     {
         head.remove_header(&SET_COOKIE);
     }
-    if let Some(location) =
-        head.headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok())
-        && let Some(public) = public_location(exchange, authority, route, upstream, location)
+    if let Some(location) = head
+        .headers
+        .get(LOCATION)
+        .map(|value| Cow::from(percent_encode(value.as_bytes(), CONTROLS)))
+        && let Some(public) = public_location(exchange, authority, route, upstream, &location)
     {
         head.insert_header(LOCATION, public)?;
     }
@@ -122,7 +127,7 @@ pub fn adapt_answer(
     {
         let seal = SessionSeal::new(&exchange.gateway.gate.keyring, verdict.principal());
         let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
-        head.insert_header(SESSION_HEADER, sealed)?;
+        head.insert_header(SESSION_HEADER, sealed.into_bytes())?;
     }
     Responder::new(exchange, Some(verdict)).decorate(head)
 }

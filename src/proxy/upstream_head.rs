@@ -1,9 +1,9 @@
 //! The head that the app is sent: the client's, less what it may not say, plus what we say.
 
-use bytes::Bytes;
 use http::header::{COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue};
-use pingora::http::RequestHeader;
+use pingora::http::{IntoCaseHeaderName, RequestHeader};
+use pingora::{ErrorType, OrErr};
 
 use super::exchange::Exchange;
 use crate::authn::Extractor;
@@ -30,12 +30,19 @@ pub struct UpstreamHead<'a> {
     pub filters_answer: bool,
 }
 
-impl UpstreamHead<'_> {
+impl<'a> UpstreamHead<'a> {
     /// The relay adds the headers that frame the body.
     pub fn build(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)> {
         let (from, scrubber) = (&self.exchange.request.head, self.scrubber());
-        let size = Some(from.headers.len() + 1);
-        let mut head = Box::new(RequestHeader::build(from.method.clone(), b"/", size)?);
+        let mut parts = http::Request::new(()).into_parts().0;
+        parts.method = from.method.clone();
+        let host = match (self.upstream.preserve_host, from.headers.get(HOST)) {
+            (true, Some(host)) => Ok(host.clone()),
+            (true, None) => HeaderValue::from_str(self.parsed.authority),
+            (false, _) => HeaderValue::from_str(&to.authority),
+        };
+        parts.headers.insert(HOST, host.or_err(ErrorType::InvalidHTTPHeader, "in the host")?);
+        let mut head = Box::new(RequestHeader::from(parts));
         match from.uri.path_and_query() {
             Some(target) if !self.mount.is_root() => {
                 let query = &target.as_str()[target.path().len()..];
@@ -43,11 +50,7 @@ impl UpstreamHead<'_> {
             }
             target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
         }
-        match (self.upstream.preserve_host, from.headers.get(HOST)) {
-            (true, Some(host)) => head.append_header("Host", host)?,
-            (true, None) => head.append_header("Host", self.parsed.authority)?,
-            (false, _) => head.append_header("Host", &to.authority)?,
-        };
+        let mut extra = ExtraHeaders::with_capacity(2048);
         let mut spellings = from.case_header_iter().map(|(spelling, _)| spelling.as_slice());
         for (header, value) in &from.headers {
             let (spelling, name) = (spellings.next(), canonical(header.as_str()));
@@ -62,33 +65,34 @@ impl UpstreamHead<'_> {
                     .flatten();
                 let value = remounted.as_ref().unwrap_or(value);
                 match spelling {
-                    Some(spelling) => {
-                        head.append_header(Bytes::copy_from_slice(spelling), value)?
-                    }
-                    None => head.append_header(header, value)?,
-                };
+                    Some(spelling) => extra.pass_on(spelling, value),
+                    None => extra.pass_on(header.into_case_header_name().as_slice(), value),
+                }
             }
         }
         if !self.hop_by_hop.contains(&COOKIE)
             && let Some(cookies) = scrubber.cookies(&from.headers)
         {
-            head.insert_header("Cookie", cookies)?;
+            extra.pass_on(b"Cookie", &cookies);
         }
         if !self.hop_by_hop.contains(&SEC_WEBSOCKET_PROTOCOL)
             && let Some(protocols) = scrubber.subprotocols(&from.headers)
         {
-            head.insert_header("Sec-WebSocket-Protocol", protocols)?;
+            extra.pass_on(b"Sec-WebSocket-Protocol", &protocols);
         }
-        let mut extra = ExtraHeaders::with_capacity(768);
+
         self.add_forwarding(&mut extra, &scrubber);
         if let Some(trace) = &self.exchange.trace {
-            extra.add("traceparent", trace.traceparent());
+            extra.add_with("traceparent", |value| {
+                trace.write_traceparent(value);
+                Some(())
+            });
         }
         if let Some(session) = self.verdict.mcp_session {
             extra.add("Mcp-Session-Id", session);
         }
         if let Some((principal, pass)) = self.verdict.authorized() {
-            self.add_identity(&mut extra, Identity { principal, pass });
+            self.add_identity(&mut extra, Identity { principal, pass }, |_| ());
         }
         Ok((head, extra))
     }
@@ -162,14 +166,22 @@ impl UpstreamHead<'_> {
         }
     }
 
-    pub fn add_identity(&self, extra: &mut ExtraHeaders, identity: Identity<'_>) {
-        add_identity_headers(extra, identity, self.upstream);
+    /// `absent` is told the name of each header that has no value.
+    pub fn add_identity(
+        &self,
+        extra: &mut ExtraHeaders,
+        identity: Identity<'_>,
+        mut absent: impl FnMut(&'a str),
+    ) {
+        add_identity_headers(extra, identity, self.upstream, &mut absent);
         if self.upstream.assertion {
             let Exchange { gateway, began_at, .. } = self.exchange;
             let public_url = self.exchange.config().server.public_url.as_ref();
             let issuer = public_url.map_or("tollgate", |url| url.as_str());
             let signed = gateway.signer.sign(issuer, &self.upstream.name, identity, *began_at);
             extra.add("X-Tollgate-Assertion", signed.as_bytes());
+        } else {
+            absent("X-Tollgate-Assertion");
         }
     }
 }

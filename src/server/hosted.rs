@@ -77,6 +77,7 @@ async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Res
     let manager =
         Manager { keyring, store: store.clone(), config: config.bound_to(addresses).into() };
     let gateway = assemble(manager, admin_key).await?;
+    Workers::here().listen(admin, ListenerKind::Admin, &Arc::new(Proxy(Arc::clone(&gateway))))?;
     tracing::info!(%admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
     let _ = started.send(Ok(Arc::clone(&gateway)));
 
@@ -86,11 +87,11 @@ async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Res
         tracing::error!(%error, "the store cannot be used");
         pending().await
     };
-    let (probes, proxy) = (Workers::here(), Arc::new(Proxy(Arc::clone(&gateway))));
+
     tokio::select! {
         _ = stop => {}
         () = following => {}
-        never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
+
         never = reload::watch(&gateway, file, hangup, addresses, check) => match never {},
     }
     leave_store(&gateway).await;

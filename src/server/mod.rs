@@ -5,14 +5,13 @@ mod hosted;
 mod reload;
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{OptionFuture, join};
 pub use hosted::Hosted;
-use tokio::net::TcpListener;
+
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
@@ -92,29 +91,18 @@ impl Listeners {
         tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
 
         let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
+        let probes = Workers::here();
+        workers.listen(main, ListenerKind::Main, &proxy)?;
+        probes.listen(admin, ListenerKind::Admin, &proxy)?;
+        if let Some(listener) = forward_auth {
+            workers.listen(listener, ListenerKind::ForwardAuth, &proxy)?;
+        }
         let proxying = async {
-            let stopping = async {
-                stop.asked().await;
-                tracing::info!("shutting down");
-                gateway.begin_stopping();
-                sleep(gateway.manager().config.server.drain_delay).await;
-            };
-            let questions = OptionFuture::from(
-                forward_auth
-                    .as_ref()
-                    .map(|it| workers.accept(it, ListenerKind::ForwardAuth, &proxy)),
-            );
-            tokio::select! {
-                never = workers.accept(&main, ListenerKind::Main, &proxy) => match never {},
-                Some(never) = questions => match never {},
-                () = stopping => {}
-            }
-            let limit = gateway.manager().config.server.drain_timeout;
-            let questions = OptionFuture::from(
-                forward_auth.map(|it| workers.drain(it, ListenerKind::ForwardAuth, &proxy)),
-            );
-            let drained =
-                timeout(limit, join(questions, workers.drain(main, ListenerKind::Main, &proxy)));
+            stop.asked().await;
+            tracing::info!("shutting down");
+            gateway.begin_stopping();
+            sleep(gateway.manager().config.server.drain_delay).await;
+            let drained = timeout(gateway.manager().config.server.drain_timeout, workers.drain());
             let finished = tokio::select! {
                 drained = drained => drained.is_ok(),
                 () = stop.asked() => false,
@@ -123,16 +111,14 @@ impl Listeners {
                 tracing::warn!("closing the requests that are still under way");
             }
         };
-        let probes = Workers::here();
         tokio::select! {
             () = proxying => {}
             error = follow_store(&gateway) => return Err(error.into()),
-            never = probes.accept(&admin, ListenerKind::Admin, &proxy) => match never {},
+
             never = reload::watch(&gateway, &config_file, hangup, (address, admin_address), |_| Ok(())) => match never {},
         }
         leave_store(&gateway).await;
-        let _ =
-            timeout(Duration::from_secs(2), probes.drain(admin, ListenerKind::Admin, &proxy)).await;
+        let _ = timeout(Duration::from_secs(2), probes.drain()).await;
         Ok(())
     }
 }

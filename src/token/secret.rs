@@ -135,7 +135,7 @@ impl Prefix {
             ) && before.ends_with(self.0.as_bytes())
                 && after.get(5..5 + RANDOM).is_some_and(|r| r.iter().all(u8::is_ascii_alphanumeric))
         };
-        text.len() > RANDOM && text.contains(&b'_') && (0..text.len() - RANDOM).any(at)
+        memchr::memchr_iter(b'_', text).any(at)
     }
 }
 

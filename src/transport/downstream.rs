@@ -10,6 +10,7 @@ use http::{HeaderMap, Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
+use super::batching::after_other_requests;
 use super::error::{ClientError, InvalidRequest};
 use super::extra_headers::ExtraHeaders;
 use super::request::Request;
@@ -102,6 +103,7 @@ impl<'a> Downstream<'a> {
             self.session.set_close_on_response_before_downstream_finish(
                 !short || request.head.headers.contains_key(EXPECT),
             );
+            after_other_requests().await;
             let bodiless = body.is_empty() || request.head.method == Method::HEAD;
             self.send_head(head, extra, bodiless).await?;
             if bodiless { Ok(()) } else { self.session.write_response_body(body, true).await }

@@ -1,10 +1,11 @@
-//! The headers that Tollgate adds to a head.
+//! Headers that go with a head, and that Pingora need not read.
 //!
 //! Pingora keeps each header in two maps, to remember its spelling, which is costly for the dozen
 //! that every request gets. So on HTTP/1 they go onto the stream as finished lines.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
+use memchr::memchr;
 use pingora::http::ResponseHeader;
 
 pub struct ExtraHeaders(Vec<u8>);
@@ -12,6 +13,10 @@ pub struct ExtraHeaders(Vec<u8>);
 impl ExtraHeaders {
     pub fn with_capacity(bytes: usize) -> Self {
         Self(Vec::with_capacity(bytes))
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.0.reserve(bytes);
     }
 
     pub fn add(&mut self, name: &str, value: impl AsRef<[u8]>) {
@@ -23,7 +28,8 @@ impl ExtraHeaders {
 
     /// `write` appends the value, or gives nothing to leave the header out. An empty one is left
     /// out too, and so is one with a line break, so that no value can become a second header.
-    pub fn add_with(&mut self, name: &str, write: impl FnOnce(&mut Vec<u8>) -> Option<()>) {
+    /// Returns whether it was added.
+    pub fn add_with(&mut self, name: &str, write: impl FnOnce(&mut Vec<u8>) -> Option<()>) -> bool {
         let start = self.0.len();
         self.0.extend_from_slice(name.as_bytes());
         self.0.extend_from_slice(b": ");
@@ -37,16 +43,19 @@ impl ExtraHeaders {
         } else {
             self.0.truncate(start);
         }
+        self.0.len() > start
+    }
+
+    /// For a header that came in a parsed head, and so has no line break. It may be empty.
+    pub fn pass_on(&mut self, spelling: &[u8], value: &HeaderValue) {
+        for part in [spelling, b": ", value.as_bytes(), b"\r\n"] {
+            self.0.extend_from_slice(part);
+        }
     }
 
     pub fn add_empty(&mut self, name: &str) {
         self.0.extend_from_slice(name.as_bytes());
         self.0.extend_from_slice(b": \r\n");
-    }
-
-    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
-        let lines = self.0.split_inclusive(|byte| *byte == b'\n');
-        lines.filter_map(|line| line.split(|byte| *byte == b':').next())
     }
 
     pub fn into_lines(self) -> Vec<u8> {
@@ -55,18 +64,25 @@ impl ExtraHeaders {
 
     /// For an answer that does not go onto an HTTP/1 stream of ours.
     pub fn insert_into(self, head: &mut ResponseHeader) -> pingora::Result<()> {
-        self.into_map().iter().try_for_each(|(name, value)| head.insert_header(name, value))
+        self.into_fields().try_for_each(|(spelling, value)| head.insert_header(spelling, value))
     }
 
     /// For HTTP/2, which has no lines.
     pub fn into_map(self) -> HeaderMap {
-        let lines = Bytes::from(self.0);
-        let header = |line: &[u8]| {
-            let (name, rest) = line.split_at(line.iter().position(|byte| *byte == b':')?);
-            let value = lines.slice_ref(rest.get(2..)?.trim_ascii_end());
-            Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_maybe_shared(value).ok()?))
-        };
-        lines.split(|byte| *byte == b'\n').filter_map(header).collect()
+        let named =
+            |(spelling, value): (Bytes, _)| Some((HeaderName::from_bytes(&spelling).ok()?, value));
+        self.into_fields().filter_map(named).collect()
+    }
+
+    /// Each name as it is spelled, with its value.
+    pub fn into_fields(self) -> impl Iterator<Item = (Bytes, HeaderValue)> {
+        let mut rest = Bytes::from(self.0);
+        let lines = std::iter::from_fn(move || Some(rest.split_to(memchr(b'\n', &rest)? + 1)));
+        lines.filter_map(|mut line| {
+            let spelling = line.split_to(memchr(b':', &line)?);
+            let value = line.slice_ref(line.get(2..)?.trim_ascii_end());
+            Some((spelling, HeaderValue::from_maybe_shared(value).ok()?))
+        })
     }
 }
 

@@ -29,12 +29,17 @@ impl Downstream<'_> {
     /// the host's sees the client's own.
     pub fn hand_back(
         &mut self,
-        (mut head, extra): (Box<RequestHeader>, ExtraHeaders),
+        (ours, extra): (Box<RequestHeader>, ExtraHeaders),
         wants_websocket: bool,
     ) -> pingora::Result<()> {
         let Request { head: from, has_body, .. } = self.request;
-        for (name, value) in &extra.into_map() {
+        // A new head, because only one that is built remembers how its names are spelled.
+        let mut head = RequestHeader::build(ours.method.clone(), ours.raw_path(), None)?;
+        for (name, value) in &ours.headers {
             head.append_header(name, value)?;
+        }
+        for (spelling, value) in extra.into_fields() {
+            head.append_header(spelling, value)?;
         }
         let websocket = wants_websocket && !has_body && self.session.is_upgrade_req();
         // Pingora frames it anew if the app speaks the other protocol.
@@ -42,7 +47,7 @@ impl Downstream<'_> {
             if from.version == Version::HTTP_2 { Protocol::Http2 } else { Protocol::Http1 };
         self.request.frame(&mut head, None, protocol, websocket)?;
         head.set_version(from.version);
-        *self.session.req_header_mut() = *head;
+        *self.session.req_header_mut() = head;
         Ok(())
     }
 }

@@ -56,6 +56,7 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
         if asks_to_close(session.req_header()) {
             session.set_server_keepalive(None);
         }
+
         let mut session = ServerSession::H1(session);
         if serve_request(service, connection, &mut session, &timer).await == Completion::CutShort {
             // Closing before the body's end says that an answer is not whole. In HTTP/1.0, closing

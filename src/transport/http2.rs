@@ -50,38 +50,39 @@ pub async fn serve(
     let mut goodbye_came_last = false;
     loop {
         tokio::select! {
-            accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => match accepted {
-                Ok(Some(H2Accept::Session(mut stream))) if requests() >= MAX_REQUESTS => {
-                    stream.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
+                    accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => match accepted {
+                        Ok(Some(H2Accept::Session(mut stream))) if requests() >= MAX_REQUESTS => {
+                            stream.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
+                        }
+                        Ok(Some(H2Accept::Session(stream))) => {
+                            goodbye_came_last = false;
+                            // In a box, because spawning copies a future several times, and this one is large.
+        tokio::spawn(Box::pin(serve_stream(Arc::clone(&service), Arc::clone(&connection), stream)));
+                        }
+                        Ok(Some(H2Accept::Rejected)) => {}
+                        Ok(None) if !goodbye_came_last => break,
+                        Ok(None) | Err(_) => return,
+                    },
+                    () = connection.told_to_close(), if !closing => {
+                        (closing, goodbye_came_last) = (true, !client.has_streams());
+                        client.graceful_shutdown();
+                    }
+                    () = sleep(if closing { GOODBYE_TIMEOUT } else { IDLE }) => {
+                        if stream.has_moved() {
+                            last_moved = Instant::now();
+                        }
+                        let has_queued = client.has_streams() || !stream.is_flushed();
+                        if requests() > 0 || (has_queued && last_moved.elapsed() < IDLE) {
+                            continue;
+                        }
+                        if !closing {
+                            (closing, goodbye_came_last) = (true, !client.has_streams());
+                            client.graceful_shutdown();
+                        } else if stream.reading_time().is_zero() {
+                            return;
+                        }
+                    }
                 }
-                Ok(Some(H2Accept::Session(stream))) => {
-                    goodbye_came_last = false;
-                    tokio::spawn(serve_stream(Arc::clone(&service), Arc::clone(&connection), stream));
-                }
-                Ok(Some(H2Accept::Rejected)) => {}
-                Ok(None) if !goodbye_came_last => break,
-                Ok(None) | Err(_) => return,
-            },
-            () = connection.told_to_close(), if !closing => {
-                (closing, goodbye_came_last) = (true, !client.has_streams());
-                client.graceful_shutdown();
-            }
-            () = sleep(if closing { GOODBYE_TIMEOUT } else { IDLE }) => {
-                if stream.has_moved() {
-                    last_moved = Instant::now();
-                }
-                let has_queued = client.has_streams() || !stream.is_flushed();
-                if requests() > 0 || (has_queued && last_moved.elapsed() < IDLE) {
-                    continue;
-                }
-                if !closing {
-                    (closing, goodbye_came_last) = (true, !client.has_streams());
-                    client.graceful_shutdown();
-                } else if stream.reading_time().is_zero() {
-                    return;
-                }
-            }
-        }
     }
     drop(client);
     // A client that is still reading sends window updates, which a closed socket would answer with

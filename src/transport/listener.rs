@@ -3,23 +3,25 @@
 //! Each worker is one thread with its own runtime and its own upstream connections, so a request
 //! stays on one core and takes no lock that another worker wants.
 
-use std::convert::Infallible;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
-use tokio::net::{TcpListener, TcpStream};
+
+use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
+use super::batching::EVENT_INTERVAL;
 use super::connection::{Connection, ListenerKind};
 use super::service::{ListenerOptions, Service};
 use super::stream::{BufferedStream, limit_unsent};
 use super::upstream::Protocol;
 use super::{http1, http2, proxy_protocol};
 
+/// Its connections inherit its options, which saves each of them the system calls.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     if address.is_ipv6() {
@@ -27,22 +29,27 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     }
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
+    socket.set_tcp_nodelay(true)?;
     limit_unsent((&socket).into());
     socket.bind(&address.into())?;
     socket.listen(4096)?;
-    TcpListener::from_std(socket.into())
+    Ok(socket.into())
 }
 
+#[derive(Clone)]
 pub struct Workers {
-    runtimes: Vec<Handle>,
-    /// Each connection holds a receiver: it hears when to close, and its end is seen here.
+    runtimes: Arc<[Handle]>,
+    /// Each listener and connection holds a receiver: it hears when to close, and its end is seen here.
     closing: watch::Sender<bool>,
 }
 
 impl Workers {
     pub fn start(count: usize) -> io::Result<Self> {
         let start = |index| {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .event_interval(EVENT_INTERVAL)
+                .enable_all()
+                .build()?;
             let handle = runtime.handle().clone();
             let run = move || runtime.block_on(std::future::pending::<()>());
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(run).map(|_| handle)
@@ -55,71 +62,92 @@ impl Workers {
 
     /// The admin listener's one worker is the caller's runtime, so a busy proxy fails no probe.
     pub fn here() -> Self {
-        Self { runtimes: vec![Handle::current()], closing: watch::Sender::new(false) }
+        Self { runtimes: [Handle::current()].into(), closing: watch::Sender::new(false) }
     }
 
-    pub async fn accept(
+    /// The first worker accepts for all, and deals the connections out in turn. A socket for each
+    /// would spread them less evenly, and would let a second gateway share the port.
+    pub fn listen(
         &self,
-        listener: &TcpListener,
+        listener: TcpListener,
         kind: ListenerKind,
         service: &Arc<impl Service>,
-    ) -> Infallible {
-        let mut turn = 0;
-        loop {
-            match listener.accept().await.and_then(|(socket, peer)| Ok((socket.into_std()?, peer)))
-            {
-                Ok((socket, peer)) => self.hand_over(socket, peer, kind, turn, service),
+    ) -> io::Result<()> {
+        let _runtime = self.runtimes[0].enter();
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        let (workers, service, mut closing) =
+            (self.clone(), Arc::clone(service), self.closing.subscribe());
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = closing.wait_for(|closing| *closing) => {}
+                () = workers.accept(&listener, kind, &service) => {}
+            }
+            // The kernel has already accepted what is in its queue; closing now would reset those.
+            let Ok(listener) = listener.into_std() else { return };
+            for (socket, peer) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
+                let socket =
+                    move || socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket));
+                workers.hand_over(socket, peer, kind, 0, &service);
+            }
+        });
+        Ok(())
+    }
+
+    async fn accept(
+        &self,
+        listener: &tokio::net::TcpListener,
+        kind: ListenerKind,
+        service: &Arc<impl Service>,
+    ) {
+        for worker in (0..self.runtimes.len()).cycle() {
+            match listener.accept().await {
+                Ok((socket, peer)) if worker == 0 => {
+                    self.hand_over(|| Ok(socket), peer, kind, worker, service)
+                }
+                Ok((socket, peer)) => {
+                    let moved = socket.into_std();
+                    self.hand_over(|| TcpStream::from_std(moved?), peer, kind, worker, service);
+                }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     tokio::time::sleep(Duration::from_millis(200)).await;
                 }
             }
-            turn = (turn + 1) % self.runtimes.len();
         }
     }
 
-    /// Closes the listener, and returns when the last connection has finished.
-    pub async fn drain(
-        &self,
-        listener: TcpListener,
-        kind: ListenerKind,
-        service: &Arc<impl Service>,
-    ) {
-        // The kernel has already accepted what is in its queue; closing now would reset those.
-        if let Ok(listener) = listener.into_std() {
-            for (socket, peer) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
-                self.hand_over(socket, peer, kind, 0, service);
-            }
-        }
+    /// Closes the listeners, and returns when the last connection has finished.
+    pub async fn drain(&self) {
         self.closing.send_replace(true);
         self.closing.closed().await;
     }
 
+    /// `socket` is called on the worker, whose runtime is to watch it.
     fn hand_over(
         &self,
-        socket: std::net::TcpStream,
+        socket: impl FnOnce() -> io::Result<TcpStream> + Send + 'static,
         peer: SocketAddr,
         kind: ListenerKind,
         worker: usize,
         service: &Arc<impl Service>,
     ) {
         let connection = Connection::new(kind, worker, peer, self.closing.subscribe());
-        self.runtimes[worker].spawn(serve(Arc::clone(service), connection, socket));
+        self.runtimes[worker].spawn(Box::pin(serve(Arc::clone(service), connection, socket)));
     }
 }
 
 async fn serve(
     service: Arc<impl Service>,
     mut connection: Connection,
-    socket: std::net::TcpStream,
+    socket: impl FnOnce() -> io::Result<TcpStream>,
 ) {
     let options = service.options();
     let is_proxied =
         connection.listener == ListenerKind::Main && service.expects_proxy_header(connection.peer);
     let opening = tokio::time::timeout(
         options.header_timeout,
-        open(&mut connection, options, is_proxied, socket),
+        open(&mut connection, options, is_proxied, socket()),
     );
     match Box::pin(opening).await {
         Ok(Ok((stream, Protocol::Http1))) => http1::serve(&*service, &connection, stream).await,
@@ -138,11 +166,9 @@ async fn open(
     connection: &mut Connection,
     options: ListenerOptions,
     is_proxied: bool,
-    socket: std::net::TcpStream,
+    socket: io::Result<TcpStream>,
 ) -> io::Result<(BufferedStream, Protocol)> {
-    socket.set_nonblocking(true)?;
-    socket.set_nodelay(true)?;
-    let mut socket = TcpStream::from_std(socket)?;
+    let mut socket = socket?;
     if is_proxied && let Some(client) = Box::pin(proxy_protocol::read_client(&mut socket)).await? {
         connection.peer = client.to_canonical();
         connection.peer_text = connection.peer.to_string();

@@ -1,6 +1,7 @@
 //! Moving HTTP: listeners, client connections, upstream pools and the relay between them. It knows
 //! nothing of tokens. Pingora parses and frames; `workarounds` has all that leans on its internals.
 
+mod batching;
 mod connection;
 mod downstream;
 mod error;
@@ -17,6 +18,7 @@ mod service;
 mod sink;
 mod stream;
 mod timer;
+
 mod upstream;
 mod workarounds;
 

@@ -370,6 +370,19 @@ fn a_revoked_key_never_reaches_the_app(engine: Engine) {
             assert!(!reply.text().contains(&key(1)), "{line} with {value:?}: {}", reply.text());
         }
     }
+    // Some read these so too.
+    for (name, value) in [
+        ("Authorization", "Api-Key k@1 x"),
+        ("Authorization", "Api-Key k@1\u{a0}"),
+        ("X_Old_Key", "n.@1"),
+        ("X-Old-Key", "n.@1, x"),
+        ("X-Old-Key", "\"n.@1\""),
+    ] {
+        for line in ["GET /mixed/a", "GET /public/a", "GET /watched/a"] {
+            let text = gateway.request(line).header(name, &with_keys(value)).send().text();
+            assert!(!text.contains(&key(1)), "{line} with {name}: {value}: {text}");
+        }
+    }
     // Nor does it pass behind another key, good or unknown.
     let revoked = [("Authorization", "Api-Key k@1"), ("X-Old-Key", "n.@1")];
     let others =
@@ -429,4 +442,15 @@ fn two_formats_may_share_a_shape() {
     for (number, status) in [(1, 200), (2, 200), (3, 401)] {
         with_key(&gateway, "GET /me", number).send().is(status);
     }
+}
+
+#[test]
+fn a_key_is_forwarded_only_if_every_format_of_its_shape_says_so() {
+    let rig = Rig::sqlite(&format!(
+        "{FORMATS}imports.a = {{ pattern = '[0-9a-f]{{40}}', scheme = 'Token', hash = 'sha512', forward = true }}"
+    ));
+    django(&rig, "key,user\n@1,member").ok();
+    assert!(
+        with_key(&rig.serve(), "GET /me", 1).send().is(200).app_saw("authorization").is_empty()
+    );
 }

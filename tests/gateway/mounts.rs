@@ -94,6 +94,7 @@ fn a_location_that_names_the_app_is_mapped_back() {
         ("gate.example", "/login", "/api/login"),
         ("gate.example", "/api/login", "/api/login"),
         ("gate.example", "next", "next"),
+        ("gate.example", "/café", "/api/caf%C3%A9"),
         ("gate.example", "https://other.example/login", "https://other.example/login"),
         ("based.example", &format!("http://{inner}/inner/a"), "http://based.example/a"),
         ("based.example", "http://based.example/inner?a", "http://based.example/?a"),

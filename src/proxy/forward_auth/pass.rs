@@ -1,7 +1,7 @@
 //! The answer that lets a request pass: the headers that the proxy must put in place of the client's.
 
-use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL};
-use http::{HeaderName, StatusCode};
+use http::header::{CONTENT_LENGTH, COOKIE, SEC_WEBSOCKET_PROTOCOL};
+use http::{HeaderName, HeaderValue};
 use pingora::http::ResponseHeader;
 
 use super::question::Question;
@@ -39,16 +39,33 @@ pub fn head(
     check_the_rest(settings, question, parsed, &scrubber)?;
 
     let unwritten = |_| Problem::internal("the answer's head could not be written");
-    let mut head = ResponseHeader::build_no_case(StatusCode::OK, Some(2)).map_err(unwritten)?;
+    let mut parts = http::Response::new(()).into_parts().0;
+    parts.headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
+    let mut head = ResponseHeader::from(parts);
     let mut extra =
         Responder::new(exchange, Some(verdict)).decorate(&mut head).map_err(unwritten)?;
+    extra.reserve(1024);
+    let mut absent = Vec::with_capacity(16);
+    match verdict.authorized() {
+        Some((principal, pass)) => {
+            for_app.add_identity(&mut extra, Identity { principal, pass }, |name| absent.push(name))
+        }
+        None => absent
+            .extend(identity_header_names().chain(settings.mapped.iter().map(HeaderName::as_str))),
+    }
     for name in settings.replaced() {
-        add_kept(&mut extra, name, parsed, &scrubber);
+        match kept(name, parsed, &scrubber) {
+            Some(value) => {
+                extra.pass_on(name.as_ref(), &value);
+                absent.retain(|other| *other != name.as_str());
+            }
+            // Traefik removes what is missing but passes on what is empty, and WebSocket servers
+            // refuse an empty list of subprotocols.
+            None if settings.proxy == FrontProxy::Traefik || settings.mapped.contains(name) => {}
+            None => absent.push(name.as_str()),
+        }
     }
-    if let Some((principal, pass)) = verdict.authorized() {
-        for_app.add_identity(&mut extra, Identity { principal, pass });
-    }
-    mark_absent(&mut extra, settings);
+    mark_absent(&mut extra, &absent, settings.proxy);
     Ok((head.into(), extra))
 }
 
@@ -75,7 +92,14 @@ fn check_the_rest(
             }
             // The gate looks at it only for COPY and MOVE.
             "destination" if parsed.transfer_to.is_none() => false,
-            name => is_replaced() || scrubber.keeps(header, &canonical(name), value),
+            // The proxy is trusted, but this one is its client's.
+            name if name.starts_with("x-forwarded")
+                && !settings.proxy.writes(name)
+                && !FrontProxy::DROPPED.contains(&name) =>
+            {
+                is_replaced()
+            }
+            name => scrubber.keeps(header, &canonical(name), value) || is_replaced(),
         };
         if !may_stay {
             let name = Some(header.as_str()).filter(|name| name.len() <= MAX_SHOWN_NAME);
@@ -89,12 +113,11 @@ fn check_the_rest(
 }
 
 /// As much of the client's own header as the app may see.
-fn add_kept(
-    extra: &mut ExtraHeaders,
+fn kept(
     name: &HeaderName,
     parsed: &ParsedRequest<'_>,
     scrubber: &Scrubber<'_>,
-) {
+) -> Option<HeaderValue> {
     let kept = match *name {
         COOKIE => scrubber.cookies(parsed.headers),
         SEC_WEBSOCKET_PROTOCOL => scrubber.subprotocols(parsed.headers),
@@ -103,23 +126,15 @@ fn add_kept(
             values.find(|value| scrubber.keeps(name, &canonical(name.as_str()), value)).cloned()
         }
     };
-    if let Some(value) = kept {
-        extra.add(name.as_str(), value);
-    }
+    kept.filter(|value| !value.is_empty())
 }
 
 /// Some proxies leave the client's value in place of a header that the answer lacks.
-fn mark_absent(extra: &mut ExtraHeaders, settings: &ForwardAuth) {
-    // Traefik removes what is missing but passes on what is empty, and WebSocket servers refuse
-    // an empty list of subprotocols.
-    let carriers = settings.carriers.iter().filter(|_| settings.proxy != FrontProxy::Traefik);
-    let named = settings.mapped.iter().chain(carriers).map(HeaderName::as_str);
-    let present = Vec::from_iter(extra.names());
-    let mut absent = Vec::from_iter(identity_header_names());
-    absent.extend(named);
-    absent.retain(|name| !present.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes())));
+fn mark_absent(extra: &mut ExtraHeaders, absent: &[&str], proxy: FrontProxy) {
     absent.iter().for_each(|name| extra.add_empty(name));
-    if settings.proxy == FrontProxy::Envoy {
-        extra.add("X-Envoy-Auth-Headers-To-Remove", absent.join(",").to_ascii_lowercase());
+    if proxy == FrontProxy::Envoy {
+        let mut names = absent.join(",");
+        names.make_ascii_lowercase();
+        extra.add("X-Envoy-Auth-Headers-To-Remove", names);
     }
 }

@@ -46,7 +46,9 @@ impl<'a> Question<'a> {
             parts.headers.entry(UPGRADE).or_insert(HeaderValue::from_static("websocket"));
         }
         let mut head = RequestHeader::from(parts);
-        if !target.starts_with(b"/") || head.set_raw_path(target).is_err() {
+        if !target.starts_with(b"/")
+            || (head.raw_path() != target && head.set_raw_path(target).is_err())
+        {
             return Err(Problem::bad_request("The target is not a path with an optional query"));
         }
         let about = Request { connection, head, has_body: false, arrived: *arrived };

@@ -15,6 +15,7 @@ use super::hooks::BodyFilter;
 use super::idle_timer::Awaiting;
 use super::plan::Plan;
 use super::upload::Outlook;
+use crate::transport::batching::after_other_requests;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::{RelayError, UpstreamError};
 use crate::transport::framing::{BodyEnd, frame, unframe};
@@ -233,7 +234,11 @@ impl<'a> Download<'a> {
         end: bool,
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
-        let extra = self.plan.hooks.response_head(&mut head).map_err(client_gone)?;
+        let extra = self
+            .plan
+            .hooks
+            .response_head(&mut head)
+            .map_err(|_| UpstreamError::Broke("a header of its answer cannot be passed on"))?;
         self.ends_by_closing =
             frame(&mut head, &self.plan.request.head).map_err(client_gone)? == BodyEnd::ByClosing;
         if self.ends_by_closing {
@@ -274,6 +279,12 @@ impl<'a> Download<'a> {
             // Told of a WebSocket's end, Pingora would stop reading the other direction.
             _ => {
                 let end = end && !self.ends_by_closing;
+                if end {
+                    after_other_requests().await;
+                }
+                if end && !client.request.has_body && client.session.get_keepalive().is_none() {
+                    self.sink.stream().inspect(|stream| stream.hold_for_close(data.len()));
+                }
                 client.session.write_response_body(data, end).await.map_err(client_gone)?
             }
         }

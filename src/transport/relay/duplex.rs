@@ -9,6 +9,7 @@ use super::idle_timer::Awaiting;
 use super::plan::Plan;
 use super::upload::{Event as Up, Upload};
 use crate::config::Address;
+use crate::transport::batching::after_other_requests;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::{ClientError, RelayError, UpstreamError};
 use crate::transport::stream::BufferedStream;
@@ -60,6 +61,7 @@ impl<'a, 'c> Relay<'a, 'c> {
         let unwritable = |_| UpstreamError::Broke("the request cannot be written");
         let (mut head, extra) = plan.hooks.request_head(to).map_err(unwritable)?;
         plan.frame(&mut head).map_err(unwritable)?;
+        after_other_requests().await;
         upstream.send_head(head, extra, to, !plan.request.has_body).await?;
         self.upload.begin(plan, self.client, upstream).await?;
         let mut client_first = false;

@@ -31,6 +31,12 @@ pub(super) fn set_unsent_limit(_: &socket2::Socket, _: u32) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// Keeps back a packet that is not full, until the socket closes or for 200 ms.
+pub(super) fn cork(_socket: &socket2::Socket) {
+    #[cfg(target_os = "linux")]
+    let _ = _socket.set_tcp_cork(true);
+}
+
 /// The time by which a slow peer will have read what it was sent.
 #[derive(Default)]
 pub(super) struct ReadBy(Option<Instant>);
@@ -41,6 +47,11 @@ impl ReadBy {
             let more = Duration::from_secs_f64(bytes as f64 / SLOWEST_READER);
             self.0 = Some(Instant::now() + (self.left() + more).min(MAX_READING_TIME));
         }
+    }
+
+    /// Whether nothing will wait for the peer to read, after so many bytes more.
+    pub(super) fn is_short(&self, bytes: usize) -> bool {
+        bytes < MIN_COUNTED && self.left().is_zero()
     }
 
     pub(super) fn left(&self) -> Duration {

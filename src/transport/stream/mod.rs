@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 pub use closing::limit_unsent;
-use closing::{ReadBy, set_unsent_limit};
+use closing::{ReadBy, cork, set_unsent_limit};
 use parking_lot::Mutex;
 use pingora::protocols::Stream;
 use socket2::SockRef;
@@ -156,6 +156,14 @@ impl BufferedStream {
     /// Whether the kernel has taken anything since this was last asked.
     pub fn has_moved(&self) -> bool {
         std::mem::take(&mut self.0.lock().moved)
+    }
+
+    /// For the last `bytes` before closing. If they are few, they leave in one packet with the close.
+    pub fn hold_for_close(&self, bytes: usize) {
+        let state = self.0.lock();
+        if state.read_by.is_short(state.backlog.len() + bytes) {
+            cork(&SockRef::from(&state.socket.fd()));
+        }
     }
 
     /// Closes our direction alone, at the end of the next flush.

@@ -156,6 +156,14 @@ fn the_app_sees_our_identity_or_none_and_never_the_token(program: Program) {
         "X-Forwarded-For",
         "X-Real-IP",
         "Forwarded",
+        "X-Forwarded-User",
+        "X-Forwarded-Client-Cert",
+        "X-Forwarded-Port",
+        "X-Forwarded-Ssl",
+        "True-Client-IP",
+        "X-Original-Host",
+        "X-Envoy-External-Address",
+        "Proxy-Authorization",
     ] {
         let reply = request.clone().header(name, "forged").send();
         let is_dropped = reply.status == 200 && !reply.text().contains("forged");

@@ -115,10 +115,11 @@ async fn answer(State(shared): State<Arc<Shared>>, request: Request) -> Response
     let echo = json!({ "method": head.method.as_str(), "target": head.uri.to_string(), "headers": headers, "length": length, "body": String::from_utf8_lossy(&start) });
     let mut response = axum::Json(echo).into_response();
     for line in head.headers.get_all("x-answer-with") {
-        let (name, value) = line.to_str().unwrap().split_once(": ").unwrap();
-        response
-            .headers_mut()
-            .append(name.parse::<http::HeaderName>().unwrap(), value.parse().unwrap());
+        let (name, value) = str::from_utf8(line.as_bytes()).unwrap().split_once(": ").unwrap();
+        response.headers_mut().append(
+            name.parse::<http::HeaderName>().unwrap(),
+            value.as_bytes().try_into().unwrap(),
+        );
     }
     response
 }

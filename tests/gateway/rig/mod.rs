@@ -194,7 +194,11 @@ impl Rig {
     }
 
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_tollgate"));
+        self.command_of(&binary(), words)
+    }
+
+    pub fn command_of(&self, program: &Path, words: &str) -> Command {
+        let mut command = Command::new(program);
         command
             .env_clear()
             .envs(self.env.iter().cloned())
@@ -357,4 +361,10 @@ pub fn does_not_load(overlay: &str, message: &str) {
     let ran = Rig::empty(Rig::store_for(Engine::Sqlite), overlay).run("check");
     ran.fails(1, message);
     ran.fails(1, "tollgate.toml:");
+}
+
+/// The build under test. `TOLLGATE_TEST_BINARY` names another, such as a release build.
+pub fn binary() -> PathBuf {
+    std::env::var_os("TOLLGATE_TEST_BINARY")
+        .map_or(env!("CARGO_BIN_EXE_tollgate").into(), PathBuf::from)
 }
