@@ -6,7 +6,7 @@ NODE := target/tools/node/node_modules/.bin
 # Most tests wait on a process or a lease, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: demo test lint bench soak fuzz model
+.PHONY: demo test lint bench soak upgrade fuzz model
 
 demo:
 	@scripts/setup.sh build
@@ -39,6 +39,11 @@ bench:
 soak:
 	@scripts/setup.sh build test
 	cargo bench --locked --bench measure -- soak
+
+upgrade:
+	@scripts/setup.sh build test
+	scripts/previous-release.sh
+	cargo test --locked --bench measure -- upgrade
 
 fuzz:
 	@scripts/setup.sh build

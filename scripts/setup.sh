@@ -146,6 +146,7 @@ for purpose in "$@"; do
         ;;
     bench)
         need wrk wrk
+        need h2load nghttp2-client
         need nginx nginx-light
         need haproxy haproxy
         need taskset util-linux

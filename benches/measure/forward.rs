@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 
-use crate::compare::{TOKENS, rounds};
+use crate::compare::TOKENS;
 use crate::load::Target;
 use crate::rig::free_port;
+use crate::rounds::Rounds;
 use crate::stage::Stage;
 
 pub fn run() {
@@ -15,5 +16,7 @@ pub fn run() {
     let asked =
         stage.gateway(&format!("forward_auth = {{ listen = '{address}', proxy = 'envoy' }}"));
     let check = Target::new("A forward-auth check", address, asked.process.id(), &tokens);
-    rounds(&[stage.target("A proxied request", "", &tokens), check], 1);
+    let targets = [stage.target("A proxied request", "", &tokens), check];
+    targets.iter().for_each(|target| _ = target.warm());
+    Rounds::in_turn(&targets, 1).print(&targets);
 }

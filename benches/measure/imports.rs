@@ -2,8 +2,9 @@
 
 use serde_json::json;
 
-use crate::compare::{TOKENS, rounds};
+use crate::compare::TOKENS;
 use crate::load::timed;
+use crate::rounds::compare_at_once;
 use crate::stage::Stage;
 
 const KEYS: usize = 100_000;
@@ -35,14 +36,11 @@ fn warm_requests() {
     import(&stage, TOKENS);
     let mut made_up = stage.target("401, made-up keys", FORMAT, &sent(keys()));
     made_up.status = 401;
-    rounds(
-        &[
-            stage.target("Board token", "", &stage.mint("bat", "b1", TOKENS)),
-            stage.target("Imported key", FORMAT, &sent(imported)),
-            made_up,
-        ],
-        1,
-    );
+    compare_at_once(&[
+        stage.target("Board token", "", &stage.mint("bat", "b1", TOKENS)),
+        stage.target("Imported key", FORMAT, &sent(imported)),
+        made_up,
+    ]);
 }
 
 fn random_key() -> String {

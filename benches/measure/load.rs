@@ -4,7 +4,11 @@ use std::net::SocketAddr;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use crate::rig::{Connection, Ran, Request, in_parallel, project};
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+
+use crate::rig::{Connection, Ran, Request, in_parallel};
+use crate::workload::{Sent, Workload};
 
 pub const PATH: &str = "/boards/b1/meetings/42";
 
@@ -14,28 +18,29 @@ pub struct Target {
     pub address: SocketAddr,
     pub process: u32,
     pub status: u16,
-    header: &'static str,
-    bearers: Vec<String>,
-    file: tempfile::NamedTempFile,
+    pub workload: Workload,
+    pub header: &'static str,
+    pub bearers: Vec<String>,
+    pub file: tempfile::NamedTempFile,
 }
 
 #[derive(Clone, Copy)]
 pub struct Run {
-    pub cpu_micros: f64,
-    pub per_second: f64,
-    pub p99_millis: f64,
+    requests: f64,
+    cpu_seconds: f64,
 }
 
 impl Run {
-    /// Several runs of the same length, as one.
     pub fn sum(runs: impl Iterator<Item = Self>) -> Self {
-        let runs = Vec::from_iter(runs);
-        let rates: f64 = runs.iter().map(|run| run.per_second).sum();
-        Self {
-            cpu_micros: runs.iter().map(|run| run.cpu_micros * run.per_second).sum::<f64>() / rates,
-            per_second: rates / runs.len() as f64,
-            p99_millis: quantile(runs.iter().map(|run| run.p99_millis), 0.5),
-        }
+        runs.reduce(|a, b| Self {
+            requests: a.requests + b.requests,
+            cpu_seconds: a.cpu_seconds + b.cpu_seconds,
+        })
+        .unwrap()
+    }
+
+    pub fn cpu_micros(self) -> f64 {
+        self.cpu_seconds * 1e6 / self.requests
     }
 }
 
@@ -49,8 +54,17 @@ impl Target {
         );
         let file = tempfile::NamedTempFile::new().unwrap();
         pin(process, "0");
-        Self { name, address, process, status: 200, header: "", bearers: Vec::new(), file }
-            .sending("Authorization", bearers)
+        Self {
+            name,
+            address,
+            process,
+            status: 200,
+            workload: Workload::TwoHeaders,
+            header: "",
+            bearers: Vec::new(),
+            file,
+        }
+        .sending("Authorization", bearers)
     }
 
     /// The same, with each request's credential in this header.
@@ -73,37 +87,17 @@ impl Target {
         self.bearers.len() as f64 / began.elapsed().as_secs_f64()
     }
 
-    /// As fast as wrk can, on 64 connections. Any unexpected answer fails the run.
+    /// Sends its workload as fast as it is answered. Any unexpected answer fails the run.
     pub fn saturate(&self, seconds: u64) -> Run {
-        let mut wrk = Command::new("wrk");
-        wrk.args(["-t1", "-c64", "--timeout", "10s", &format!("-d{seconds}s"), "-s"])
-            .arg(project("benches/measure/wrk.lua"));
-        wrk.arg(format!("http://{}{PATH}", self.address))
-            .arg("--")
-            .arg(self.file.path())
-            .arg(rand::random::<f64>().to_string())
-            .arg(self.header);
         let before = cpu_seconds(self.process);
-        let output = Ran::of(&mut wrk, b"").ok();
-        let cpu = cpu_seconds(self.process) - before;
-        let figures: Vec<f64> = output
-            .lines()
-            .last()
-            .unwrap()
-            .split_whitespace()
-            .map(|figure| figure.parse().unwrap())
-            .collect();
-        let [requests, micros, refused, broken, p99] = figures[..] else { panic!("{output}") };
+        let Sent { requests, refused, broken } = self.workload.send(self, seconds);
+        let expected = if self.status == 200 { 0.0 } else { requests };
         assert!(
-            broken == 0.0 && refused == if self.status == 200 { 0.0 } else { requests },
-            "{}: {output}",
+            requests > 0.0 && broken == 0.0 && refused == expected,
+            "{}: of {requests}, {refused} were refused and {broken} broke",
             self.name
         );
-        Run {
-            cpu_micros: cpu * 1e6 / requests,
-            per_second: requests * 1e6 / micros,
-            p99_millis: p99 / 1000.0,
-        }
+        Run { requests, cpu_seconds: cpu_seconds(self.process) - before }
     }
 
     /// 2,000 requests a second for one second. Gives each one's time in microseconds.
@@ -113,10 +107,8 @@ impl Target {
             let mut connection = Connection::to(self.address).unwrap();
             self.ask(&mut connection, &self.bearers[0]);
             let timed = |turn: usize| {
-                std::thread::sleep(
-                    (began + Duration::from_micros(20_000 + 500 * turn as u64))
-                        .saturating_duration_since(Instant::now()),
-                );
+                let due = began + Duration::from_micros(20_000 + 500 * turn as u64);
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
                 timed(|| self.ask(&mut connection, &self.bearers[turn % self.bearers.len()]))
                     * 1000.0
             };
@@ -140,17 +132,8 @@ pub fn pin(process: u32, cores: &str) {
 
 /// User and system time, of all its threads.
 pub fn cpu_seconds(process: u32) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{process}/stat")).unwrap();
-    let ticks = stat
-        .rsplit(") ")
-        .next()
-        .unwrap()
-        .split(' ')
-        .skip(11)
-        .take(2)
-        .map(|ticks| ticks.parse::<f64>().unwrap());
-    ticks.sum::<f64>()
-        / nix::unistd::sysconf(nix::unistd::SysconfVar::CLK_TCK).unwrap().unwrap() as f64
+    let clock = clock_getcpuclockid(Pid::from_raw(process.cast_signed())).unwrap();
+    Duration::from(clock.now().unwrap()).as_secs_f64()
 }
 
 /// `VmRSS` for now, or `VmHWM` for the peak, in megabytes.

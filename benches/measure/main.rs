@@ -12,28 +12,36 @@
 mod bare;
 mod chart;
 mod compare;
+mod cores;
 mod fleet;
 mod forward;
 mod grants;
 mod imports;
+mod kinds;
 mod load;
 mod peers;
 #[expect(dead_code, unused_imports, reason = "the tests use more of it")]
 #[path = "../../tests/gateway/rig/mod.rs"]
 mod rig;
+mod rounds;
 mod scale;
 mod stage;
 mod stages;
 mod streams;
 mod sync;
+mod upgrade;
 mod usage;
+mod workload;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 13] = [
-    ("compare", compare::with_peers),
-    ("kinds", compare::kinds),
+const PARTS: [(&str, fn()); 17] = [
+    ("compare", compare::workloads),
+    ("latency", compare::latency),
+    ("cores", cores::run),
+    ("setups", compare::setups),
+    ("kinds", kinds::run),
     ("forward", forward::run),
     ("stages", stages::run),
     ("scale", scale::run),
@@ -45,6 +53,7 @@ const PARTS: [(&str, fn()); 13] = [
     ("fleet", fleet::run),
     ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),
+    ("upgrade", upgrade::run),
 ];
 
 fn main() {
@@ -61,11 +70,16 @@ fn main() {
     );
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     for (name, run) in PARTS {
-        if asked.iter().any(|word| word == name) || (asked.is_empty() && name != "soak") {
+        if asked.iter().any(|word| word == name)
+            || (asked.is_empty() && !matches!(name, "soak" | "upgrade"))
+        {
             println!("\n## {name}\n");
             load::pin(
                 std::process::id(),
-                if matches!(name, "grants" | "usage" | "fleet" | "deadlines" | "soak") {
+                if matches!(
+                    name,
+                    "cores" | "grants" | "usage" | "fleet" | "deadlines" | "soak" | "upgrade"
+                ) {
                     "0,1"
                 } else {
                     "1"

@@ -7,12 +7,22 @@ use std::process::Command;
 
 use base64::Engine;
 use hmac::{Hmac, KeyInit, Mac};
+use serde_json::json;
 
-use crate::rig::{MASTER_KEY, Process, free_port};
+use crate::rig::{MASTER_KEY, Process, free_port, project};
+use crate::workload::SEARCH;
 
 pub struct Peer {
     pub address: SocketAddr,
     pub process: Process,
+}
+
+pub struct Job<'a> {
+    pub folder: &'a Path,
+    pub app: SocketAddr,
+    pub tokens: &'a [String],
+    /// A file with a certificate and its key. With one, the peer serves HTTP/2 over TLS.
+    pub certificate: Option<&'a Path>,
 }
 
 const SCOPES: &str = "boards:read documents:read meetings:read";
@@ -41,14 +51,14 @@ pub fn bare(app: SocketAddr) -> Peer {
     })
 }
 
-fn nginx(folder: &Path, http: &str, server: &str) -> Peer {
+fn nginx(folder: &Path, listen: &str, http: &str, server: &str) -> Peer {
     start("nginx".as_ref(), |address| {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
         let text = format!(
             "daemon off; master_process off; pid {address}.pid; error_log stderr error; events {{ worker_connections 4096; }}
-             http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {address}; {server} }} }}"
+             http {{ access_log off; keepalive_requests 1000000000; {temporary} {http} server {{ listen {address} {listen}; {server} }} }}"
         );
         [
             "-e",
@@ -64,16 +74,23 @@ fn nginx(folder: &Path, http: &str, server: &str) -> Peer {
 }
 
 pub fn app(folder: &Path) -> Peer {
-    nginx(
-        folder,
-        "",
-        r#"location = /auth { return 204; } location / { default_type application/json; return 200 '{"ok":true}'; }"#,
-    )
+    let (kilobyte, hundred) = ("r".repeat(1000), "${kilobyte}".repeat(100));
+    let server = format!(
+        r#"default_type application/json; location = /auth {{ return 204; }} location / {{ return 200 '{{"ok":true}}'; }}
+        location = {SEARCH} {{ set $kilobyte {kilobyte}; return 200 '"{hundred}"'; }}"#
+    );
+    nginx(folder, "", "", &server)
 }
 
-fn nginx_proxy(folder: &Path, app: SocketAddr, http: &str, checks: &str, more: &str) -> Peer {
+fn nginx_proxy(
+    &Job { folder, app, certificate, .. }: &Job<'_>,
+    http: &str,
+    checks: &str,
+    more: &str,
+) -> Peer {
     let http = format!(
-        "upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1; {http}"
+        "upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1;
+        proxy_buffering off; proxy_buffer_size 64k; proxy_buffers 4 64k; {http}"
     );
     let server = format!(
         r#"location ~ ^/boards/(?<board>[^/]+)/meetings/ {{ {checks} proxy_pass http://app;
@@ -85,13 +102,23 @@ fn nginx_proxy(folder: &Path, app: SocketAddr, http: &str, checks: &str, more: &
              proxy_set_header X-Forwarded-Host $http_host; add_header X-Request-Id $request_id;
              add_header X-RateLimit-Limit 1000000; add_header X-RateLimit-Remaining 999999; add_header X-RateLimit-Reset 1; }} {more}"#
     );
-    nginx(folder, &http, &server)
+    match certificate {
+        Some(file) => nginx(
+            folder,
+            "ssl http2",
+            &format!(
+                "ssl_protocols TLSv1.3; ssl_certificate {file:?}; ssl_certificate_key {file:?}; {http}"
+            ),
+            &server,
+        ),
+        None => nginx(folder, "", &http, &server),
+    }
 }
 
 /// Its tokens are in plain text: nginx has no HMAC without a module.
-pub fn nginx_map(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
+pub fn nginx_map(job: &Job<'_>) -> Peer {
     let entries = String::from_iter(
-        tokens
+        job.tokens
             .iter()
             .enumerate()
             .map(|(index, token)| format!("\"Bearer {token}\" {};\n", token_id(index))),
@@ -101,22 +128,17 @@ pub fn nginx_map(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
          limit_req_zone $token zone=tokens:8m rate=1000000r/s;"
     );
     let checks = r#"if ($token = "") { return 401; } if ($board != b1) { return 404; } limit_req zone=tokens burst=1000000 nodelay;"#;
-    nginx_proxy(folder, app, &http, checks, "")
+    nginx_proxy(job, &http, checks, "")
 }
 
 /// The service that it asks does nothing, and its time is not counted.
-pub fn nginx_auth_request(folder: &Path, app: SocketAddr) -> Peer {
+pub fn nginx_auth_request(job: &Job<'_>) -> Peer {
     let service = r#"location = /auth { internal; proxy_pass http://app; proxy_pass_request_body off; proxy_set_header Connection ""; }"#;
-    nginx_proxy(
-        folder,
-        app,
-        "",
-        &format!("auth_request /auth; set $token {};", token_id(0)),
-        service,
-    )
+    nginx_proxy(job, "", &format!("auth_request /auth; set $token {};", token_id(0)), service)
 }
 
-pub fn haproxy(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
+pub fn haproxy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
+    let tls = certificate.map(|file| format!("ssl crt {file:?} alpn h2")).unwrap_or_default();
     let digest = |token: &str| {
         Hmac::<sha2::Sha256>::new_from_slice(MASTER_KEY.as_bytes())
             .unwrap()
@@ -136,6 +158,7 @@ pub fn haproxy(folder: &Path, app: SocketAddr, tokens: &[String]) -> Peer {
             r#"global
     nbthread 1
     maxconn 2000
+    tune.bufsize 65536
 defaults
     mode http
     timeout connect 5s
@@ -143,7 +166,7 @@ defaults
     timeout server 60s
     http-reuse always
 listen gate
-    bind {address}
+    bind {address} {tls}
     stick-table type string len 36 size 100k expire 1m store http_req_rate(1s)
     unique-id-format %[uuid]
     option forwardfor
@@ -170,5 +193,75 @@ listen gate
 "#
         );
         vec!["-db".into(), "-f".into(), write(folder, "haproxy.cfg", text)]
+    })
+}
+
+/// Its tokens are in plain text, as `api_key_auth` takes them.
+pub fn envoy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
+    let typed = |kind: &str, mut config: serde_json::Value| {
+        config["@type"] = format!("type.googleapis.com/envoy.extensions.{kind}").into();
+        json!({ "name": kind, "typed_config": config })
+    };
+    let socket = |at: SocketAddr| json!({ "socket_address": { "address": at.ip(), "port_value": at.port() } });
+    let credentials = tokens
+        .iter()
+        .enumerate()
+        .map(|(index, key)| json!({ "key": key, "client": token_id(index) }));
+    let check = json!({
+        "credentials": Vec::from_iter(credentials),
+        "key_sources": [{ "header": "Authorization" }],
+        "forwarding": { "header": "x-tollgate-token-id", "hide_credentials": true },
+    });
+    let bucket =
+        json!({ "max_tokens": 1_000_000, "tokens_per_fill": 1_000_000, "fill_interval": "1s" });
+    let always = json!({ "default_value": { "numerator": 100 } });
+    let by_token = json!({ "request_headers": { "header_name": "x-tollgate-token-id", "descriptor_key": "token" } });
+    let limit = json!({
+        "stat_prefix": "limit", "token_bucket": bucket, "filter_enabled": always, "filter_enforced": always,
+        "rate_limits": [{ "actions": [by_token] }],
+        "descriptors": [{ "entries": [{ "key": "token" }], "token_bucket": bucket }],
+        "max_dynamic_descriptors": 2 * tokens.len(),
+        "enable_x_ratelimit_headers": "DRAFT_VERSION_03",
+    });
+    let identity = [
+        ("auth-type", "board_token"),
+        ("scopes", SCOPES),
+        ("board-id", "b1"),
+        ("organization-id", "o1"),
+    ]
+    .map(|(name, value)| {
+        let header = json!({ "key": format!("x-tollgate-{name}"), "value": value });
+        json!({ "header": header, "append_action": "OVERWRITE_IF_EXISTS_OR_ADD" })
+    });
+    let route = json!({
+        "match": { "prefix": "/boards/b1/meetings/" },
+        "route": { "cluster": "app", "append_x_forwarded_host": true },
+        "request_headers_to_add": identity,
+    });
+    let manager = json!({
+        "stat_prefix": "gate", "use_remote_address": true, "always_set_request_id_in_response": true,
+        "route_config": { "virtual_hosts": [{ "name": "app", "domains": ["*"], "routes": [route] }] },
+        "http_filters": [
+            typed("filters.http.api_key_auth.v3.ApiKeyAuth", check),
+            typed("filters.http.local_ratelimit.v3.LocalRateLimit", limit),
+            typed("filters.http.router.v3.Router", json!({ "dynamic_stats": false })),
+        ],
+    });
+    let tls = certificate.map(|file| {
+        let pair = json!({ "certificate_chain": { "filename": file }, "private_key": { "filename": file } });
+        let context = json!({ "common_tls_context": { "alpn_protocols": ["h2"], "tls_certificates": [pair] } });
+        typed("transport_sockets.tls.v3.DownstreamTlsContext", context)
+    });
+    let filter = typed("filters.network.http_connection_manager.v3.HttpConnectionManager", manager);
+    let endpoints = json!([{ "lb_endpoints": [{ "endpoint": { "address": socket(app) } }] }]);
+    start(&project("target/tools/proxies/python/bin/envoy"), |address| {
+        let resources = json!({ "static_resources": {
+            "listeners": [{ "address": socket(address), "filter_chains": [{ "filters": [filter], "transport_socket": tls }] }],
+            "clusters": [{ "name": "app", "load_assignment": { "cluster_name": "app", "endpoints": endpoints } }],
+        } });
+        let file = write(folder, "envoy.json", resources.to_string());
+        ["--disable-hot-restart", "--concurrency", "1", "-l", "error", "-c", &file]
+            .map(String::from)
+            .into()
     })
 }

@@ -2,10 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::compare::{ROUND_SECONDS, TOKENS, rounds};
+use crate::compare::TOKENS;
 use crate::fleet::time_a_revocation;
 use crate::load::{Target, median_of, memory, pin, timed};
 use crate::rig::{Gateway, jwt, made_up_token};
+use crate::rounds::{ROUND_SECONDS, Rounds};
 use crate::stage::Stage;
 
 pub fn run() {
@@ -35,7 +36,9 @@ pub fn run() {
         "Memory: {:.0} bytes a cached token\n",
         (memory(id, "VmRSS") - before.0) * 1e6 / misses
     );
-    rounds(&[stage.target("10,000 in use", "", &tokens[..TOKENS]), large], ROUND_SECONDS);
+    let targets = [stage.target("10,000 in use", "", &tokens[..TOKENS]), large];
+    targets[0].warm();
+    Rounds::in_turn(&targets, ROUND_SECONDS).print(&targets);
     last_page(&stage, &gateway);
     drop(gateway);
     flood(&stage, &tokens[..TOKENS]);

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use tollgate::internals::Parts;
 
 use crate::load::Target;
-use crate::peers::{self, Peer};
+use crate::peers::{self, Job, Peer};
 use crate::rig::{Gateway, MASTER_KEY, Postgres, RUNTIME, Rig};
 
 pub struct Stage {
@@ -36,6 +36,10 @@ impl Stage {
         }
     }
 
+    pub fn job<'a>(&'a self, tokens: &'a [String]) -> Job<'a> {
+        Job { folder: self.rig.folder.path(), app: self.app.address, tokens, certificate: None }
+    }
+
     pub fn parts(&self) -> Parts {
         let _runtime = RUNTIME.enter();
         Parts::new(&self.rig.path("tollgate.toml"), MASTER_KEY).unwrap()
@@ -63,11 +67,12 @@ impl Stage {
 
     fn config_file(&self, overlay: &str) -> String {
         let log = if overlay.contains("access_log") { "" } else { "server.access_log = false" };
+        let threads = if overlay.contains("threads") { "" } else { "server.threads = 1" };
         let file = format!("{}.toml", rand::random::<u32>());
         self.rig.write(
             &file,
             self.rig.config(&format!(
-                "server.threads = 1\n{log}\nupstreams.app.url = \"http://{}\"\n{overlay}",
+                "{threads}\n{log}\nupstreams.app.url = \"http://{}\"\n{overlay}",
                 self.app.address
             )),
         );

@@ -1,9 +1,14 @@
 -- Sends the values of a header from a file, one a line, in turn. The last line of output is for the driver.
+-- Arguments: the file, where to start in it from 0 to 1, the header's name, and a body or nothing.
 local requests, turn = {}, 0
 
 function init(args)
+  if args[4] ~= "" then
+    wrk.method, wrk.body = "POST", args[4]
+  end
   for bearer in io.lines(args[1]) do
-    requests[#requests + 1] = wrk.format(nil, nil, { [args[3]] = bearer })
+    wrk.headers[args[3]] = bearer
+    requests[#requests + 1] = wrk.format()
   end
   turn = math.floor(tonumber(args[2]) * #requests)
 end
@@ -13,8 +18,7 @@ function request()
   return requests[turn]
 end
 
-function done(summary, latency)
+function done(summary)
   local errors = summary.errors
-  local broken = errors.connect + errors.read + errors.write + errors.timeout
-  print(summary.requests, summary.duration, errors.status, broken, latency:percentile(99))
+  print(summary.requests, errors.status, errors.connect + errors.read + errors.write + errors.timeout)
 end

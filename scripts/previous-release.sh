@@ -1,0 +1,14 @@
+#!/bin/sh
+# Builds the previous release from git, as target/previous/target/debug/tollgate.
+set -eu
+cd "$(dirname "$0")/.."
+commit=74fd28c
+
+if [ "$(cat target/previous/commit 2>/dev/null)" != $commit ]; then
+    rm -rf target/previous
+    mkdir -p target/previous
+    git archive $commit | tar -x -C target/previous
+    echo $commit >target/previous/commit
+fi
+cd target/previous
+cargo build --locked --bin tollgate --target-dir target
