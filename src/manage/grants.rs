@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use super::minting::add_user_if_new;
-use super::{Actor, Field, ManageError, Manager, Result};
+use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Result};
 use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
 use crate::policy::{Authority, Membership, Principal, ResourceUrl};
@@ -15,8 +15,6 @@ use crate::token::{
     Author, Client, ClientSource, Grant, GrantSealer, GrantUse, Grantor, Kind, Scopes, Secret,
 };
 
-/// They all go into one header of each request.
-const MAX_CHOSEN_BOARDS: usize = 200;
 /// Clients keep their registration, and come back with it when a grant has ended.
 const KEEP_CLIENT: std::time::Duration = DAY.saturating_mul(365);
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Actor, Field, ManageError, Manager, Operation, Result};
+use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Operation, Result};
 use crate::directory::{Board, BoardId, Organization, OrganizationId, RecordId, User, UserId};
 use crate::limit::Limit;
 use crate::policy::{Membership, Principal, RequestedScopes};
@@ -12,8 +12,6 @@ use crate::time::{DAY, Timestamp};
 use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
 
 const MAX_ADDRESSES: usize = 100;
-/// They all go into one header of each request.
-const MAX_CHOSEN_BOARDS: usize = 200;
 
 pub struct Mint {
     pub collection: TokenCollection,

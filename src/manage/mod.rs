@@ -30,6 +30,9 @@ use crate::policy::{Denial, GrantError};
 use crate::store::{Store, StoreError};
 use crate::token::Keyring;
 
+/// For a token or a grant. They all go into one header of each request.
+const MAX_CHOSEN_BOARDS: usize = 200;
+
 #[derive(Clone)]
 pub struct Manager {
     pub config: Arc<Config>,

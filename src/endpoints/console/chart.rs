@@ -1,9 +1,10 @@
 //! Usage, laid out for inline SVG.
 
-use crate::store::{RequestCounts, UsageHistory};
+use crate::directory::RecordId;
+use crate::store::{RequestCounts, Store, StoreError, UsageHistory};
 use crate::time::Day;
 
-pub const DAYS: u32 = 30;
+const DAYS: u32 = 30;
 /// The height of the fullest bar, in the units of the templates' `viewBox`.
 const HEIGHT: f64 = 100.0;
 
@@ -28,6 +29,12 @@ pub struct Segment {
 }
 
 impl Chart {
+    /// One for each token or grant of a list, by a single query.
+    pub async fn of_each(store: &Store, ids: Vec<&RecordId>) -> Result<Vec<Self>, StoreError> {
+        let usage = store.read().await?.usage(&ids, DAYS).await?;
+        Ok(ids.into_iter().map(|id| Self::of(usage.get(id))).collect())
+    }
+
     pub fn of(history: Option<&UsageHistory>) -> Self {
         let days = (Day::first_of_last(DAYS).0..).take(DAYS as usize).map(Day);
         let bar = |day| Bar {

@@ -9,6 +9,7 @@ use axum::response::Response;
 use http::header::CONTENT_SECURITY_POLICY;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
+use super::MAX_BOARDS_OFFERED;
 use super::authorization::{Asked, Callback};
 use super::page::{Frame, render};
 use super::person::Person;
@@ -23,7 +24,6 @@ use crate::policy::{Denial, Membership, Recipient, Rules};
 use crate::time::Span;
 use crate::token::{ClientSource, Scopes};
 
-const MAX_BOARDS_OFFERED: i64 = 500;
 /// It has no `form-action`. Chrome applies that to every redirect after the form, and a client's
 /// callback may go on anywhere.
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; base-uri 'none'; frame-ancestors 'none'";

@@ -6,6 +6,7 @@ use askama::Template;
 use axum::body::Bytes;
 use http::StatusCode;
 
+use super::MAX_BOARDS_OFFERED;
 use super::changes::show_secret;
 use super::collection::{Collection, Heading};
 use super::page::{Frame, render};
@@ -21,7 +22,6 @@ use crate::token::{Kind, Secret};
 
 /// The value of `access` that stands for the scopes ticked. No preset's name is empty.
 const TICKED: &str = "";
-const MAX_BOARDS_OFFERED: i64 = 500;
 
 #[derive(Template)]
 #[template(path = "create.html")]

@@ -74,14 +74,7 @@ fn in_words(limit: &Limit) -> String {
 pub async fn show(at: Collection) -> Result {
     let (Person { manager, actor, .. }, id) = (&at.person, at.ids.get("id")?);
     let token = manager.token(actor, &at.collection, &id, Operation::List).await?;
-    let history = manager
-        .store
-        .read()
-        .await?
-        .usage(&[&id], USAGE_DAYS)
-        .await?
-        .remove(&id)
-        .unwrap_or_default();
+    let history = manager.token_usage(actor, Some(&at.collection), &id).await?;
     let principal = manager.store.read().await?.token_principal(Lookup::Id(&id)).await?;
     let owner = principal.as_ref().filter(|principal| principal.owner().is_some());
     let heading = &at.heading().await?;

@@ -5,7 +5,7 @@ use axum::extract::RawQuery;
 use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
-use super::chart::{self, Chart};
+use super::chart::Chart;
 use super::details::UsagePanel;
 use super::list::PAGE_SIZE;
 use super::page::{Frame, HOME, date, render};
@@ -69,9 +69,8 @@ pub async fn list(person: Person, RawQuery(query): RawQuery) -> Result {
     let query = Fields::of(query.unwrap_or_default().as_bytes());
     let paging = Paging { cursor: query.get("cursor").parse().ok(), limit: PAGE_SIZE };
     let page = person.manager.grants(&person.actor, None, &paging).await?;
-    let ids = Vec::from_iter(page.items.iter().map(|grant| &grant.id));
-    let usage = person.manager.store.read().await?.usage(&ids, chart::DAYS).await?;
-    let charts = Vec::from_iter(ids.into_iter().map(|id| Chart::of(usage.get(id))));
+    let ids = page.items.iter().map(|grant| &grant.id).collect();
+    let charts = Chart::of_each(&person.manager.store, ids).await?;
     let list = ListPage {
         frame: person.frame(Some(Tab::Grants)),
         rows: page.items.into_iter().map(Row::of).zip(charts).collect(),

@@ -4,7 +4,7 @@ use askama::Template;
 use axum::extract::RawQuery;
 use http::StatusCode;
 
-use super::chart::{self, Chart};
+use super::chart::Chart;
 use super::collection::{Collection, Heading};
 use super::page::{Frame, date, render};
 use super::person::Person;
@@ -118,9 +118,8 @@ pub async fn show(at: Collection, RawQuery(query): RawQuery) -> Result {
             .extend_pairs(pairs.iter().filter(|(_, value)| !value.is_empty()))
             .finish()
     };
-    let ids = Vec::from_iter(page.items.iter().map(|token| &token.id));
-    let usage = manager.store.read().await?.usage(&ids, chart::DAYS).await?;
-    let charts = Vec::from_iter(ids.into_iter().map(|id| Chart::of(usage.get(id))));
+    let charts =
+        Chart::of_each(&manager.store, page.items.iter().map(|it| &it.id).collect()).await?;
     let heading = &at.heading().await?;
     let list = ListPage {
         heading,

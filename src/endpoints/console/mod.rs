@@ -37,6 +37,9 @@ use crate::token::Kind;
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 
+/// The most boards that a form lists to choose from.
+const MAX_BOARDS_OFFERED: i64 = 500;
+
 const OPENER_POLICY: HeaderName = HeaderName::from_static("cross-origin-opener-policy");
 pub const LOGIN_PATH: &str = "/_tollgate/console/login";
 
