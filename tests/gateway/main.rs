@@ -109,6 +109,7 @@ mod streams;
 mod sync;
 mod targets;
 mod tls;
+mod together;
 mod traces;
 mod upstreams;
 mod usage;

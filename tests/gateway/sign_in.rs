@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::real_apps::{passes, peer};
 use crate::rig::{
-    ADMIN_KEY, Engine, Gateway, ORIGIN, Provider, Request, Rig, does_not_load, eventually,
+    ADMIN_KEY, Clocks, Engine, Gateway, ORIGIN, Provider, Request, Rig, does_not_load, eventually,
     free_port, scripted_app,
 };
 
@@ -88,6 +88,28 @@ fn a_session_holds_what_its_user_holds_until_it_is_taken_away(engine: Engine) {
     rig.configure(&settings("{ hd = 'example.com' }"));
     first.reload();
     with(&owner, "GET /wiki/a").send().is(401);
+}
+
+#[test]
+fn the_groups_claim_the_scopes_and_the_life_can_be_set() {
+    let provider = Provider::start();
+    let settings = r#"require = false
+        roles = { staff = "viewer" }
+        groups_claim = "/realm/groups"
+        scopes = ["email", "groups"]
+        life = "1h""#;
+    let rig = Rig::sqlite(&format!("{WIKI}{}", provider.sign_in_settings(settings)));
+    let gateway = rig.serve();
+    let asked = navigate(&gateway, "/wiki/a").send().sent_back("scope");
+    assert_eq!(asked.as_deref(), Some("openid email groups"));
+    let claims = json!({ "sub": "new", "realm": { "groups": ["staff"] } });
+    let signed_in = provider.callback(&gateway, "/wiki/a", claims).send().is(303);
+    assert_eq!(gateway.operator("GET /v1/users/new").send().json()["role"], "viewer");
+    for (later, status) in [(3500, 200), (3700, 401)] {
+        let clocks = Clocks::ahead_by(later);
+        let gateway = Gateway::start(clocks.give_to(rig.command("serve"))).ready();
+        gateway.request("GET /wiki/a").header("Cookie", signed_in.cookie()).send().is(status);
+    }
 }
 
 #[test]
