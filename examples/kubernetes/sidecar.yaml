@@ -64,7 +64,7 @@ spec:
         - name: tollgate
           # This makes it a sidecar, which starts before the app and stops after it.
           restartPolicy: Always
-          image: tollgate:0.1.0
+          image: tollgate:0.2.0
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9090 }
