@@ -118,7 +118,8 @@ impl OidcClient {
         if claims["nonce"] != attempt.nonce {
             return failed("the ID token is for another sign-in");
         }
-        if !claims["azp"].is_null() && claims["azp"] != oidc.client_id {
+        let is_shared = claims["aud"].as_array().is_some_and(|audiences| audiences.len() > 1);
+        if (is_shared || !claims["azp"].is_null()) && claims["azp"] != oidc.client_id {
             return failed("the ID token was issued to another client");
         }
         // Many providers keep all but the subject out of the ID token.

@@ -4,8 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use url::Url;
-
+use super::issuer::web_url;
 use crate::policy::PathPattern;
 use crate::string_types::{Invalid, invalid};
 
@@ -57,9 +56,7 @@ impl FromStr for UpstreamUrl {
                 Address { authority: host.clone(), host, port: 80, tls: false, socket_file };
             return Ok(Self { address, base_path: String::new() });
         }
-        let url =
-            Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or_else(wrong)?;
+        let url = web_url(text).ok_or_else(wrong)?;
         if url.query().is_some() || url.authority().contains('@') {
             return Err(invalid!(
                 "an upstream's url holds no query, and credentials go in its headers table"

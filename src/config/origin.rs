@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use url::{Host, Url};
 
+use super::issuer::web_url;
 use crate::string_types::{Invalid, invalid, string_type};
 
 /// A scheme, host and port, spelled as a browser's `Origin` header does.
@@ -33,11 +34,8 @@ impl FromStr for Origin {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        let url = Url::parse(text.trim()).ok().filter(|url| {
-            matches!(url.scheme(), "http" | "https")
-                && url.path() == "/"
-                && url.query().is_none()
-                && !url.authority().contains(['@', '*'])
+        let url = web_url(text).filter(|url| {
+            url.path() == "/" && url.query().is_none() && !url.authority().contains(['@', '*'])
         });
         let url = url.ok_or_else(|| {
             invalid!("expected an origin such as \"https://app.example.com\", with no path")

@@ -78,6 +78,14 @@ pub fn way_to_sign_in(exchange: &Exchange<'_>, verdict: &Verdict<'_>) -> Option<
     }
 }
 
+/// For the page that starts a sign-in: which way to take, and where to come back to.
+pub fn sign_in_query(exchange: &Exchange<'_>, way: &str) -> String {
+    let page = exchange.request.head.uri.path_and_query().map_or("/", |target| target.as_str());
+    form_urlencoded::Serializer::new(String::new())
+        .extend_pairs([("by", way), ("return", page)])
+        .finish()
+}
+
 /// Answers in place of the page that was asked for, to which the person then comes back.
 pub async fn start_sign_in(
     exchange: &Exchange<'_>,
@@ -86,10 +94,7 @@ pub async fn start_sign_in(
     client: &mut Downstream<'_>,
 ) -> Result<Outcome, Failure> {
     let (gateway, head) = (exchange.gateway, &exchange.request.head);
-    let page = head.uri.path_and_query().map_or("/", |target| target.as_str());
-    let query = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([("by", way), ("return", page)])
-        .finish();
+    let query = sign_in_query(exchange, way);
     let context =
         ApiContext::for_caller(gateway.manager(), &gateway.gate, verdict, exchange.client);
     let reply = gateway

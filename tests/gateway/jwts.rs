@@ -118,7 +118,8 @@ fn a_jwt_made_for_another_purpose_is_refused() {
         assert_eq!(gateway.call("GET /me", &jwt).status, 401, "{cause}");
         gateway.logs(cause);
     }
-    for jwt in [typed("at+jwt"), typed("JWS"), claiming(json!({ "events": ["gala"] }))] {
+    let accepted = ["at+jwt", "JWS", "session+jwt"].map(typed);
+    for jwt in accepted.into_iter().chain([claiming(json!({ "events": ["gala"] }))]) {
         gateway.call("GET /me", &jwt).is(200);
     }
 }

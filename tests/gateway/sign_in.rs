@@ -123,6 +123,7 @@ fn a_callback_that_is_not_ours_ends_in_a_page() {
     for (claim, value, status) in [
         ("nonce", json!("another"), 400),
         ("aud", json!("another"), 400),
+        ("aud", json!(["gate", "another"]), 400),
         ("azp", json!("another"), 400),
         ("iss", json!("another"), 400),
         ("exp", json!(1), 400),

@@ -23,12 +23,26 @@ pub fn objection(header: &Header, claims: &Value, key: &DecodingKey) -> Option<&
     }
 }
 
-/// Issuers write all sorts in `typ`, but a type such as `logout+jwt` states a purpose.
+/// Each stands before `+jwt`. An app may have a type of its own for credentials, so any other passes.
+const OTHER_PURPOSES: [&str; 11] = [
+    "logout",
+    "secevent",
+    "dpop",
+    "rt",
+    "refresh",
+    "kb",
+    "vc",
+    "vp",
+    "oauth-authz-req",
+    "token-introspection",
+    "client-authentication",
+];
+
 fn is_other_type(typ: &str) -> bool {
     let typ = typ.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     let typ = typ.strip_prefix("application/").unwrap_or(&typ);
     match typ.strip_suffix("+jwt") {
-        Some(purpose) => !matches!(purpose, "at" | "id_token") && !purpose.ends_with("-at"),
+        Some(purpose) => OTHER_PURPOSES.contains(&purpose),
         None => typ.ends_with("sd-jwt"),
     }
 }

@@ -8,6 +8,7 @@ use crate::config::FrontProxy;
 use crate::endpoints::{Problem, Reply, START_PATH};
 use crate::gate::Verdict;
 use crate::proxy::challenge::add_challenges;
+use crate::proxy::dispatch::sign_in_query;
 use crate::proxy::exchange::Exchange;
 use crate::proxy::respond::error_response;
 
@@ -47,10 +48,7 @@ fn repeat_for_nginx(response: &mut Response<Bytes>) {
 
 /// Sends a person to the main listener, which starts the sign-in and then sends them back.
 pub fn to_sign_in(exchange: &Exchange<'_>, way: &str) -> Result<Reply, Problem> {
-    let page = exchange.request.head.uri.path_and_query().map_or("/", |target| target.as_str());
-    let query = form_urlencoded::Serializer::new(String::new())
-        .extend_pairs([("by", way), ("return", page)])
-        .finish();
+    let query = sign_in_query(exchange, way);
     // Traefik would resolve a relative link against this listener.
     let link = exchange.config().link(&format!("{START_PATH}?{query}"));
     let link = link.map_err(|error| Problem::internal(&error.0))?;
