@@ -18,7 +18,8 @@ impl Prometheus {
     fn scraping(rig: &Rig, target: SocketAddr) -> Self {
         let config = json!({
             "global": { "scrape_interval": "1s", "evaluation_interval": "500ms" },
-            "rule_files": [project(ALERTS)],
+            // A link to the chart's file, at the path that users of 0.1 were given.
+            "rule_files": [project("examples/alerts.yml")],
             "scrape_configs": [{ "job_name": "tollgate", "static_configs": [{ "targets": [target] }] }],
         });
         rig.write("prometheus.yml", config.to_string());

@@ -1,0 +1,1 @@
+../charts/tollgate/monitoring/alerts.yml
