@@ -133,7 +133,8 @@ fn has_anchor(page: &Path, anchor: &str) -> bool {
 
 #[test]
 fn relative_links_resolve() {
-    let top = ["README.md", "ARCHITECTURE.md", "CONTRIBUTING.md", "SECURITY.md"].map(project);
+    let top = ["README.md", "ARCHITECTURE.md", "CHANGELOG.md", "CONTRIBUTING.md", "SECURITY.md"]
+        .map(project);
     let folders = ["docs", "examples"].map(project).into_iter().filter(|folder| folder.exists());
     let (mut followed, mut broken) = (0, Vec::new());
 
