@@ -18,5 +18,9 @@ pub fn run() {
     let check = Target::new("A forward-auth check", address, asked.process.id(), &tokens);
     let targets = [stage.target("A proxied request", "", &tokens), check];
     targets.iter().for_each(|target| _ = target.warm());
+    println!("At once:");
+    Rounds::at_once(&targets).print(&targets);
+    // Alone on its core, a check outruns the load generator, and then pays for waking it.
+    println!("\nIn turn:");
     Rounds::in_turn(&targets, 1).print(&targets);
 }
