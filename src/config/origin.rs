@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use url::{Host, Url};
+use url::Host;
 
 use super::issuer::web_url;
 use crate::string_types::{Invalid, invalid, string_type};
