@@ -50,7 +50,7 @@ impl Service for Proxy {
     async fn serve(&self, request: &Request<'_>, client: &mut Downstream<'_>) -> Completion {
         let snapshot = self.0.snapshot.load_full();
         if request.connection.listener == ListenerKind::ForwardAuth {
-            return Box::pin(forward_auth::serve(&self.0, &snapshot, request, client)).await;
+            return forward_auth::serve(&self.0, &snapshot, request, client).await;
         }
         let exchange = &Exchange::new(&self.0, &snapshot, request);
         if request.connection.listener == ListenerKind::Admin {

@@ -35,7 +35,7 @@ pub async fn serve(
     // A reload cannot take the table away while its listener is open.
     let Some(settings) = &snapshot.config().forward_auth else { return proxy.abort(None) };
     let question = Question::read(settings, asked);
-    let about = question.as_ref().map_or(asked, |question| &question.about);
+    let about = question.as_ref().map_or(asked, Question::about);
     let mut exchange = Exchange::new(gateway, snapshot, about);
     if let Ok(question) = &question {
         (exchange.client, exchange.trusts_peer) = (question.client, true);

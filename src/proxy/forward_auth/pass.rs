@@ -76,7 +76,7 @@ fn check_the_rest(
     parsed: &ParsedRequest<'_>,
     scrubber: &Scrubber<'_>,
 ) -> Result<(), Problem> {
-    let mut spellings = question.asked.case_header_iter().map(|(name, _)| name.as_slice());
+    let mut spellings = question.asked.head.case_header_iter().map(|(name, _)| name.as_slice());
     if spellings.any(|spelling| scrubber.secrets.finds(spelling)) {
         return Err(Problem::bad_request("A header's name holds a token"));
     }
@@ -133,8 +133,14 @@ fn kept(
 fn mark_absent(extra: &mut ExtraHeaders, absent: &[&str], proxy: FrontProxy) {
     absent.iter().for_each(|name| extra.add_empty(name));
     if proxy == FrontProxy::Envoy {
-        let mut names = absent.join(",");
-        names.make_ascii_lowercase();
-        extra.add("X-Envoy-Auth-Headers-To-Remove", names);
+        extra.add_with("X-Envoy-Auth-Headers-To-Remove", |line| {
+            let start = line.len();
+            for (index, name) in absent.iter().enumerate() {
+                line.extend((index > 0).then_some(b','));
+                line.extend_from_slice(name.as_bytes());
+            }
+            line[start..].make_ascii_lowercase();
+            Some(())
+        });
     }
 }

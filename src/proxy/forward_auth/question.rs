@@ -16,8 +16,9 @@ const TARGET: &str = "X-Forwarded-Uri";
 
 pub struct Question<'a> {
     /// As the proxy sent it.
-    pub asked: &'a RequestHeader,
-    pub about: Request<'a>,
+    pub asked: &'a Request<'a>,
+    /// Nothing where the question is the request itself, as Envoy's is.
+    rebuilt: Option<Request<'a>>,
     /// Byte for byte, since parsing it as a URI would drop a fragment.
     pub target: &'a [u8],
     pub client: Option<IpAddr>,
@@ -30,36 +31,58 @@ impl<'a> Question<'a> {
             let why = "Only a proxy in server.trusted_proxies may ask here";
             return Err(Problem::new(StatusCode::FORBIDDEN, why));
         }
-        let mut parts = sent.as_owned_parts();
-        let target = if settings.proxy == FrontProxy::Envoy {
-            sent.raw_path()
-        } else {
-            parts.method = Method::from_bytes(only(&sent.headers, METHOD)?.as_bytes())
-                .map_err(|_| Problem::bad_request("X-Forwarded-Method is not a method"))?;
-            parts.headers.insert(HOST, only(&sent.headers, "X-Forwarded-Host")?.clone());
-            parts.headers.remove(METHOD);
-            parts.headers.remove(TARGET);
-            only(&sent.headers, TARGET)?.as_bytes()
-        };
-        // Traefik keeps `Upgrade` from us. A socket must not pass for a plain read.
-        if parts.method == Method::GET && parts.headers.contains_key(SEC_WEBSOCKET_KEY) {
-            parts.headers.entry(UPGRADE).or_insert(HeaderValue::from_static("websocket"));
+        let is_described = settings.proxy != FrontProxy::Envoy;
+        let target =
+            if is_described { only(&sent.headers, TARGET)?.as_bytes() } else { sent.raw_path() };
+        if !target.starts_with(b"/") {
+            return Err(not_a_path());
         }
-        let mut head = RequestHeader::from(parts);
-        if !target.starts_with(b"/")
-            || (head.raw_path() != target && head.set_raw_path(target).is_err())
-        {
-            return Err(Problem::bad_request("The target is not a path with an optional query"));
-        }
-        let about = Request { connection, head, has_body: false, arrived: *arrived };
-        about.check_limits()?;
+        let needs_rebuilding = is_described || sent.headers.contains_key(SEC_WEBSOCKET_KEY);
+        let head = needs_rebuilding.then(|| rebuild(sent, target, is_described)).transpose()?;
+        let rebuilt =
+            head.map(|head| Request { connection, head, has_body: false, arrived: *arrived });
+        rebuilt.as_ref().unwrap_or(asked).check_limits()?;
         // The proxy's own address must not stand in for that of a client it did not name.
         let client = list_items(&sent.headers, HeaderName::from_static("x-forwarded-for"))
             .any(|hop| !hop.is_empty())
             .then(|| client_address(connection.peer, &settings.askers, &sent.headers))
             .flatten();
-        Ok(Self { asked: sent, about, target, client })
+        Ok(Self { asked, rebuilt, target, client })
     }
+
+    /// The request that the proxy holds.
+    pub fn about(&self) -> &Request<'a> {
+        self.rebuilt.as_ref().unwrap_or(self.asked)
+    }
+}
+
+/// `is_described` says that the method, target and host are in `X-Forwarded-` headers.
+fn rebuild(
+    sent: &RequestHeader,
+    target: &[u8],
+    is_described: bool,
+) -> Result<RequestHeader, Problem> {
+    let mut parts = sent.as_owned_parts();
+    if is_described {
+        parts.method = Method::from_bytes(only(&sent.headers, METHOD)?.as_bytes())
+            .map_err(|_| Problem::bad_request("X-Forwarded-Method is not a method"))?;
+        parts.headers.insert(HOST, only(&sent.headers, "X-Forwarded-Host")?.clone());
+        parts.headers.remove(METHOD);
+        parts.headers.remove(TARGET);
+    }
+    // Traefik keeps `Upgrade` from us. A socket must not pass for a plain read.
+    if parts.method == Method::GET && parts.headers.contains_key(SEC_WEBSOCKET_KEY) {
+        parts.headers.entry(UPGRADE).or_insert(HeaderValue::from_static("websocket"));
+    }
+    let mut head = RequestHeader::from(parts);
+    if head.raw_path() != target {
+        head.set_raw_path(target).map_err(|_| not_a_path())?;
+    }
+    Ok(head)
+}
+
+fn not_a_path() -> Problem {
+    Problem::bad_request("The target is not a path with an optional query")
 }
 
 /// Of two values, one could be the client's.
