@@ -32,13 +32,14 @@ impl<'a> Question<'a> {
             return Err(Problem::new(StatusCode::FORBIDDEN, why));
         }
         let is_described = settings.proxy != FrontProxy::Envoy;
+        let method = is_described.then(|| described_method(&sent.headers)).transpose()?;
         let target =
             if is_described { only(&sent.headers, TARGET)?.as_bytes() } else { sent.raw_path() };
         if !target.starts_with(b"/") {
             return Err(not_a_path());
         }
         let needs_rebuilding = is_described || sent.headers.contains_key(SEC_WEBSOCKET_KEY);
-        let head = needs_rebuilding.then(|| rebuild(sent, target, is_described)).transpose()?;
+        let head = needs_rebuilding.then(|| rebuild(sent, target, method)).transpose()?;
         let rebuilt =
             head.map(|head| Request { connection, head, has_body: false, arrived: *arrived });
         rebuilt.as_ref().unwrap_or(asked).check_limits()?;
@@ -56,16 +57,20 @@ impl<'a> Question<'a> {
     }
 }
 
-/// `is_described` says that the method, target and host are in `X-Forwarded-` headers.
+fn described_method(headers: &HeaderMap) -> Result<Method, Problem> {
+    Method::from_bytes(only(headers, METHOD)?.as_bytes())
+        .map_err(|_| Problem::bad_request("X-Forwarded-Method is not a method"))
+}
+
+/// There is a `method` where `X-Forwarded-` headers describe the request.
 fn rebuild(
     sent: &RequestHeader,
     target: &[u8],
-    is_described: bool,
+    method: Option<Method>,
 ) -> Result<RequestHeader, Problem> {
     let mut parts = sent.as_owned_parts();
-    if is_described {
-        parts.method = Method::from_bytes(only(&sent.headers, METHOD)?.as_bytes())
-            .map_err(|_| Problem::bad_request("X-Forwarded-Method is not a method"))?;
+    if let Some(method) = method {
+        parts.method = method;
         parts.headers.insert(HOST, only(&sent.headers, "X-Forwarded-Host")?.clone());
         parts.headers.remove(METHOD);
         parts.headers.remove(TARGET);
