@@ -22,6 +22,10 @@ const ADDITIONS: [&str; 5] = [
     include_str!("../../migrations/additions/0005_limits_and_usage.sql"),
 ];
 
+/// Follows the addition of that number, on Postgres alone. Today's usage is rewritten every few
+/// seconds, and with room in its page that touches no index.
+const POSTGRES_TUNING: (i64, &str) = (5, "ALTER TABLE tollgate_usage SET (fillfactor = 50)");
+
 impl Store {
     pub async fn migrate(&self) -> Result<()> {
         if let Location::Sqlite(path) = self.location() {
@@ -63,6 +67,9 @@ impl Store {
         let done = db.additions().await?;
         for (number, addition) in (1_i64..).zip(ADDITIONS).skip(done) {
             db.run(sql!(addition)).await?;
+            if self.is_postgres() && number == POSTGRES_TUNING.0 {
+                db.run(sql!(POSTGRES_TUNING.1)).await?;
+            }
             db.run(sql!(
                 "INSERT INTO tollgate_additions (number, at) VALUES (?, ?)",
                 number,

@@ -142,6 +142,12 @@ fn days_past_ninety_are_pruned(engine: Engine) {
 }
 
 #[test]
+fn on_postgres_usage_has_room_to_be_rewritten_in_place() {
+    let options = "SELECT unnest(reloptions) FROM pg_class WHERE relname = 'tollgate_usage'";
+    assert_eq!(Rig::with(Engine::Postgres, "").sql(options), ["fillfactor=50"]);
+}
+
+#[test]
 fn usage_adds_up_over_a_fleet_a_reload_a_stop_and_a_link_that_breaks() {
     let rig = Rig::new(Engine::Postgres);
     let (link, token) = (Relay::to(&rig.store_url), rig.board_token("b1"));
