@@ -20,7 +20,6 @@ pub fn run() {
     targets.iter().for_each(|target| _ = target.warm());
     println!("At once:");
     Rounds::at_once(&targets).print(&targets);
-    // Alone on its core, a check outruns the load generator, and then pays for waking it.
     println!("\nIn turn:");
     Rounds::in_turn(&targets, 1).print(&targets);
 }

@@ -38,8 +38,7 @@ pub fn run() {
 fn whole_runs(stage: &Stage) {
     let rig = &stage.rig;
     let first = timed(|| rig.run("sync").ok());
-    let written =
-        || rig.sql("SELECT revision || ' ' || version FROM tollgate_state, tollgate_sync");
+    let written = || rig.sql("SELECT revision || '' FROM tollgate_state");
     let before = written();
     let unchanged = median_of(5, || timed(|| rig.run("sync").ok()));
     let peak = peak_memory(Process::start(rig.command("sync")));

@@ -17,6 +17,11 @@ pub fn run() {
         let (tokens, parts, gateway) =
             (stage.mint("bat", "b1", TOKENS), stage.parts(), stage.gateway(""));
         let spare = Vec::from_iter((0..60).map(|_| stage.rig.board_token("b2")));
+        if engine == "Postgres" {
+            // A server that has run for a while reuses its WAL files. A new one makes each of them,
+            // and every commit waits for that.
+            stage.rig.sql("CHECKPOINT");
+        }
         let revoke = |token: &Token| timed(|| gateway.delete(&format!("/v1/tokens/{}", token.id)));
         let idle = quantile(spare[..15].iter().map(revoke), 1.0);
 
