@@ -24,8 +24,12 @@ fn each_parser_keeps_its_rules() {
 
 #[test]
 fn what_the_fuzzers_found_stays_fixed() {
-    let findings: [&[u8]; 3] =
-        [b"/b%2F.%2E.", b"/%2fb/%1b/", b"RpZpmyHL1jpy57sKLEuRE6x\xcaFE6x\xcaFBH"];
+    let findings: [&[u8]; 4] = [
+        b"/b%2F.%2E.",
+        b"/%2fb/%1b/",
+        b"RpZpmyHL1jpy57sKLEuRE6x\xcaFE6x\xcaFBH",
+        b"\n([\x95\x95key,\xbf",
+    ];
     for (_, parser) in tollgate::internals::parsers::ALL {
         findings.into_iter().for_each(parser);
     }

@@ -63,12 +63,14 @@ impl fmt::Display for Problems {
 /// Whether text is surely no key or hash: a few short words or a small number, with no part
 /// that has the format's shape.
 pub(super) fn may_quote(format: &ImportFormat, text: &str) -> bool {
-    let words = || text.split(|c: char| !c.is_alphanumeric());
+    // A key may hold punctuation and touch other text, so every stretch is tried.
+    let mut parts = (0..text.len())
+        .flat_map(|start| (start + 1..=text.len()).filter_map(move |end| text.get(start..end)));
     text.len() <= 32
         && text.bytes().filter(u8::is_ascii_digit).count() <= 7
-        && words().all(|word| word.len() <= 14)
+        && text.split(|c: char| !c.is_alphanumeric()).all(|word| word.len() <= 14)
         && !text.contains(char::is_control)
-        && !words().chain(text.split([' ', ',', ';'])).chain([text]).any(|it| format.matches(it))
+        && !parts.any(|part| format.matches(part))
 }
 
 /// Tells the line of each offset in a text, for offsets that only rise.
