@@ -196,6 +196,10 @@ fn a_doubtful_file_is_refused_by_line_and_shows_no_key() {
     import(&rig, "key", "--format other").fails(1, "use django, kept, named, sanctum");
     let legacy = [b"key,user\n", key(1).as_bytes(), b",caf\xe9"].concat();
     import_bytes(&rig, &legacy, "--format django").fails(1, "line 2: user is not UTF-8");
+    let wide = "x,".repeat(600_000);
+    for file in [format!("key,{wide}"), format!(r#"[{{"key": "{wide}"}}]"#)] {
+        django(&rig, &file).fails(1, "longer than the limit of 1 MiB");
+    }
     std::fs::File::create(rig.path("large.csv")).unwrap().set_len(65 << 20).unwrap();
     rig.run("token import large.csv --format django").fails(1, "the limit of 64 MiB");
     assert!(rig.listed("").is_empty());

@@ -103,6 +103,14 @@ impl<'a> Columns<'a> {
     }
 }
 
+/// Each cell costs far more memory than its text, so a huge row is refused before it is split.
+pub(super) fn check_row_length(row: &str) -> Result<(), Invalid> {
+    match row.len() > 1 << 20 {
+        true => Err(invalid!("it is longer than the limit of 1 MiB")),
+        false => Ok(()),
+    }
+}
+
 /// A row's cells that are not empty. Not `Debug`: it holds a key.
 #[derive(Default)]
 pub(super) struct Cells(BTreeMap<Column, String>);

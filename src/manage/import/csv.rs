@@ -2,7 +2,7 @@
 
 use csv::{Reader, ReaderBuilder, StringRecord};
 
-use super::cells::{Cells, Column, Columns};
+use super::cells::{Cells, Column, Columns, check_row_length};
 use super::problems::{Lines, Place, Problems};
 use crate::string_types::{Invalid, invalid};
 
@@ -13,6 +13,9 @@ pub(super) fn read(
     columns: &mut Columns<'_>,
     mut each: impl FnMut(Place, Result<Cells, Invalid>) -> Result<(), Problems>,
 ) -> Result<(), Problems> {
+    for (number, line) in (1..).zip(text.lines()) {
+        check_row_length(line).map_err(|error| Problems::at(Place::Line(number), error))?;
+    }
     let (stated, body) = without_sep_line(text);
     let names_keys = |delimiter: &u8| {
         let header = reader(body, *delimiter).into_records().flatten().find(|it| !is_blank(it));

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::cells::{Cells, Column, Columns};
+use super::cells::{Cells, Column, Columns, check_row_length};
 use super::problems::{Lines, Place, Problems};
 use crate::input::{Unrepeated, json_cause};
 use crate::string_types::{Invalid, invalid};
@@ -29,6 +29,7 @@ pub(super) fn read(
 }
 
 fn cells(entry: &RawValue, columns: &mut Columns<'_>) -> Result<Cells, Invalid> {
+    check_row_length(entry.get())?;
     let Unrepeated::<String, Value>(fields) = serde_json::from_str(entry.get())
         .map_err(|_| invalid!("expected an object that names each field once"))?;
     let mut cells = Cells::default();
