@@ -7,7 +7,8 @@ commit=74fd28c
 if [ "$(cat target/previous/commit 2>/dev/null)" != $commit ]; then
     rm -rf target/previous
     mkdir -p target/previous
-    git archive $commit | tar -x -C target/previous
+    # Biome refuses to run with a second configuration below its own.
+    git archive $commit | tar -x -C target/previous --exclude "biome.json*"
     echo $commit >target/previous/commit
 fi
 cd target/previous
