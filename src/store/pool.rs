@@ -119,10 +119,11 @@ impl Store {
     /// SQLite has one writer, so there a side write also takes its turn among the others. It has a
     /// queue of its own before that, so that a revocation stands behind one of them at most.
     pub async fn side_writer(&self) -> Result<Db> {
-        let mut db = self.turn(&self.pool.side_writers, TIMEOUT).await?;
-        if !self.is_postgres() {
-            db._turns[1] = self.turn(&self.pool.writers, TIMEOUT).await?._turns[0].take();
+        if self.is_postgres() {
+            return self.turn(&self.pool.side_writers, TIMEOUT).await;
         }
+        let mut db = self.turn(&self.pool.side_writers, WRITE_TIMEOUT).await?;
+        db._turns[1] = self.writer().await?._turns[0].take();
         Ok(db)
     }
 
