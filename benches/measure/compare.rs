@@ -1,7 +1,7 @@
 //! Tollgate beside other proxies, and beside itself in other setups.
 
 use crate::chart;
-use crate::load::{Target, quantile};
+use crate::load::{Run, Target, quantile};
 use crate::peers::{self, Job, Peer};
 use crate::rig::{Redis, project};
 use crate::rounds::Rounds;
@@ -24,11 +24,15 @@ pub fn workloads() {
     let tokens = stage.mint("bat", "b1", TOKENS);
     let is_wanted =
         |name: &str| name.contains(&std::env::var("BENCH_WORKLOAD").unwrap_or_default());
-    println!("| Workload | CPU µs | ÷ HAProxy | ÷ nginx | ÷ Envoy |\n|---|---|---|---|---|");
+    println!(
+        "| Workload | CPU µs | ÷ HAProxy | ÷ nginx | ÷ Envoy | HAProxy's buffers | nginx's buffers |\n\
+         |---|---|---|---|---|---|---|"
+    );
     let rows = Workload::ALL.into_iter().filter(|it| is_wanted(it.name())).map(|workload| {
-        let rounds = beside_peers(&stage, &tokens, workload);
+        let (rounds, tunings) = beside_peers(&stage, &tokens, workload);
         let ratios = [1, 2, 3].map(|peer| rounds.ratio(0, peer)).join(" | ");
-        println!("| {} | {:.1} | {ratios} |", workload.name(), rounds.cpu_micros(0));
+        let tunings = tunings.map(|it| if it.is_empty() { "Defaults" } else { it }).join(" | ");
+        println!("| {} | {:.1} | {ratios} | {tunings} |", workload.name(), rounds.cpu_micros(0));
         (workload.name(), [0, 1, 2, 3].map(|proxy| (PROXIES[proxy], rounds.cpu_micros(proxy))))
     });
     let svg = chart::bars(&Vec::from_iter(rows));
@@ -44,28 +48,53 @@ pub fn workloads() {
     }
 }
 
-fn beside_peers(stage: &Stage, tokens: &[String], workload: Workload) -> Rounds {
+/// Also gives the tunings that HAProxy and nginx ran with.
+fn beside_peers(
+    stage: &Stage,
+    tokens: &[String],
+    workload: Workload,
+) -> (Rounds, [&'static str; 2]) {
     let certificate = (workload == Workload::Http2).then(|| {
         let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
         stage.rig.write("tls.pem", made.cert.pem() + &made.signing_key.serialize_pem());
         stage.rig.path("tls.pem")
     });
     let job = Job { certificate: certificate.as_deref(), ..stage.job(tokens) };
-    let others = [peers::haproxy(&job), peers::nginx_map(&job), peers::envoy(&job)];
+    let load = |peer: &Peer| warmed(target("", peer, tokens), workload);
+    let (haproxy_tuning, haproxy) =
+        cheapest(peers::HAPROXY_TUNINGS.map(|it| (it, peers::haproxy(&job, it))), load);
+    let (nginx_tuning, nginx) =
+        cheapest(peers::NGINX_TUNINGS.map(|it| (it, peers::nginx_map(&job, it))), load);
+    let others = [haproxy, nginx, peers::envoy(&job)];
     let tls = job
         .certificate
         .map(|file| format!("server.tls = {{ cert_file = {file:?}, key_file = {file:?} }}"));
     let gateway = stage.gateway(&format!("{}\n{SEARCH_ROUTE}", tls.unwrap_or_default()));
     let mut targets = vec![Target::new(PROXIES[0], gateway.address, gateway.process.id(), tokens)];
     targets.extend(PROXIES[1..].iter().zip(&others).map(|(name, peer)| target(name, peer, tokens)));
-    for target in &mut targets {
-        if workload != Workload::Http2 {
-            target.warm();
-        }
-        target.workload = workload;
-        target.saturate(1);
+    let targets = Vec::from_iter(targets.into_iter().map(|target| warmed(target, workload)));
+    (Rounds::in_turn(&targets, 1), [haproxy_tuning, nginx_tuning])
+}
+
+fn warmed(mut target: Target, workload: Workload) -> Target {
+    if workload != Workload::Http2 {
+        target.warm();
     }
-    Rounds::in_turn(&targets, 1)
+    target.workload = workload;
+    target.saturate(1);
+    target
+}
+
+/// The tuning under which a peer does best in a trial. The trial's own figures are not used, since
+/// the least of several noisy ones is too low.
+fn cheapest<const COUNT: usize>(
+    tuned: [(&'static str, Peer); COUNT],
+    load: impl Fn(&Peer) -> Target,
+) -> (&'static str, Peer) {
+    let targets = tuned.each_ref().map(|(_, peer)| load(peer));
+    let trial = Rounds::round_in_turn(&targets, 1);
+    let costs = trial.into_iter().map(Run::cpu_micros);
+    tuned.into_iter().zip(costs).min_by(|(_, one), (_, other)| one.total_cmp(other)).unwrap().0
 }
 
 fn in_turn(targets: &[Target]) {
@@ -93,7 +122,7 @@ pub fn latency() {
     let stage = Stage::on_postgres();
     let tokens = stage.mint("bat", "b1", TOKENS);
     let job = stage.job(&tokens);
-    let others = [peers::haproxy(&job), peers::nginx_map(&job), peers::envoy(&job)];
+    let others = [peers::haproxy(&job, ""), peers::nginx_map(&job, ""), peers::envoy(&job)];
     let mut targets =
         vec![target("The app itself", &stage.app, &tokens), stage.target(PROXIES[0], "", &tokens)];
     crate::load::pin(stage.app.process.id(), "1");

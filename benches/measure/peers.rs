@@ -25,6 +25,15 @@ pub struct Job<'a> {
     pub certificate: Option<&'a Path>,
 }
 
+/// The buffer settings that each peer is tried with, its defaults first. Large buffers help with
+/// large bodies and slow small requests down, so no one choice is fair for every workload.
+pub const HAPROXY_TUNINGS: [&str; 3] = ["", "tune.bufsize 65536", "tune.bufsize 131072"];
+pub const NGINX_TUNINGS: [&str; 3] = [
+    "",
+    "proxy_buffering off;",
+    "proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;",
+];
+
 const SCOPES: &str = "boards:read documents:read meetings:read";
 
 fn start(program: &Path, arguments: impl FnOnce(SocketAddr) -> Vec<String>) -> Peer {
@@ -52,7 +61,7 @@ pub fn bare(app: SocketAddr) -> Peer {
 }
 
 fn nginx(folder: &Path, listen: &str, http: &str, server: &str) -> Peer {
-    start("nginx".as_ref(), |address| {
+    start(&project("target/tools/nginx/usr/sbin/nginx"), |address| {
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
@@ -89,18 +98,18 @@ fn nginx_proxy(
     more: &str,
 ) -> Peer {
     let http = format!(
-        "upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1;
-        proxy_buffering off; proxy_buffer_size 64k; proxy_buffers 4 64k; {http}"
+        "upstream app {{ server {app}; keepalive 256; keepalive_requests 1000000000; }} proxy_http_version 1.1; {http}"
     );
     let server = format!(
-        r#"location ~ ^/boards/(?<board>[^/]+)/meetings/ {{ {checks} proxy_pass http://app;
+        r#"location /boards/b1/meetings/ {{ {checks} proxy_pass http://app;
              proxy_set_header Connection ""; proxy_set_header Host $http_host; proxy_set_header Authorization "";
              proxy_set_header X-Tollgate-Auth-Type board_token; proxy_set_header X-Tollgate-Token-Id $token;
-             proxy_set_header X-Tollgate-Scopes "{SCOPES}"; proxy_set_header X-Tollgate-Board-Id $board;
+             proxy_set_header X-Tollgate-Scopes "{SCOPES}"; proxy_set_header X-Tollgate-Board-Id b1;
              proxy_set_header X-Tollgate-Organization-Id o1; proxy_set_header X-Request-Id $request_id;
              proxy_set_header X-Forwarded-For $remote_addr; proxy_set_header X-Forwarded-Proto $scheme;
              proxy_set_header X-Forwarded-Host $http_host; add_header X-Request-Id $request_id;
-             add_header X-RateLimit-Limit 1000000; add_header X-RateLimit-Remaining 999999; add_header X-RateLimit-Reset 1; }} {more}"#
+             add_header X-RateLimit-Limit 1000000; add_header X-RateLimit-Remaining 999999; add_header X-RateLimit-Reset 1; }}
+           location / {{ return 404; }} {more}"#
     );
     match certificate {
         Some(file) => nginx(
@@ -116,7 +125,7 @@ fn nginx_proxy(
 }
 
 /// Its tokens are in plain text: nginx has no HMAC without a module.
-pub fn nginx_map(job: &Job<'_>) -> Peer {
+pub fn nginx_map(job: &Job<'_>, tuning: &str) -> Peer {
     let entries = String::from_iter(
         job.tokens
             .iter()
@@ -125,9 +134,9 @@ pub fn nginx_map(job: &Job<'_>) -> Peer {
     );
     let http = format!(
         "map_hash_max_size 262144; map_hash_bucket_size 256; map $http_authorization $token {{ {entries} }}
-         limit_req_zone $token zone=tokens:8m rate=1000000r/s;"
+         limit_req_zone $token zone=tokens:8m rate=1000000r/s; {tuning}"
     );
-    let checks = r#"if ($token = "") { return 401; } if ($board != b1) { return 404; } limit_req zone=tokens burst=1000000 nodelay;"#;
+    let checks = r#"if ($token = "") { return 401; } limit_req zone=tokens burst=1000000 nodelay;"#;
     nginx_proxy(job, &http, checks, "")
 }
 
@@ -137,7 +146,7 @@ pub fn nginx_auth_request(job: &Job<'_>) -> Peer {
     nginx_proxy(job, "", &format!("auth_request /auth; set $token {};", token_id(0)), service)
 }
 
-pub fn haproxy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
+pub fn haproxy(&Job { folder, app, tokens, certificate }: &Job<'_>, tuning: &str) -> Peer {
     let tls = certificate.map(|file| format!("ssl crt {file:?} alpn h2")).unwrap_or_default();
     let digest = |token: &str| {
         Hmac::<sha2::Sha256>::new_from_slice(MASTER_KEY.as_bytes())
@@ -158,7 +167,7 @@ pub fn haproxy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
             r#"global
     nbthread 1
     maxconn 2000
-    tune.bufsize 65536
+    {tuning}
 defaults
     mode http
     timeout connect 5s
@@ -254,7 +263,7 @@ pub fn envoy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
     });
     let filter = typed("filters.network.http_connection_manager.v3.HttpConnectionManager", manager);
     let endpoints = json!([{ "lb_endpoints": [{ "endpoint": { "address": socket(app) } }] }]);
-    start(&project("target/tools/proxies/python/bin/envoy"), |address| {
+    start(&project("target/tools/envoy/bin/envoy"), |address| {
         let resources = json!({ "static_resources": {
             "listeners": [{ "address": socket(address), "filter_chains": [{ "filters": [filter], "transport_socket": tls }] }],
             "clusters": [{ "name": "app", "load_assignment": { "cluster_name": "app", "endpoints": endpoints } }],

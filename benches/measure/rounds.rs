@@ -13,13 +13,13 @@ impl Rounds {
     /// The targets take turns of `turn` seconds, so each has its core to itself. Short turns even
     /// out the drift, but must be long enough for every token to be used.
     pub fn in_turn(targets: &[Target], turn: u64) -> Self {
-        Self::of(|| {
-            let pass = |_| Vec::from_iter(targets.iter().map(|target| target.saturate(turn)));
-            let passes = Vec::from_iter((0..ROUND_SECONDS / turn).map(pass));
-            (0..targets.len())
-                .map(|index| Run::sum(passes.iter().map(|pass| pass[index])))
-                .collect()
-        })
+        Self::of(|| Self::round_in_turn(targets, turn))
+    }
+
+    pub fn round_in_turn(targets: &[Target], turn: u64) -> Vec<Run> {
+        let pass = |_| Vec::from_iter(targets.iter().map(|target| target.saturate(turn)));
+        let passes = Vec::from_iter((0..ROUND_SECONDS / turn).map(pass));
+        (0..targets.len()).map(|index| Run::sum(passes.iter().map(|pass| pass[index]))).collect()
     }
 
     /// All targets share one core at the same time, so the drift strikes each alike. This shows
