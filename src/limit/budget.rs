@@ -1,5 +1,6 @@
 //! One budget in this process. It uses GCRA, with one atomic per quota and no lock.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -27,11 +28,18 @@ struct State {
 struct Meter {
     /// The time at which the quota will be full again.
     full_at: AtomicU64,
+    /// The same for all gateways together, as Redis last told it. It is kept apart from `full_at`
+    /// while Redis counts, since one reply includes requests that are yet to be counted here.
+    shared_full_at: AtomicU64,
     /// Spent requests that did not fit when the limit was lowered run out at `overflow_until`, one
     /// every `overflow_interval`. They block no request, but count again if the limit is raised.
     overflow_until: u64,
     overflow_interval: u64,
 }
+
+/// For each quota, when it will be full again for all gateways together.
+#[derive(Clone, Copy)]
+pub(super) struct Known([u64; Limit::MAX_QUOTAS]);
 
 /// One of the budgets that a request spends from, with the limit that it has now.
 #[derive(Clone, Copy)]
@@ -79,8 +87,35 @@ impl Budget {
         Self { key, state: ArcSwap::default() }
     }
 
-    pub(super) fn set_limit(&self, limit: &Limit, now: u64) {
-        self.state_for(limit, now);
+    /// What Redis has told of this budget so far.
+    pub(super) fn last_known(&self, limit: &Limit, now: u64) -> Known {
+        let mut known = [0; Limit::MAX_QUOTAS];
+        for (full_at, meter) in known.iter_mut().zip(&self.state_for(limit, now).meters) {
+            *full_at = meter.shared_full_at.load(SeqCst);
+        }
+        Known(known)
+    }
+
+    /// Notes a reply of Redis's, which it made at some time during `call`. If it has forgotten what
+    /// was known `before` the call, the count here goes on from that.
+    pub(super) fn learn(&self, limit: &Limit, until_full: &[u64], before: Known, call: Range<u64>) {
+        let state = self.state_for(limit, call.start);
+        for (((quota, meter), &nanos), before) in state.quotas().zip(until_full).zip(before.0) {
+            let nanos = nanos.min(quota.capacity());
+            meter.shared_full_at.fetch_max(call.start + nanos, SeqCst);
+            if call.end + nanos + quota.interval() / 2 < before {
+                meter.full_at.fetch_max(before, SeqCst);
+            }
+        }
+    }
+
+    /// Redis gave no reply, so the count here goes on from what it last told.
+    pub(super) fn fall_back(&self, limit: &Limit, now: u64) {
+        let state = self.state_for(limit, now);
+        state.clock.fetch_max(now, SeqCst);
+        for meter in &state.meters {
+            meter.full_at.fetch_max(meter.shared_full_at.load(SeqCst), SeqCst);
+        }
     }
 
     fn state_for(&self, limit: &Limit, now: u64) -> Guard<Arc<State>> {
@@ -163,7 +198,7 @@ impl Meter {
     fn spent(&self, quota: Quota, now: u64) -> f64 {
         let requests =
             |until: u64, interval: u64| until.saturating_sub(now) as f64 / interval as f64;
-        requests(self.full_at.load(SeqCst), quota.interval())
+        requests(self.full_at.load(SeqCst).max(self.shared_full_at.load(SeqCst)), quota.interval())
             + requests(self.overflow_until, self.overflow_interval.max(1))
     }
 
@@ -175,7 +210,7 @@ impl Meter {
             if self.overflow_until > now { self.overflow_interval } else { old.interval() };
         let overflow = (spent - new.count as f64).max(0.0) * overflow_interval as f64;
         let overflow_until = now.saturating_add(overflow as u64);
-        Self { full_at: (now + until_full).into(), overflow_until, overflow_interval }
+        Self { full_at: (now + until_full).into(), overflow_until, overflow_interval, ..Self::default() }
     }
 }
 
@@ -234,6 +269,22 @@ mod tests {
         assert_eq!(admitted(&budget, "2/2s", 0, 10), 0);
         assert_eq!(admitted(&budget, "2/2s", SECOND, 10), 1);
         assert_eq!(admitted(&budget, "100/100s", SECOND, 100), 1);
+    }
+
+    #[test]
+    fn what_redis_told_counts_only_once_redis_is_gone() {
+        let limit = "10/10s".parse().unwrap();
+        let told = |spent: u64| {
+            let budget = Budget::new("b".into());
+            budget.learn(&limit, &[spent * SECOND], budget.last_known(&limit, 0), 0..0);
+            budget
+        };
+        assert_eq!(admitted(&told(7), "10/10s", 0, 20), 10);
+        let budget = told(7);
+        assert!(!budget.is_full(0));
+        budget.fall_back(&limit, SECOND);
+        assert_eq!(admitted(&budget, "10/10s", SECOND, 20), 4);
+        assert_eq!(admitted(&told(7), "20/10s", 0, 20), 13);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Rate limits by GCRA: exact, in memory or shared through Redis.
 
 mod budget;
+mod patience;
 mod quota;
 mod redis_link;
 mod redis_url;
@@ -17,6 +18,7 @@ pub use budget::{Budget, Charge};
 use parking_lot::Mutex;
 pub use quota::{Limit, Quota};
 pub use redis_url::RedisUrl;
+use shared::Reply;
 pub use shared::SharedLimits;
 pub use status::{BudgetKind, RateLimitStatus};
 use strangers::Strangers;
@@ -62,14 +64,36 @@ impl Limiter {
         let (charges, now) = (charges.iter().flatten().copied().filter(is_on), self.nanos(now));
         let Some(shared) = &self.shared else { return budget::spend(charges, now) };
         let charges = Some(Vec::from_iter(charges)).filter(|charges| !charges.is_empty())?;
-        let status = Box::pin(shared.spend(&charges, group)).await;
+        let status = Box::pin(self.spend_shared(shared, &charges, group)).await;
         if status.is_some_and(|status| status.is_refusal()) {
-            charges.iter().for_each(|charge| charge.budget.set_limit(charge.limit, now));
             return status;
         }
         // The request is also counted locally, so that losing Redis or its data refills no budget.
         let local = budget::spend(charges.into_iter(), now);
         local.filter(RateLimitStatus::is_refusal).or(status).or(local)
+    }
+
+    /// Returns `None` if Redis does not answer. Either way, each budget keeps what is known of it.
+    async fn spend_shared(
+        &self,
+        shared: &Arc<SharedLimits>,
+        charges: &[Charge<'_>],
+        group: impl FnOnce() -> Arc<str>,
+    ) -> Option<RateLimitStatus> {
+        let asked = self.nanos(Instant::now());
+        let known = Vec::from_iter(charges.iter().map(|it| it.budget.last_known(it.limit, asked)));
+        let reply = shared.spend(charges, group).await;
+        let answered = self.nanos(Instant::now());
+        let Some(Reply { is_admitted, until_full }) = reply else {
+            charges.iter().for_each(|charge| charge.budget.fall_back(charge.limit, answered));
+            return None;
+        };
+        let mut rest = &until_full[..];
+        RateLimitStatus::tightest(charges.iter().zip(known).filter_map(|(charge, known)| {
+            let until_full = rest.split_off(..charge.limit.quotas().len())?;
+            charge.budget.learn(charge.limit, until_full, known, asked..answered);
+            Some(charge.name(RateLimitStatus::new(charge.limit, until_full, is_admitted)?))
+        }))
     }
 
     /// Forgets the budgets that are full and that no cached caller holds.

@@ -1,6 +1,5 @@
 //! A connection to Redis, in each of the ways that it can be deployed.
 
-use std::io::ErrorKind::TimedOut;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -14,6 +13,7 @@ use redis::{
 };
 
 use super::RedisUrl;
+use super::patience::within;
 use super::resolver::Resolver;
 
 /// A slower Redis counts as down: a limit is not worth holding every request for.
@@ -33,22 +33,20 @@ pub(super) enum Link {
 
 impl Link {
     pub async fn dial(url: &RedisUrl, resolver: &Resolver) -> RedisResult<Self> {
-        let settings = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(TIMEOUT));
+        // The client's own timeouts would take a pause of this process for Redis's silence.
+        let settings =
+            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         match url {
             RedisUrl::Server(server) => {
                 let (client, settings) =
                     (Client::open(server.clone())?, settings.set_dns_resolver(resolver.clone()));
-                client
-                    .get_multiplexed_async_connection_with_config(&settings)
-                    .await
-                    .map(Self::Server)
+                let connecting = client.get_multiplexed_async_connection_with_config(&settings);
+                within(CONNECT_TIMEOUT, connecting).await.map(Self::Server)
             }
             RedisUrl::Sentinel { sentinels, primary } => {
                 let client = find_primary(sentinels, primary).await?;
-                let connection =
-                    client.get_multiplexed_async_connection_with_config(&settings).await?;
+                let connecting = client.get_multiplexed_async_connection_with_config(&settings);
+                let connection = within(CONNECT_TIMEOUT, connecting).await?;
                 Ok(Self::Primary(connection, client.get_connection_info().addr().clone()))
             }
             RedisUrl::Cluster(nodes) => {
@@ -59,7 +57,6 @@ impl Link {
                     .max_retry_wait(20);
                 let client = cluster
                     .connection_timeout(CONNECT_TIMEOUT)
-                    .response_timeout(TIMEOUT)
                     .build()?;
                 within(CONNECT_TIMEOUT * 4, client.get_async_connection()).await.map(Self::Cluster)
             }
@@ -81,7 +78,7 @@ impl Link {
     pub async fn run(self, keys: &[String], arguments: &[u64]) -> RedisResult<Vec<u64>> {
         match self {
             Self::Server(mut server) | Self::Primary(mut server, _) => {
-                SCRIPT.key(keys).arg(arguments).invoke_async(&mut server).await
+                within(TIMEOUT, SCRIPT.key(keys).arg(arguments).invoke_async(&mut server)).await
             }
             Self::Cluster(mut cluster) => {
                 let command = |verb: &str, script: &str| {
@@ -137,10 +134,4 @@ async fn ask_with(
     Sentinel::build(vec![sentinel.clone().set_redis_settings(login)])?
         .async_master_for(name, Some(primary))
         .await
-}
-
-async fn within<T>(limit: Duration, call: impl Future<Output = RedisResult<T>>) -> RedisResult<T> {
-    tokio::time::timeout(limit, call)
-        .await
-        .unwrap_or_else(|_| Err(std::io::Error::from(TimedOut).into()))
 }

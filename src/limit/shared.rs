@@ -1,17 +1,18 @@
 //! Budgets shared through Redis: one atomic script for all the requests that are ready at once.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use futures_util::future::try_join_all;
-use redis::{RedisError, RedisResult};
+use redis::{ErrorKind, RedisError, RedisResult};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
 use super::redis_link::Link;
 use super::resolver::Resolver;
-use super::{Charge, RateLimitStatus, RedisUrl};
+use super::{Charge, RedisUrl};
 use crate::observe::METRICS;
 use crate::string_types::Invalid;
 
@@ -30,6 +31,9 @@ const MAX_BATCH: usize = 128;
 pub struct SharedLimits {
     url: RedisUrl,
     resolver: Resolver,
+    /// Whether a script's keys must all be in one slot. So they must in a cluster, also if it has
+    /// one shard or a proxy in front, and is therefore named as one server.
+    has_slots: AtomicBool,
     /// This is empty while Redis is down, so that requests do not each wait to find that out.
     connection: ArcSwapOption<Link>,
     /// This is held while a closed connection is replaced, so that requests share the new one.
@@ -49,16 +53,27 @@ struct Spending {
     reply: oneshot::Sender<Vec<u64>>,
 }
 
+/// What Redis says of one request.
+pub(super) struct Reply {
+    pub is_admitted: bool,
+    /// For each quota of each budget in turn, the nanoseconds until it is full.
+    pub until_full: Vec<u64>,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Outage {
     Down,
+    /// It answers with an error, as for a wrong password or a full memory.
+    Refusing,
     Cluster,
 }
 
 impl SharedLimits {
     pub fn new(url: &str) -> Result<Self, Invalid> {
+        let url = RedisUrl::parse(url)?.0;
         Ok(Self {
-            url: RedisUrl::parse(url)?.0,
+            has_slots: matches!(url, RedisUrl::Cluster(_)).into(),
+            url,
             resolver: Resolver::default(),
             connection: ArcSwapOption::empty(),
             replacing: Mutex::default(),
@@ -100,11 +115,11 @@ impl SharedLimits {
         self: &Arc<Self>,
         charges: &[Charge<'_>],
         group: impl FnOnce() -> Arc<str>,
-    ) -> Option<RateLimitStatus> {
+    ) -> Option<Reply> {
         // A cluster places a key by the part in braces. Elsewhere the keys are those of every release.
-        let prefix = match self.url {
-            RedisUrl::Cluster(_) => format!("tollgate:{{{}}}:budget:", group()),
-            _ => "tollgate:budget:".into(),
+        let prefix = match self.has_slots.load(Relaxed) {
+            true => format!("tollgate:{{{}}}:budget:", group()),
+            false => "tollgate:budget:".into(),
         };
         let keys =
             Vec::from_iter(charges.iter().map(|charge| [&*prefix, &*charge.budget.key].concat()));
@@ -123,11 +138,8 @@ impl SharedLimits {
             METRICS.redis_fallbacks.inc();
             return None;
         };
-        let mut nanos = micros.iter().map(|micros| micros.saturating_mul(1000));
-        RateLimitStatus::tightest(charges.iter().filter_map(|charge| {
-            let until_full = Vec::from_iter(nanos.by_ref().take(charge.limit.quotas().len()));
-            Some(charge.name(RateLimitStatus::new(charge.limit, &until_full, *admitted == 1)?))
-        }))
+        let until_full = micros.iter().map(|micros| micros.saturating_mul(1000)).collect();
+        Some(Reply { is_admitted: *admitted == 1, until_full })
     }
 
     /// A batch waits for no timer. Its task runs after those that are ready now, and takes what
@@ -139,8 +151,7 @@ impl SharedLimits {
             spending = refused.into_inner();
         }
         let (batch, mut joined) = mpsc::channel(MAX_BATCH - 1);
-        // In a cluster, a script's keys must all be in one slot.
-        *gathering = (!matches!(self.url, RedisUrl::Cluster(_))).then_some(batch);
+        *gathering = (!self.has_slots.load(Relaxed)).then_some(batch);
         let shared = Arc::clone(self);
         tokio::spawn(async move {
             joined.close();
@@ -207,6 +218,9 @@ impl SharedLimits {
             let connection = self.dial().await?;
             probe(connection.clone()).await?;
             try_join_all((1..PROBES).map(|_| probe(connection.clone()))).await?;
+            if matches!(connection, Link::Server(_)) {
+                self.has_slots.store(has_slots(connection.clone()).await?, Relaxed);
+            }
             Ok(connection)
         };
         match connected.await {
@@ -227,13 +241,22 @@ impl SharedLimits {
         let is_cluster = matches!(self.url, RedisUrl::Server(_))
             && (matches!(error.code(), Some("MOVED" | "ASK" | "CLUSTERDOWN"))
                 || error.to_string().contains("cluster mode"));
-        let outage = if is_cluster { Outage::Cluster } else { Outage::Down };
+        let is_refusal = error.kind() == ErrorKind::AuthenticationFailed
+            || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "OOM" | "READONLY" | "ERR"));
+        let outage = match (is_cluster, is_refusal) {
+            (true, _) => Outage::Cluster,
+            (false, true) => Outage::Refusing,
+            (false, false) => Outage::Down,
+        };
         if self.outage.lock().replace(outage) == Some(outage) {
             return;
         }
         match outage {
             Outage::Down => {
                 tracing::warn!(%error, "Redis is down or slow: rate limits are per gateway for now")
+            }
+            Outage::Refusing => {
+                tracing::warn!(%error, "Redis refuses this gateway: rate limits are per gateway for now")
             }
             Outage::Cluster => tracing::error!(
                 %error,
@@ -246,4 +269,15 @@ impl SharedLimits {
 /// The probe really spends, because a replica or a full Redis refuses only the write.
 async fn probe(link: Link) -> RedisResult<Vec<u64>> {
     link.run(&[format!("tollgate:probe:{:x}", rand::random::<u64>())], &[1, 1, 1, 1000]).await
+}
+
+/// Spends from two keys that a cluster keeps in different slots.
+async fn has_slots(link: Link) -> RedisResult<bool> {
+    let keys = ["tollgate:probe:{a}".into(), "tollgate:probe:{b}".into()];
+    match link.run(&keys, &[2, 1, 1, 1000, 1, 1, 1000]).await {
+        Ok(_) => Ok(false),
+        // A proxy may give the word after a code of its own.
+        Err(error) if error.code() == Some("CROSSSLOT") || error.to_string().contains("CROSSSLOT") => Ok(true),
+        Err(error) => Err(error),
+    }
 }

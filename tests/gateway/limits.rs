@@ -250,3 +250,56 @@ fn a_cluster_that_is_named_as_one_server_is_reported() {
         gateways[0].probe("/metrics").says("tollgate_redis_up 0");
     }
 }
+
+#[test]
+fn a_pause_of_the_gateway_is_no_outage_of_redis() {
+    let redis = Redis::start();
+    let link = Relay::to(&redis.url);
+    let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", link.url));
+    let token = rig.mint("--kind bat --board b1 --rate-limit 3/1h");
+    let gateways = [rig.serve(), rig.serve()];
+    assert_eq!(admitted(&gateways[..1], &token, 3), 3);
+
+    // The pause begins while the other gateway waits for Redis's reply.
+    let paused = &gateways[1];
+    link.set(Flow::Stalled);
+    let mut waiting = paused.request("GET /boards/b1").bearer(&token).open();
+    while link.held() == 0 {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    paused.process.signal(Signal::SIGSTOP);
+    std::thread::sleep(Duration::from_millis(400));
+    link.set(Flow::Open);
+    paused.process.signal(Signal::SIGCONT);
+    waiting.reply().unwrap().is(429);
+    assert_eq!(paused.metric("tollgate_redis_fallbacks_total"), 0.0);
+}
+
+#[test]
+fn a_gateway_goes_on_from_what_redis_last_told_it() {
+    for loss in ["FLUSHALL", "CONFIG SET maxmemory 1"] {
+        let redis = Redis::start();
+        let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
+        let gateways = [rig.serve(), rig.serve()];
+        let [spent, begun] = [(); 2].map(|()| rig.mint("--kind bat --board b1 --rate-limit 6/1h"));
+        assert_eq!(admitted(&gateways[..1], &spent, 6), 6);
+        assert_eq!(admitted(&gateways[1..], &spent, 1), 0);
+        assert_eq!(admitted(&gateways[..1], &begun, 3), 3);
+        assert_eq!(admitted(&gateways[1..], &begun, 1), 1);
+        tell(&redis.url, loss);
+        assert_eq!(admitted(&gateways[1..], &spent, 6), 0, "{loss}");
+        assert_eq!(admitted(&gateways[1..], &begun, 6), 2, "{loss}");
+    }
+}
+
+#[test]
+fn a_redis_that_refuses_the_password_is_not_called_down() {
+    let redis = Redis::start();
+    tell(&redis.url, "CONFIG SET requirepass right");
+    for url in [redis.url.clone(), redis.url.replace("//", "//:hush@")] {
+        let rig = Rig::sqlite(&format!("rate_limit.redis_url = {url:?}"));
+        let mut gateway = rig.serve();
+        gateway.logs("Redis refuses this gateway");
+        assert!(!gateway.process.log().contains("hush"));
+    }
+}

@@ -112,3 +112,14 @@ fn a_wrong_url_is_named_with_its_line() {
     does_not_load("rate_limit.redis_url = 'redis+cluster://one/3'", "with no database");
     does_not_load("rate_limit.redis_url = 'redis://one,two'", "needs redis+cluster://");
 }
+
+#[test]
+fn a_cluster_of_one_shard_works_as_one_server() {
+    let cluster = RedisCluster::with_shards(&["0 16383"]);
+    let url = &cluster.nodes[0].url;
+    let rig = Rig::sqlite(&format!("rate_limit = {{ owner = '50/1h', redis_url = {url:?} }}"));
+    let gateways = [rig.serve(), rig.serve()];
+    all_share(&gateways);
+    ten_tokens_of_one_owner_get_fifty(&rig, &gateways, "member");
+    assert!(gateways.iter().all(|it| it.metric("tollgate_redis_fallbacks_total") == 0.0));
+}

@@ -69,8 +69,13 @@ pub struct RedisCluster {
 impl RedisCluster {
     /// Three primaries.
     pub fn start() -> Self {
+        Self::with_shards(&["0 5460", "5461 10922", "10923 16383"])
+    }
+
+    /// A primary for each range of slots.
+    pub fn with_shards(ranges: &[&str]) -> Self {
         let mut cluster = Self { nodes: Vec::new() };
-        for slots in ["0 5460", "5461 10922", "10923 16383"] {
+        for slots in ranges {
             tell(&cluster.add_node().url, &format!("CLUSTER ADDSLOTSRANGE {slots}"));
         }
         let is_up = |node: &Redis| tell(&node.url, "CLUSTER INFO").contains("cluster_state:ok");
