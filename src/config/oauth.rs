@@ -68,7 +68,14 @@ impl OAuth {
             clients.push(source.at(client, |client| client.check(&clients))?);
         }
         let mut trusts = Vec::new();
+        if let Some(first) = table.trust.first().filter(|_| table.registration.is_none()) {
+            source.warn(
+                first,
+                "a trust entry turns on all of [oauth], so anyone may register a client and ask people for access; set oauth.registration = false and oauth.client_documents = false to close that, or oauth.registration = true to keep it",
+            );
+        }
         for entry in table.trust {
+            entry.get_ref().warnings().iter().for_each(|warning| source.warn(&entry, warning));
             trusts.push(source.at(entry, |entry| entry.check(rules, source))?);
         }
         let second = Duration::from_secs(1);

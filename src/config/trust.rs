@@ -1,5 +1,7 @@
 //! `[[oauth.trust]]`: the CI jobs and pods that may trade their own JWT for a token.
 
+mod warnings;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -51,6 +53,10 @@ pub struct Trust {
 }
 
 impl Table {
+    pub(super) fn warnings(&self) -> Vec<String> {
+        warnings::about(self.name.trim(), self.issuer.trim(), &self.claims)
+    }
+
     pub(super) fn check(self, rules: &mut Rules, source: &Source) -> Result<Trust, Invalid> {
         let (name, issuer) = (self.name.trim().to_owned(), self.issuer.trim());
         let is_word = (1..=100).contains(&name.len())

@@ -25,11 +25,8 @@ impl Fields {
     /// An OAuth parameter. One with no value counts as absent, and none may repeat (RFC 6749, 3.1).
     pub fn optional(&self, name: &str) -> Result<Option<&str>, OAuthError> {
         let mut values = self.all(name).filter(|value| !value.is_empty());
-        match (values.next(), values.next(), name) {
-            (value, None, _) => Ok(value),
-            (_, _, "resource") => {
-                Err(ErrorCode::InvalidTarget.because("a token is for one resource"))
-            }
+        match (values.next(), values.next()) {
+            (value, None) => Ok(value),
             _ => Err(ErrorCode::InvalidRequest.because(format!("{name} is given twice"))),
         }
     }

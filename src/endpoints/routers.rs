@@ -15,7 +15,7 @@ use super::{api, console, keys, oauth};
 use crate::gate::BuiltinEndpoint;
 
 /// Every path of the main listener that is ours and not the app's.
-pub static ENDPOINTS: [BuiltinEndpoint; 17] = [
+pub static ENDPOINTS: [BuiltinEndpoint; 19] = [
     api::RESERVED,
     api::WHOAMI,
     api::SERVICE_TOKENS,
@@ -27,6 +27,8 @@ pub static ENDPOINTS: [BuiltinEndpoint; 17] = [
     console::ASSETS,
     console::CONSENT,
     oauth::CALLS,
+    oauth::TOKEN,
+    oauth::REVOKE,
     oauth::SERVER_METADATA,
     oauth::RESOURCE_METADATA,
     console::START,
@@ -47,6 +49,18 @@ pub struct Reply {
     pub response: Response<Bytes>,
     /// The refusal that the response shows as a page.
     pub problem: Option<Problem>,
+}
+
+/// Marks a success that no valid credential earned.
+#[derive(Clone)]
+pub(super) struct FromStranger;
+
+impl Reply {
+    /// For an endpoint that finds its credential in the body: whether it found no valid one.
+    pub fn is_to_stranger(&self) -> bool {
+        self.response.status().is_client_error()
+            || self.response.extensions().get::<FromStranger>().is_some()
+    }
 }
 
 impl From<Response<Bytes>> for Reply {

@@ -33,7 +33,7 @@ pub fn choose_credential<'a>(
         _ => CredentialRule::Any,
     };
     Ok(Presented::Credential(match (rule, token_id) {
-        (CredentialRule::None, _) => return Ok(Presented::Nothing),
+        (CredentialRule::None | CredentialRule::InBody, _) => return Ok(Presented::Nothing),
         (CredentialRule::EmbedLink, _) => {
             let link = request.target.query.split('&').find_map(|pair| pair.strip_prefix("token="));
             Credential::new(

@@ -51,6 +51,8 @@ pub enum CredentialRule {
     AnyOrSignIn,
     /// An embed session's secret, as `?token=`.
     EmbedLink,
+    /// The handler finds it in the body, so only its answer tells whether a stranger called.
+    InBody,
 }
 
 /// How a refusal by the gate is told.

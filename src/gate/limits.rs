@@ -1,5 +1,6 @@
 //! The rate-limit check: which budgets a request spends from.
 
+use super::endpoint::CredentialRule;
 use super::evaluate::Gate;
 use super::request::{Destination, ParsedRequest, Request};
 use super::verdict::{Access, Verdict};
@@ -51,8 +52,10 @@ pub async fn spend_as_caller(
 /// Whether the request was found to have no valid credential. A preflight does not count, because
 /// browsers send one before requests that do have one.
 pub fn is_from_stranger(verdict: &Verdict<'_>) -> bool {
+    let is_in_body = |request: &ParsedRequest<'_>| matches!(request.destination, Destination::Endpoint(to) if to.endpoint.credential == CredentialRule::InBody);
     match &verdict.decision {
-        Ok(access) => matches!(access, Access::Anonymous),
+        Ok(Access::Anonymous) => !verdict.request.as_ref().is_some_and(is_in_body),
+        Ok(_) => false,
         Err(Denial::BadCredential(_)) => verdict.rate_limit.is_none(),
         Err(denial) => denial.check() == Check::Credential,
     }

@@ -14,6 +14,7 @@ mod webdav;
 
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
 pub use evaluate::{Gate, Mode};
+pub use limits::spend_as_stranger;
 pub use origin::{is_own_origin, is_same_origin};
 pub use request::{Destination, ParsedRequest, Request};
 pub use verdict::{Access, ImportedKey, Verdict};

@@ -4,7 +4,9 @@ use super::Parts;
 use crate::directory::{RecordId, UserId};
 use crate::server::BoxError;
 use crate::time::{DAY, Timestamp};
-use crate::token::{AccessToken, Grant, GrantSealer, GrantUse, Grantor, Scopes, Secret};
+use crate::token::{
+    AccessToken, ClientKind, Grant, GrantSealer, GrantUse, Grantor, Scopes, Secret,
+};
 
 impl Parts {
     /// Stores `count` redeemed grants of `meetings:read` to the client `agent`, with no audit events.
@@ -22,6 +24,7 @@ impl Parts {
             grantor: Grantor::Person { user: user.clone(), boards: None },
             client_id: "agent".into(),
             client_name: "A benchmark's client".into(),
+            client_kind: Some(ClientKind::Configured),
             redirect_uri: String::new(),
             code_challenge: String::new(),
             scopes: scopes.clone(),

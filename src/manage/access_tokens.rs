@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Actor, ManageError, Manager};
 use crate::config::OAuth;
 use crate::directory::Status;
-use crate::oauth::{ErrorCode, OAuthError, may_exist};
+use crate::oauth::{ErrorCode, OAuthError, check_client_of};
 use crate::policy::ResourceUrl;
 use crate::time::Timestamp;
 use crate::token::{
@@ -38,23 +38,32 @@ impl From<ManageError> for OAuthError {
 }
 
 impl TokenRequest<'_> {
-    /// The scopes asked for, which must be among `granted`.
-    pub(super) fn narrow(&self, granted: &Scopes) -> Result<Scopes> {
-        let asked: Scopes = named_scopes(self.scope.unwrap_or_default()).collect();
-        let is_within = asked.iter().all(|scope| granted.contains(scope));
-        match is_within {
-            true if asked.is_empty() => Ok(granted.clone()),
-            true => Ok(asked),
+    /// The scopes asked for, which must all be among `allowed`.
+    pub(super) fn within(&self, allowed: &Scopes) -> Result<Scopes> {
+        match named_scopes(self.scope, allowed).all(|scope| allowed.contains(scope)) {
+            true => choose_scopes(self.scope, allowed),
             false => {
-                Err(ErrorCode::InvalidScope.because("the scope is wider than what was granted"))
+                Err(ErrorCode::InvalidScope.because("the scope is wider than what is allowed"))
             }
         }
     }
 }
 
-/// Many clients add OpenID's scopes to every request. They mean nothing here.
-pub fn named_scopes(scope: &str) -> impl Iterator<Item = &str> {
-    scope.split_ascii_whitespace().filter(|scope| !matches!(*scope, "offline_access" | "openid"))
+/// Many clients add OpenID's scopes to every request. They mean nothing here, unless a route has one.
+fn named_scopes<'a>(scope: Option<&'a str>, available: &Scopes) -> impl Iterator<Item = &'a str> {
+    const OPENID: [&str; 6] = ["openid", "profile", "email", "address", "phone", "offline_access"];
+    let named = scope.unwrap_or_default().split_ascii_whitespace();
+    named.filter(|scope| available.contains(scope) || !OPENID.contains(scope))
+}
+
+/// Those of `available` that `scope` names, or all of them if it names nothing (RFC 6749, 3.3).
+pub fn choose_scopes(scope: Option<&str>, available: &Scopes) -> Result<Scopes> {
+    let named = Vec::from_iter(named_scopes(scope, available));
+    let chosen = available.filter(|scope| named.is_empty() || named.contains(&scope));
+    match chosen.is_empty() && !named.is_empty() {
+        true => Err(ErrorCode::InvalidScope.because("none of these scopes is available")),
+        false => Ok(chosen),
+    }
 }
 
 impl Manager {
@@ -82,11 +91,13 @@ impl Manager {
             return Err(ErrorCode::InvalidGrant.because("the code has expired"));
         }
         match self.advance(oauth, &grant, 0, grant.scopes.clone()).await? {
-            Some(token) => Ok(self.issue(&secret, &grant, token)),
+            Some(token) => Ok(self.issue(&secret, &grant, token.created_at, token)),
             None => Err(self.revoke_for(&grant, "the code was used twice").await),
         }
     }
 
+    /// Processes that share a refresh token each use it in their own time, so it works until its
+    /// successor has been used. A repeat gets the same tokens, or the next if those have expired.
     pub async fn refresh_grant(
         &self,
         oauth: &OAuth,
@@ -94,27 +105,42 @@ impl Manager {
         refresh_token: &str,
     ) -> Result<Issued> {
         let (secret, grant) = self.open(oauth, GrantUse::Refresh, refresh_token, request).await?;
+        // A client may repeat what it first asked for, of which the person approved a part.
+        let scopes = choose_scopes(request.scope, &grant.scopes)?;
+        if self.is_superseded(&grant, secret.generation).await? {
+            return Err(self.revoke_for(&grant, "an old refresh token was used again").await);
+        }
+        let mut from = secret.generation;
+        while let Some(next) = from.checked_add(1) {
+            if let Some(token) = self.advance(oauth, &grant, from, scopes.clone()).await? {
+                return Ok(self.issue(&secret, &grant, token.created_at, token));
+            }
+            let earlier = self.store.read().await?.access_token(&grant.id, next).await?;
+            let now = Timestamp::now();
+            if let Some(token) = earlier.filter(|token| now < token.expires_at) {
+                return Ok(self.issue(&secret, &grant, now, token));
+            }
+            if grant.state(now) != State::Active {
+                break;
+            }
+            from = next.max(grant.generation.saturating_sub(1));
+        }
+        Err(ErrorCode::InvalidGrant.because("the grant has expired"))
+    }
 
-        if let Some(token) =
-            self.advance(oauth, &grant, secret.generation, request.narrow(&grant.scopes)?).await?
-        {
-            return Ok(self.issue(&secret, &grant, token));
+    /// Whether the successor of this generation's refresh token was used, and not just now.
+    async fn is_superseded(&self, grant: &Grant, generation: u32) -> Result<bool> {
+        let after_next = generation.saturating_add(2);
+        if grant.generation < after_next {
+            return Ok(false);
         }
-        let earlier = self
-            .store
-            .read()
-            .await?
-            .access_token(&grant.id, secret.generation.saturating_add(1))
-            .await?;
-        match earlier.filter(|token| Timestamp::now() < token.created_at.plus(Grant::REPEAT_WINDOW))
-        {
-            Some(token) => Ok(self.issue(&secret, &grant, token)),
-            None => Err(self.revoke_for(&grant, "an old refresh token was used again").await),
-        }
+        let made = self.store.read().await?.access_token(&grant.id, after_next).await?;
+        Ok(made.is_none_or(|token| Timestamp::now() >= token.created_at.plus(Grant::REPEAT_WINDOW)))
     }
 
     /// RFC 7009. Either kind of token ends the whole grant, and one that is unknown is no error.
-    pub async fn revoke_by_token(&self, client_id: &str, token: &str) -> Result<()> {
+    /// Returns whether the token was one that still counted.
+    pub async fn revoke_by_token(&self, client_id: &str, token: &str) -> Result<bool> {
         let secret = [GrantUse::Access, GrantUse::Refresh]
             .into_iter()
             .find_map(|purpose| GrantSecret::open(&self.keyring, purpose, token));
@@ -123,7 +149,7 @@ impl Manager {
             return match self.keyring.token_digest(token) {
                 Some(_) => Err(ErrorCode::UnsupportedTokenType
                     .because("this is no OAuth token; revoke it in the console")),
-                None => Ok(()),
+                None => Ok(false),
             };
         };
         let grant = self.store.read().await?.grant(&secret.grant).await?;
@@ -140,9 +166,9 @@ impl Manager {
                 Ok(self
                     .end_grant(&Actor::Operator, &grant.id, Some("the client gave it up"))
                     .await
-                    .map(drop)?)
+                    .map(|_| true)?)
             }
-            _ => Ok(()),
+            _ => Ok(false),
         }
     }
 
@@ -156,19 +182,15 @@ impl Manager {
     ) -> Result<(GrantSecret, Grant)> {
         let dead = || ErrorCode::InvalidGrant.because("it is unknown, expired or revoked");
         let secret = GrantSecret::open(&self.keyring, purpose, text).ok_or_else(dead)?;
-        let mut db = self.store.read().await?;
         let is_working = |grant: &Grant| {
             secret.is_of(&self.keyring, grant) && grant.state(Timestamp::now()) == State::Active
         };
-        let grant = db.grant(&secret.grant).await?.filter(is_working).ok_or_else(dead)?;
+        let grant = self.store.read().await?.grant(&secret.grant).await?;
+        let grant = grant.filter(is_working).ok_or_else(dead)?;
         if grant.client_id != request.client_id {
             return Err(ErrorCode::InvalidGrant.because("it was issued to another client"));
         }
-        if !may_exist(oauth, &grant.client_id) {
-            return Err(
-                ErrorCode::InvalidClient.because("the client is no longer in the configuration")
-            );
-        }
+        check_client_of(oauth, &self.store, &grant).await?;
         let granted = grant.resource.as_deref().and_then(|url| url.parse::<ResourceUrl>().ok());
         if request
             .resource
@@ -179,7 +201,7 @@ impl Manager {
                 ErrorCode::InvalidTarget.because("the resource is not the one that was granted")
             );
         }
-        let user = db.users(&Vec::from_iter(grant.user())).await?.pop();
+        let user = self.store.read().await?.users(&Vec::from_iter(grant.user())).await?.pop();
         if user.is_none_or(|user| user.status != Status::Active) {
             return Err(ErrorCode::InvalidGrant.because("the account is not active"));
         }
@@ -197,6 +219,7 @@ impl Manager {
         let Some(generation) = from.checked_add(1).filter(|_| from >= grant.generation) else {
             return Ok(None);
         };
+        let mut db = self.store.side_writer().await?;
         let now = Timestamp::now();
         let token = AccessToken {
             generation,
@@ -204,20 +227,25 @@ impl Manager {
             created_at: now,
             expires_at: now.plus(oauth.access_life).min(grant.expires_at),
         };
-        let mut db = self.store.side_writer().await?;
         let is_first = db.add_access_token(&grant.id, &token).await?;
         db.advance_grant(grant, generation).await?;
         Ok(is_first.then_some(token))
     }
 
-    fn issue(&self, used: &GrantSecret, grant: &Grant, token: AccessToken) -> Issued {
+    fn issue(
+        &self,
+        used: &GrantSecret,
+        grant: &Grant,
+        now: Timestamp,
+        token: AccessToken,
+    ) -> Issued {
         let seal = |purpose| {
             used.sealer(&self.keyring).seal(&self.config.prefix, purpose, grant, token.generation)
         };
         Issued {
             access_token: seal(GrantUse::Access),
             refresh_token: Some(seal(GrantUse::Refresh)),
-            life: token.expires_at.since(token.created_at),
+            life: token.expires_at.since(now),
             scopes: token.scopes,
         }
     }

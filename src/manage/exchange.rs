@@ -49,15 +49,25 @@ impl Manager {
             .zip(self.config.rules.trusts.get(request.client_id))
             .ok_or_else(|| ErrorCode::InvalidClient.because("client_id names no trust entry"))?;
         let verified = self.verify_workload(trust, issuers, jwt).await?;
+        let scopes = request.within(&terms.scopes)?;
+        let jwt_id = trust.single_use.then(|| jwt_id(trust, &verified)).transpose()?;
+        let mut transaction = self.store.write_aside().await?;
+        if !transaction.hold_owner(&trust.owner).await?
+            && self.config.rules.membership == Membership::Gateway
+        {
+            return Err(ErrorCode::InvalidClient
+                .because("the entry's board or organization is not in the directory"));
+        }
         let now = Timestamp::now();
         let grant = Grant {
             id: RecordId::generate(),
             grantor: Grantor::Trust { owner: trust.owner.clone(), terms: terms.terms.clone() },
             client_id: trust.name.clone(),
             client_name: trust.name.clone(),
+            client_kind: None,
             redirect_uri: String::new(),
             code_challenge: String::new(),
-            scopes: request.narrow(&terms.scopes)?,
+            scopes,
             resource: request.resource.as_ref().map(ToString::to_string),
             seed: Secret::random(),
             generation: 1,
@@ -67,18 +77,6 @@ impl Manager {
             last_used_at: None,
             last_used_from: None,
         };
-        let jwt_id = trust.single_use.then(|| jwt_id(trust, &verified)).transpose()?;
-        let mut transaction = self.store.write_aside().await?;
-        let is_listed = match &trust.owner {
-            _ if self.config.rules.membership == Membership::Upstream => true,
-            Owner::Board(id) => transaction.board(id).await?.is_some(),
-            Owner::Organization { id, .. } => transaction.organization(id).await?.is_some(),
-            Owner::User(_) | Owner::Service { .. } => true,
-        };
-        if !is_listed {
-            return Err(ErrorCode::InvalidClient
-                .because("the entry's board or organization is not in the directory"));
-        }
         if let Some(id) = jwt_id
             && !transaction.spend_jwt(id, verified.expires_at).await?
         {

@@ -10,13 +10,10 @@ use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
 use crate::policy::{Authority, Membership, Principal, ResourceUrl};
 use crate::store::{Db, Event, EventAction, EventSource, Page, Paging, USAGE_DAYS, UsageHistory};
-use crate::time::{DAY, Timestamp};
+use crate::time::Timestamp;
 use crate::token::{
     Author, Client, ClientSource, Grant, GrantSealer, GrantUse, Grantor, Kind, Scopes, Secret,
 };
-
-/// Clients keep their registration, and come back with it when a grant has ended.
-const KEEP_CLIENT: std::time::Duration = DAY.saturating_mul(365);
 
 /// What a person approved.
 pub struct Consent {
@@ -53,8 +50,9 @@ impl Manager {
                 user: account.user.id.clone(),
                 boards: consent.boards.map(Vec::from_iter),
             },
-            client_id: consent.client.id,
-            client_name: consent.client.name,
+            client_id: consent.client.id.clone(),
+            client_name: consent.client.name.clone(),
+            client_kind: Some(consent.client.source.kind()),
             redirect_uri: consent.redirect_uri,
             code_challenge: consent.code_challenge,
             scopes,
@@ -69,7 +67,8 @@ impl Manager {
         };
         transaction.insert_grants(std::slice::from_ref(&grant)).await?;
         if consent.client.source == ClientSource::Registered {
-            transaction.keep_client(&grant.client_id, grant.expires_at.plus(KEEP_CLIENT)).await?;
+            let until = grant.expires_at.plus(Client::KEEP_REGISTERED);
+            transaction.keep_client(&consent.client, until).await?;
         }
         transaction
             .record_events(&[event(EventAction::GrantCreated, actor.author(), &grant)])

@@ -15,7 +15,7 @@ mod tokens;
 
 use std::sync::Arc;
 
-pub use access_tokens::{Issued, TokenRequest, named_scopes};
+pub use access_tokens::{Issued, TokenRequest, choose_scopes};
 pub use actor::{Actor, Operation};
 pub use directory::{
     Applied, ApplyOptions, Change, Counts, Deletion, DirectoryWrite, MemberChange,

@@ -41,6 +41,13 @@ impl ErrorCode {
 impl From<StoreError> for OAuthError {
     fn from(error: StoreError) -> Self {
         tracing::warn!(%error, "a call to the store failed");
-        ErrorCode::TemporarilyUnavailable.because("the store cannot be reached; try again shortly")
+        ErrorCode::TemporarilyUnavailable.because(match error {
+            StoreError::Unreachable { .. } | StoreError::Refused { .. } => {
+                "the store cannot be reached; try again shortly"
+            }
+            StoreError::Timeout => "the store did not answer in time; try again shortly",
+            StoreError::Unconfirmed(_) => "not every gateway has confirmed it; repeat the call",
+            _ => "a call to the store failed; the gateway's log says why",
+        })
     }
 }

@@ -7,7 +7,7 @@ mod metadata;
 mod public_address;
 mod resource;
 
-pub use client::{find_client, may_exist};
+pub use client::{check_client_of, find_client};
 pub use error::{ErrorCode, OAuthError};
 pub use metadata::read_metadata;
 pub use resource::{METADATA_PATH, Resources};

@@ -45,6 +45,21 @@ impl Resources<'_> {
         }
     }
 
+    /// The resource that a request names, however often and in whatever spelling (RFC 8707, 2).
+    pub fn find_one<'t>(
+        &self,
+        texts: impl Iterator<Item = &'t str>,
+    ) -> Result<Option<ResourceUrl>, OAuthError> {
+        let mut named = texts.filter(|text| !text.is_empty()).map(|text| self.find(Some(text)));
+        let first = named.next().transpose()?;
+        for other in named {
+            if Some(other?) != first {
+                return Err(ErrorCode::InvalidTarget.because("a token is for one resource"));
+            }
+        }
+        Ok(first)
+    }
+
     /// Those that its routes name, and that a grant may hold.
     pub fn scopes(&self, resource: &ResourceUrl) -> Scopes {
         let named = self.routes(resource).flat_map(Route::scopes).map(|(_, scope)| scope.as_str());

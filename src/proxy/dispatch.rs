@@ -8,10 +8,13 @@ use super::respond::Responder;
 use super::watch;
 use crate::authn::Carrier;
 use crate::endpoints::{ApiContext, Problem, Reply, Routers, START_PATH, admin};
-use crate::gate::{Access, CredentialRule, Destination, EndpointMatch, ErrorFormat, Verdict};
+use crate::gate::{
+    Access, CredentialRule, Destination, EndpointMatch, ErrorFormat, Verdict, spend_as_stranger,
+};
+use crate::limit::RateLimitStatus;
 use crate::observe::Outcome;
 use crate::policy::{Denial, Route};
-use crate::transport::Downstream;
+use crate::transport::{Completion, Downstream};
 
 pub async fn call_endpoint(
     exchange: &Exchange<'_>,
@@ -46,13 +49,41 @@ pub async fn call_endpoint(
     refuse_unless_shown(current)?;
     let manager = snapshot.manager.clone();
     let context = ApiContext::for_caller(manager, &gateway.gate, current, exchange.client);
-    let reply = call(exchange, context, &to.router_path(), body).await?;
+    let reply = call(exchange, context, &to.router_path(), body).await;
+    if to.endpoint.credential == CredentialRule::InBody
+        && !exchange.config().rate_limit.anonymous.is_off()
+        && reply.as_ref().map_or(true, Reply::is_to_stranger)
+    {
+        return answer_stranger(exchange, verdict, reply, client).await;
+    }
+    let reply = reply?;
     // A handler may have waited for the store. One that writes checks its caller itself.
     let reads = Route::reads(exchange.request.head.method.as_str());
     if reads && current.decision.is_ok() && !gateway.gate.is_current(current) {
         watch::recheck(exchange, current).await.map_err(|denial| problem(errors, denial))?;
     }
     Responder::new(exchange, Some(verdict)).send(client, reply).await
+}
+
+/// Spends the limit that the gate put off until the handler had looked for a credential.
+async fn answer_stranger(
+    exchange: &Exchange<'_>,
+    verdict: &Verdict<'_>,
+    reply: Result<Reply, Problem>,
+    client: &mut Downstream<'_>,
+) -> Result<Outcome, Failure> {
+    let (gate, request) = (&exchange.gateway.gate, exchange.for_gate());
+    let status = spend_as_stranger(gate, exchange.config(), &request).await;
+    let responder = Responder::new(exchange, Some(verdict)).reporting(status);
+    let problem = match (status.filter(RateLimitStatus::is_refusal), reply) {
+        (None, Ok(reply)) => return responder.send(client, reply).await,
+        (None, Err(problem)) => problem,
+        (Some(status), _) => Denial::RateLimited(status).into(),
+    };
+    match responder.refuse(client, &problem).await {
+        Completion::Whole => Err(Failure::Shown(problem)),
+        _ => Err(Failure::ClientGone),
+    }
 }
 
 /// Whether the refusal is of a person who has only to sign in. Returns the way to do so, or an empty

@@ -23,6 +23,7 @@ use crate::transport::{Completion, Downstream, ExtraHeaders};
 pub struct Responder<'a> {
     exchange: &'a Exchange<'a>,
     verdict: Option<&'a Verdict<'a>>,
+    rate_limit: Option<RateLimitStatus>,
 }
 
 /// How a request ended, for its connection and for the log.
@@ -35,7 +36,12 @@ pub struct Ending {
 
 impl<'a> Responder<'a> {
     pub fn new(exchange: &'a Exchange<'a>, verdict: Option<&'a Verdict<'a>>) -> Self {
-        Self { exchange, verdict }
+        Self { exchange, verdict, rate_limit: verdict.and_then(|verdict| verdict.rate_limit) }
+    }
+
+    /// For a limit that was spent after the verdict.
+    pub fn reporting(self, rate_limit: Option<RateLimitStatus>) -> Self {
+        Self { rate_limit, ..self }
     }
 
     pub async fn send(self, client: &mut Downstream<'_>, reply: Reply) -> Result<Outcome, Failure> {
@@ -85,7 +91,7 @@ impl<'a> Responder<'a> {
         Ending { completion, status, outcome, problem: Some(problem) }
     }
 
-    async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
+    pub async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
         let mut response = self
             .as_json_rpc(problem)
             .unwrap_or_else(|| error_response(problem, self.exchange.request_id()));
@@ -123,8 +129,7 @@ impl<'a> Responder<'a> {
     /// Every final answer's head passes through here, the app's and our own.
     pub fn decorate(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
         let config = self.exchange.config();
-        let rate_limit = self.verdict.and_then(|verdict| verdict.rate_limit);
-        let rate_limit = rate_limit.filter(|_| config.rate_limit.headers != LimitHeaders::Off);
+        let rate_limit = self.rate_limit.filter(|_| config.rate_limit.headers != LimitHeaders::Off);
         // Ours take the place of the app's own.
         let is_ours = |name: &&HeaderName| match (name.as_str(), config.rate_limit.headers) {
             (

@@ -32,6 +32,10 @@ fn grant(row: &Row) -> Result<Grant> {
     };
     Ok(Grant {
         id: row.parse("id")?,
+        client_kind: match grantor {
+            Grantor::Person { .. } => row.maybe("trust_terms")?,
+            Grantor::Trust { .. } => None,
+        },
         grantor,
         client_id: row.get("client_id")?,
         client_name: row.get("client_name")?,
@@ -201,21 +205,24 @@ impl Transaction {
 
 fn grant_row(grant: &Grant) -> [Value; 16] {
     let (boards, organization, terms) = match &grant.grantor {
-        Grantor::Person { boards, .. } => (boards.as_ref().map(json), None, None),
+        // Release 0.2 reads `trust_terms` only for a workload.
+        Grantor::Person { boards, .. } => {
+            (boards.as_ref().map(json), None, grant.client_kind.map(|kind| kind.to_string()))
+        }
         Grantor::Trust { owner: Owner::Board(board), terms } => {
-            (Some(json(&[board])), None, Some(terms))
+            (Some(json(&[board])), None, Some(terms.clone()))
         }
         Grantor::Trust { owner: Owner::Organization { id, .. }, terms } => {
-            (None, Some(id), Some(terms))
+            (None, Some(id), Some(terms.clone()))
         }
-        Grantor::Trust { terms, .. } => (None, None, Some(terms)),
+        Grantor::Trust { terms, .. } => (None, None, Some(terms.clone())),
     };
     [
         (&grant.id).into(),
         grant.user().into(),
         Value::Text(boards),
         organization.into(),
-        terms.into(),
+        Value::Text(terms),
         (&grant.client_id).into(),
         (&grant.client_name).into(),
         (&grant.redirect_uri).into(),

@@ -49,12 +49,10 @@ impl Db {
 }
 
 impl Transaction {
-    pub async fn keep_client(&mut self, id: &str, until: Timestamp) -> Result<()> {
-        self.run(sql!(
-            "UPDATE tollgate_oauth_clients SET in_use = 1, expires_at = ? WHERE id = ?",
-            until,
-            id
-        ))
-        .await
+    /// Newer registrations may have pushed it out since it was read.
+    pub async fn keep_client(&mut self, client: &Client, until: Timestamp) -> Result<()> {
+        let upsert = "INSERT INTO tollgate_oauth_clients (id, name, redirect_uris, in_use, expires_at)
+            VALUES (?, ?, ?, 1, ?) ON CONFLICT (id) DO UPDATE SET in_use = 1, expires_at = excluded.expires_at";
+        self.run(sql!(upsert, &client.id, &client.name, json(&client.redirect_uris), until)).await
     }
 }

@@ -13,6 +13,7 @@ use super::pool::{ANNOUNCE_AFTER, WRITE_TIMEOUT};
 use super::sql::{Sql, json, sql};
 use super::{ChangedRecord, Db, Result, Store, StoreError};
 use crate::time::{Span, Timestamp};
+use crate::token::Owner;
 
 /// Past this many, naming each record costs more than reloading the ones in use.
 const MAX_TOUCHED: usize = 10_000;
@@ -51,7 +52,8 @@ impl Store {
     }
 
     /// For a write that only adds what nothing is cached of. On Postgres it takes neither lock, so it
-    /// waits for no other gateway. It must end with [`Transaction::commit_aside`].
+    /// waits for no other gateway. It must end with [`Transaction::commit_aside`], and
+    /// call [`Transaction::hold_owner`] before it makes a credential.
     pub async fn write_aside(&self) -> Result<Transaction> {
         Transaction::begin(self.side_writer().await?, Sql::default()).await
     }
@@ -107,6 +109,33 @@ impl Transaction {
             self.revision = behind_another_write(&store, locked).await?.pop();
         }
         self.revision.ok_or(StoreError::Unreadable("tollgate_state is empty".into()))
+    }
+
+    /// Whether the owner is in the directory. If so, no deletion of it can begin until this
+    /// transaction ends, and so every deletion sees what this one makes. One under way is waited for.
+    pub async fn hold_owner(&mut self, owner: &Owner) -> Result<bool> {
+        let select = match owner {
+            Owner::Board(id) => sql!("SELECT 1 FROM tollgate_boards WHERE id = ?", id),
+            Owner::Organization { id, .. } => {
+                sql!("SELECT 1 FROM tollgate_organizations WHERE id = ?", id)
+            }
+            Owner::User(id) => {
+                sql!("SELECT 1 FROM tollgate_users WHERE id = ? AND deleted = 0", id)
+            }
+            Owner::Service { .. } => return Ok(true),
+        };
+        let lock = match (self.store.is_postgres(), owner) {
+            (false, _) => "",
+            // A user is deleted by an update.
+            (true, Owner::User(_)) => " FOR SHARE",
+            (true, _) => " FOR KEY SHARE",
+        };
+        if self.store.is_postgres() {
+            // A row's shared locks go ahead of a waiting deletion, so ones that overlap would starve it.
+            let one_at_a_time = "SELECT pg_advisory_xact_lock(hashtextextended(?, ?))";
+            self.run(sql!(one_at_a_time, owner.id(), DIRECTORY)).await?;
+        }
+        Ok(!self.all(select.then(lock)).await?.is_empty())
     }
 
     pub fn touch(&mut self, record: ChangedRecord) {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::{Author, AuthorKind, Owner, Scopes, Secret, State};
 use crate::directory::{BoardId, RecordId, UserId};
-use crate::time::Timestamp;
+use crate::string_types::words;
+use crate::time::{DAY, Timestamp};
 
 #[derive(Debug, Clone)]
 pub struct Grant {
@@ -14,6 +15,8 @@ pub struct Grant {
     /// For a workload, both are the name of its trust entry.
     pub client_id: String,
     pub client_name: String,
+    /// How the client was known at the approval. Release 0.2 did not record it.
+    pub client_kind: Option<ClientKind>,
     pub redirect_uri: String,
     pub code_challenge: String,
     pub scopes: Scopes,
@@ -47,7 +50,8 @@ pub struct AccessToken {
 
 impl Grant {
     pub const CODE_LIFE: Duration = Duration::from_secs(300);
-    /// Clients refresh from several threads or processes at once, each with the same token.
+    /// How long a refresh token still works once its successor has been used. Clients refresh from
+    /// several threads at once, and one request may overtake another.
     pub const REPEAT_WINDOW: Duration = Duration::from_secs(120);
 
     pub fn state(&self, now: Timestamp) -> State {
@@ -72,6 +76,11 @@ pub struct Client {
     pub source: ClientSource,
 }
 
+impl Client {
+    /// Clients keep their registration, and come back with it long after they made it or a grant ended.
+    pub const KEEP_REGISTERED: Duration = DAY.saturating_mul(365);
+}
+
 /// Who vouches for a client's name.
 #[derive(Debug, Clone, PartialEq)]
 pub enum ClientSource {
@@ -80,6 +89,24 @@ pub enum ClientSource {
     Registered,
     /// The host of its metadata document.
     Document(String),
+}
+
+words! {
+    ClientKind {
+        Configured = "configured",
+        Registered = "registered",
+        Document = "document",
+    }
+}
+
+impl ClientSource {
+    pub fn kind(&self) -> ClientKind {
+        match self {
+            Self::Configured => ClientKind::Configured,
+            Self::Registered => ClientKind::Registered,
+            Self::Document(_) => ClientKind::Document,
+        }
+    }
 }
 
 impl Author {

@@ -18,5 +18,5 @@ pub use scope::{Scope, ScopePattern, Scopes};
 pub use secret::{Prefix, Secret, looks_like_session, pkce_challenge};
 pub use session::{Creator, EmbedSession, Profile, SignIn};
 
-pub use grant::{AccessToken, Client, ClientSource, Grant, Grantor};
+pub use grant::{AccessToken, Client, ClientKind, ClientSource, Grant, Grantor};
 pub use grant_secret::{GrantSealer, GrantSecret, GrantUse};

@@ -142,9 +142,10 @@ impl Trace {
 fn takes_token(request: ParsedRequest<'_>) -> bool {
     match request.destination {
         Destination::Route(_) => request.exposure() != Exposure::Public,
-        Destination::Endpoint(found) => {
-            !matches!(found.endpoint.credential, CredentialRule::None | CredentialRule::EmbedLink)
-        }
+        Destination::Endpoint(found) => !matches!(
+            found.endpoint.credential,
+            CredentialRule::None | CredentialRule::EmbedLink | CredentialRule::InBody
+        ),
         Destination::Unmatched => true,
     }
 }

@@ -5,7 +5,7 @@ use axum::response::{IntoResponse, Redirect, Response};
 use super::refusal::{ErrorPage, Result};
 use crate::config::OAuth;
 use crate::endpoints::fields::Fields;
-use crate::manage::{Manager, named_scopes};
+use crate::manage::{Manager, choose_scopes};
 use crate::oauth::{ErrorCode, OAuthError, Resources, find_client};
 use crate::policy::{Recipient, ResourceUrl, redirect_matches};
 use crate::token::{Client, ClientSource, Scopes};
@@ -88,15 +88,9 @@ impl Asked {
                 .because("PKCE is required, with code_challenge_method S256"));
         }
         let resources = Resources(&manager.config);
-        let resource = resources.find(query.optional("resource")?)?;
-        let (offered, named) = (
-            resources.scopes(&resource),
-            Vec::from_iter(named_scopes(query.optional("scope")?.unwrap_or_default())),
-        );
-        let scopes = offered.filter(|scope| named.is_empty() || named.contains(&scope));
-        if scopes.is_empty() && !named.is_empty() {
-            return Err(ErrorCode::InvalidScope.because("the resource has none of these scopes"));
-        }
+        let resource = resources.find_one(query.all("resource"))?;
+        let resource = resource.map_or_else(|| resources.find(None), Ok)?;
+        let scopes = choose_scopes(query.optional("scope")?, &resources.scopes(&resource))?;
         Ok(Self { code_challenge: challenge.into(), resource, scopes })
     }
 }

@@ -9,6 +9,7 @@ use super::{AUTHORIZE_PATH, EXCHANGE, REGISTER_PATH, REVOKE_PATH, TOKEN_PATH, se
 use crate::endpoints::{ApiContext, Problem};
 use crate::oauth::{METADATA_PATH, OAuthError, Resources};
 use crate::policy::Denial;
+use crate::token::Scopes;
 
 pub async fn server(context: ApiContext) -> Result<Json<Value>, OAuthError> {
     let (oauth, resources) = (settings(&context)?, Resources(&context.manager.config));
@@ -16,12 +17,15 @@ pub async fn server(context: ApiContext) -> Result<Json<Value>, OAuthError> {
     let grant_types = ["authorization_code", "refresh_token"]
         .into_iter()
         .chain(oauth.trusts.first().map(|_| EXCHANGE));
+    // Some clients ask for a refresh token only if this is listed. Every grant has one.
+    let scopes = resources.scopes(&resources.find(None)?);
+    let scopes: Scopes = scopes.iter().chain(["offline_access"]).collect();
     let mut metadata = json!({
         "issuer": issuer,
         "authorization_endpoint": format!("{issuer}{AUTHORIZE_PATH}"),
         "token_endpoint": format!("{issuer}{TOKEN_PATH}"),
         "revocation_endpoint": format!("{issuer}{REVOKE_PATH}"),
-        "scopes_supported": resources.scopes(&resources.find(None)?),
+        "scopes_supported": scopes,
         "response_types_supported": ["code"],
         "response_modes_supported": ["query"],
         "grant_types_supported": Vec::from_iter(grant_types),

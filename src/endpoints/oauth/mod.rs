@@ -35,6 +35,10 @@ const fn for_clients(path: &'static str) -> BuiltinEndpoint {
 }
 
 pub const CALLS: BuiltinEndpoint = for_clients("/_tollgate/oauth");
+pub const TOKEN: BuiltinEndpoint =
+    BuiltinEndpoint { credential: CredentialRule::InBody, ..for_clients(TOKEN_PATH) };
+pub const REVOKE: BuiltinEndpoint =
+    BuiltinEndpoint { credential: CredentialRule::InBody, ..for_clients(REVOKE_PATH) };
 pub const SERVER_METADATA: BuiltinEndpoint = for_clients(SERVER_PATH);
 pub const RESOURCE_METADATA: BuiltinEndpoint = for_clients(METADATA_PATH);
 
@@ -80,21 +84,34 @@ fn settings(context: &ApiContext) -> Result<&OAuth, OAuthError> {
         .ok_or_else(|| ErrorCode::InvalidRequest.because("OAuth is off"))
 }
 
-impl From<OAuthError> for Problem {
-    fn from(error: OAuthError) -> Self {
-        let status = match error.code {
+impl OAuthError {
+    fn usual_status(&self) -> StatusCode {
+        match self.code {
             ErrorCode::TemporarilyUnavailable => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_REQUEST,
-        };
-        Self::new(status, super::problem::sentence(&error.description)).caused_by(error.to_string())
+        }
+    }
+
+    fn problem(&self, status: StatusCode) -> Problem {
+        Problem::new(status, super::problem::sentence(&self.description))
+            .caused_by(self.to_string())
+    }
+
+    fn with_status(&self, status: StatusCode) -> Response {
+        let body =
+            Json(json!({ "error": self.code, "error_description": redact(&self.description) }));
+        (status, axum::Extension(self.problem(status)), body).into_response()
+    }
+}
+
+impl From<OAuthError> for Problem {
+    fn from(error: OAuthError) -> Self {
+        error.problem(error.usual_status())
     }
 }
 
 impl IntoResponse for OAuthError {
     fn into_response(self) -> Response {
-        let body =
-            Json(json!({ "error": self.code, "error_description": redact(&self.description) }));
-        let problem = Problem::from(self);
-        (problem.status, axum::Extension(problem), body).into_response()
+        self.with_status(self.usual_status())
     }
 }

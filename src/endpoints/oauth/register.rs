@@ -16,11 +16,11 @@ use crate::endpoints::{ApiContext, Problem};
 use crate::limit::{Charge, Limiter, Quota};
 use crate::oauth::{ErrorCode, OAuthError, read_metadata};
 use crate::policy::Denial;
-use crate::time::{DAY, Timestamp};
-use crate::token::ClientSource;
+use crate::time::Timestamp;
+use crate::token::{Client, ClientSource};
 
 const MAX_BYTES: usize = 16 << 10;
-/// Registrations that nobody has approved, in the whole store. Each lasts a day.
+/// Registrations that nobody has approved, in the whole store.
 const MAX_UNUSED: i64 = 1000;
 /// On each gateway.
 const RATE: Quota = Quota { count: 120, period: Duration::from_secs(60) };
@@ -44,10 +44,15 @@ pub async fn register(context: ApiContext, body: Bytes) -> Result<Response, OAut
     if let Some(seconds) = status.and_then(|status| status.retry_after) {
         let error = ErrorCode::TemporarilyUnavailable
             .because("too many clients are registering; try again shortly");
-        return Ok((StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, seconds)], error).into_response());
+        let refusal = error.with_status(StatusCode::TOO_MANY_REQUESTS);
+        return Ok(([(RETRY_AFTER, seconds)], refusal).into_response());
     }
     let now = Timestamp::now();
-    context.manager.store.register_client(&client, now.plus(DAY), MAX_UNUSED).await?;
+    context
+        .manager
+        .store
+        .register_client(&client, now.plus(Client::KEEP_REGISTERED), MAX_UNUSED)
+        .await?;
     let registered = json!({
         "client_id": client.id,
         "client_id_issued_at": now.millis() / 1000,

@@ -1,7 +1,9 @@
 //! The token endpoint, and revocation (RFC 7009). Every client is a public one.
 
-use axum::Json;
 use axum::body::Bytes;
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
@@ -9,35 +11,54 @@ use super::{EXCHANGE, settings};
 use crate::authn::basic_user;
 use crate::endpoints::ApiContext;
 use crate::endpoints::fields::Fields;
+use crate::endpoints::routers::FromStranger;
 use crate::manage::{Issued, TokenRequest};
 use crate::oauth::{ErrorCode, OAuthError, Resources};
 
 const TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:";
 
-pub async fn issue(
-    context: ApiContext,
-    headers: HeaderMap,
-    body: Bytes,
+pub async fn issue(context: ApiContext, headers: HeaderMap, body: Bytes) -> Response {
+    answer(&headers, tokens(&context, &headers, Fields::of(&body)).await)
+}
+
+pub async fn revoke(context: ApiContext, headers: HeaderMap, body: Bytes) -> Response {
+    let fields = Fields::of(&body);
+    let revoked = async {
+        let token = fields.required("token")?;
+        let counted =
+            context.manager.revoke_by_token(&client_id(&fields, &headers)?, token).await?;
+        Ok((!counted).then_some(Extension(FromStranger)))
+    };
+    answer(&headers, revoked.await.map(|mark| (mark, ())))
+}
+
+/// A client that named itself in `Authorization` is refused in that header's way (RFC 6749, 5.2).
+fn answer(headers: &HeaderMap, result: Result<impl IntoResponse, OAuthError>) -> Response {
+    match result {
+        Err(error) if error.code == ErrorCode::InvalidClient && basic_user(headers).is_some() => {
+            let challenge = [(WWW_AUTHENTICATE, r#"Basic realm="tollgate""#)];
+            (challenge, error.with_status(StatusCode::UNAUTHORIZED)).into_response()
+        }
+        other => other.into_response(),
+    }
+}
+
+async fn tokens(
+    context: &ApiContext,
+    headers: &HeaderMap,
+    fields: Fields,
 ) -> Result<Json<Value>, OAuthError> {
-    let (oauth, manager, fields) = (settings(&context)?, &context.manager, Fields::of(&body));
+    let (oauth, manager) = (settings(context)?, &context.manager);
     let grant_type = fields.required("grant_type")?;
     if !["authorization_code", "refresh_token", EXCHANGE].contains(&grant_type) {
         return Err(ErrorCode::UnsupportedGrantType
             .because("use authorization_code, refresh_token or token exchange"));
     }
-    let (resource, audience) = (
-        fields.optional("resource")?,
-        fields.optional("audience")?.filter(|_| grant_type == EXCHANGE),
-    );
-    if resource.zip(audience).is_some_and(|(resource, audience)| resource != audience) {
-        return Err(ErrorCode::InvalidTarget
-            .because("resource and audience differ, and a token has one target"));
-    }
-    let target = resource.or(audience);
+    let audiences = fields.all("audience").filter(|_| grant_type == EXCHANGE);
     let request = TokenRequest {
-        client_id: &client_id(&fields, &headers)?,
+        client_id: &client_id(&fields, headers)?,
         scope: fields.optional("scope")?,
-        resource: target.map(|url| Resources(&manager.config).find(Some(url))).transpose()?,
+        resource: Resources(&manager.config).find_one(fields.all("resource").chain(audiences))?,
     };
     let issued = match grant_type {
         "authorization_code" => {
@@ -67,20 +88,6 @@ pub async fn issue(
         None => answer["issued_token_type"] = format!("{TOKEN_TYPE}access_token").into(),
     }
     Ok(Json(answer))
-}
-
-pub async fn revoke(
-    context: ApiContext,
-    headers: HeaderMap,
-    body: Bytes,
-) -> Result<StatusCode, OAuthError> {
-    let fields = Fields::of(&body);
-    let token = fields.required("token")?;
-    context
-        .manager
-        .revoke_by_token(&client_id(&fields, &headers)?, token)
-        .await
-        .map(|()| StatusCode::OK)
 }
 
 /// Some clients name themselves by Basic even with no secret.
