@@ -1,4 +1,4 @@
-# `make demo` and `make test` set up whatever they need.
+# Each target sets up whatever it needs.
 
 PYTHON := target/tools/python/bin
 NODE := target/tools/node/node_modules/.bin
@@ -6,7 +6,7 @@ NODE := target/tools/node/node_modules/.bin
 # Most tests wait on a process or a lease, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: demo test lint bench soak upgrade fuzz model
+.PHONY: demo test test-all lint bench soak upgrade fuzz model
 
 demo:
 	@scripts/setup.sh build
@@ -14,15 +14,19 @@ demo:
 
 test:
 	@scripts/setup.sh build test
-	cargo test --locked
+	@scripts/test.sh test
+
+test-all:
+	@scripts/setup.sh build test-all
+	@scripts/test.sh test-all
 
 lint:
-	@scripts/setup.sh build test lint
+	@scripts/setup.sh build lint
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/parsers.rs tests/peers/clock_shift.rs
 	clippy-driver --edition 2024 --crate-type cdylib --emit metadata --out-dir target -D warnings tests/peers/clock_shift.rs
 	cargo clippy --locked --all-targets -- -D warnings
-	shellcheck .ci/run scripts/*.sh model/*.sh
+	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh
 	luacheck --quiet src benches
 	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml
 	$(PYTHON)/ruff check --no-cache .
@@ -33,15 +37,15 @@ lint:
 
 # `make bench ONLY=compare` runs one part; docs/performance.md names them.
 bench:
-	@scripts/setup.sh build test bench
+	@scripts/setup.sh build bench
 	cargo bench --locked --bench measure -- $(ONLY)
 
 soak:
-	@scripts/setup.sh build test
+	@scripts/setup.sh build soak
 	cargo bench --locked --bench measure -- soak
 
 upgrade:
-	@scripts/setup.sh build test
+	@scripts/setup.sh build soak
 	scripts/previous-release.sh
 	cargo test --locked --bench measure -- upgrade
 
