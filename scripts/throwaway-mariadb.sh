@@ -1,5 +1,6 @@
 #!/bin/sh
 # Runs a MariaDB server on loopback until standard input closes, then removes it.
+# Its time zone is not UTC, so that tests notice a session that takes it for that.
 # Usage: throwaway-mariadb.sh FOLDER PORT
 set -eu
 folder=$1 port=$2 server=""
@@ -9,6 +10,7 @@ trap '[ -z "$server" ] || kill -KILL "$server"; wait; rm -rf "$folder"' EXIT
 trap 'exit 1' INT TERM HUP
 set -- --no-defaults --datadir="$folder/data" --innodb-log-file-size=8M --innodb-flush-log-at-trx-commit=0
 mariadb-install-db "$@" --auth-root-authentication-method=normal --skip-test-db >/dev/null
-mariadbd "$@" --bind-address=127.0.0.1 --port="$port" --socket="$folder/socket" --character-set-server=utf8mb4 &
+mariadbd "$@" --bind-address=127.0.0.1 --port="$port" --socket="$folder/socket" --character-set-server=utf8mb4 \
+    --default-time-zone=+09:00 &
 server=$!
 cat >/dev/null

@@ -6,8 +6,24 @@ use askama::Template;
 
 use crate::config::{Config, FrontProxy, UpstreamUrl};
 use crate::endpoints::ENDPOINTS;
-use crate::identity::{CLIENT_DESCRIPTIONS, identity_header_names};
+use crate::identity::{CLIENT_DESCRIPTIONS, REDIRECTIONS, identity_header_names};
 use crate::string_types::{Invalid, invalid};
+
+/// More of what balancers and other proxies add. A check that still has an `X-Forwarded-` one is refused.
+const ALSO_DROPPED: [&str; 12] = [
+    "proxy-authorization",
+    "x-forwarded",
+    "x-forwarded-by",
+    "x-forwarded-client-cert",
+    "x-forwarded-email",
+    "x-forwarded-groups",
+    "x-forwarded-preferred-username",
+    "x-forwarded-proto-version",
+    "x-forwarded-protocol",
+    "x-forwarded-tls-client-cert",
+    "x-forwarded-tlsversion",
+    "x-forwarded-user",
+];
 
 struct Recipe<'a> {
     listen: SocketAddr,
@@ -68,7 +84,8 @@ pub fn write(
     let dropped = CLIENT_DESCRIPTIONS
         .iter()
         .chain(&FrontProxy::DROPPED)
-        .chain(&["proxy-authorization"])
+        .chain(REDIRECTIONS.iter().filter(|name| !FrontProxy::DROPPED.contains(name)))
+        .chain(&ALSO_DROPPED)
         .filter(|name| {
             **name != "x-real-ip"
                 && !settings.proxy.writes(name)

@@ -6,7 +6,7 @@
 pub struct Invalid(pub String);
 
 macro_rules! invalid {
-    ($($message:tt)*) => { $crate::string_types::Invalid(format!($($message)*)) };
+    ($($message:tt)*) => { $crate::string_types::Invalid($crate::string_types::printable(format!($($message)*))) };
 }
 
 /// Derives serde and an OpenAPI schema from a type's `FromStr` and `Display`.
@@ -49,6 +49,8 @@ macro_rules! words {
         pub enum $name { $($(#[$each])* $variant,)+ }
 
         impl $name {
+            pub const WORDS: &'static [&'static str] = &[$($word),+];
+
             pub fn as_str(self) -> &'static str {
                 match self { $(Self::$variant => $word,)+ }
             }
@@ -59,7 +61,7 @@ macro_rules! words {
 
             fn from_str(text: &str) -> Result<Self, Self::Err> {
                 $(if text.trim().eq_ignore_ascii_case($word) { return Ok(Self::$variant); })+
-                Err($crate::string_types::invalid!("{text:?} is not one of {}", [$($word),+].join(", ")))
+                Err($crate::string_types::invalid!("{text:?} is not one of {}", Self::WORDS.join(", ")))
             }
         }
 
@@ -97,6 +99,24 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
     let close = known.into_iter().map(|word| (likeness(word), word)).filter(|it| it.0 >= 0.6);
     let best = close.max_by(|a, b| a.0.total_cmp(&b.0));
     best.map(|(_, word)| format!(" (did you mean {word:?}?)")).unwrap_or_default()
+}
+
+/// An address or a domain, with the domain in lower case. The part before `@` may have a case.
+pub fn fold_domain(text: &str) -> String {
+    let (local, domain) = text.split_at(text.rfind('@').unwrap_or(0));
+    format!("{local}{}", domain.to_ascii_lowercase())
+}
+
+/// Anyone's text must neither steer the terminal nor reorder its line.
+pub fn printable(text: String) -> String {
+    let steers =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    if !text.contains(steers) {
+        return text;
+    }
+    text.chars()
+        .map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
 }
 
 /// Whether `text` fits a pattern in which `*` stands for any text.

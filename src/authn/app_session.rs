@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::StatusCode;
-use http::header::{ACCEPT, COOKIE};
+use http::header::{ACCEPT, COOKIE, HOST};
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
 use super::fetch::{FetchError, MAX_BYTES, client_for, read_body};
 use super::issuers::Issuers;
-use super::vouched::{Vouched, storable};
-use crate::config::{AppSignIn, Claim};
+use super::vouched::{Vouched, VouchedRole, storable};
+use crate::config::{AppSignIn, Claim, Origin};
 use crate::directory::UserId;
 use crate::policy::Denial;
 use crate::token::Digest;
@@ -54,13 +54,19 @@ impl AppSessions {
             .or_insert_with_if(|| Arc::new((Instant::now(), OnceCell::new())), is_old)
             .into_value();
         let person = answer.1.get_or_init(|| async {
-            let body = ask(settings, cookies).await.map_err(|error| {
-                tracing::warn!(%error, "cannot ask sign_in.app.url who is signed in");
-                Denial::SignInUnavailable
-            })?;
+            let body =
+                ask(settings, issuers.public_url.as_ref(), cookies).await.map_err(|error| {
+                    tracing::warn!(%error, "cannot ask sign_in.app.url who is signed in");
+                    Denial::SignInUnavailable
+                })?;
             let text = |claim: &Option<Claim>| storable(claim.as_ref()?.of(&body));
             let id = issuers.user("", settings.user.of(&body)).map_err(|_| Denial::NoCredential)?;
-            Ok(Vouched { id, email: text(&settings.email), name: text(&settings.name), role: None })
+            Ok(Vouched {
+                id,
+                email: text(&settings.email),
+                name: text(&settings.name),
+                role: VouchedRole::Unstated,
+            })
         });
         // Some apps keep their cookie when someone signs in, so "nobody" is not remembered.
         person.await.clone().inspect_err(|_| self.answers.invalidate(&key))
@@ -73,11 +79,22 @@ impl AppSessions {
 }
 
 /// The answer is null if nobody is signed in.
-async fn ask(settings: &AppSignIn, cookies: &str) -> Result<Value, FetchError> {
+async fn ask(
+    settings: &AppSignIn,
+    public_url: Option<&Origin>,
+    cookies: &str,
+) -> Result<Value, FetchError> {
     let client = client_for(&settings.url, settings.ca_file.as_ref())
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none());
-    let request = client.build()?.get(settings.url.clone()).header(ACCEPT, "application/json");
+    let mut request = client.build()?.get(settings.url.clone()).header(ACCEPT, "application/json");
+    // Many apps refuse a host that is not theirs, and redirect plain HTTP.
+    if let Some((scheme, host)) = public_url.and_then(|url| url.as_str().split_once("://")) {
+        request = request.header("x-forwarded-proto", scheme).header("x-forwarded-host", host);
+        if settings.gets_public_host {
+            request = request.header(HOST, host);
+        }
+    }
     let response = request.header(COOKIE, cookies.as_bytes()).send().await?;
     match response.status() {
         StatusCode::OK => {
@@ -85,6 +102,6 @@ async fn ask(settings: &AppSignIn, cookies: &str) -> Result<Value, FetchError> {
         }
         StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Ok(Value::Null),
         status if status.is_redirection() => Ok(Value::Null),
-        status => Err(FetchError(format!("it answered {status}"))),
+        status => Err(FetchError::Unusable(format!("it answered {status}"))),
     }
 }

@@ -104,7 +104,12 @@ impl Source {
                 }))
             }
             Self::Jwt(claims) => {
-                let account = db.person(&claims.user, claims.email.as_deref()).await?.into();
+                let user = if claims.is_address {
+                    db.user_by_address(&claims.user).await?
+                } else {
+                    claims.user
+                };
+                let account = db.person(&user, claims.email.as_deref()).await?.into();
                 let expires_at = claims.expires_at;
                 Ok(Some(Principal::Person {
                     account,

@@ -16,21 +16,41 @@ pub const MAX_BYTES: usize = 1 << 20;
 
 /// Why a fetch failed. It never holds the URL, which may have a secret in it.
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct FetchError(pub String);
+pub enum FetchError {
+    #[error("{0}")]
+    Unreachable(String),
+    /// It answered, but not as it should.
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl FetchError {
+    /// Says what was being fetched.
+    pub fn of(self, what: &str) -> Self {
+        match self {
+            Self::Unreachable(cause) => Self::Unreachable(format!("{what}: {cause}")),
+            Self::Unusable(cause) => Self::Unusable(format!("{what}: {cause}")),
+        }
+    }
+}
 
 impl From<reqwest::Error> for FetchError {
     /// The HTTP client's own message says only that the request failed.
     fn from(error: reqwest::Error) -> Self {
         let error = error.without_url();
         let chain = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-        Self(chain.map(ToString::to_string).collect::<Vec<_>>().join(": "))
+        let cause = chain.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+        if error.is_connect() || error.is_timeout() {
+            Self::Unreachable(cause)
+        } else {
+            Self::Unusable(cause)
+        }
     }
 }
 
 impl From<&str> for FetchError {
     fn from(cause: &str) -> Self {
-        Self(cause.into())
+        Self::Unusable(cause.into())
     }
 }
 
@@ -54,7 +74,7 @@ pub async fn get_json(url: &Url, ca_file: Option<&CaFile>) -> Result<Value, Fetc
 
 pub async fn read_json(response: Response) -> Result<Value, FetchError> {
     serde_json::from_slice(&read_body(response, MAX_BYTES).await?)
-        .map_err(|error| FetchError(format!("the answer is not JSON: {error}")))
+        .map_err(|error| FetchError::Unusable(format!("the answer is not JSON: {error}")))
 }
 
 pub async fn read_body(mut response: Response, max_bytes: usize) -> Result<Vec<u8>, FetchError> {
@@ -62,7 +82,10 @@ pub async fn read_body(mut response: Response, max_bytes: usize) -> Result<Vec<u
     while let Some(chunk) = response.chunk().await? {
         body.extend_from_slice(&chunk);
         if body.len() > max_bytes {
-            return Err(FetchError(format!("the answer is larger than {} KiB", max_bytes >> 10)));
+            return Err(FetchError::Unusable(format!(
+                "the answer is larger than {} KiB",
+                max_bytes >> 10
+            )));
         }
     }
     Ok(body)
@@ -87,13 +110,12 @@ impl Discovery {
     pub async fn fetch(issuer: &str, ca_file: Option<&CaFile>) -> Result<Self, FetchError> {
         let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
         let url = Url::parse(&url).map_err(|_| "the issuer is not a URL")?;
-        let document = get_json(&url, ca_file)
-            .await
-            .map_err(|error| FetchError(format!("its discovery document: {error}")))?;
+        let document =
+            get_json(&url, ca_file).await.map_err(|error| error.of("its discovery document"))?;
         let found = Self::deserialize(document)
-            .map_err(|error| FetchError(format!("its discovery document: {error}")))?;
+            .map_err(|error| FetchError::Unusable(format!("its discovery document: {error}")))?;
         if found.issuer != issuer {
-            return Err(FetchError(format!(
+            return Err(FetchError::Unusable(format!(
                 "its discovery document names the issuer {:?}; the two must be the same",
                 found.issuer
             )));

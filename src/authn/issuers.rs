@@ -6,8 +6,8 @@ use serde::Deserialize;
 
 use super::generations::{Generations, Version};
 use super::jwt::{Audience, OTHER_ISSUER, Verifier};
-use super::vouched::storable;
-use crate::config::{Config, Issuer, Jwt};
+use super::vouched::{is_email_verified, storable};
+use crate::config::{Claim, Config, Issuer, Jwt, Origin};
 use crate::directory::UserId;
 use crate::policy::Denial;
 
@@ -16,6 +16,8 @@ use crate::time::Timestamp;
 #[derive(Clone)]
 pub(super) struct Claims {
     pub user: UserId,
+    /// Whether `user` is an address, whose domain has no case.
+    pub is_address: bool,
     pub email: Option<String>,
     pub expires_at: Timestamp,
     /// When the signature was checked.
@@ -25,6 +27,7 @@ pub(super) struct Claims {
 #[derive(Default)]
 pub struct Issuers {
     pub(super) jwts: Vec<Jwt>,
+    pub(super) public_url: Option<Origin>,
     user_prefixes: Vec<String>,
     verifiers: Vec<Verifier>,
 }
@@ -38,6 +41,7 @@ impl Issuers {
         verifiers.drain(..earlier.verifiers.len());
         Self {
             jwts: config.jwts.clone(),
+            public_url: config.server.public_url.clone(),
             user_prefixes: config.user_prefixes().map(Into::into).collect(),
             verifiers,
         }
@@ -85,9 +89,19 @@ impl Issuers {
             Audience { any_of: settings.audiences.as_deref(), claim: &settings.audience_claim };
         let verified = self.verifier(&settings.issuer)?.verify(jwt, audience).await?;
 
+        // Few access tokens say whether their address is verified, so only a denial counts.
+        let is_doubted =
+            |claim: &Claim| claim.is_email() && is_email_verified(&verified.claims) == Some(false);
+        if is_doubted(&settings.user_claim) {
+            return Err(Denial::BadCredential(
+                "it names its user by an address that is not verified",
+            ));
+        }
         Ok(Claims {
+            is_address: settings.user_claim.has_domain(),
             user: self.user(&settings.user_prefix, settings.user_claim.of(&verified.claims))?,
-            email: storable(settings.email_claim.of(&verified.claims)),
+            email: storable(settings.email_claim.of(&verified.claims))
+                .filter(|_| !is_doubted(&settings.email_claim)),
             expires_at: verified.expires_at,
             checked: verified.checked,
         })

@@ -73,16 +73,26 @@ impl Verifier {
                 Keys::Published(KeySet::start(issuer.clone(), Arc::clone(&generations)))
             }
             (None, fixed) => {
-                let key = fixed.decoding_key().and_then(|key| {
+                let usable = |key| {
                     Some(Key { id: None, algorithms: JwtKey::algorithms_of(&key).ok()?, key })
-                });
-                Keys::Fixed(Vec::from_iter(key).into())
+                };
+                Keys::Fixed(
+                    Vec::from_iter(fixed.decoding_keys().into_iter().flatten().filter_map(usable))
+                        .into(),
+                )
             }
         };
         Self { issuer, keys, generations }
     }
 
     pub async fn verify(&self, jwt: &str, audience: Audience<'_>) -> Result<Verified, Denial> {
+        let (claims, checked) = self.signed_claims(jwt).await?;
+        let expires_at = check_claims(&claims, &audience, Timestamp::now())?;
+        Ok(Verified { claims, expires_at, checked: checked.depending_on(&[Slot::SIGNING_KEYS]) })
+    }
+
+    /// Checks only that the issuer signed it. It also tells when that was checked.
+    pub(super) async fn signed_claims(&self, jwt: &str) -> Result<(Value, Version), Denial> {
         let (header, claims) = (
             header_of(jwt)?,
             unverified_claims(jwt).ok_or(Denial::BadCredential("its claims are malformed"))?,
@@ -108,8 +118,7 @@ impl Verifier {
                 outcome => outcome?,
             },
         }
-        let expires_at = check_claims(&claims, &audience, Timestamp::now())?;
-        Ok(Verified { claims, expires_at, checked: checked.depending_on(&[Slot::SIGNING_KEYS]) })
+        Ok((claims, checked))
     }
 }
 

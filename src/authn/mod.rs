@@ -39,7 +39,7 @@ pub use issuers::Issuers;
 pub use jwt::{Audience, Verified};
 pub use lease::Lease;
 use tokio::runtime::Handle;
-pub use vouched::Vouched;
+pub use vouched::{Vouched, VouchedRole};
 
 use crate::config::{AppSignIn, Config};
 use crate::directory::{Board, BoardId};

@@ -8,10 +8,10 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use url::Url;
 
-use super::fetch::{Discovery, FetchError, client_for, read_json};
+use super::fetch::{Discovery, FetchError, MAX_BYTES, client_for, read_body, read_json};
 use super::issuers::Issuers;
 use super::jwt::Audience;
-use super::vouched::{Vouched, storable};
+use super::vouched::{Vouched, VouchedRole, is_email_verified, storable};
 use crate::config::{Claim, Oidc, holds};
 use crate::policy::{Denial, Rules};
 use crate::token::pkce_challenge;
@@ -26,14 +26,17 @@ pub enum OidcError {
     /// The provider's answer cannot be accepted.
     #[error("{0}")]
     Failed(String),
-    #[error("the claim {0} is not what sign_in.oidc.require asks for")]
+    /// As when a callback is opened twice.
+    #[error("the provider refused the code: {0}")]
+    CodeRefused(String),
+    #[error("{0}")]
     NotAllowed(String),
 }
 
 impl From<Denial> for OidcError {
     fn from(denial: Denial) -> Self {
         match denial {
-            Denial::KeysUnavailable => FetchError(denial.to_string()).into(),
+            Denial::KeysUnavailable => FetchError::Unusable(denial.to_string()).into(),
             _ => Self::Failed(format!("the ID token: {denial}")),
         }
     }
@@ -92,7 +95,8 @@ impl OidcClient {
         Ok(url)
     }
 
-    /// Trades the code for the person's claims. `named_issuer` is the callback's `iss` (RFC 9207).
+    /// Trades the code for the person's claims and their ID token. `named_issuer` is
+    /// the callback's `iss` (RFC 9207).
     pub async fn redeem(
         &self,
         oidc: &Oidc,
@@ -100,7 +104,7 @@ impl OidcClient {
         attempt: &Attempt,
         code: &str,
         named_issuer: Option<&str>,
-    ) -> Result<Value, OidcError> {
+    ) -> Result<(Value, String), OidcError> {
         let failed = |why: &str| Err(OidcError::Failed(why.into()));
         let discovery = self.discovery(oidc).await?;
         if named_issuer.map_or(discovery.authorization_response_iss_parameter_supported, |named| {
@@ -113,7 +117,9 @@ impl OidcClient {
             any_of: Some(std::slice::from_ref(&oidc.client_id)),
             claim: &Claim::named("aud"),
         };
-        let id_token = tokens["id_token"].as_str().unwrap_or_default();
+        let Some(id_token) = tokens["id_token"].as_str() else {
+            return failed("the provider sent no ID token");
+        };
         let mut claims = issuers.verifier(&oidc.issuer)?.verify(id_token, audience).await?.claims;
         if claims["nonce"] != attempt.nonce {
             return failed("the ID token is for another sign-in");
@@ -131,7 +137,10 @@ impl OidcClient {
             .chain(oidc.roles.as_ref().map(|_| &oidc.groups_claim));
         let lacks_needed = needed.into_iter().any(|claim| claim.of(&claims).is_null());
         if lacks_needed || claims["email"].is_null() || claims["email_verified"].is_null() {
-            match fetch_userinfo(oidc, &discovery, &tokens).await {
+            match fetch_userinfo(oidc, issuers, &discovery, &tokens)
+                .await
+                .map_err(|error| error.of("its userinfo"))
+            {
                 Ok(None) => {}
                 Ok(Some(more)) if more["sub"] == claims["sub"] => add_missing(&mut claims, more),
                 Ok(Some(_)) => return failed("the provider's userinfo is about another person"),
@@ -139,7 +148,7 @@ impl OidcClient {
                 Err(error) => tracing::warn!(%error, "cannot fetch the provider's userinfo"),
             }
         }
-        Ok(claims)
+        Ok((claims, id_token.into()))
     }
 }
 
@@ -151,29 +160,57 @@ pub fn vouched_by(
     claims: &Value,
 ) -> Result<Vouched, OidcError> {
     if let Some(claim) = oidc.require.unmet_by(claims) {
-        return Err(OidcError::NotAllowed(claim.name().into()));
+        let why = if is_withheld(claim, claims) {
+            "was withheld by the provider"
+        } else {
+            "is not what sign_in.oidc.require asks for"
+        };
+        return Err(OidcError::NotAllowed(format!("the claim {} {why}", claim.name())));
     }
     // Anyone can type an address into a profile.
-    let is_verified = claims["email_verified"] == true || claims["email_verified"] == "true";
-    let is_email = |claim: &Claim| claim.name().trim_start_matches('/') == "email";
-    if !is_verified && oidc.require.0.keys().chain([&oidc.user_claim]).any(is_email) {
-        return Err(OidcError::NotAllowed("email_verified".into()));
+    let is_verified = is_email_verified(claims).unwrap_or(oidc.trust_email);
+    if !is_verified && oidc.require.0.keys().chain([&oidc.user_claim]).any(Claim::is_email) {
+        return Err(OidcError::NotAllowed("the provider does not say email_verified".into()));
     }
-    let role = oidc.roles.as_ref().map(|roles| {
-        let theirs = roles.iter().filter(|(group, _)| holds(oidc.groups_claim.of(claims), group));
-        theirs
-            .map(|(_, role)| role)
-            .max_by_key(|role| rules.scope_count(role))
-            .cloned()
-            .unwrap_or_default()
-    });
-    Ok(Vouched {
-        id: issuers.user(&oidc.user_prefix, oidc.user_claim.of(claims))?,
-        email: storable(&claims["email"])
-            .filter(|_| is_verified || claims["email_verified"].is_null()),
-        name: storable(&claims["name"]),
-        role,
-    })
+    let id = issuers.user(&oidc.user_prefix, oidc.user_claim.of(claims))?;
+    let (claim, groups) = (oidc.groups_claim.name(), oidc.groups_claim.of(claims));
+    let are_names = groups
+        .as_array()
+        .map_or(groups.is_null() || groups.is_string(), |all| all.iter().all(Value::is_string));
+    let role = match &oidc.roles {
+        None => VouchedRole::Unstated,
+        Some(_) if !are_names || is_withheld(&oidc.groups_claim, claims) => {
+            let why = if are_names {
+                "the provider withheld it, as Entra does past 200 groups"
+            } else {
+                "it is not a list of names"
+            };
+            tracing::warn!(
+                user = id.as_str(),
+                claim,
+                "a sign-in sets no role, since its groups cannot be read: {why}"
+            );
+            VouchedRole::Unknown
+        }
+        Some(roles) => {
+            let theirs =
+                roles.iter().filter(|(group, _)| holds(groups, group)).map(|(_, role)| role);
+            VouchedRole::Given(
+                theirs.max_by_key(|role| rules.scope_count(role)).cloned().unwrap_or_default(),
+            )
+        }
+    };
+    let email = storable(&claims["email"]).filter(|_| is_verified);
+    Ok(Vouched { id, email, name: storable(&claims["name"]), role })
+}
+
+/// Whether the claim is absent, with a note in its place that it is kept elsewhere (OpenID Connect
+/// Core, 5.6.2).
+fn is_withheld(claim: &Claim, claims: &Value) -> bool {
+    let name = claim.name().trim_start_matches('/');
+    let is_noted = !claims["_claim_names"][name].is_null()
+        || (name == "groups" && !claims["hasgroups"].is_null());
+    is_noted && claim.of(claims).is_null()
 }
 
 /// The ID token's own claims stay. One answer's `email_verified` says nothing of the other's address.
@@ -238,16 +275,17 @@ async fn fetch_tokens(
     let response = request.body(body).send().await.map_err(FetchError::from)?;
     if response.status().is_client_error() {
         let refusal = read_json(response).await.unwrap_or_default();
-        return Err(OidcError::Failed(format!(
-            "the provider refused the code: {}",
-            error_code(refusal["error"].as_str().unwrap_or_default())
-        )));
+        return Err(OidcError::CodeRefused(
+            error_code(refusal["error"].as_str().unwrap_or_default()).into(),
+        ));
     }
-    Ok(read_json(response.error_for_status().map_err(FetchError::from)?).await?)
+    let answer = async { read_json(response.error_for_status()?).await };
+    Ok(answer.await.map_err(|error| error.of("its token endpoint"))?)
 }
 
 async fn fetch_userinfo(
     oidc: &Oidc,
+    issuers: &Issuers,
     discovery: &Discovery,
     tokens: &Value,
 ) -> Result<Option<Value>, FetchError> {
@@ -258,7 +296,22 @@ async fn fetch_userinfo(
     };
     let request =
         client_for(url, oidc.issuer.ca_file.as_ref()).build()?.get(url.clone()).bearer_auth(token);
-    read_json(request.send().await?.error_for_status()?).await.map(Some)
+    let response = request.send().await?.error_for_status()?;
+    let media_type = response.headers().get(http::header::CONTENT_TYPE);
+    if !media_type
+        .is_some_and(|it| it.as_bytes().to_ascii_lowercase().starts_with(b"application/jwt"))
+    {
+        return read_json(response).await.map(Some);
+    }
+    let jwt = read_body(response, MAX_BYTES).await?;
+    let signed = async {
+        issuers.verifier(&oidc.issuer)?.signed_claims(String::from_utf8_lossy(&jwt).trim()).await
+    };
+    let (claims, _) = signed.await.map_err(|denial| FetchError::Unusable(denial.to_string()))?;
+    match holds(&claims["aud"], &oidc.client_id) {
+        true => Ok(Some(claims)),
+        false => Err("it is signed for another client".into()),
+    }
 }
 
 /// An OAuth error code, if that is what the text is. Anyone can put words into a callback's URL.

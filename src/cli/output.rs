@@ -6,6 +6,8 @@ use std::io::{self, Write};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
+pub use crate::string_types::printable;
+
 pub struct Output {
     pub json: bool,
 }
@@ -23,7 +25,9 @@ impl Output {
 
 /// For all that is not a result.
 pub fn tell(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    for line in text.to_string().split('\n') {
+        let _ = writeln!(io::stderr(), "{}", printable(line.into()));
+    }
 }
 
 pub fn table<const N: usize>(
@@ -40,16 +44,4 @@ pub fn table<const N: usize>(
         String::from_iter(row.iter().zip(widths).map(pad)).trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
-}
-
-/// A name is anyone's text, and must neither steer the terminal nor reorder its line.
-pub fn printable(text: String) -> String {
-    let steers =
-        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    if !text.contains(steers) {
-        return text;
-    }
-    text.chars()
-        .map(|c| if steers(c) { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
 }

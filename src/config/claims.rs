@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::string_types::glob_matches;
+use crate::string_types::{fold_domain, glob_matches};
 
 /// A claim's name, or a JSON pointer if it starts with `/`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -25,6 +25,15 @@ impl Claim {
 
     pub fn name(&self) -> &str {
         &self.0
+    }
+
+    pub fn is_email(&self) -> bool {
+        self.0.trim_start_matches('/') == "email"
+    }
+
+    /// Whether its value ends in a domain, or is one.
+    pub fn has_domain(&self) -> bool {
+        matches!(self.0.trim_start_matches('/'), "email" | "upn" | "hd")
     }
 
     /// It is null if the claim is absent.
@@ -63,7 +72,7 @@ impl ClaimRules {
     pub fn unmet_by(&self, claims: &Value) -> Option<&Claim> {
         self.0
             .iter()
-            .find(|(claim, wanted)| !wanted.is_met_by(claim.of(claims)))
+            .find(|(claim, wanted)| !wanted.is_met_by(claim.of(claims), claim.has_domain()))
             .map(|(claim, _)| claim)
     }
 }
@@ -78,18 +87,25 @@ impl Wanted {
     }
 
     /// Issuers differ in whether they quote numbers and flags, so those are compared as text.
-    fn is_met_by(&self, claim: &Value) -> bool {
+    fn is_met_by(&self, claim: &Value, has_domain: bool) -> bool {
         let text = match claim {
-            Value::Array(items) => return items.iter().any(|item| self.is_met_by(item)),
+            Value::Array(items) => {
+                return items.iter().any(|item| self.is_met_by(item, has_domain));
+            }
             Value::Null | Value::Object(_) => return false,
             Value::String(text) => text.clone(),
             other => other.to_string(),
         };
         match self {
+            Self::Text(pattern) if has_domain => {
+                glob_matches(&fold_domain(pattern), &fold_domain(&text))
+            }
             Self::Text(pattern) => glob_matches(pattern, &text),
             Self::Number(number) => number.to_string() == text,
             Self::Flag(flag) => flag.to_string() == text,
-            Self::AnyOf(choices) => choices.iter().any(|choice| choice.is_met_by(claim)),
+            Self::AnyOf(choices) => {
+                choices.iter().any(|choice| choice.is_met_by(claim, has_domain))
+            }
         }
     }
 }

@@ -57,10 +57,20 @@ impl Issuer {
             (Some(secret), None, None, _) => JwtKey::Secret(secret),
             (None, Some(path), None, _) => {
                 let key = JwtKey::Pem(read_text(&source.file(&path), 1)?);
-                let wrong =
-                    || invalid!("{} holds no RSA, EC or Ed25519 public key in PEM", path.display());
-                JwtKey::algorithms_of(&key.decoding_key().ok_or_else(wrong)?)
-                    .map_err(|why| invalid!("{} can verify no JWT: {why}", path.display()))?;
+                let keys = key.decoding_keys();
+                let wrong = || {
+                    invalid!(
+                        "{} holds no RSA, EC or Ed25519 public key in PEM, or also something else",
+                        path.display()
+                    )
+                };
+                if keys.is_empty() {
+                    return Err(wrong());
+                }
+                for each in keys {
+                    JwtKey::algorithms_of(&each.ok_or_else(wrong)?)
+                        .map_err(|why| invalid!("{} can verify no JWT: {why}", path.display()))?;
+                }
                 key
             }
             (None, None, _, None) => {
@@ -81,7 +91,7 @@ impl Issuer {
                 ));
             }
         };
-        if keys.ca_file.is_some() && key.decoding_key().is_some() {
+        if keys.ca_file.is_some() && !key.decoding_keys().is_empty() {
             return Err(invalid!(
                 "{table}.ca_file is for fetching keys, and these are not fetched; remove it"
             ));
@@ -97,16 +107,30 @@ impl Issuer {
 }
 
 impl JwtKey {
-    /// It is `None` for a published key set, or for text that is no key.
-    pub fn decoding_key(&self) -> Option<jsonwebtoken::DecodingKey> {
+    /// One for each block of PEM, with `None` for a block that is no key. A published set has none.
+    pub fn decoding_keys(&self) -> Vec<Option<jsonwebtoken::DecodingKey>> {
         use jsonwebtoken::DecodingKey as Key;
+        let read = |block: &str| {
+            let pem = format!("-----BEGIN {block}");
+            let mut readers = [Key::from_rsa_pem, Key::from_ec_pem, Key::from_ed_pem].into_iter();
+            readers
+                .find_map(|read| read(pem.as_bytes()).ok())
+                .filter(|_| !block.contains("PRIVATE KEY"))
+        };
         match self {
-            Self::Secret(secret) => Key::from_secret(secret.expose().as_bytes()).ok(),
-            Self::Pem(pem) if pem.contains("PRIVATE KEY") => None,
-            Self::Pem(pem) => [Key::from_rsa_pem, Key::from_ec_pem, Key::from_ed_pem]
-                .iter()
-                .find_map(|read| read(pem.as_bytes()).ok()),
-            Self::Published(_) | Self::Discovered(_) => None,
+            Self::Secret(secret) => vec![Key::from_secret(secret.expose().as_bytes()).ok()],
+            Self::Pem(pem) => {
+                let mut blocks = Vec::from_iter(pem.split("-----BEGIN ").skip(1));
+                // The certificates after the first are its authorities, which must not sign JWTs.
+                let mut certificates = 0;
+                blocks.retain(|block| {
+                    let is_certificate = block.starts_with("CERTIFICATE");
+                    certificates += usize::from(is_certificate);
+                    !is_certificate || certificates == 1
+                });
+                blocks.into_iter().map(read).collect()
+            }
+            Self::Published(_) | Self::Discovered(_) => Vec::new(),
         }
     }
 
@@ -116,8 +140,16 @@ impl JwtKey {
             let harm = "so whoever has that key can forge JWTs; use public_key_file";
             return Some(format!("{table}.secret holds a key in PEM but is used for HMAC, {harm}"));
         }
+        if matches!(self, Self::Pem(pem) if pem.matches("-----BEGIN CERTIFICATE").count() > 1) {
+            return Some(format!(
+                "{table}.public_key_file holds several certificates, and only the first counts; give further keys as PUBLIC KEY blocks"
+            ));
+        }
         let setting = if matches!(self, Self::Secret(_)) { "secret" } else { "public_key_file" };
-        Self::weakness_of(&self.decoding_key()?)
+        self.decoding_keys()
+            .iter()
+            .flatten()
+            .find_map(Self::weakness_of)
             .map(|weakness| format!("{table}.{setting} {weakness}"))
     }
 }

@@ -197,11 +197,13 @@ impl Config {
             .imports
             .into_iter()
             .map(|(name, table)| source.at(table, |table| table.check(name)));
+        let sync = file.sync.map(|table| sync::Table::check(table, &source)).transpose()?;
         let beside = sign_in::Beside {
             server: &server,
             rules: &rules,
             jwts: &jwts,
-            has_sync: file.sync.is_some(),
+            sync: sync.as_ref(),
+            upstreams: &upstreams,
         };
         let sign_in = file.sign_in.check(&beside, &source)?;
 
@@ -214,7 +216,7 @@ impl Config {
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
-            sync: file.sync.map(|table| sync::Table::check(table, &source)).transpose()?,
+            sync,
             forward_auth: None,
             oauth,
             sign_in,

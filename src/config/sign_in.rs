@@ -10,7 +10,8 @@ use url::Url;
 
 use super::issuer::{KeySettings, web_url};
 use super::jwt::check_apart;
-use super::{CaFile, Claim, ClaimRules, Issuer, Jwt, Server, Source};
+use super::sync::SyncSettings;
+use super::{CaFile, Claim, ClaimRules, Issuer, Jwt, Server, Source, Upstream, UpstreamUrl};
 use crate::directory::Role;
 use crate::input::OneOrMany;
 use crate::policy::Rules;
@@ -47,6 +48,7 @@ struct OidcTable {
     user_claim: Option<Claim>,
     roles: Option<BTreeMap<String, Role>>,
     groups_claim: Option<Claim>,
+    trust_email: Option<bool>,
     life: Option<Span>,
     scopes: Option<OneOrMany<String>>,
     ca_file: Option<PathBuf>,
@@ -76,6 +78,8 @@ pub struct AppSignIn {
     /// `{return}` in it stands for the page to come back to.
     pub login_url: Option<String>,
     pub ca_file: Option<CaFile>,
+    /// Whether the app is asked with the host of `public_url`, and not that of `url`.
+    pub gets_public_host: bool,
 }
 
 pub struct Oidc {
@@ -89,6 +93,10 @@ pub struct Oidc {
     /// By group. It is `None` if a sign-in leaves the user's role as it is.
     pub roles: Option<BTreeMap<String, Role>>,
     pub groups_claim: Claim,
+    /// Whether an address counts as verified where the provider does not say.
+    pub trust_email: bool,
+    /// Whether `[sync]` sets the roles of the users that it lists, so that a sign-in must not.
+    pub sync_owns_roles: bool,
     pub life: Duration,
     pub scopes: String,
     /// The settings that decide who may sign in, and as whom. A session ends when they change.
@@ -100,7 +108,8 @@ pub(super) struct Beside<'a> {
     pub server: &'a Server,
     pub rules: &'a Rules,
     pub jwts: &'a [Jwt],
-    pub has_sync: bool,
+    pub sync: Option<&'a SyncSettings>,
+    pub upstreams: &'a [Upstream],
 }
 
 impl SignIn {
@@ -115,10 +124,11 @@ impl Table {
     }
 
     pub(super) fn check(self, beside: &Beside<'_>, source: &Source) -> Result<SignIn, Invalid> {
-        let has_other_users = self.app.is_some() || beside.has_sync || !beside.jwts.is_empty();
+        let has_other_users =
+            self.app.is_some() || beside.sync.is_some() || !beside.jwts.is_empty();
         let app = source.optional(self.app, |table| {
             beside.server.require_public_url("[sign_in.app]")?;
-            table.check(source)
+            table.check(beside.upstreams, source)
         })?;
         let oidc = source.optional(self.oidc, |table| {
             beside.server.require_public_url("[sign_in.oidc]")?;
@@ -132,7 +142,7 @@ impl Table {
 }
 
 impl AppTable {
-    fn check(self, source: &Source) -> Result<AppSignIn, Invalid> {
+    fn check(self, upstreams: &[Upstream], source: &Source) -> Result<AppSignIn, Invalid> {
         let url = web_url(&self.url)
             .ok_or_else(|| invalid!("sign_in.app.url must be an http or https URL"))?;
         let login_url = self.login_url.map(|url| url.trim().to_owned());
@@ -147,7 +157,12 @@ impl AppTable {
             ));
         }
         let Self { user, email, name, .. } = self;
+        // An upstream is asked as it is proxied. Another https server is chosen by its own name.
+        let asked = url.origin().ascii_serialization().parse::<UpstreamUrl>()?.address;
+        let upstream =
+            upstreams.iter().find(|it| it.addresses.iter().any(|own| own.is_same_server(&asked)));
         Ok(AppSignIn {
+            gets_public_host: upstream.map_or(!asked.tls, |upstream| upstream.preserve_host),
             url,
             user,
             email,
@@ -199,7 +214,20 @@ impl OidcTable {
             .chain(asked.split_whitespace().filter(|scope| *scope != "openid"));
         let user_claim = self.user_claim.unwrap_or(Claim::named("sub"));
         let keys = KeySettings { ca_file: self.ca_file, ..Default::default() };
+        if self.trust_email.is_none() {
+            source.note("sign_in.oidc passes on an email address only if the provider says email_verified; set trust_email = true if yours verifies addresses and does not say so, or false to confirm".into());
+        }
+        let sync_owns_roles = beside.sync.is_some_and(SyncSettings::sets_roles);
+        let shares_ids = beside
+            .sync
+            .and_then(|sync| sync.users.as_ref())
+            .is_some_and(|query| query.contains(&user_prefix));
+        if sync_owns_roles && shares_ids && self.roles.is_some() {
+            source.note("sign_in.oidc.roles and the role column of sync.users both set roles; sync's holds for the users that it lists. Remove one of the two".into());
+        }
         Ok(Oidc {
+            trust_email: self.trust_email.unwrap_or(false),
+            sync_owns_roles,
             issuer: Issuer::check("sign_in.oidc", Some(&issuer_url), keys, source)?,
             terms: serde_json::json!([issuer_url, user_prefix, user_claim.name(), require])
                 .to_string(),

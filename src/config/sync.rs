@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use sqlx::ConnectOptions;
-use sqlx::mysql::MySqlConnectOptions;
+use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 use toml::Spanned;
 
 use super::Source;
@@ -66,7 +66,15 @@ impl Table {
         let parsed = AppDatabase::parse(table.url.get_ref().expose(), &source.folder);
         let (database, warnings) = parsed.map_err(|error| source.error(&table.url, error))?;
         warnings.iter().for_each(|warning| source.warn(&table.url, warning));
-        let query = |text| source.optional(text, |text: String| statement(&text));
+        let is_mysql = matches!(database, AppDatabase::MySql(_));
+        let query = |text: Option<Spanned<String>>| {
+            if let Some(text) =
+                text.as_ref().filter(|text| is_mysql && text.get_ref().contains("||"))
+            {
+                source.warn(text, "|| means OR in MySQL, unless the server's sql_mode says otherwise; write OR or CONCAT()");
+            }
+            source.optional(text, |text: String| statement(&text))
+        };
         let settings = SyncSettings {
             database,
             every: source.at_least(table.every, Duration::from_millis(100))?,
@@ -87,6 +95,17 @@ impl Table {
             return Err(source.document.error(&span, message));
         }
         Ok(settings)
+    }
+}
+
+impl SyncSettings {
+    /// Whether the text of `users` selects a `role`, or every column.
+    pub fn sets_roles(&self) -> bool {
+        let selected = regex::Regex::new(r#"(?i)(\brole["`\]]?|\*)\s*(,|--|/\*|from\b|union\b|$)"#);
+        selected
+            .ok()
+            .zip(self.users.as_ref())
+            .is_some_and(|(selected, query)| selected.is_match(query))
     }
 }
 
@@ -117,7 +136,7 @@ impl AppDatabase {
         match scheme {
             "sqlite" => {}
             _ if has_stray_at_sign(rest) => return Err(malformed()),
-            "mysql" | "mariadb" => return Ok((Self::mysql(url)?, Vec::new())),
+            "mysql" | "mariadb" => return Self::mysql(url),
             "postgres" | "postgresql" if rest.starts_with("//") => {}
             _ => return Err(malformed()),
         }
@@ -133,14 +152,27 @@ impl AppDatabase {
         Ok((database, warnings.into_iter().map(reword).collect()))
     }
 
-    fn mysql(url: &str) -> Result<Self, Invalid> {
+    fn mysql(url: &str) -> Result<(Self, Vec<String>), Invalid> {
         let url = url::Url::parse(url).map_err(|_| malformed())?;
         if url.query_pairs().any(|(name, _)| !MYSQL_PARAMETERS.contains(&&*name)) {
             let known = MYSQL_PARAMETERS[..7].join(", ");
             return Err(invalid!("a MySQL url takes only these parameters: {known}"));
         }
         let options = MySqlConnectOptions::from_url(&url).map_err(|_| malformed())?;
-        Ok(Self::MySql(options.into()))
+        // A query must mean what it does in MySQL's own client, so the session keeps its defaults.
+        let mut options =
+            options.pipes_as_concat(false).no_engine_substitution(false).timezone(None);
+        let has = |wanted: &str| url.query_pairs().any(|(name, _)| name.replace('-', "") == wanted);
+        let mut warnings = Vec::new();
+        match options.get_ssl_mode() {
+            _ if !has("sslca") => {}
+            _ if !has("sslmode") => options = options.ssl_mode(MySqlSslMode::VerifyCa),
+            MySqlSslMode::VerifyCa | MySqlSslMode::VerifyIdentity => {}
+            _ => warnings.push(
+                "ssl-ca has no effect unless ssl-mode is VERIFY_CA or VERIFY_IDENTITY".into(),
+            ),
+        }
+        Ok((Self::MySql(options.into()), warnings))
     }
 }
 

@@ -66,11 +66,28 @@ impl Template {
                         name.parse().map_err(|error| invalid!("unknown placeholder: {error}"))?;
                     pieces.extend([Piece::Field(fact), Piece::Text(after.into())]);
                 }
+                None if resembles_a_placeholder(chunk) => {
+                    let names = IdentityField::WORDS.join(", ");
+                    return Err(invalid!(
+                        "a placeholder is only a name in braces, with no default or filter; the names are {names}"
+                    ));
+                }
                 None => pieces.push(Piece::Text(format!("{{{chunk}"))),
             }
         }
         Ok(Self(pieces))
     }
+}
+
+/// Whether the text after a brace starts with a placeholder's name, as in `{user_id|bot}` or `{ user.id }`.
+fn resembles_a_placeholder(text: &str) -> bool {
+    let name =
+        text.trim_start().split(|c: char| !c.is_ascii_alphabetic() && !"_-.".contains(c)).next();
+    let name = name.unwrap_or_default();
+    // `{email:{email}}` is an object that holds a placeholder.
+    let is_key = !text.contains('}') && text.contains(':');
+    let names = [name.replace(['-', '.'], "_"), name.split('.').next().unwrap_or_default().into()];
+    !is_key && names.iter().any(|name| name.parse::<IdentityField>().is_ok())
 }
 
 impl FromStr for Template {

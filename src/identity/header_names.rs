@@ -10,30 +10,48 @@ pub fn canonical(name: &str) -> Cow<'_, str> {
     }
 }
 
-/// Headers by which some framework lets a client name another method or target.
-pub fn redirects_the_app(name: &str) -> bool {
-    matches!(
-        name,
-        "x-http-method-override" | "x-http-method" | "x-method-override" | "x-original-method"
-            | "x-forwarded-method" | "x-original-url" | "x-original-uri" | "x-original-path"
-            | "x-rewrite-url" | "x-rewrite-uri" | "x-override-url" | "x-forwarded-uri"
-            | "x-forwarded-url" | "x-forwarded-path" | "x-envoy-original-path" | "x-replaced-path"
-            | "x-invoke-path" | "x-matched-path" | "x-middleware-subrequest" | "x-middleware-rewrite"
-            | "x-waws-unencoded-url" | "unencoded-url" | "request-uri" | "script-name" | "path-info"
-            // CGI turns this one into `HTTP_PROXY`.
-            | "proxy"
-    )
-}
-
 /// Declares a list, and a test for it that is as quick as a `match`.
 macro_rules! listed {
-    ($list:ident, $test:ident: $($name:literal,)+) => {
+    ($(#[$meta:meta])* $list:ident, $test:ident: $($name:literal,)+) => {
+        $(#[$meta])*
         pub const $list: &[&str] = &[$($name),+];
 
-        fn $test(name: &str) -> bool {
+        pub fn $test(name: &str) -> bool {
             matches!(name, $($name)|+)
         }
     };
+}
+
+listed! {
+    /// Headers by which some framework lets a client name another method or target.
+    REDIRECTIONS, redirects_the_app:
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+    "x-original-method",
+    "x-forwarded-method",
+    "x-original-url",
+    "x-original-uri",
+    "x-original-path",
+    "x-rewrite-url",
+    "x-rewrite-uri",
+    "x-override-url",
+    "x-forwarded-uri",
+    "x-forwarded-url",
+    "x-forwarded-path",
+    "x-envoy-original-path",
+    "x-replaced-path",
+    "x-invoke-path",
+    "x-matched-path",
+    "x-middleware-subrequest",
+    "x-middleware-rewrite",
+    "x-waws-unencoded-url",
+    "unencoded-url",
+    "request-uri",
+    "script-name",
+    "path-info",
+    // CGI turns this one into `HTTP_PROXY`.
+    "proxy",
 }
 
 listed! {

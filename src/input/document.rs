@@ -11,7 +11,7 @@ use toml::de::{DeTable, DeValue, Deserializer};
 
 use super::url_values::encode_values;
 use super::variables::{from_environment, split};
-use super::{Part, read_text};
+use super::{Part, read_text, wrapping_in};
 use crate::string_types::{Invalid, invalid, suggestion};
 
 pub struct Document {
@@ -36,6 +36,11 @@ impl Document {
 
     /// Reads JSON when the text opens like it, and TOML otherwise.
     pub fn toml_or_json<T: DeserializeOwned>(&self) -> Result<T, Invalid> {
+        let is_json =
+            self.name.ends_with(".json") || !self.text.trim_start().starts_with(['#', '[']);
+        if let Some((line, cause)) = wrapping_in(&self.text).filter(|_| is_json) {
+            return Err(invalid!("{}:{line}: {cause}", self.name));
+        }
         if !self.text.trim_start().starts_with('{') {
             // serde would also read a struct from an array.
             return match self.name.ends_with(".json") {
@@ -86,7 +91,9 @@ impl Document {
     fn toml_error(&self, error: &toml::de::Error) -> Invalid {
         let span = error.span().unwrap_or(0..0);
         let line = self.text.lines().nth(self.line(&span) - 1).unwrap_or_default();
-        let hint = if line.contains(['“', '”', '‘', '’']) {
+        let hint = if line.starts_with("```") {
+            " (the line is a Markdown code fence: remove it)"
+        } else if line.contains(['“', '”', '‘', '’']) {
             " (the line holds curly quotes: use straight ones)"
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) {
             " (the line holds an invisible or non-breaking space: use a plain one)"

@@ -6,6 +6,7 @@ mod one_or_many;
 mod unrepeated;
 mod url_values;
 mod variables;
+mod wrapping;
 
 pub use document::{Document, json_cause};
 pub use encoding::{decode, read_bytes, read_text};
@@ -13,3 +14,4 @@ pub use unrepeated::Unrepeated;
 pub use variables::Part;
 
 pub use one_or_many::OneOrMany;
+pub use wrapping::wrapping_in;

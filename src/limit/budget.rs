@@ -210,7 +210,12 @@ impl Meter {
             if self.overflow_until > now { self.overflow_interval } else { old.interval() };
         let overflow = (spent - new.count as f64).max(0.0) * overflow_interval as f64;
         let overflow_until = now.saturating_add(overflow as u64);
-        Self { full_at: (now + until_full).into(), overflow_until, overflow_interval, ..Self::default() }
+        Self {
+            full_at: (now + until_full).into(),
+            overflow_until,
+            overflow_interval,
+            ..Self::default()
+        }
     }
 }
 

@@ -55,9 +55,7 @@ impl Link {
                     .retries(3)
                     .min_retry_wait(1)
                     .max_retry_wait(20);
-                let client = cluster
-                    .connection_timeout(CONNECT_TIMEOUT)
-                    .build()?;
+                let client = cluster.connection_timeout(CONNECT_TIMEOUT).build()?;
                 within(CONNECT_TIMEOUT * 4, client.get_async_connection()).await.map(Self::Cluster)
             }
         }

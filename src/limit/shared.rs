@@ -242,7 +242,10 @@ impl SharedLimits {
             && (matches!(error.code(), Some("MOVED" | "ASK" | "CLUSTERDOWN"))
                 || error.to_string().contains("cluster mode"));
         let is_refusal = error.kind() == ErrorKind::AuthenticationFailed
-            || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "OOM" | "READONLY" | "ERR"));
+            || matches!(
+                error.code(),
+                Some("NOAUTH" | "WRONGPASS" | "NOPERM" | "OOM" | "READONLY" | "ERR")
+            );
         let outage = match (is_cluster, is_refusal) {
             (true, _) => Outage::Cluster,
             (false, true) => Outage::Refusing,
@@ -277,7 +280,11 @@ async fn has_slots(link: Link) -> RedisResult<bool> {
     match link.run(&keys, &[2, 1, 1, 1000, 1, 1, 1000]).await {
         Ok(_) => Ok(false),
         // A proxy may give the word after a code of its own.
-        Err(error) if error.code() == Some("CROSSSLOT") || error.to_string().contains("CROSSSLOT") => Ok(true),
+        Err(error)
+            if error.code() == Some("CROSSSLOT") || error.to_string().contains("CROSSSLOT") =>
+        {
+            Ok(true)
+        }
         Err(error) => Err(error),
     }
 }

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::minting::add_user_if_new;
 use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Result};
 use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
@@ -43,7 +42,7 @@ impl Manager {
         if let Some(boards) = &consent.boards {
             self.check_boards(&mut transaction, account, boards).await?;
         }
-        add_user_if_new(&mut transaction, &actor).await?;
+        self.add_user_if_new(&mut transaction, &actor).await?;
         let grant = Grant {
             id: RecordId::generate(),
             grantor: Grantor::Person {

@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Operation, Result};
-use crate::directory::{Board, BoardId, Organization, OrganizationId, RecordId, User, UserId};
+use crate::directory::{
+    Board, BoardId, Organization, OrganizationId, RecordId, RecordKind, User, UserId,
+};
 use crate::limit::Limit;
 use crate::policy::{Membership, Principal, RequestedScopes};
-use crate::store::{Action, AuditEvent, Purpose, TokenCollection, Transaction};
+use crate::store::{Action, AuditEvent, Mark, Purpose, TokenCollection, Transaction};
 use crate::string_types::{Invalid, check_text, invalid};
 use crate::time::{DAY, Timestamp};
 use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
@@ -139,7 +141,7 @@ impl Manager {
         let scopes = authority
             .grant(&self.config.rules, mint.collection.kind(), &mint.scopes)
             .map_err(|error| field.refused(error))?;
-        add_user_if_new(transaction, &actor).await?;
+        self.add_user_if_new(transaction, &actor).await?;
         use_form_once(transaction, &actor, mint.once, now).await?;
         self.check_cap(transaction, &actor, &mint.collection, now).await?;
         let id = RecordId::generate();
@@ -301,14 +303,30 @@ fn restrict_to_parent(child: &mut Token, parent: &Token) -> Result<()> {
     Ok(())
 }
 
-/// A JWT's subject joins the directory when they first create a token.
-pub(super) async fn add_user_if_new(transaction: &mut Transaction, actor: &Actor) -> Result<()> {
-    if let Some(Principal::Person { account, .. }) = actor.principal()
-        && transaction.users(&[&account.user.id]).await?.is_empty()
-    {
+impl Manager {
+    /// A person joins the directory when they first create a credential. If their id is one of the
+    /// app's, sync owns them from then on, or it would not see an account that lived between two runs.
+    pub(super) async fn add_user_if_new(
+        &self,
+        transaction: &mut Transaction,
+        actor: &Actor,
+    ) -> Result<()> {
+        let Some(Principal::Person { account, .. }) = actor.principal() else { return Ok(()) };
+        let id = &account.user.id;
+        if !transaction.users(&[id]).await?.is_empty() {
+            return Ok(());
+        }
         transaction.put_users(&[&account.user]).await?;
+        let is_foreign = self
+            .config
+            .user_prefixes()
+            .any(|prefix| !prefix.is_empty() && id.as_str().starts_with(prefix));
+        if !is_foreign && self.config.sync.as_ref().is_some_and(|sync| sync.users.is_some()) {
+            let mark = Mark { awaited: true, ..Mark::default() };
+            transaction.put_marks(RecordKind::User, &[(id.as_str(), mark)].into()).await?;
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 async fn use_form_once(

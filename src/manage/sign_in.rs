@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::{ManageError, Manager, Result};
-use crate::authn::Vouched;
+use crate::authn::{Vouched, VouchedRole};
 use crate::config::Oidc;
 use crate::directory::{RecordId, Status, User, UserId};
 use crate::policy::Denial;
@@ -64,11 +64,11 @@ impl Manager {
     pub async fn start_session(&self, oidc: &Oidc, vouched: &Vouched) -> Result<Secret> {
         // Most sign-ins change nothing, and need not wait for a large change to the directory.
         let mut transaction = self.store.write_credentials().await?;
-        let (mut before, mut user) = self.updated_user(&mut transaction, vouched).await?;
+        let (mut before, mut user) = self.updated_user(&mut transaction, oidc, vouched).await?;
         if before.as_ref() != Some(&user) {
             drop(transaction);
             transaction = self.store.write().await?;
-            (before, user) = self.updated_user(&mut transaction, vouched).await?;
+            (before, user) = self.updated_user(&mut transaction, oidc, vouched).await?;
             transaction.put_users(&[&user]).await?;
         }
         let mut events = Vec::new();
@@ -96,10 +96,15 @@ impl Manager {
     async fn updated_user(
         &self,
         transaction: &mut Transaction,
+        oidc: &Oidc,
         vouched: &Vouched,
     ) -> Result<(Option<User>, User)> {
-        let before = transaction.account(&vouched.id).await?.map(|account| account.user);
-        let user = before.clone().unwrap_or_else(|| User::with_defaults(vouched.id.clone()));
+        let id = match oidc.user_claim.has_domain() {
+            true => transaction.user_by_address(&vouched.id).await?,
+            false => vouched.id.clone(),
+        };
+        let before = transaction.account(&id).await?.map(|account| account.user);
+        let user = before.clone().unwrap_or_else(|| User::with_defaults(id));
         match user.status {
             Status::Active => {}
             Status::Suspended => return Err(Denial::Suspended.into()),
@@ -110,7 +115,18 @@ impl Manager {
             if is_synced { stored } else { said.clone().or(stored) }
         };
         let (email, name) = (newer(user.email, &vouched.email), newer(user.name, &vouched.name));
-        Ok((before, User { email, name, role: vouched.role.clone().unwrap_or(user.role), ..user }))
+        let role = match &vouched.role {
+            _ if oidc.sync_owns_roles && transaction.is_synced(&user.id).await? => user.role,
+            VouchedRole::Given(role) => role.clone(),
+            // The default role could be more than their groups allow.
+            VouchedRole::Unknown if before.is_none() => {
+                return Err(ManageError::Forbidden(
+                    "The provider did not send this account's groups, so its role is not known. Ask the operator to add you".into(),
+                ));
+            }
+            VouchedRole::Unknown | VouchedRole::Unstated => user.role,
+        };
+        Ok((before, User { email, name, role, ..user }))
     }
 
     /// The app keeps such a session, so there is only the audit event to store.

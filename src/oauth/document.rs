@@ -37,8 +37,9 @@ pub(super) async fn fetch(oauth: &OAuth, id: &str) -> Result<Client, OAuthError>
     let url =
         document_url(id).ok_or_else(|| unusable("its id must be a plain https URL with a path"))?;
     let downloaded = tokio::time::timeout(TIMEOUT, download(oauth, &url)).await;
-    let (metadata, keep) =
-        downloaded.unwrap_or(Err("it took too long".into())).map_err(|error| unusable(&error.0))?;
+    let (metadata, keep) = downloaded
+        .unwrap_or(Err("it took too long".into()))
+        .map_err(|error| unusable(&error.to_string()))?;
     if metadata["client_id"] != id {
         return Err(unusable("its client_id is not its own URL"));
     }
@@ -80,7 +81,7 @@ async fn download(oauth: &OAuth, url: &Url) -> Result<(Value, Duration), FetchEr
     let client = client.redirect(reqwest::redirect::Policy::none()).build()?;
     let response = client.get(url.clone()).header(ACCEPT, "application/json").send().await?;
     if response.status() != StatusCode::OK {
-        return Err(FetchError(format!("its host answered {}", response.status())));
+        return Err(FetchError::Unusable(format!("its host answered {}", response.status())));
     }
     let keep = keep_for(
         response

@@ -29,7 +29,10 @@ impl TraceExport {
             .inspect_err(|cause| tracing::error!("tracing is off: {cause}"))
             .ok()?;
         let is_named = variable("OTEL_SERVICE_NAME").is_some()
-            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name"));
+            || variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| {
+                all.split(',')
+                    .any(|pair| pair.split('=').next().map(str::trim) == Some("service.name"))
+            });
         let resource = if is_named {
             Resource::builder()
         } else {
@@ -63,9 +66,12 @@ fn exporter(endpoint: &str) -> Result<SpanExporter, &'static str> {
         Some("http/json") => Protocol::HttpJson,
         Some(_) => return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or http/json"),
     };
-    let timeout =
-        exporter_setting("TIMEOUT").and_then(|millis| millis.parse().ok()).unwrap_or(10_000);
-    let client = reqwest::Client::builder().timeout(Duration::from_millis(timeout));
+    // Zero means no limit.
+    let timeout = match exporter_setting("TIMEOUT").and_then(|millis| millis.parse::<u32>().ok()) {
+        Some(0) => Duration::from_millis(u32::MAX.into()),
+        millis => Duration::from_millis(millis.unwrap_or(10_000).into()),
+    };
+    let client = reqwest::Client::builder().timeout(timeout);
     // A machine with no certificate authorities can still send over plain HTTP.
     let client = if url.scheme() == "http" { client.tls_certs_only([]) } else { client };
     let client =
@@ -75,6 +81,7 @@ fn exporter(endpoint: &str) -> Result<SpanExporter, &'static str> {
     let exporter = SpanExporter::builder()
         .with_http()
         .with_protocol(protocol)
+        .with_timeout(timeout)
         .with_http_client(collector)
         .build();
     exporter.map_err(|_| "an OTEL_EXPORTER_OTLP_ variable has a value that is not supported")

@@ -125,6 +125,12 @@ pub fn import(
         draft.account = (1..board_params.len()).contains(&parts)
             && !organization_param.as_ref().is_some_and(has);
     }
+    let is_pin = |name: &str| pins.iter().any(|pin| pin.name == name);
+    if let Some(draft) =
+        drafts.iter().find(|draft| draft.path.parameters().any(|name| !is_pin(name)))
+    {
+        notes.push(format!("a %2F in a parameter, as in a branch named feature%2Fx, gets 400 on routes such as {}; set lenient = true on each route that needs it", draft.path));
+    }
     let public = drafts.iter().flat_map(|draft| {
         draft.public_methods().into_iter().map(|method| format!("{method} {}", draft.path))
     });

@@ -40,6 +40,11 @@ impl Draft {
                 "public",
                 Some(self.public_methods()).filter(|methods| !methods.is_empty()).map(Value::from),
             ),
+            // Clients send a file's path with its slashes encoded, or not.
+            (
+                "encoded_slashes",
+                (self.path.open && self.public_methods().is_empty()).then_some(true.into()),
+            ),
             ("read", rules.remove("GET")),
             ("upgrade", self.upgrade.as_ref().map(|write| one_or_many(read.chain([write])))),
             ("methods", (!rules.is_empty()).then(|| rules.into())),

@@ -156,6 +156,9 @@ async fn follow_store(gateway: &Gateway) -> KeyError {
         }
         sleep(Duration::from_millis(250)).await;
     }
+    if !last_cause.is_empty() {
+        tracing::info!("reached the store");
+    }
     let never: Infallible = tokio::select! {
         never = gateway.gate.authenticator.lease.follow() => never,
         never = background::run(gateway) => never,

@@ -1,10 +1,11 @@
 //! Users, organizations and boards.
 
-use super::sql::{Row, sql};
+use super::sql::{Row, Sql, sql};
 use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordKind, Status, User, UserId,
 };
+use crate::string_types::fold_domain;
 
 /// The columns of `u` that [`user`] reads, named so that they can stand beside a token's.
 pub(super) const USER_COLUMNS: &str =
@@ -55,6 +56,27 @@ impl Db {
             .then(USER_COLUMNS)
             .then(" FROM tollgate_users u WHERE deleted = 0 AND id IN ");
         self.each_in(select, ids, "", user).await
+    }
+
+    /// The id of the user whom an address names, however its domain is spelled there or here. Of
+    /// several, one who is shut out comes first.
+    pub async fn user_by_address(&mut self, address: &UserId) -> Result<UserId> {
+        let folded = fold_domain(address.as_str());
+        if !folded.contains('@') {
+            return Ok(address.clone());
+        }
+        let matching = |condition: Sql| {
+            let order = sql!(" ORDER BY deleted, status = 'active', id <> ?, id", address);
+            sql!("SELECT id FROM tollgate_users WHERE ").join(condition).join(order)
+        };
+        let id = |row: &Row| row.parse::<UserId>("id");
+        let mut near = self.each(matching(sql!("id IN (?, ?)", address, &folded)), id).await?;
+        // This one reads the whole table, so it is only for someone who seems new.
+        if near.is_empty() {
+            near = self.each(matching(sql!("lower(id) = lower(?)", address)), id).await?;
+        }
+        let stored = near.into_iter().find(|id| fold_domain(id.as_str()) == folded);
+        Ok(stored.or_else(|| folded.parse().ok()).unwrap_or_else(|| address.clone()))
     }
 
     pub async fn deleted_users(&mut self, ids: &[UserId]) -> Result<Vec<UserId>> {

@@ -46,7 +46,7 @@ pub use usage::{RequestCounts, Tally, USAGE_DAYS, UsageBatch, UsageHistory, Usag
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("the store failed: {0}")]
+    #[error("the store failed: {}", cause_of(.0))]
     Failed(#[from] sqlx::Error),
     #[error("cannot reach the store at {place}: {cause}")]
     Unreachable { place: String, cause: String },
@@ -68,3 +68,11 @@ pub enum StoreError {
 }
 
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+/// sqlx would add a line of Postgres's own source, which reads as one of the operator's files.
+fn cause_of(error: &sqlx::Error) -> String {
+    match error {
+        sqlx::Error::Database(error) => error.message().into(),
+        other => other.to_string(),
+    }
+}

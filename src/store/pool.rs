@@ -15,7 +15,7 @@ use tokio::time::timeout_at;
 use super::connection::Connection;
 use super::postgres::{Connector, is_final};
 use super::sql::{BATCH, Row, Sql, Value};
-use super::{Location, Result, StoreError};
+use super::{Location, Result, StoreError, cause_of};
 use crate::observe::METRICS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
@@ -173,9 +173,9 @@ impl Store {
         match tokio::time::timeout(TIMEOUT, open).await {
             Ok(Ok(connection)) => Ok(connection),
             Ok(Err(error)) if is_final(&error) || !self.is_postgres() => {
-                Err(StoreError::Refused { place: place(), cause: error.to_string() })
+                Err(StoreError::Refused { place: place(), cause: cause_of(&error) })
             }
-            Ok(Err(error)) => Err(unreachable(error.to_string())),
+            Ok(Err(error)) => Err(unreachable(cause_of(&error))),
             Err(_) => Err(unreachable("it did not answer in time".into())),
         }
     }

@@ -66,7 +66,13 @@ async fn attempt(
     }
     // Or writing a user's new name could undo a suspension of a moment ago.
     if plan.is_outdated_by(&transaction.changes_since(cursor).await?.1) {
-        plan = plan_over(transaction.whole_directory().await?);
+        let mut stored = transaction.whole_directory().await?;
+        // The snapshot is older than these accounts, and so says nothing of them.
+        for (_, user) in stored.users.iter_mut().filter(|(id, _)| !plan.users.deleted.contains(*id))
+        {
+            user.mark.take_if(|mark| mark.awaited);
+        }
+        plan = plan_over(stored);
     }
     let tokens_revoked = write(&mut transaction, &plan).await?;
     if !transaction.raise_sync_version(version).await? {

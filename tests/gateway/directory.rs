@@ -222,3 +222,17 @@ fn a_put_with_no_body_creates_a_record_but_changes_none() {
         (0..2).for_each(|_| drop(gateway.operator(&format!("PUT {path}-new")).send().is(200)));
     }
 }
+
+#[test]
+fn a_message_shows_no_escape_code_or_line_break_of_a_file() {
+    let rig = Rig::sqlite("");
+    for (name, text) in [
+        ("a.json", r#"{"users": [{"id": "u", "a\u001b[2J\nb": 1}]}"#),
+        ("a.json", r#"{"boards": [{"id": "b", "members": {"a\u001b[2J\nb": 1}}]}"#),
+        ("a.toml", r#""a\u001b[2J\nb" = 1"#),
+    ] {
+        rig.write(name, text);
+        let ran = rig.run(&format!("apply {name}"));
+        assert!(ran.code == 1 && !ran.stderr.trim_end().contains(char::is_control), "{ran:?}");
+    }
+}

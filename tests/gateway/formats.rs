@@ -6,7 +6,10 @@ use serde_json::Value;
 
 use crate::rig::{Clocks, Engine, Gateway, Ran, Rig, jwt, project, unix_time};
 
-on_both_engines!(a_store_of_format_1_opens_whole, a_store_with_five_additions_opens_whole);
+on_both_engines!(a_store_of_format_1_opens_whole);
+on_both_engines!(with clocks:
+    a_store_with_five_additions_opens_whole,
+);
 
 fn restore(folder: &str, engine: Engine, overlay: &str) -> (Rig, Value) {
     let fixture = |name: &str| project("tests/fixtures").join(folder).join(name);

@@ -292,3 +292,13 @@ fn a_sessions_own_secret_is_found_inside_a_word(proxy: Proxy) {
     assert!(request.send().app_saw("x-a").is_empty());
     gateway.call(&format!("GET /boards/b1?x={glued}"), &session).is(400);
 }
+
+#[test]
+fn a_placeholder_with_a_default_or_a_slip_does_not_load() {
+    for value in ["{user_id|bot}", "{ user_id }", "{user.id}", "{email:lower}", "{user_id"] {
+        crate::rig::does_not_load(
+            &format!("upstreams.app.headers.X-User = '{value}'"),
+            "auth_type, token_id",
+        );
+    }
+}

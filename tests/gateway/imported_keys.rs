@@ -167,6 +167,13 @@ fn a_doubtful_file_is_refused_by_line_and_shows_no_key() {
         ("key,user,note\n@1,member,\"a\n@2,member,b", "line 2: a quote opens here"),
         ("sep=;\nkey;user;expires\n@1;member;01/02/2040", "line 3: expires could have the day or"),
         ("key,user,revoked\n@1,member,1", "line 1: the column \"revoked\" is not known, and may"),
+        ("key,user,remaining\n@1,member,0", "name it with --ignore-column"),
+        (
+            r#"[{"key": "@1", "user": "member", "ends_at": 1}]"#,
+            "the column \"ends_at\" is not known",
+        ),
+        ("// keys\n[]", "line 1: JSON has no comments"),
+        ("```json\n[]\n```", "line 1: the file has a Markdown code fence"),
         ("key,user,exprires\n@1,member,1", "line 1: the column \"exprires\""),
         ("key,user,user_id\n@1,member,owner", "line 1: two columns mean user"),
         ("key,user\n@1,member\n@1,owner", "line 3: line 2 has the same key"),
@@ -191,7 +198,9 @@ fn a_doubtful_file_is_refused_by_line_and_shows_no_key() {
     ] {
         django(&rig, file).fails(1, message);
     }
-    django(&rig, "key,user,@1").fails(0, "the column number 3 is not known");
+    django(&rig, "key,user,@1").fails(1, "the column number 3 is not known");
+    let flags = "--format django --preset read --ignore-column Team_Name --dry-run";
+    import(&rig, "key,user,team name\n@1,member,a", flags).fails(0, "was ignored");
     import(&rig, "key,user\n@1,member", "--format django").fails(1, "or use --preset");
     import(&rig, "key", "--format other").fails(1, "use django, kept, named, sanctum");
     let legacy = [b"key,user\n", key(1).as_bytes(), b",caf\xe9"].concat();

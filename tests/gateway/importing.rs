@@ -198,9 +198,11 @@ fn a_repository_is_pinned_with_its_owner_and_a_file_path_has_slashes() {
             ran.stdout.contains("2 routes; board tokens are pinned on {owner}/{repo}"),
             "{ran:?}"
         );
+        ran.fails(0, "set lenient = true");
         let token = rig.mint("--kind bat --board alice/api");
         for (path, status) in [
             ("repos/alice/api/contents/src/main.rs", 200),
+            ("repos/alice/api/contents/docs%2Fa.md", 200),
             ("repos/bob/api", 404),
             ("users/alice", 403),
             ("reports/1", 403),

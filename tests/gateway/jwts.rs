@@ -230,11 +230,14 @@ fn a_public_key_decides_the_algorithm() {
         ("EC -pkeyopt ec_paramgen_curve:P-256", Algorithm::ES256, EncodingKey::from_ec_pem),
         ("ED25519", Algorithm::EdDSA, EncodingKey::from_ed_pem),
     ];
+    let mut all = String::new();
     for (kind, algorithm, read) in kinds {
         let private = openssl(&format!("genpkey -algorithm {kind}"));
         rig.write("private.pem", &private);
         let public = openssl("pkey -in private.pem -pubout");
-        rig.write("public.pem", &public);
+        // Each key is the last of a file that also holds the earlier ones.
+        all += &public;
+        rig.write("public.pem", &all);
         rig.configure(
             r#"jwt = { secret = "-", public_key_file = "public.pem", user_claim = "uid" }"#,
         );

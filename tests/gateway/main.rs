@@ -8,6 +8,22 @@
 
 /// Makes a test for each engine from each function that takes one.
 macro_rules! on_both_engines {
+    // Shifting a process's clocks works only on Linux.
+    (with clocks: $($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            #[ignore = "needs linux"]
+            fn sqlite() {
+                super::$test(crate::rig::Engine::Sqlite);
+            }
+
+            #[test]
+            #[ignore = "needs linux, postgres"]
+            fn postgres() {
+                super::$test(crate::rig::Engine::Postgres);
+            }
+        }
+    )+};
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
             #[test]
@@ -16,6 +32,7 @@ macro_rules! on_both_engines {
             }
 
             #[test]
+            #[ignore = "needs postgres"]
             fn postgres() {
                 super::$test(crate::rig::Engine::Postgres);
             }
@@ -25,14 +42,16 @@ macro_rules! on_both_engines {
 
 /// Makes a test of `tollgate serve`, and one of the Pingora example, from each function.
 macro_rules! on_both_proxies {
-    ($($test:ident),+ $(,)?) => {$(
+    ($($(#[$needs:meta])? $test:ident),+ $(,)?) => {$(
         mod $test {
             #[test]
+            $(#[$needs])?
             fn serve() {
                 super::$test(crate::rig::Proxy::Serve);
             }
 
             #[test]
+            $(#[$needs])?
             fn pingora() {
                 super::$test(crate::rig::Proxy::Pingora);
             }
@@ -45,7 +64,11 @@ macro_rules! on_both_engines_and_proxies {
         mod $test {
             use crate::rig::{Engine, Proxy};
 
-            on_both_proxies!(sqlite, postgres);
+            on_both_proxies!(
+                sqlite,
+                #[ignore = "needs postgres"]
+                postgres
+            );
 
             fn sqlite(proxy: Proxy) {
                 super::$test(Engine::Sqlite, proxy);
@@ -104,6 +127,7 @@ mod routes;
 mod secrets;
 mod service_tokens;
 mod sign_in;
+mod sign_in_claims;
 mod store;
 mod streams;
 mod sync;

@@ -238,3 +238,14 @@ fn the_master_key_changes_in_three_steps(engine: Engine) {
     third.call("GET /boards/b1", &forgotten).is(401);
     third.logs("made with a master key that this gateway lacks");
 }
+
+#[test]
+fn a_schema_keeps_its_released_name() {
+    let document = Rig::sqlite("").serve().request("GET /_tollgate/openapi.json").send().json();
+    for name in ["List_AuditRecord", "List_AuditEntry"] {
+        assert!(
+            document["components"]["schemas"][name]["properties"]["data"].is_object(),
+            "{name}"
+        );
+    }
+}

@@ -289,7 +289,7 @@ fn an_mcp_session_survives_refusals(environment: &str, modes: &[&str]) {
 
 #[test]
 fn a_session_of_the_mcp_sdk_1_survives_refusals() {
-    an_mcp_session_survives_refusals("target/tools/python-mcp1", &["1"]);
+    an_mcp_session_survives_refusals("target/tools/old-mcp", &["1"]);
 }
 
 #[test]

@@ -187,6 +187,10 @@ fn the_app_says_who_is_signed_in() {
         let (head, (status, body, cookies)) =
             (connection.head().unwrap(), &mut *shared.lock().unwrap());
         cookies.push(head.header("cookie").unwrap().to_owned());
+        assert_eq!(
+            [head.header("host"), head.header("x-forwarded-proto")],
+            [Some("gate.example"), Some("https")]
+        );
         connection.write(
             format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len())
                 .as_bytes(),

@@ -254,3 +254,16 @@ fn sqlite_needs_no_folder_for_temporary_files() {
     }
     assert_eq!(changed_at(&rig), before);
 }
+
+#[test]
+fn a_refusal_by_postgres_is_in_its_own_words_and_its_return_is_logged() {
+    let postgres = Postgres::start("-c fsync=off");
+    let rig = Rig::empty(postgres.url.replace("//postgres@", "//nobody@"), "");
+    let ran = rig.run("token list");
+    assert!(ran.stderr.trim_end().ends_with("does not exist"), "{ran:?}");
+    postgres.control("stop");
+    let mut gateway = Gateway::start(rig.serve_command(&postgres.url));
+    gateway.logs("waiting for the store");
+    postgres.control("restart");
+    gateway.logs("reached the store");
+}

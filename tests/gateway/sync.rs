@@ -7,11 +7,13 @@ macro_rules! on_each_database {
             use crate::sync::app::Database;
 
             #[test]
+            #[ignore = "needs postgres"]
             fn postgres() {
                 super::$test(Database::Postgres);
             }
 
             #[test]
+            #[ignore = "needs postgres, mariadb"]
             fn mariadb() {
                 super::$test(Database::MariaDb);
             }
@@ -30,3 +32,5 @@ mod bad_input;
 mod changes;
 mod column_types;
 mod fleet;
+mod sessions;
+mod sign_ins;

@@ -180,3 +180,16 @@ fn a_collector_that_never_answers_holds_up_no_request_and_no_stop() {
     gateway.request("GET /public/a").send().is(200);
     gateway.logs("the collector takes no spans");
 }
+
+#[test]
+fn a_namespace_is_no_name_and_a_timeout_of_zero_is_none() {
+    let (rig, mut collector) = (Rig::sqlite(""), Collector::start());
+    let variables = [
+        ("OTEL_RESOURCE_ATTRIBUTES", "service.namespace=shop"),
+        ("OTEL_EXPORTER_OTLP_TIMEOUT", "0"),
+    ];
+    let mut gateway = traced(&rig, &collector.url, &variables);
+    gateway.request("GET /public/a").send().is(200);
+    gateway.process.stop();
+    assert_eq!(collector.spans(2)[0]["service.name"], "tollgate");
+}

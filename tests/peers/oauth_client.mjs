@@ -97,7 +97,7 @@ assert.equal(await meetings("b1"), "meetings of b1");
 // A 401 is the only sign by which this SDK learns that its token has expired.
 kept.tokens.access_token = "tg_oat_expired";
 kept.refreshes = [];
-held.wanted = 3;
+held.wanted = version === "1" ? 3 : 0;
 assert.deepEqual(
   await Promise.all(["b1", "b1", "b1"].map(meetings)),
   Array(3).fill("meetings of b1"),

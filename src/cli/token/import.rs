@@ -23,6 +23,9 @@ pub struct Import {
     /// The preset of each key whose row has no scopes or preset
     #[arg(long)]
     preset: Option<String>,
+    /// A column that the import does not know, and that limits no key; repeat it for each
+    #[arg(long, value_name = "NAME")]
+    ignore_column: Vec<String>,
     /// Check the file and count its keys, but store nothing
     #[arg(long)]
     dry_run: bool,
@@ -32,16 +35,19 @@ pub struct Import {
 }
 
 pub async fn run(context: &Context, arguments: Import) -> Result<()> {
-    let Import { file: path, format, kind, preset, dry_run, force } = arguments;
+    let Import { file: path, format, kind, preset, ignore_column, dry_run, force } = arguments;
     let manager = context.manager().await?;
     let format = find_format(&manager.config, &format)?;
     let in_file = |problems: Problems| {
         let lines = problems.to_string().replace('\n', "\n  ");
         format!("nothing was imported from {}:\n  {lines}", path.display())
     };
-    let file =
-        KeyFile::parse(&read_bytes(&path, KeyFile::MAX_MIB)?, format, &Defaults { kind, preset })
-            .map_err(in_file)?;
+    let file = KeyFile::parse(
+        &read_bytes(&path, KeyFile::MAX_MIB)?,
+        format,
+        &Defaults { kind, preset, ignored_columns: ignore_column },
+    )
+    .map_err(in_file)?;
     file.notes.iter().for_each(|note| tell(printable(format!("note: {note}"))));
     let outcome = manager.import(format, file, ImportOptions { dry_run, force }).await;
     let counts = outcome.map_err(|error| match error {

@@ -11,7 +11,7 @@ use utoipa::openapi::{
 };
 
 use super::tokens::operations;
-use super::{embed, grants, operator, service_tokens, tokens, whoami};
+use super::{AuditRecord, List, embed, grants, operator, service_tokens, tokens, whoami};
 use crate::config::{Config, MovableEndpoint};
 use crate::endpoints::{ApiContext, problem};
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
@@ -71,6 +71,8 @@ fn document(config: &Config) -> OpenApi {
     }
     let components = document.components.get_or_insert_default();
     components.schemas.insert("Error".into(), problem::Body::schema());
+    // Clients that were generated from release 0.1 know a page of token events by this name.
+    components.schemas.insert("List_AuditRecord".into(), List::<AuditRecord>::schema());
     for scheme in ["bearer", "adminKey"] {
         components
             .add_security_scheme(scheme, SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));

@@ -34,7 +34,11 @@ impl Attempts<'_> {
             None => (format!("{COOKIE_START}{}", &random()[..6]), random()),
         };
         let end = Timestamp::now().plus(LIFETIME).millis();
-        let payload = BASE64.encode(format!("{end} {} {return_to}", &random()[..16]));
+        let payload = BASE64.encode(format!(
+            "{end} {}{} {return_to}",
+            &random()[..16],
+            host_mark(self.headers)
+        ));
         let attempt = self.under_each_key(&browser, &payload).next()?;
         Some((attempt, name, browser))
     }
@@ -50,6 +54,14 @@ impl Attempts<'_> {
         let [end, _, return_to] = Vec::from_iter(text.splitn(3, ' '))[..] else { return None };
         (Timestamp::now() < Timestamp::from_millis(end.parse().ok()?))
             .then(|| (attempt, return_to.into()))
+    }
+
+    /// What a `state` says of itself, which anyone could have written: the page to return to, and
+    /// whether it began on another name of the host, where its cookie stayed.
+    pub fn unverified(&self, state: &str) -> Option<(String, bool)> {
+        let text = String::from_utf8(BASE64.decode(state.split('.').next()?).ok()?).ok()?;
+        let [_, random, return_to] = Vec::from_iter(text.splitn(3, ' '))[..] else { return None };
+        Some((return_to.into(), !random.ends_with(&host_mark(self.headers))))
     }
 
     fn browser_cookies(&self) -> impl Iterator<Item = (&str, &str)> {
@@ -78,4 +90,9 @@ impl Attempts<'_> {
         };
         Vec::from_iter(secrets.map(attempt)).into_iter()
     }
+}
+
+fn host_mark(headers: &HeaderMap) -> String {
+    let host = headers.get(http::header::HOST).map(|host| host.as_bytes().to_ascii_lowercase());
+    format!("@{:x}", crc32fast::hash(&host.unwrap_or_default()))
 }

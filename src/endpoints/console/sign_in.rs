@@ -2,7 +2,7 @@
 
 use askama::Template;
 use axum::extract::RawQuery;
-use axum::response::{IntoResponse, Redirect, Response};
+use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
@@ -10,13 +10,16 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use super::attempt::{self, Attempts};
 use super::page::{Frame, HOME, cookie, render};
 use super::refusal::{ErrorPage, Result};
+use super::sign_out::hint_cookie;
+use crate::authn::fetch::FetchError;
 use crate::authn::oidc::{OidcError, error_code, vouched_by};
-use crate::authn::{SESSION_COOKIE, cookies};
+use crate::authn::{Carrier, Credential, CredentialKind, SESSION_COOKIE, Settings, cookies};
 use crate::config::{Config, Oidc};
 use crate::endpoints::api::SEGMENT;
 use crate::endpoints::fields::Fields;
 use crate::endpoints::{ApiContext, Problem};
-use crate::policy::Denial;
+use crate::policy::{Denial, admit};
+use crate::time::Timestamp;
 
 pub const START_PATH: &str = "/_tollgate/sign-in";
 pub const CALLBACK_PATH: &str = "/_tollgate/oidc/callback";
@@ -80,7 +83,8 @@ async fn to_provider(
     Ok(([(SET_COOKIE, browser)], Redirect::to(url.as_str())).into_response())
 }
 
-/// Whatever goes wrong here ends in a page, never in another redirect.
+/// A failure ends in a page, unless the person is signed in already or began on another host. Neither
+/// of those can make a loop.
 pub async fn callback(
     context: ApiContext,
     headers: HeaderMap,
@@ -89,30 +93,60 @@ pub async fn callback(
     let (config, query) =
         (&context.manager.config, Fields::of(query.unwrap_or_default().as_bytes()));
     let oidc = config.sign_in.oidc.as_ref().ok_or(Denial::NoRoute)?;
-    let Some((attempt, return_to)) = attempts(&context, &headers)?.resume(query.get("state"))
-    else {
+    let attempts = attempts(&context, &headers)?;
+    let Some((attempt, return_to)) = attempts.resume(query.get("state")) else {
+        let (return_to, began_elsewhere) =
+            attempts.unverified(query.get("state")).unwrap_or_default();
+        let return_to = local_path(&return_to);
+        if has_session(&context, oidc, &headers).await {
+            return Ok(Redirect::to(&return_to).into_response());
+        }
+        if began_elsewhere {
+            return to_provider(&context, oidc, &headers, &return_to).await;
+        }
         let stale = Problem::bad_request(
             "This sign-in did not begin in this browser, or took more than 15 minutes. It needs cookies.",
         );
-        return Err(ErrorPage::from(stale).try_again(again(HOME)));
+        return Err(ErrorPage::from(stale).try_again(again(&return_to)));
     };
     let issuers = context.authenticator.issuers();
     let vouched = async {
         if let Some(error) = query.all("error").next() {
             return Err(OidcError::Failed(format!("the provider answered {}", error_code(error))));
         }
-        let claims = context
+        let (claims, id_token) = context
             .authenticator
             .oidc
             .redeem(oidc, &issuers, &attempt, query.get("code"), query.all("iss").next())
             .await?;
-        vouched_by(oidc, &config.rules, &issuers, &claims)
+        Ok((vouched_by(oidc, &config.rules, &issuers, &claims)?, id_token))
     };
-    let vouched = vouched.await.map_err(|error| failure(error, &return_to))?;
+    let (vouched, id_token) = match vouched.await {
+        Err(OidcError::CodeRefused(_)) if has_session(&context, oidc, &headers).await => {
+            return Ok(Redirect::to(&return_to).into_response());
+        }
+        other => other.map_err(|error| failure(error, &return_to))?,
+    };
     let secret = context.manager.start_session(oidc, &vouched).await;
     let secret = secret.map_err(|error| ErrorPage::from(error).try_again(again(&return_to)))?;
     let session = cookie(config, SESSION_COOKIE, secret.expose(), "/", oidc.life.as_secs());
-    Ok(([(SET_COOKIE, session)], Redirect::to(&return_to)).into_response())
+    let hint = hint_cookie(config, &id_token);
+    Ok((AppendHeaders([(SET_COOKIE, hint), (SET_COOKIE, session)]), Redirect::to(&return_to))
+        .into_response())
+}
+
+async fn has_session(context: &ApiContext, oidc: &Oidc, headers: &HeaderMap) -> bool {
+    let Some((_, secret)) = cookies(headers).find(|(name, _)| *name == SESSION_COOKIE) else {
+        return false;
+    };
+    let session = Credential {
+        settings: Settings::Oidc(oidc),
+        ..Credential::new(CredentialKind::Session, secret, Carrier::Cookie)
+    };
+    let caller = context.authenticator.caller(&session).await;
+    caller.is_ok_and(|caller| {
+        admit(&context.manager.config.rules, &caller.principal, None, Timestamp::now()).is_ok()
+    })
 }
 
 fn attempts<'a>(context: &'a ApiContext, headers: &'a HeaderMap) -> Result<Attempts<'a>> {
@@ -123,14 +157,24 @@ fn attempts<'a>(context: &'a ApiContext, headers: &'a HeaderMap) -> Result<Attem
 
 fn failure(error: OidcError, return_to: &str) -> ErrorPage {
     let problem = match &error {
-        OidcError::Unavailable(_) => {
-            Problem::new(StatusCode::SERVICE_UNAVAILABLE, "The sign-in provider cannot be reached.")
-                .coded("SIGN_IN_UNAVAILABLE")
+        OidcError::Unavailable(cause) => {
+            let message = match cause {
+                FetchError::Unreachable(cause) => {
+                    format!("The sign-in provider cannot be reached: {cause}.")
+                }
+                FetchError::Unusable(cause) => {
+                    format!("The sign-in provider's answer cannot be used: {cause}.")
+                }
+            };
+            Problem::new(StatusCode::SERVICE_UNAVAILABLE, message).coded("SIGN_IN_UNAVAILABLE")
         }
-        OidcError::Failed(why) => Problem::bad_request(format!("The sign-in failed: {why}.")),
-        OidcError::NotAllowed(_) => {
-            Problem::new(StatusCode::FORBIDDEN, "This account is not allowed to sign in here.")
+        OidcError::Failed(_) | OidcError::CodeRefused(_) => {
+            Problem::bad_request(format!("The sign-in failed: {error}."))
         }
+        OidcError::NotAllowed(why) => Problem::new(
+            StatusCode::FORBIDDEN,
+            format!("This account is not allowed to sign in here: {why}."),
+        ),
     };
     ErrorPage::from(problem.caused_by(error.to_string())).try_again(again(return_to))
 }

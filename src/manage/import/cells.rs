@@ -22,11 +22,9 @@ words! {
 }
 
 const ALL: &str = "key, hash, kind, user, board, organization, name, scopes, preset and expires";
-/// Parts of the names of columns that take something away from a key.
-const RESTRICTING: [&str; 15] = [
-    "revok", "expir", "activ", "abled", "delet", "valid", "status", "scope", "abilit", "permis",
-    "ttl", "allow", "block", "suspend", "readonly",
-];
+/// Columns that only keep the app's books, as [`folded`] spells them.
+const BOOKKEEPING: [&str; 6] =
+    ["id", "created", "createdat", "updatedat", "lastused", "lastusedat"];
 
 impl Column {
     /// Case, spaces and punctuation do not count, and common apps' names are understood.
@@ -51,12 +49,14 @@ fn folded(name: &str) -> String {
 /// Matches names to columns, and remembers those that it does not know.
 pub(super) struct Columns<'a> {
     format: &'a ImportFormat,
+    /// Those that the operator named as harmless.
+    harmless: &'a [String],
     pub ignored: BTreeSet<String>,
 }
 
 impl<'a> Columns<'a> {
-    pub(super) fn new(format: &'a ImportFormat) -> Self {
-        Self { format, ignored: BTreeSet::new() }
+    pub(super) fn new(format: &'a ImportFormat, harmless: &'a [String]) -> Self {
+        Self { format, harmless, ignored: BTreeSet::new() }
     }
 
     pub(super) fn read<'n>(
@@ -86,16 +86,10 @@ impl<'a> Columns<'a> {
             false => format!("number {number}"),
         };
         let name = folded(name);
-        let resembles = |column: &Column| {
-            name.len() < 20 && strsim::damerau_levenshtein(&name, column.as_str()) <= 1
-        };
-        if RESTRICTING.iter().any(|part| name.contains(part))
-            || [Column::Expires, Column::Scopes, Column::Preset, Column::Board]
-                .iter()
-                .any(resembles)
-        {
+        let is_named = |harmless: &String| folded(harmless) == name;
+        if !BOOKKEEPING.contains(&name.as_str()) && !self.harmless.iter().any(is_named) {
             return Err(invalid!(
-                "the column {shown} is not known, and may limit a key; rename it, or remove it and the keys that it rules out. The columns are {ALL}"
+                "the column {shown} is not known, and may limit a key; rename it, or remove it and the keys that it rules out, or name it with --ignore-column if it is harmless. The columns are {ALL}"
             ));
         }
         self.ignored.insert(shown);

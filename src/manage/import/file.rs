@@ -8,7 +8,7 @@ use super::problems::{Place, Problems};
 use super::{csv, dates, hashes, json};
 use crate::config::ImportFormat;
 use crate::directory::{BoardId, OrganizationId, UserId};
-use crate::input::decode;
+use crate::input::{decode, wrapping_in};
 use crate::manage::minting::{Mint, check_name};
 use crate::policy::RequestedScopes;
 use crate::store::TokenCollection;
@@ -19,11 +19,13 @@ use crate::token::{Kind, Scope, Secret};
 /// They are stored in one transaction, which other writers wait for.
 const MAX_KEYS: usize = 250_000;
 
-/// For the rows that do not say.
+/// What the operator says, where the file does not.
 #[derive(Default)]
 pub struct Defaults {
     pub kind: Option<Kind>,
     pub preset: Option<String>,
+    /// The unknown columns that limit no key.
+    pub ignored_columns: Vec<String>,
 }
 
 pub struct KeyFile {
@@ -59,8 +61,12 @@ impl KeyFile {
         if text.trim().is_empty() {
             return Err(Problems::of_file("it is empty"));
         }
+        if let Some((line, cause)) = wrapping_in(&text) {
+            return Err(Problems::at(Place::Line(line), cause));
+        }
         let mut file = Self { keys: Vec::new(), repeats: 0, notes: Vec::new() };
-        let (mut columns, mut problems) = (Columns::new(format), Problems::default());
+        let (mut columns, mut problems) =
+            (Columns::new(format, &defaults.ignored_columns), Problems::default());
         let mut by_hash = HashMap::<Vec<u8>, usize>::new();
         let each = |place, cells: Result<Cells, Invalid>| {
             let row = cells.map(|cells| Row { cells, format, defaults, is_guessed });

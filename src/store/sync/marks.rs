@@ -15,6 +15,8 @@ use crate::store::{Db, Membership, Result, Transaction};
 /// Rows in memory at once, as the driver holds them.
 const PAGE: usize = 5000;
 const MEMBER_KEY: &[&str] = &["group_kind", "group_id", "user_id"];
+/// Stands in `held_among` for [`Mark::awaited`]. Release 0.2 reads it as no hold.
+const AWAITED: i64 = -1;
 
 /// What sync remembers of a record that it owns.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -24,6 +26,8 @@ pub struct Mark {
     pub disabled: bool,
     /// While its deletion is held back: how many of its kind there were when that began.
     pub held_among: Option<u32>,
+    /// A user whom the app vouched for, and whom no run has listed yet.
+    pub awaited: bool,
 }
 
 #[derive(Debug)]
@@ -87,6 +91,11 @@ impl Db {
         Ok(all)
     }
 
+    pub async fn is_synced(&mut self, user: &UserId) -> Result<bool> {
+        let select = sql!("SELECT 1 FROM tollgate_synced WHERE kind = 'user' AND id = ?", user);
+        Ok(!self.all(select).await?.is_empty())
+    }
+
     async fn all_members(&mut self) -> Result<BTreeMap<Membership, Marked<Role, ()>>> {
         let (mut ids, mut users, mut roles) = (Interner::new(), Interner::new(), Interner::new());
         let mut membership = |row: &Row| -> Result<Membership> {
@@ -137,10 +146,12 @@ fn set_mark<K: Ord + Borrow<str>, T>(
     row: &Row,
 ) -> Result<()> {
     if let Some(marked) = records.get_mut(row.get::<&str>("id")?) {
+        let held_among = row.get::<Option<i64>>("held_among")?;
         marked.mark = Some(Mark {
             created: row.get::<Option<&str>>("created")?.map(Into::into),
             disabled: row.flag("disabled")?,
-            held_among: row.get::<Option<i64>>("held_among")?.and_then(|it| it.try_into().ok()),
+            held_among: held_among.and_then(|it| it.try_into().ok()),
+            awaited: held_among == Some(AWAITED),
         });
     }
     Ok(())
@@ -161,7 +172,11 @@ impl Transaction {
         for marks in marks.chunks(PAGE) {
             let rows = Vec::from_iter(marks.iter().map(|&(id, mark)| {
                 let created = mark.created.as_deref();
-                let held_among = Value::Integer(mark.held_among.map(Into::into));
+                let held_among = Value::Integer(if mark.awaited {
+                    Some(AWAITED)
+                } else {
+                    mark.held_among.map(Into::into)
+                });
                 [(&kind).into(), id.into(), created.into(), mark.disabled.into(), held_among]
             }));
             self.run_rows(insert, rows, update).await?;

@@ -4,6 +4,8 @@
 //! and no prepared statement is left behind a pooler.
 
 mod cells;
+mod postgres;
+mod unions;
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -13,7 +15,9 @@ use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use sqlx::mysql::MySqlConnectOptions;
 use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{AssertSqlSafe, Connection, Executor, MySqlConnection, PgConnection, SqliteConnection};
+use sqlx::{
+    AssertSqlSafe, Connection, Executor, MySqlConnection, PgConnection, Row, SqliteConnection,
+};
 use tokio::time::timeout;
 
 use super::SyncError;
@@ -27,7 +31,13 @@ const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Visit<'a> = &'a mut (dyn FnMut(&dyn Cells) + Send);
 
-pub enum Reader {
+pub struct Reader {
+    link: Link,
+    /// The session's time zone, unless that is UTC.
+    zone: Option<String>,
+}
+
+enum Link {
     Postgres(PgConnection),
     MySql(MySqlConnection),
     Sqlite(SqliteConnection),
@@ -49,15 +59,16 @@ impl Reader {
 
     async fn postgres(url: &PostgresUrl) -> sqlx::Result<Self> {
         let mut link = url.connect(CONNECT_TIMEOUT).await?;
-        // The last two keep a `created` column's text the same from run to run.
+        let defaults = postgres::overridden_defaults(&mut link).await?;
+        // The last two keep a value's text the same from run to run.
         let begin = format!(
-            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+            "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {defaults}
             SET LOCAL statement_timeout = {0}; SET LOCAL idle_in_transaction_session_timeout = {0};
-            SET LOCAL bytea_output = 'hex'; SET LOCAL TimeZone = 'UTC'; SET LOCAL DateStyle = 'ISO'",
+            SET LOCAL bytea_output = 'hex'; SET LOCAL DateStyle = 'ISO'; SHOW TimeZone",
             QUERY_TIMEOUT.as_millis()
         );
-        link.execute(AssertSqlSafe(begin)).await?;
-        Ok(Self::Postgres(link))
+        let zone = link.fetch_one(AssertSqlSafe(begin)).await?.try_get_unchecked(0)?;
+        Ok(Self { link: Link::Postgres(link), zone: unless_utc(zone) })
     }
 
     async fn mysql(options: &MySqlConnectOptions) -> sqlx::Result<Self> {
@@ -73,7 +84,10 @@ impl Reader {
         }
         link.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ").await?;
         link.execute("START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY").await?;
-        Ok(Self::MySql(link))
+        let zone =
+            "SELECT IF(@@time_zone = 'SYSTEM' AND @@system_time_zone = 'UTC', 'UTC', @@time_zone)";
+        let zone = link.fetch_one(zone).await?.try_get_unchecked(0)?;
+        Ok(Self { link: Link::MySql(link), zone: unless_utc(zone) })
     }
 
     async fn sqlite(path: &Path) -> sqlx::Result<Self> {
@@ -82,7 +96,7 @@ impl Reader {
         let options = options.row_buffer_size(1000).pragma("temp_store", "MEMORY");
         let mut link = SqliteConnection::connect_with(&options).await?;
         link.execute("BEGIN; SELECT 1 FROM sqlite_master LIMIT 1").await?;
-        Ok(Self::Sqlite(link))
+        Ok(Self { link: Link::Sqlite(link), zone: None })
     }
 
     /// The names of a query's columns, also when it has no rows. As a subquery, anything but one
@@ -99,10 +113,10 @@ impl Reader {
     pub async fn each(&mut self, query: &str, visit: Visit<'_>) -> Result<(), String> {
         let query = AssertSqlSafe(query.to_owned());
         let read = async {
-            match self {
-                Self::Postgres(link) => drain(link.fetch(query), visit).await,
-                Self::MySql(link) => drain(link.fetch(query), visit).await,
-                Self::Sqlite(link) => {
+            match &mut self.link {
+                Link::Postgres(link) => drain(link.fetch(query), visit).await,
+                Link::MySql(link) => drain(link.fetch(query), visit).await,
+                Link::Sqlite(link) => {
                     let end = Instant::now() + QUERY_TIMEOUT;
                     link.lock_handle()
                         .await?
@@ -114,17 +128,53 @@ impl Reader {
         within(QUERY_TIMEOUT, read).await
     }
 
+    pub fn is_in_utc(&self) -> bool {
+        self.zone.is_none()
+    }
+
+    pub async fn each_in_utc(&mut self, query: &str, visit: Visit<'_>) -> Result<(), String> {
+        let Some(zone) = self.zone.clone() else { return self.each(query, visit).await };
+        let (set, utc) = match self.link {
+            Link::Postgres(_) => ("SET LOCAL TimeZone", "UTC"),
+            _ => ("SET time_zone", "+00:00"),
+        };
+        self.each(&format!("{set} = '{utc}'"), &mut |_| {}).await?;
+        self.each(query, visit).await?;
+        self.each(&format!("{set} = '{}'", zone.replace('\'', "''")), &mut |_| {}).await
+    }
+
+    /// The positions of the columns that would be booleans but for a UNION, which loses that type.
+    pub async fn booleans_in_union(&mut self, query: &str) -> Result<Vec<usize>, String> {
+        match &mut self.link {
+            Link::MySql(link) => within(QUERY_TIMEOUT, unions::booleans(link, query)).await,
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    /// Whether a table that was read may have looked empty. The other engines fail such a query.
+    pub async fn missed_a_rewrite(&mut self) -> Result<bool, String> {
+        let mut found = false;
+        if let Link::Postgres(_) = self.link {
+            self.each(postgres::REWRITTEN_TABLES, &mut |_| found = true).await?;
+        }
+        Ok(found)
+    }
+
     /// Says goodbye, which spares the database's log and lets a pooler keep its connection.
     pub async fn close(self) {
         let goodbye = async {
-            match self {
-                Self::Postgres(mut link) => link.execute("ROLLBACK").await.and(link.close().await),
-                Self::MySql(link) => link.close().await,
-                Self::Sqlite(link) => link.close().await,
+            match self.link {
+                Link::Postgres(mut link) => link.execute("ROLLBACK").await.and(link.close().await),
+                Link::MySql(link) => link.close().await,
+                Link::Sqlite(link) => link.close().await,
             }
         };
         let _ = timeout(Duration::from_secs(1), goodbye).await;
     }
+}
+
+fn unless_utc(zone: String) -> Option<String> {
+    Some(zone).filter(|zone| !matches!(zone.as_str(), "UTC" | "Etc/UTC" | "GMT" | "+00:00"))
 }
 
 async fn drain<R: Cells>(

@@ -35,11 +35,15 @@ impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
                 mark.created.as_ref().zip(now.created.as_ref()).is_some_and(|(old, new)| old != new)
             })
         }));
+        // A short-lived account is no sign of a wrong query, and its id may soon be someone else's.
+        let counted = due.iter().filter(|(_, mark)| !mark.awaited).count();
         // Records that came after a hold began must not thin it out until it passes.
-        let population = u32::try_from(owned().count()).unwrap_or(u32::MAX);
+        let population =
+            u32::try_from(owned().filter(|(_, mark)| !mark.awaited).count()).unwrap_or(u32::MAX);
         let among = due.iter().filter_map(|(_, mark)| mark.held_among).fold(population, u32::min);
-        let hold = !force && is_too_many(due.len(), among as usize);
+        let holds_back = !force && is_too_many(counted, among as usize);
         for (id, old) in due {
+            let hold = holds_back && !old.awaited;
             let mark = if hold {
                 Mark { held_among: Some(among), ..old.clone() }
             } else {
@@ -67,7 +71,7 @@ impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
             let mut mark = self.marks.get::<K>(id).or(old_mark).cloned().unwrap_or_default();
             if !self.held.contains::<K>(id) {
                 mark.created = listed.created.clone().or(mark.created);
-                mark.held_among = None;
+                (mark.held_among, mark.awaited) = (None, false);
             }
             let new = merge(id, &listed.row, old.cloned(), &mut mark);
             if old_mark != Some(&mark) {

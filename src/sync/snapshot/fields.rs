@@ -10,7 +10,11 @@ const MAX_CHARACTERS: usize = 1000;
 
 /// The columns' names, in the query's order.
 #[derive(Debug)]
-pub struct Header(Vec<&'static str>);
+pub struct Header {
+    names: Vec<&'static str>,
+    /// The positions of booleans that arrive as numbers.
+    pub booleans: Vec<usize>,
+}
 
 impl Header {
     /// An unknown column is refused: a misspelt `status` would leave everyone active.
@@ -38,7 +42,11 @@ impl Header {
             }
             columns.push(column);
         }
-        Ok(Self(columns))
+        Ok(Self { names: columns, booleans: Vec::new() })
+    }
+
+    pub fn position(&self, column: &str) -> Option<usize> {
+        self.names.iter().position(|name| *name == column)
     }
 }
 
@@ -61,9 +69,13 @@ impl<'a> Fields<'a> {
         if_bad: T,
         parse: impl FnOnce(Option<&str>) -> Result<T, Invalid>,
     ) -> Option<T> {
-        let index = self.header.0.iter().position(|name| *name == column)?;
+        let index = self.header.position(column)?;
         let parsed = self.cells.cell(index).and_then(|text| {
-            let text = text.as_deref().filter(|text| !text.trim().is_empty());
+            let text = match text.as_deref() {
+                Some("0") if self.header.booleans.contains(&index) => Some("false"),
+                Some("1") if self.header.booleans.contains(&index) => Some("true"),
+                text => text.filter(|text| !text.trim().is_empty()),
+            };
             check_text("it", text.unwrap_or_default(), MAX_CHARACTERS).and_then(|()| parse(text))
         });
         Some(parsed.unwrap_or_else(|error| {
@@ -76,8 +88,19 @@ impl<'a> Fields<'a> {
         self.read(column, None, |text| present(text)?.parse().map(Some)).flatten()
     }
 
-    pub fn text(&mut self, column: &str) -> Option<Option<String>> {
-        self.read(column, None, |text| Ok(text.map(|text| text.trim().into())))
+    /// A name carries no right, so it never makes a row bad. What cannot be stored is cut off.
+    pub fn name(&self) -> Option<Option<String>> {
+        let text = self.cells.cell(self.header.position("name")?).ok()?.unwrap_or_default();
+        let kept = text.trim().chars().filter(|c| *c != '\0').take(MAX_CHARACTERS);
+        Some(Some(String::from_iter(kept)).filter(|name| !name.is_empty()))
+    }
+
+    /// An address that cannot be stored counts as none, since a part of it would be someone else's.
+    pub fn email(&self) -> Option<Option<String>> {
+        let text =
+            self.cells.cell(self.header.position("email")?).ok().flatten().unwrap_or_default();
+        let is_storable = !text.trim().is_empty() && check_text("", &text, MAX_CHARACTERS).is_ok();
+        Some(is_storable.then(|| text.trim().into()))
     }
 
     pub fn fault(&mut self, message: &str) {
@@ -90,7 +113,7 @@ impl<'a> Fields<'a> {
 
     /// The row's ids, by which one can find it, or else its number.
     pub fn label(&self, number: usize) -> String {
-        let columns = self.header.0.iter().enumerate();
+        let columns = self.header.names.iter().enumerate();
         let ids = columns.filter(|(_, name)| **name == "id" || name.ends_with("_id"));
         let ids = Vec::from_iter(ids.filter_map(|(index, name)| {
             let id = String::from_iter(self.cells.cell(index).ok()??.chars().take(255));
@@ -113,7 +136,7 @@ mod tests {
         let header = |names: &str| {
             Header::new(&Vec::from_iter(names.split(' ').map(Into::into)), &["id"], &["status"])
         };
-        assert_eq!(header("Status ID").unwrap().0, ["status", "id"]);
+        assert_eq!(header("Status ID").unwrap().names, ["status", "id"]);
         for (names, message) in [
             ("pk status", "\"id\" is missing"),
             ("id staus", "mean \"status\""),

@@ -12,13 +12,15 @@ use rows::RecordRow;
 pub use rows::{BoardRow, OrganizationRow, UserRow};
 
 use super::SyncError;
-use super::app::Reader;
+use super::app::{Cells, Reader};
 use super::report::BadRows;
 use crate::config::sync::SyncSettings;
 use crate::directory::{BoardId, Group, Interner, OrganizationId, RecordId, Role, UserId};
 use crate::policy::Rules;
 use crate::store::Membership;
 use crate::string_types::Invalid;
+
+const ATTEMPTS: usize = 3;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Listed<T> {
@@ -51,11 +53,20 @@ pub fn member_query(group: Group) -> (&'static str, &'static str) {
 
 impl Snapshot {
     pub async fn read(settings: &SyncSettings, rules: &Rules) -> Result<Self, SyncError> {
-        let reader = Reader::open(&settings.database).await?;
-        let mut reading = Reading { reader, rules, bad_rows: BadRows::default() };
-        let snapshot = reading.everything(settings).await;
-        reading.reader.close().await;
-        snapshot
+        for _ in 0..ATTEMPTS {
+            let reader = Reader::open(&settings.database).await?;
+            let mut reading = Reading { reader, rules, bad_rows: BadRows::default() };
+            let snapshot = reading.everything(settings).await;
+            let is_stale = reading.reader.missed_a_rewrite().await;
+            reading.reader.close().await;
+            let snapshot = snapshot?;
+            let place = settings.database.to_string();
+            if !is_stale.map_err(|cause| SyncError::Unreachable { place, cause })? {
+                return Ok(snapshot);
+            }
+        }
+        let cause = "its tables were rewritten during each of three readings".into();
+        Err(SyncError::Unreachable { place: settings.database.to_string(), cause })
     }
 }
 
@@ -92,9 +103,11 @@ impl Reading<'_> {
     {
         let Some(query) = query else { return Ok(None) };
         let (mut records, rules) = (BTreeMap::new(), self.rules);
-        self.rows(T::QUERY, query, &["id"], T::COLUMNS, |fields| {
+        let failed = |cause| SyncError::Query { query: T::QUERY, cause };
+        let header = self.header(query, &["id"], T::COLUMNS).await.map_err(failed)?;
+        self.rows(T::QUERY, query, &header, |fields| {
             let Some(id) = fields.required("id") else { return };
-            let created = fields.read("created", None, |text| Ok(text.map(Into::into))).flatten();
+            let created = created(fields);
             let listed = Listed { row: T::read(fields, rules), created };
             match records.entry(id) {
                 Entry::Vacant(entry) => drop(entry.insert(listed)),
@@ -102,14 +115,27 @@ impl Reading<'_> {
                 Entry::Occupied(entry) if *entry.get() == listed => {}
                 Entry::Occupied(mut entry) => {
                     fields.fault("another row has this id, and other values");
+                    let is_same_record = entry.get().created == listed.created;
                     entry.insert(Listed {
-                        row: entry.get().row.disputed(&listed.row),
-                        created: None,
+                        row: entry.get().row.disputed(&listed.row, is_same_record),
+                        created: listed.created.filter(|_| is_same_record),
                     });
                 }
             }
         })
         .await?;
+        if header.position("created").is_some() && !self.reader.is_in_utc() {
+            // Its text is compared from run to run, so it must not follow the database's time zone.
+            let mut dated = BTreeMap::<K, _>::new();
+            let mut note = |cells: &dyn Cells| {
+                let mut fields = Fields::new(&header, cells);
+                dated.extend(fields.required("id").zip(created(&mut fields)));
+            };
+            self.reader.each_in_utc(query, &mut note).await.map_err(failed)?;
+            for (id, listed) in &mut records {
+                listed.created = listed.created.take().and(dated.remove(id));
+            }
+        }
         // Built anew, since a map that grew in order is half empty.
         Ok(Some(records.into_iter().collect()))
     }
@@ -122,7 +148,9 @@ impl Reading<'_> {
     ) -> Result<(), SyncError> {
         let ((name, id_column), rules) = (member_query(group), self.rules);
         let (mut ids, mut users, mut roles) = (Interner::new(), Interner::new(), Interner::new());
-        self.rows(name, query, &[id_column, "user_id", "role"], &[], |fields| {
+        let header = self.header(query, &[id_column, "user_id", "role"], &[]).await;
+        let header = header.map_err(|cause| SyncError::Query { query: name, cause })?;
+        self.rows(name, query, &header, |fields| {
             let Some(id) = fields.required::<RecordId>(id_column) else { return };
             let Some(user) = fields.required::<UserId>("user_id") else { return };
             let role = fields.read("role", None, |text| rows::known_role(text, rules).map(Some));
@@ -137,24 +165,33 @@ impl Reading<'_> {
         .await
     }
 
+    async fn header(
+        &mut self,
+        query: &str,
+        required: &[&'static str],
+        optional: &[&'static str],
+    ) -> Result<Header, String> {
+        let columns = self.reader.columns(query).await?;
+        let mut header = Header::new(&columns, required, optional).map_err(|error| error.0)?;
+        header.booleans = self.reader.booleans_in_union(query).await?;
+        Ok(header)
+    }
+
     /// Runs a query, and names each row in which `take` finds a fault.
     async fn rows(
         &mut self,
         name: &'static str,
         query: &str,
-        required: &[&'static str],
-        optional: &[&'static str],
+        header: &Header,
         mut take: impl FnMut(&mut Fields<'_>) + Send,
     ) -> Result<(), SyncError> {
         let failed = |cause| SyncError::Query { query: name, cause };
-        let columns = self.reader.columns(query).await.map_err(failed)?;
-        let header = Header::new(&columns, required, optional).map_err(|error| failed(error.0))?;
         let mut number = 0;
         let read = self
             .reader
             .each(query, &mut |cells| {
                 number += 1;
-                let mut fields = Fields::new(&header, cells);
+                let mut fields = Fields::new(header, cells);
                 take(&mut fields);
                 if let Some(fault) = fields.first_fault() {
                     self.bad_rows
@@ -164,4 +201,8 @@ impl Reading<'_> {
             .await;
         read.map_err(failed)
     }
+}
+
+fn created(fields: &mut Fields<'_>) -> Option<Box<str>> {
+    fields.read("created", None, |text| Ok(text.map(Into::into))).flatten()
 }

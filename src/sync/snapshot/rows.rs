@@ -16,8 +16,9 @@ pub trait RecordRow: PartialEq + Sized {
 
     fn read(fields: &mut Fields<'_>, rules: &Rules) -> Self;
 
-    /// What stands when two rows have one id. Their order must not matter.
-    fn disputed(&self, other: &Self) -> Self;
+    /// What stands when two rows have one id. Their order must not matter. They are of the same
+    /// record unless `created` differs.
+    fn disputed(&self, other: &Self, is_same_record: bool) -> Self;
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -37,21 +38,27 @@ impl RecordRow for UserRow {
 
     fn read(fields: &mut Fields<'_>, rules: &Rules) -> Self {
         Self {
-            email: fields.text("email"),
-            name: fields.text("name"),
+            email: fields.email(),
+            name: fields.name(),
             status: fields.read("status", Status::Inactive, status),
             // The default role is allowed to be undefined: it then holds nothing.
             role: fields.read("role", Role::default(), |text| match text.map(str::trim) {
                 None | Some("member") => Ok(Role::default()),
                 text => known_role(text, rules),
             }),
-            rate_limit: plan(fields),
+            // Before the plan, whose fault takes nothing away.
             is_bad: fields.first_fault().is_some(),
+            rate_limit: plan(fields),
         }
     }
 
-    fn disputed(&self, _: &Self) -> Self {
-        Self { is_bad: true, ..Self::default() }
+    fn disputed(&self, other: &Self, is_same_record: bool) -> Self {
+        let rights = |row: &Self| (row.status, row.role.clone(), row.is_bad);
+        if !is_same_record || self.is_bad || rights(self) != rights(other) {
+            return Self { is_bad: true, ..Self::default() };
+        }
+        let email = agreed(&self.email, &other.email, None);
+        Self { email, status: self.status, role: self.role.clone(), ..Self::default() }
     }
 }
 
@@ -79,10 +86,10 @@ impl RecordRow for OrganizationRow {
     const COLUMNS: &'static [&'static str] = &["name", "rate_limit", "created"];
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
-        Self { name: fields.text("name"), rate_limit: plan(fields) }
+        Self { name: fields.name(), rate_limit: plan(fields) }
     }
 
-    fn disputed(&self, _: &Self) -> Self {
+    fn disputed(&self, _: &Self, _: bool) -> Self {
         Self::default()
     }
 }
@@ -113,7 +120,7 @@ impl RecordRow for BoardRow {
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
         Self {
-            name: fields.text("name"),
+            name: fields.name(),
             organization: fields
                 .read("organization", None, |text| text.map(str::parse).transpose()),
             visibility: fields.read("visibility", Visibility::Private, |text| match text {
@@ -128,10 +135,7 @@ impl RecordRow for BoardRow {
         }
     }
 
-    fn disputed(&self, other: &Self) -> Self {
-        fn agreed<T: Clone + PartialEq>(one: &Option<T>, other: &Option<T>, least: T) -> Option<T> {
-            if one == other { one.clone() } else { Some(least) }
-        }
+    fn disputed(&self, other: &Self, _: bool) -> Self {
         Self {
             name: None,
             rate_limit: None,
@@ -154,6 +158,10 @@ impl BoardRow {
             implied: board.implied && self.organization.is_none(),
         }
     }
+}
+
+fn agreed<T: Clone + PartialEq>(one: &Option<T>, other: &Option<T>, least: T) -> Option<T> {
+    if one == other { one.clone() } else { Some(least) }
 }
 
 pub fn known_role(text: Option<&str>, rules: &Rules) -> Result<Role, Invalid> {

@@ -24,7 +24,7 @@ impl Prometheus {
         });
         rig.write("prometheus.yml", config.to_string());
         let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
-        let mut command = Command::new(project("target/tools/prometheus/prometheus"));
+        let mut command = Command::new(project("target/tools/prometheus/usr/bin/prometheus"));
         command.env_clear().current_dir(&rig.folder).args([
             "--config.file=prometheus.yml",
             "--storage.tsdb.path=series",

@@ -19,6 +19,7 @@ http {
     access_log off;
     client_body_temp_path temp; proxy_temp_path temp; fastcgi_temp_path temp;
     uwsgi_temp_path temp; scgi_temp_path temp;
+    add_header Strict-Transport-Security max-age=60;
     include recipe.yaml;
 }";
 const CADDY: &str = "{\n\tadmin off\n\tauto_https off\n}\nimport recipe.yaml\n";
@@ -37,11 +38,11 @@ impl Program {
     fn command(self, rig: &Rig, address: SocketAddr) -> Command {
         let caddy = "run --adapter caddyfile --config outer";
         let (program, outer, words) = match self {
-            Self::Nginx => ("debian/usr/sbin/nginx", NGINX, "-e stderr -p . -c outer".into()),
-            Self::OldCaddy => ("debian/usr/bin/caddy", CADDY, caddy.into()),
-            Self::Caddy => ("conda/bin/caddy", CADDY, caddy.into()),
+            Self::Nginx => ("nginx/usr/sbin/nginx", NGINX, "-e stderr -p . -c outer".into()),
+            Self::OldCaddy => ("old-caddy/usr/bin/caddy", CADDY, caddy.into()),
+            Self::Caddy => ("caddy/bin/caddy", CADDY, caddy.into()),
             Self::Traefik => (
-                "conda/bin/traefik",
+                "traefik/bin/traefik",
                 "",
                 format!(
                     "--global.checknewversion=false --global.sendanonymoususage=false \
@@ -50,13 +51,13 @@ impl Program {
                 ),
             ),
             Self::Envoy => (
-                "python/bin/envoy",
+                "envoy/bin/envoy",
                 "",
                 "-c recipe.yaml --disable-hot-restart --concurrency 1 -l warn".into(),
             ),
         };
         rig.write("outer", outer);
-        let mut command = Command::new(project("target/tools/proxies").join(program));
+        let mut command = Command::new(project("target/tools").join(program));
         command.env_clear().env("HOME", rig.folder.path()).current_dir(&rig.folder);
         command.args(words.split_whitespace());
         command

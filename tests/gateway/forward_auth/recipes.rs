@@ -11,11 +11,13 @@ macro_rules! behind_each_proxy {
         mod $test {
             use super::Program;
 
-            behind_each_proxy!(@ $test: nginx Nginx, old_caddy OldCaddy, caddy Caddy, traefik Traefik, envoy Envoy);
+            behind_each_proxy!(@ $test: nginx Nginx "needs nginx", old_caddy OldCaddy "needs old-caddy",
+                caddy Caddy "needs caddy", traefik Traefik "needs traefik", envoy Envoy "needs envoy");
         }
     )+};
-    (@ $test:ident: $($name:ident $program:ident),+) => {$(
+    (@ $test:ident: $($name:ident $program:ident $needs:literal),+) => {$(
         #[test]
+        #[ignore = $needs]
         fn $name() {
             super::$test(Program::$program);
         }
@@ -27,6 +29,7 @@ behind_each_proxy!(
     the_app_sees_our_identity_or_none_and_never_the_token,
     no_request_is_checked_as_another,
     people_sign_in_and_agents_use_oauth,
+    what_works_in_proxy_mode_works_here,
 );
 
 /// The values of a header that the app got. Empty means absent, where a proxy cannot drop it.
@@ -196,8 +199,8 @@ fn no_request_is_checked_as_another(program: Program) {
         me().bearer(&far).header("X-Forwarded-For", "192.0.2.7"),
         me().bearer(&made_up_token(1)).bearer(&reader),
         me().bearer(&reader).bearer(&made_up_token(1)),
-        me().bearer(&reader).header("X-Original-URL", "/jobs/1"),
-        me().bearer(&reader).header("X-HTTP-Method-Override", "DELETE"),
+        me().header("X-Original-URL", "/public/page"),
+        delete().header("X-HTTP-Method-Override", "GET"),
         delete(),
         delete().header("X-Forwarded-Method", "GET"),
         as_socket(front.request("GET /live").bearer(&reader)),
@@ -272,4 +275,20 @@ fn people_sign_in_and_agents_use_oauth(program: Program) {
 
     front.as_person("member", "GET /_tollgate/console/boards").send().is(200).says("<html");
     front.call("GET /api/v1/whoami", &jwt("member")).is(200).says("member@example.com");
+}
+
+fn what_works_in_proxy_mode_works_here(program: Program) {
+    let Stack { front, rig, gateway: _gateway } = Stack::start(program, "");
+    let token = rig.board_token("b1");
+    let added =
+        ["X-Original-URL", "X-Original-Host", "X-HTTP-Method-Override", "X-Forwarded-Protocol"];
+    let request = front.request("GET /boards/b1").bearer(&token);
+    let reply =
+        added.iter().fold(request, |request, name| request.header(name, "/forged")).send().is(200);
+    assert!(!reply.text().contains("forged"), "{}", reply.text());
+    if program == Program::Nginx {
+        assert_eq!(reply.all("strict-transport-security"), ["max-age=60"]);
+    }
+    let upload = front.request("POST /boards/b1").bearer(&token).body("x".repeat(2 << 20));
+    assert_eq!(upload.send().is(200).json()["body"].as_str().map(str::len), Some(2 << 20));
 }

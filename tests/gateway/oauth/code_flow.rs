@@ -6,7 +6,10 @@ use super::{AT_MCP, MEETINGS, READ, events, is_dead, later, rig};
 use crate::rig::oauth::{CALLBACK, authorize_path};
 use crate::rig::{Engine, ORIGIN, in_parallel};
 
-on_both_engines!(each_step_may_reach_another_gateway, a_code_works_once_and_only_as_it_was_given);
+on_both_engines!(each_step_may_reach_another_gateway);
+on_both_engines!(with clocks:
+    a_code_works_once_and_only_as_it_was_given,
+);
 
 fn each_step_may_reach_another_gateway(engine: Engine) {
     let rig = rig(engine, "");

@@ -3,9 +3,14 @@
 use serde_json::{Value, json};
 
 use super::{AT_MCP, READ, WRITE, events, later, rig, settings};
-use crate::rig::{Engine, ORIGIN, Provider, does_not_load, in_parallel};
+use crate::rig::{
+    Engine, ORIGIN, OpenTransaction, Provider, RUNTIME, Rig, does_not_load, eventually, in_parallel,
+};
 
-on_both_engines!(github_gitlab_and_kubernetes_each_get_their_entrys_reach, a_jwt_is_spent_once);
+on_both_engines!(github_gitlab_and_kubernetes_each_get_their_entrys_reach);
+on_both_engines!(with clocks:
+    a_jwt_is_spent_once,
+);
 
 pub fn entries(provider: &Provider) -> String {
     let url = &provider.url;
@@ -242,4 +247,56 @@ fn an_entry_gives_nothing_while_its_board_is_deleted() {
     let gateway = rig.serve();
     gateway.delete("/v1/boards/b1");
     gateway.exchange("deploy", &github(&provider, json!({})), &[]).oauth_error("invalid_client");
+}
+
+#[test]
+fn an_exchange_waits_for_the_deletion_of_its_board() {
+    let provider = Provider::start();
+    let rig = rig(Engine::Postgres, &entries(&provider));
+    let gateway = rig.serve();
+    let deletion =
+        OpenTransaction::with(&rig.store_url, "DELETE FROM tollgate_boards WHERE id = 'b1'");
+    std::thread::scope(|scope| {
+        let exchange =
+            scope.spawn(|| gateway.exchange("deploy", &github(&provider, json!({})), &[]));
+        let waiting = "SELECT 'x' FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        eventually("the exchange waits", || !rig.sql(waiting).is_empty());
+        deletion.commit();
+        exchange.join().unwrap().oauth_error("invalid_client");
+    });
+}
+
+#[test]
+fn an_exchange_on_sqlite_outwaits_a_long_write() {
+    use sqlx::{Connection, Executor};
+    let provider = Provider::start();
+    let rig = rig(Engine::Sqlite, &entries(&provider));
+    let (gateway, url) = (rig.serve(), format!("sqlite://{}", rig.path("tollgate.db").display()));
+    let mut writer = RUNTIME.block_on(sqlx::SqliteConnection::connect(&url)).unwrap();
+    RUNTIME.block_on(writer.execute("BEGIN IMMEDIATE")).unwrap();
+    RUNTIME.spawn(async {
+        tokio::time::sleep(std::time::Duration::from_secs(6)).await;
+        writer.close().await
+    });
+    gateway.exchange("deploy", &github(&provider, json!({})), &[]).tokens();
+}
+
+#[test]
+fn check_warns_of_an_entry_that_admits_more_than_it_seems_to() {
+    let (github, gitlab) = ("https://token.actions.githubusercontent.com", "https://git.example");
+    for (issuer, claims, warning) in [
+        (gitlab, "ref = 'main'", Some("pins no project or subject")),
+        (gitlab, "ref = 'main', project_path = 'acme*'", Some("pins no project or subject")),
+        (gitlab, "project_id = 7", None),
+        (github, "repository_id = '1'", Some("pull_request_target")),
+        (github, "repository_id = '1', event_name = 'push'", None),
+    ] {
+        let entry = format!(
+            "[[oauth.trust]]\nname = 'a'\nissuer = '{issuer}'\nclaims = {{ {claims} }}\nboard = 'b1'\nscopes = 'meetings:read'"
+        );
+        let ran = Rig::empty(Rig::store_for(Engine::Sqlite), &entry).run("check");
+        ran.fails(0, "oauth.registration = false");
+        ran.fails(0, warning.unwrap_or_default());
+        assert_eq!(ran.stderr.contains("the trust entry a"), warning.is_some(), "{claims}");
+    }
 }

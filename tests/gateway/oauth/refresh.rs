@@ -7,7 +7,7 @@ use crate::rig::{
     Engine, Gateway, MASTER_KEY, OpenTransaction, Postgres, Rig, eventually, in_parallel,
 };
 
-on_both_engines!(
+on_both_engines!(with clocks:
     a_repeat_gets_the_same_answer_and_a_late_one_revokes,
     a_token_ends_with_its_life_and_a_grant_with_its_own,
 );
@@ -55,7 +55,7 @@ fn a_refresh_may_narrow_but_not_widen() {
     let gateway = rig.serve();
     let tokens = gateway.grant("member", &[], MEETINGS);
     for (change, error) in [
-        (("scope", "meetings:read documents:read"), "invalid_scope"),
+        (("scope", "documents:read"), "invalid_scope"),
         (("scope", "meetings:*"), "invalid_scope"),
         (AT_MCP, "invalid_target"),
         (("client_id", "other"), "invalid_grant"),
@@ -129,10 +129,59 @@ fn a_store_that_is_down_does_not_end_the_grant() {
 
 #[test]
 fn a_client_that_left_the_configuration_cannot_refresh() {
+    for id in ["agent", "8f14e45f-ceea-467f-a0e6-1c2d3e4f5a6b", "https://client.example/id.json"] {
+        let rig = Rig::sqlite(&settings("").replace("\"agent\"", &format!("{id:?}")));
+        let (gateway, client) = (rig.serve(), [("client_id", id)]);
+        let tokens = gateway.grant("member", &client, "scope=boards:read");
+        rig.configure("[oauth]");
+        gateway.reload();
+        gateway.refresh(&tokens.refresh, &client).oauth_error("invalid_client");
+        let by_basic =
+            gateway.request("POST /_tollgate/oauth/token").basic(&id.replace(':', "%3A"), "");
+        let reply = by_basic
+            .body(format!("grant_type=refresh_token&refresh_token={}", tokens.refresh))
+            .send();
+        assert!(reply.is(401).says("invalid_client").header("www-authenticate").is_some());
+    }
+}
+
+#[test]
+fn two_processes_may_share_a_refresh_token() {
     let rig = rig(Engine::Sqlite, "");
     let gateway = rig.serve();
-    let tokens = gateway.grant("member", &[], "scope=boards:read");
-    rig.configure("[oauth]");
-    gateway.reload();
-    assert_eq!(gateway.refresh(&tokens.refresh, &[]).json()["error"], "invalid_client");
+    let shared = gateway.grant("member", &[], MEETINGS);
+    let first = gateway.refresh(&shared.refresh, &[]).tokens();
+    let reply = later(&rig, 180).0.refresh(&shared.refresh, &[]).is(200);
+    assert!(reply.json()["expires_in"].as_u64().unwrap() <= 3600 - 180);
+    assert_eq!(reply.tokens(), first);
+    gateway.with_tokens(READ, &first).send().is(200);
+    let (gateway, _clocks) = later(&rig, 3700);
+    let next = gateway.refresh(&shared.refresh, &[]).tokens();
+    gateway.with_tokens(READ, &next).send().is(200);
+}
+
+#[test]
+fn the_limit_on_strangers_spares_valid_refreshes_and_revocations() {
+    let rig = rig(Engine::Sqlite, "rate_limit.anonymous = '2/1h'");
+    let gateway = rig.serve();
+    let tokens = gateway.grant("member", &[], MEETINGS);
+    assert_eq!([(); 3].map(|()| gateway.refresh("wrong", &[]).status), [400, 400, 429]);
+    gateway.give_up("wrong", &[]).is(429);
+    let tokens = gateway.refresh(&tokens.refresh, &[]).tokens();
+    gateway.give_up(&tokens.refresh, &[]).is(200);
+}
+
+#[test]
+fn what_clients_add_out_of_habit_ends_no_flow() {
+    let rig = rig(Engine::Sqlite, "");
+    let gateway = rig.serve();
+    let tokens =
+        gateway.grant("member", &[("scope", "openid email profile")], "scope=meetings:read");
+    let asked = [("scope", "offline_access meetings:read meetings:write")];
+    assert_eq!(gateway.refresh(&tokens.refresh, &asked).tokens().scope, "meetings:read");
+    let twice =
+        format!("GET {}&resource={}", crate::rig::oauth::authorize_path(&[AT_MCP]), AT_MCP.1);
+    gateway.as_person("member", &twice).send().is(200);
+    let two = gateway.as_person("member", &twice.replacen("%2Fmcp", "", 1)).send();
+    assert_eq!(two.sent_back("error").as_deref(), Some("invalid_target"));
 }

@@ -6,7 +6,9 @@ use super::{MEETINGS, later, rig, rows};
 use crate::rig::oauth::CALLBACK;
 use crate::rig::{Engine, Gateway, OpenTransaction, does_not_load};
 
-on_both_engines!(registrations_that_nobody_approved_make_room_and_expire);
+on_both_engines!(with clocks:
+    registrations_that_nobody_approved_make_room_and_expire,
+);
 
 fn register(gateway: &Gateway) -> String {
     let reply = gateway.register(&json!({ "redirect_uris": [CALLBACK] })).send().is(201);
@@ -60,14 +62,16 @@ fn registrations_that_nobody_approved_make_room_and_expire(engine: Engine) {
     assert_eq!(rows(&rig, "oauth_clients"), 1001);
     gateway.consent_page("member", &[("client_id", &fresh)]).is(200);
 
-    let (tomorrow, _clocks) = later(&rig, 86_401);
     let cookie =
         crate::rig::signed(&crate::rig::claims("member", json!({ "exp": 4_102_444_800_u64 })));
-    let page = |client: &str| {
-        let path = crate::rig::oauth::authorize_path(&[("client_id", client)]);
-        tomorrow.call(&format!("GET {path}"), &cookie).status
-    };
-    assert_eq!([page(&approved), page(&fresh)], [200, 400]);
+    for (days, statuses) in [(2, [200, 200]), (366, [200, 400])] {
+        let (gateway, _clocks) = later(&rig, days * 86_400);
+        let page = |client: &str| {
+            let path = crate::rig::oauth::authorize_path(&[("client_id", client)]);
+            gateway.call(&format!("GET {path}"), &cookie).status
+        };
+        assert_eq!([page(&approved), page(&fresh)], statuses);
+    }
 }
 
 #[test]

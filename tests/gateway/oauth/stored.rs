@@ -8,7 +8,10 @@ use crate::rig::oauth::CALLBACK;
 use crate::rig::{Engine, Gateway, Provider, eventually};
 use crate::secrets::dump;
 
-on_both_engines!(no_usable_secret_is_stored_or_logged, what_has_expired_is_pruned);
+on_both_engines!(no_usable_secret_is_stored_or_logged);
+on_both_engines!(with clocks:
+    what_has_expired_is_pruned,
+);
 
 fn no_usable_secret_is_stored_or_logged(engine: Engine) {
     let provider = Provider::start();

@@ -23,6 +23,7 @@ pub struct Clocks(tempfile::NamedTempFile);
 impl Clocks {
     /// The wall clock is this many seconds ahead.
     pub fn ahead_by(seconds: i64) -> Self {
+        super::tiers::check_declared("linux");
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, [seconds * 1_000_000_000, 0].map(i64::to_ne_bytes).concat()).unwrap();
         Self(file)

@@ -12,6 +12,7 @@ mod redis_servers;
 mod relay;
 mod services;
 pub mod soak;
+pub mod tiers;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -86,6 +87,7 @@ pub struct Ran {
 
 impl Ran {
     pub fn of(command: &mut Command, stdin: &[u8]) -> Self {
+        tiers::check_program(command);
         let mut child = command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

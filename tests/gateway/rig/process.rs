@@ -16,6 +16,7 @@ pub struct Process {
 
 impl Process {
     pub fn start(mut command: Command) -> Self {
+        super::tiers::check_program(&command);
         let log = tempfile::NamedTempFile::new().unwrap();
         let output =
             || Stdio::from(std::fs::OpenOptions::new().append(true).open(log.path()).unwrap());

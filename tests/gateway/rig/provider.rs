@@ -2,16 +2,21 @@
 
 use std::sync::{Arc, Mutex};
 
+use axum::response::IntoResponse;
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
 use super::{Gateway, RUNTIME, Request, unix_time};
 
+type Answer = (u16, &'static str, String);
+
 pub struct Provider {
     pub url: String,
     key: EncodingKey,
     published: Arc<Mutex<Vec<Value>>>,
+    /// Its status, media type and body. Without one, there is no such endpoint.
+    pub userinfo: Arc<Mutex<Option<Answer>>>,
 }
 
 impl Provider {
@@ -24,21 +29,45 @@ impl Provider {
         let listener = RUNTIME.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let (base, keys) = (url.clone(), Arc::clone(&published));
+        let userinfo = Arc::new(Mutex::new(None));
+        let told = Arc::clone(&userinfo);
         let answer = async move |uri: http::Uri, body: String| {
+            let told: Option<Answer> = told.lock().unwrap().clone();
+            if let Some((status, media_type, body)) =
+                told.clone().filter(|_| uri.path() == "/userinfo")
+            {
+                return (
+                    http::StatusCode::from_u16(status).unwrap(),
+                    [("content-type", media_type)],
+                    body,
+                )
+                    .into_response();
+            }
             let code = form_urlencoded::parse(body.as_bytes()).find(|(name, _)| name == "code");
             axum::Json(match uri.path().strip_suffix("/.well-known/openid-configuration") {
-                // The issuer at the root ends in a slash, as Auth0's does.
-                Some(path) => {
-                    json!({ "issuer": format!("{base}{}", if path.is_empty() { "/" } else { path }), "jwks_uri": format!("{base}/keys"),
- "authorization_endpoint": format!("{base}/authorize"), "token_endpoint": format!("{base}/token") })
+                Some(path) => json!({
+                    // The issuer at the root ends in a slash, as Auth0's does.
+                    "issuer": format!("{base}{}", if path.is_empty() { "/" } else { path }),
+                    "jwks_uri": format!("{base}/keys"),
+                    "authorization_endpoint": format!("{base}/authorize"),
+                    "token_endpoint": format!("{base}/token"),
+                    "end_session_endpoint": format!("{base}/logout"),
+                    "userinfo_endpoint": told.map(|_| format!("{base}/userinfo")),
+                }),
+                None if code.as_ref().is_some_and(|(_, code)| code == "spent") => {
+                    return (http::StatusCode::BAD_REQUEST, r#"{"error":"invalid_grant"}"#)
+                        .into_response();
                 }
                 // A test signs the ID token that it wants, and sends it as the code.
-                None if let Some((_, code)) = code => json!({ "id_token": code }),
+                None if let Some((_, code)) = code => {
+                    json!({ "id_token": code, "access_token": "a" })
+                }
                 None => json!({ "keys": *keys.lock().unwrap() }),
             })
+            .into_response()
         };
         RUNTIME.spawn(axum::serve(listener, axum::Router::new().fallback(answer)).into_future());
-        Self { url, key, published }
+        Self { url, key, published, userinfo }
     }
 
     /// The overlay for signing in here, with these further settings.

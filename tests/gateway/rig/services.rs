@@ -9,6 +9,7 @@ use std::sync::LazyLock;
 use nix::unistd::{User, geteuid};
 use sqlx::{AssertSqlSafe, Connection, Row};
 
+use super::tiers::check_declared;
 use super::{Process, RUNTIME, Ran, free_port, project};
 
 pub struct Postgres {
@@ -22,6 +23,7 @@ pub struct Postgres {
 impl Postgres {
     /// A database of its own for one test, on a server that the tests share.
     pub fn new_database() -> String {
+        check_declared("postgres");
         static SHARED: LazyLock<(String, Option<Postgres>)> =
             LazyLock::new(|| match std::env::var("TOLLGATE_TEST_DATABASE_URL") {
                 Ok(url) => (url, None),
@@ -39,6 +41,7 @@ impl Postgres {
 
     /// A server of one's own, to restart or to measure.
     pub fn start(options: &str) -> Self {
+        check_declared("postgres");
         let (folder, port) = (service_folder().keep(), free_port());
         let mut keeper = as_service_user("sh");
         keeper
@@ -108,6 +111,7 @@ pub struct MariaDb {
 impl MariaDb {
     /// A database of its own for one test, on a server that the tests share.
     pub fn new_database() -> String {
+        check_declared("mariadb");
         static SHARED: LazyLock<MariaDb> = LazyLock::new(MariaDb::start);
         let name = format!("app_{:x}", rand::random::<u64>());
         query(&SHARED.url, &format!("CREATE DATABASE {name}"));
@@ -179,6 +183,10 @@ impl OpenTransaction {
             begin.execute(&mut link).await.unwrap();
             Self(Some(link))
         })
+    }
+
+    pub fn commit(mut self) {
+        RUNTIME.block_on(sqlx::raw_sql("COMMIT").execute(self.0.as_mut().unwrap())).unwrap();
     }
 }
 

@@ -117,3 +117,18 @@ fn a_table_that_cannot_work_does_not_load() {
     }
     Rig::sqlite("").run("sync").fails(1, "has no [sync] table");
 }
+
+#[test]
+fn a_field_that_carries_no_right_takes_none_away() {
+    let app = Synced::new(Database::Sqlite);
+    let long = "x".repeat(1001);
+    app.configure(&format!("users = \"SELECT 'a' AS id, '{long}' AS name, '{long}' AS email UNION SELECT 'b', x'ff', x'ff'\""));
+    app.sync();
+    assert_eq!(
+        app.rig.sql("SELECT name || (email IS NULL) FROM tollgate_users WHERE id = 'a'"),
+        [long[1..].to_owned() + "1"]
+    );
+    app.configure("users = \"SELECT 'a' AS id, 'x' AS name, 'fast' AS rate_limit UNION SELECT 'b', 'x', NULL UNION SELECT 'b', 'y', NULL\"");
+    app.rig.run("sync").fails(1, "rate_limit");
+    assert_eq!(app.users(), ["a active member", "b active member"]);
+}
