@@ -129,7 +129,7 @@ fn files_load_as_databases_and_spreadsheets_save_them() {
         ("\n\"key\";\"user\";\"name\";\"expires\"\r\"@\";\"member\";\"Café\";NULL\r", utf8),
         (" key , user , name , expires_at\n @ , \"member\", Café , \\N\n", utf8),
         ("key|user|name\n@|member|Café\n", utf8),
-        ("key,note,user,name\n@,\"two\nlines, \"\"quoted\"\"\",member,Café\n", utf8),
+        ("key,id,user,name\n@,\"two\nlines, \"\"quoted\"\"\",member,Café\n", utf8),
         (r#"[{"key": "@", "userId": "member", "name": "Café", "expires": null}]"#, utf8),
         (r#"[{"key": "@", "user": "member", "name": "Café", "scopes": ["boards:read"]}]"#, utf16),
     ];
@@ -164,7 +164,7 @@ fn a_doubtful_file_is_refused_by_line_and_shows_no_key() {
         ("key,user,name\n@1,member,old @1", "line 2: name holds the key"),
         ("key,user\n\n\n@1,member,extra", "line 4: the header has 2 columns and this row has 3"),
         ("key,user,expires\n@1,member", "line 2: the header has 3 columns and this row has 2"),
-        ("key,user,note\n@1,member,\"a\n@2,member,b", "line 2: a quote opens here"),
+        ("key,user,name\n@1,member,\"a\n@2,member,b", "line 2: a quote opens here"),
         ("sep=;\nkey;user;expires\n@1;member;01/02/2040", "line 3: expires could have the day or"),
         ("key,user,revoked\n@1,member,1", "line 1: the column \"revoked\" is not known, and may"),
         ("key,user,remaining\n@1,member,0", "name it with --ignore-column"),

@@ -123,7 +123,7 @@ fn a_plan_takes_the_place_of_the_owner_limit_at_once(engine: Engine) {
 }
 
 #[test]
-fn a_plan_comes_from_a_sync_column_and_its_user_holds_nothing_while_it_is_bad() {
+fn a_plan_comes_from_a_sync_column_and_stays_while_the_column_is_bad() {
     let rig = Rig::new(Engine::Sqlite);
     rig.write("app.db", "");
     let sync = |plan: &str| {
@@ -140,7 +140,7 @@ fn a_plan_comes_from_a_sync_column_and_its_user_holds_nothing_while_it_is_bad() 
         bad.code == 1
             && (bad.stdout + &bad.stderr).contains("rate_limit: \"gold\" is not a rate limit")
     );
-    gateway.call("GET /me", &token).is(403);
+    assert_eq!(limit(), "7");
     sync("NULL").ok();
     assert_eq!(limit(), "1000000");
 }

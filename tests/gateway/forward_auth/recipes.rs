@@ -290,5 +290,5 @@ fn what_works_in_proxy_mode_works_here(program: Program) {
         assert_eq!(reply.all("strict-transport-security"), ["max-age=60"]);
     }
     let upload = front.request("POST /boards/b1").bearer(&token).body("x".repeat(2 << 20));
-    assert_eq!(upload.send().is(200).json()["body"].as_str().map(str::len), Some(2 << 20));
+    assert_eq!(upload.send().is(200).json()["length"], 2 << 20);
 }

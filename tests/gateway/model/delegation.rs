@@ -160,10 +160,11 @@ fn no_grant_or_exchanged_token_is_wider_than_its_person_or_entry() {
             let tokens = gateway.redeem(&reply.code(), &[]).tokens();
             let reply =
                 gateway.refresh(&tokens.refresh, &[("scope", &words(&consent.refreshed_to))]);
-            if consent.refreshed_to.is_subset(&scopes) {
-                grants.push((consent, consent.refreshed_to.clone(), reply.tokens()));
-            } else {
+            let narrowed = &consent.refreshed_to & &scopes;
+            if narrowed.is_empty() {
                 reply.oauth_error("invalid_scope");
+            } else {
+                grants.push((consent, narrowed, reply.tokens()));
             }
             grants.push((consent, scopes, tokens));
         }

@@ -62,9 +62,9 @@ fn what_has_expired_is_pruned(engine: Engine) {
     assert_eq!(counts(), [3, 3, 2, 1, 1]);
 
     let (in_two_days, _clocks) = later(&rig, 2 * 86_400);
-    eventually("only the working grant is left", || counts() == [1, 1, 0, 0, 0]);
+    eventually("the working grant and the registration are left", || counts() == [1, 1, 0, 0, 1]);
     let tokens = in_two_days.refresh(&tokens.refresh, &[]).tokens();
     in_two_days.with_tokens(READ, &tokens).send().is(200);
-    let _after_its_end = later(&rig, 121 * 86_400);
+    let _after_its_end = later(&rig, 367 * 86_400);
     eventually("nothing is left", || counts() == [0; 5]);
 }
