@@ -109,6 +109,7 @@ fn copy_python(from: &Path, to: &Path) {
 }
 
 #[test]
+#[ignore = "needs curl, python, node, chromium"]
 fn the_guide_works_from_start_to_end_and_back() {
     let mut reader = Reader::new();
     let guide = reader.page("docs/adopting.md");
@@ -154,6 +155,7 @@ fn the_guide_works_from_start_to_end_and_back() {
 }
 
 #[test]
+#[ignore = "needs curl, python"]
 fn the_readme_goes_straight_to_the_end() {
     let mut reader = Reader::new();
     reader.config = reader.page("examples/django/tollgate.toml").parse().unwrap();

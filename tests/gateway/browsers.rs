@@ -80,6 +80,7 @@ fn every_answer_has_one_set_of_cors_headers() {
 }
 
 #[test]
+#[ignore = "needs node, chromium"]
 fn two_boards_load_in_cross_site_frames_with_third_party_cookies_blocked() {
     let port = free_port();
     let partner = format!("[\"http://localhost:{port}\"]");

@@ -32,6 +32,7 @@ fn a_warm_request_of_any_kind_makes_no_query(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_warm_request_needs_no_answer_from_the_store() {
     let rig = Rig::with(Engine::Postgres, r#"store.lease = "10m""#);
     let link = Relay::to(&rig.store_url);
@@ -47,6 +48,7 @@ fn a_warm_request_needs_no_answer_from_the_store() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn many_requests_share_one_load() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, token) = (rig.serve(), rig.personal_token("member"));
@@ -59,6 +61,7 @@ fn many_requests_share_one_load() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_revocation_during_a_slow_load_holds() {
     let rig = Rig::new(Engine::Postgres);
     let link = Relay::to(&format!("{}?sslmode=disable", rig.store_url));

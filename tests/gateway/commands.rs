@@ -237,6 +237,7 @@ fn init_writes_a_file_that_works_and_never_overwrites() {
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn the_demos_curl_lines_show_what_they_say() {
     let rig = Rig::empty(String::new(), "");
     let mut command = rig.command("demo --json");

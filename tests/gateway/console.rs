@@ -25,6 +25,7 @@ fn as_user(gateway: &Gateway, method: &str, path: &str, user: &str) -> Request {
 }
 
 #[test]
+#[ignore = "needs node, chromium"]
 fn an_owner_and_a_viewer_go_through_it_in_chromium() {
     let rig = Rig::sqlite(&crate::browsers::at_its_own_address());
     rig.apply(r#"users = [{ id = "owner", email = "owner@example.com", role = "admin" }]"#);

@@ -52,6 +52,7 @@ fn validate(file: &Path) -> Ran {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn the_manifests_fit_the_schemas_of_kubernetes() {
     for file in [SIDECAR, STANDALONE, SECRET] {
         let report = validate(&project(file)).ok();
@@ -61,6 +62,7 @@ fn the_manifests_fit_the_schemas_of_kubernetes() {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn the_schemas_reject_a_misspelt_field() {
     let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
     fs::write(&file, read(SIDECAR).replace("livenessProbe", "livelinessProbe")).unwrap();

@@ -10,16 +10,19 @@ use crate::rig::{Gateway, Process, Ran, free_port, project};
 const END: &str = "--- end of output ---\n";
 
 #[test]
+#[ignore = "needs curl, python"]
 fn boards() {
     follow_readme("boards");
 }
 
 #[test]
+#[ignore = "needs curl, python"]
 fn enterprise() {
     follow_readme("enterprise");
 }
 
 #[test]
+#[ignore = "needs curl, python"]
 fn service_api() {
     follow_readme("service-api");
 }
@@ -27,6 +30,7 @@ fn service_api() {
 /// One shell runs the whole page, as a reader's would. A TOML block is saved under the name in its
 /// first line.
 #[test]
+#[ignore = "needs curl, python"]
 fn the_tutorial_prints_what_it_shows() {
     let root = tempfile::tempdir().unwrap();
     let clone = root.path().join("tollgate");
@@ -77,6 +81,7 @@ fn without_ids_and_times(output: &str) -> String {
 
 /// Exit code 0 shows a handler, without which a container's first process never gets the signal.
 #[test]
+#[ignore = "needs python"]
 fn the_app_handles_sigterm() {
     let (port, mut command) = (free_port(), Command::new("python3"));
     command.arg(project("examples/app.py")).args(["--port", &port.to_string()]);

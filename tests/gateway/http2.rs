@@ -158,6 +158,7 @@ fn a_write_is_kept_off_a_connection_that_the_app_may_be_closing() {
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn curl_sees_the_refusal_of_a_large_upload() {
     let rig = Rig::sqlite("server.h2c = true");
     let gateway = rig.serve();

@@ -215,6 +215,7 @@ impl Issuer {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_public_key_decides_the_algorithm() {
     let rig = Rig::new(Engine::Sqlite);
     let openssl = |words: &str| {
@@ -257,6 +258,7 @@ fn a_public_key_decides_the_algorithm() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn published_keys_are_fetched_again_when_needed_and_not_more() {
     let (first, second, unknown) =
         (Issuer::new("first"), Issuer::new("second"), Issuer::new("unknown"));

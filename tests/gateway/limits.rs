@@ -39,6 +39,7 @@ fn parallel_requests_are_counted_exactly_and_per_token() {
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn three_gateways_share_one_budget() {
     let redis = Redis::start();
     let rig = shared(&redis.url);
@@ -52,6 +53,7 @@ fn three_gateways_share_one_budget() {
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn headers_tell_how_the_budget_stands() {
     let redis = Redis::start();
     for rig in [Rig::new(Engine::Sqlite), shared(&redis.url)] {
@@ -121,6 +123,7 @@ fn nothing_refills_a_budget_but_time() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_changed_limit_applies_at_once_and_forgives_nothing() {
     let redis = Redis::start();
     for sharing in [String::new(), format!("rate_limit.redis_url = {:?}", redis.url)] {
@@ -145,6 +148,7 @@ fn a_changed_limit_applies_at_once_and_forgives_nothing() {
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn without_redis_each_gateway_limits_alone_and_says_so() {
     let redis = Redis::start();
     let link = Relay::to(&redis.url);
@@ -179,6 +183,7 @@ fn without_redis_each_gateway_limits_alone_and_says_so() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_redis_that_forgets_or_cannot_write_refills_nothing() {
     let redis = Redis::start();
     let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
@@ -191,6 +196,7 @@ fn a_redis_that_forgets_or_cannot_write_refills_nothing() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_link_that_redis_closed_costs_no_exactness() {
     let redis = Redis::start();
     let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
@@ -208,6 +214,7 @@ fn a_link_that_redis_closed_costs_no_exactness() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_password_from_the_environment_is_data() {
     for (password, given) in [("a/b#c?d@%41", "a/b#c?d@%41"), ("12/3", "12/3"), ("a/b", "a%2Fb")] {
         let (redis, mut rig) = (Redis::start(), Rig::new(Engine::Sqlite));
@@ -221,6 +228,7 @@ fn a_password_from_the_environment_is_data() {
 }
 
 #[test]
+#[ignore = "needs linux, redis"]
 fn redis_is_reached_though_its_name_resolves_slowly() {
     let (redis, mut rig) = (Redis::start(), Rig::new(Engine::Sqlite));
     crate::upstreams::slow_down_lookups(&mut rig);
@@ -235,6 +243,7 @@ fn redis_is_reached_though_its_name_resolves_slowly() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_cluster_that_is_named_as_one_server_is_reported() {
     let cluster = RedisCluster::start();
     let url = &cluster.nodes[0].url;
@@ -252,6 +261,7 @@ fn a_cluster_that_is_named_as_one_server_is_reported() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_pause_of_the_gateway_is_no_outage_of_redis() {
     let redis = Redis::start();
     let link = Relay::to(&redis.url);
@@ -276,6 +286,7 @@ fn a_pause_of_the_gateway_is_no_outage_of_redis() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_gateway_goes_on_from_what_redis_last_told_it() {
     for loss in ["FLUSHALL", "CONFIG SET maxmemory 1"] {
         let redis = Redis::start();
@@ -293,6 +304,7 @@ fn a_gateway_goes_on_from_what_redis_last_told_it() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_redis_that_refuses_the_password_is_not_called_down() {
     let redis = Redis::start();
     tell(&redis.url, "CONFIG SET requirepass right");

@@ -117,6 +117,7 @@ fn a_call_to_our_own_endpoints_is_judged_again_after_its_body() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_request_that_waited_for_the_store_is_judged_again() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, token) = (rig.serve(), rig.personal_token("member"));

@@ -23,6 +23,7 @@ fn call(tool: &str, arguments: Value) -> Value {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn the_official_sdk_works_with_json_and_streamed_replies() {
     for replies in ["json", "stream"] {
         let port = free_port();

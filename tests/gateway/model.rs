@@ -405,6 +405,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn no_credential_makes_one_wider_than_itself() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, made_by_kind, made_by_tokens) =

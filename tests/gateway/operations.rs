@@ -24,6 +24,7 @@ fn last_use_is_written_in_batches_and_at_shutdown(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn metrics_and_the_access_log_describe_each_request() {
     let redis = crate::rig::Redis::start();
     let rig = Rig::sqlite(&format!("rate_limit.redis_url = {:?}", redis.url));
@@ -181,6 +182,7 @@ fn a_reload_under_load_fails_no_request() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn sigterm_under_load_fails_no_request() {
     let rig =
         Rig::with(Engine::Postgres, r#"server = { drain_delay = "5s", drain_timeout = "1h" }"#);

@@ -148,6 +148,7 @@ fn a_reload_is_checked_like_the_start() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn without_its_store_nothing_protected_passes() {
     let rig = Rig::with(Engine::Postgres, "store.lease = '3s'");
     let (gateway, token) = (rig.serve_by(Proxy::Pingora), rig.board_token("b1"));

@@ -46,6 +46,7 @@ fn until_limited(gateway: &Gateway, line: &str, bearer: &str) -> usize {
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn the_tokens_of_one_owner_share_a_budget_on_one_gateway_and_on_three() {
     let (redis, limit) = (Redis::start(), "rate_limit.owner = '50/1h'");
     let rig = Rig::sqlite(limit);
@@ -56,6 +57,7 @@ fn the_tokens_of_one_owner_share_a_budget_on_one_gateway_and_on_three() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_request_spends_from_all_its_budgets_or_none_and_is_told_the_tightest() {
     let redis = Redis::start();
     for sharing in [String::new(), format!("redis_url = {:?}", redis.url)] {
@@ -170,6 +172,7 @@ fn what_a_credential_makes_counts_toward_its_owner(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn strangers_are_limited_by_address_and_hold_up_nobody_with_a_token() {
     let redis = Redis::start();
     for (count, sharing) in

@@ -29,11 +29,13 @@ pub fn revoking<'a>(peer: &'a mut Command, rig: &Rig, token: &Token) -> &'a mut 
 }
 
 #[test]
+#[ignore = "needs python"]
 fn radicale_serves_a_caldav_client_with_a_bearer_token() {
     radicale_serves_as_the_example_sets_it_up("bearer");
 }
 
 #[test]
+#[ignore = "needs python"]
 fn radicale_serves_a_caldav_client_with_a_password() {
     radicale_serves_as_the_example_sets_it_up("password");
 }
@@ -67,6 +69,7 @@ fn radicale_serves_as_the_example_sets_it_up(carrier: &str) {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn grpc_streams_carries_trailers_and_is_refused_in_its_own_terms() {
     let port = free_port();
     let _server = Process::listening(peer("grpc_peer.py", &["serve", &port.to_string()]), port);
@@ -160,6 +163,7 @@ fn comparable(reply: Reply) -> Value {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn httpbin_answers_the_same_through_the_gateway() {
     let (port, mut httpbin) = (free_port(), python_tool("gunicorn"));
     httpbin.args([

@@ -50,6 +50,7 @@ fn noise(length: usize) -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "needs git, python"]
 fn git_clones_and_pushes_with_one_repository_a_board() {
     let port = free_port();
     let rig = recipe("Git hosting", port);
@@ -97,6 +98,7 @@ fn git_clones_and_pushes_with_one_repository_a_board() {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn twine_uploads_and_pip_installs() {
     let port = free_port();
     let rig = recipe("A package index", port);
@@ -140,6 +142,7 @@ fn twine_uploads_and_pip_installs() {
 }
 
 #[test]
+#[ignore = "needs python, node, chromium"]
 fn chromium_opens_a_websocket_with_the_token_as_a_subprotocol() {
     let port = free_port();
     let _server = Process::listening(peer("websocket_server.py", &[&port.to_string()]), port);
@@ -203,6 +206,7 @@ fn behind_a_balancer() -> Rig {
 }
 
 #[test]
+#[ignore = "needs haproxy"]
 fn haproxy_names_the_client_in_both_versions_of_the_proxy_protocol() {
     let rig = behind_a_balancer();
     let gateway = rig.serve();
@@ -237,6 +241,7 @@ fn is_closed(answer: &std::io::Result<Reply>) -> bool {
 }
 
 #[test]
+#[ignore = "needs haproxy"]
 fn the_proxy_header_is_required_of_trusted_proxies_and_refused_from_others() {
     let rig = behind_a_balancer();
     let (mut gateway, token) = (rig.serve(), rig.board_token("b1"));
@@ -288,11 +293,13 @@ fn an_mcp_session_survives_refusals(environment: &str, modes: &[&str]) {
 }
 
 #[test]
+#[ignore = "needs python, old-mcp"]
 fn a_session_of_the_mcp_sdk_1_survives_refusals() {
     an_mcp_session_survives_refusals("target/tools/old-mcp", &["1"]);
 }
 
 #[test]
+#[ignore = "needs python"]
 fn a_session_of_the_mcp_sdk_2_survives_refusals() {
     an_mcp_session_survives_refusals("target/tools/python", &["legacy", "auto"]);
 }

@@ -63,6 +63,7 @@ fn survives_a_failover(redis_url: &str, primary: &Redis, signal: Signal, replica
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn a_cluster_is_exact_before_and_after_a_failover() {
     let mut cluster = RedisCluster::start();
     cluster.add_replica_of_first();
@@ -70,6 +71,7 @@ fn a_cluster_is_exact_before_and_after_a_failover() {
 }
 
 #[test]
+#[ignore = "needs postgres, redis"]
 fn sentinel_is_exact_before_and_after_a_failover() {
     let redis = RedisSentinels::start();
     survives_a_failover(&redis.url(), &redis.primary, Signal::SIGSTOP, &redis.replica);
@@ -84,6 +86,7 @@ fn restrict(server: &Redis, more: &str) {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn the_acl_in_the_manual_is_enough() {
     let (server, cluster, watched) =
         (Redis::start(), RedisCluster::start(), RedisSentinels::start());
@@ -114,6 +117,7 @@ fn a_wrong_url_is_named_with_its_line() {
 }
 
 #[test]
+#[ignore = "needs redis"]
 fn a_cluster_of_one_shard_works_as_one_server() {
     let cluster = RedisCluster::with_shards(&["0 16383"]);
     let url = &cluster.nodes[0].url;

@@ -69,6 +69,7 @@ fn a_log_with_another_history_empties_the_cache(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_gateway_that_is_cut_off_refuses_and_then_recovers() {
     let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
     let link = Relay::to(&rig.store_url);
@@ -101,6 +102,7 @@ fn a_gateway_that_is_cut_off_refuses_and_then_recovers() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn connections_that_stay_silent_for_ever_are_replaced() {
     let rig = Rig::with(Engine::Postgres, "store = { lease = \"2s\", max_connections = 1 }");
     let link = Relay::to(&rig.store_url);
@@ -115,6 +117,7 @@ fn connections_that_stay_silent_for_ever_are_replaced() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_frozen_gateway_admits_nothing_when_it_thaws() {
     let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
     let (gateway, token) = (rig.serve(), rig.board_token("b1"));
@@ -127,6 +130,7 @@ fn a_frozen_gateway_admits_nothing_when_it_thaws() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_repeated_call_waits_for_the_change_of_one_that_died() {
     let rig = Rig::with(Engine::Postgres, r#"store.lease = "3s""#);
     let link = Relay::to(&rig.store_url);
@@ -141,6 +145,7 @@ fn a_repeated_call_waits_for_the_change_of_one_that_died() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn rows_of_stopped_and_crashed_gateways_go_away() {
     let rig = Rig::with(Engine::Postgres, SHORT_LEASE);
     let rows = || rig.sql("SELECT id::text FROM tollgate_gateways").len();
@@ -151,6 +156,7 @@ fn rows_of_stopped_and_crashed_gateways_go_away() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn serve_stale_serves_cached_tokens_for_its_length() {
     let rig = Rig::with(Engine::Postgres, r#"store = { lease = "500ms", serve_stale = "4s" }"#);
     let link = Relay::to(&rig.store_url);
@@ -165,6 +171,7 @@ fn serve_stale_serves_cached_tokens_for_its_length() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_gateway_waits_for_its_database_and_outlives_a_restart() {
     let postgres = Postgres::start("-c fsync=off");
     let rig = Rig::on(postgres.url.clone(), SHORT_LEASE);
@@ -185,6 +192,7 @@ fn a_gateway_waits_for_its_database_and_outlives_a_restart() {
 }
 
 #[test]
+#[ignore = "needs postgres, pgbouncer"]
 fn it_works_behind_pgbouncer_in_transaction_mode() {
     let (url, _pooler, _folder) = pgbouncer(&Postgres::new_database());
     let rig = Rig::on(url, r#"store.poll_interval = "50ms""#);
@@ -205,6 +213,7 @@ fn it_works_behind_pgbouncer_in_transaction_mode() {
 }
 
 #[test]
+#[ignore = "needs linux, postgres"]
 fn a_short_soak_admits_nothing_late_and_loses_nothing() {
     let report = soak::run(&soak::Plan {
         tokens: 48,
@@ -256,6 +265,7 @@ fn a_gap_in_the_log_empties_the_cache(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs linux"]
 fn pruning_goes_by_revision_whatever_the_writers_clocks_said() {
     let rig = Rig::new(Engine::Sqlite);
     let revoke = format!("token revoke {}", rig.board_token("b1").id);
@@ -276,6 +286,7 @@ fn a_cached_record_has_a_maximum_age(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_beat_never_goes_back_when_a_renewal_lands_late() {
     let rig = Rig::with(Engine::Postgres, r#"store.lease = "1s""#);
     rig.sql(
@@ -300,6 +311,7 @@ fn a_beat_never_goes_back_when_a_renewal_lands_late() {
 }
 
 #[test]
+#[ignore = "needs linux, postgres"]
 fn a_lease_lapses_while_its_machine_is_suspended() {
     let rig = Rig::with(Engine::Postgres, r#"store.lease = "3s""#);
     let (link, clocks) = (Relay::to(&rig.store_url), Clocks::ahead_by(0));
@@ -315,6 +327,7 @@ fn a_lease_lapses_while_its_machine_is_suspended() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_command_says_which_gateway_it_waits_for() {
     let rig = Rig::with(Engine::Postgres, r#"store.lease = "1m""#);
     let (gateway, token) = (rig.serve(), rig.board_token("b1"));
@@ -328,6 +341,7 @@ fn a_command_says_which_gateway_it_waits_for() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_long_apply_holds_up_no_revocation() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, token, pruned) = (rig.serve(), rig.board_token("b1"), rig.board_token("b2"));

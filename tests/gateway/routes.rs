@@ -239,6 +239,7 @@ fn no_reader_lands_on_another_route_or_board_than_the_one_judged() {
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn a_raw_quote_or_angle_bracket_in_a_query_passes() {
     let rig = Rig::new(Engine::Sqlite);
     let gateway = rig.serve();

@@ -20,6 +20,7 @@ fn navigate(gateway: &Gateway, page: &str) -> Request {
 }
 
 #[test]
+#[ignore = "needs node, chromium"]
 fn a_real_provider_signs_people_in_and_out_in_chromium() {
     let port = free_port().to_string();
     let rig = Rig::sqlite(&format!(
@@ -91,6 +92,7 @@ fn a_session_holds_what_its_user_holds_until_it_is_taken_away(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs linux"]
 fn the_groups_claim_the_scopes_and_the_life_can_be_set() {
     let provider = Provider::start();
     let settings = r#"require = false

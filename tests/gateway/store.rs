@@ -138,6 +138,7 @@ fn wrong_keys_and_stores_are_said_plainly() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn postgres_over_tls_is_verified() {
     let (postgres, authority) = (Postgres::start("-c fsync=off"), crate::tls::Authority::new());
     let (certificate, key) = authority.issue();
@@ -168,6 +169,7 @@ fn postgres_over_tls_is_verified() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_database_that_cannot_hold_every_name_is_refused() {
     let postgres = Postgres::start("-c fsync=off");
     crate::rig::query(&postgres.url, "CREATE DATABASE narrow ENCODING 'LATIN1' TEMPLATE template0");
@@ -176,6 +178,7 @@ fn a_database_that_cannot_hold_every_name_is_refused() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_revocation_outlasts_a_crash_where_commits_do_not_wait_for_the_disk() {
     let postgres =
         Postgres::start("-c fsync=off -c synchronous_commit=off -c wal_writer_delay=10s");
@@ -186,6 +189,7 @@ fn a_revocation_outlasts_a_crash_where_commits_do_not_wait_for_the_disk() {
 }
 
 #[test]
+#[ignore = "needs postgres, openssl"]
 fn postgres_is_reached_by_the_urls_that_psql_takes() {
     let (postgres, replica) =
         (Postgres::start("-c fsync=off"), Postgres::start("-c default_transaction_read_only=on"));
@@ -225,6 +229,7 @@ fn a_parameter_with_no_effect_is_named() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn postgres_cancels_what_the_gateway_gave_up_on() {
     let rig = Rig::with(Engine::Postgres, "store.max_connections = 4");
     let (gateway, tokens) = (rig.serve(), [(); 3].map(|()| rig.board_token("b1")));
@@ -256,6 +261,7 @@ fn sqlite_needs_no_folder_for_temporary_files() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_refusal_by_postgres_is_in_its_own_words_and_its_return_is_logged() {
     let postgres = Postgres::start("-c fsync=off");
     let rig = Rig::empty(postgres.url.replace("//postgres@", "//nobody@"), "");

@@ -80,6 +80,7 @@ fn only_idleness_times_a_stream_out() {
 }
 
 #[test]
+#[ignore = "needs linux"]
 fn a_large_put_waits_for_leave_and_is_streamed() {
     let rig = Rig::new(Engine::Sqlite);
     let gateway = rig.serve();

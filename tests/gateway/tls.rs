@@ -145,6 +145,7 @@ fn an_http2_client_reaches_the_app_as_correct_http1() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_certificate_from_openssl_req_is_trusted_until_the_ca_file_changes() {
     let (inner, rig) = (Rig::new(Engine::Sqlite), Rig::new(Engine::Sqlite));
     let words =
@@ -171,6 +172,7 @@ fn a_certificate_from_openssl_req_is_trusted_until_the_ca_file_changes() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_tls_session_outlives_a_reload_but_not_its_certificate() {
     let (rig, authority) = (Rig::new(Engine::Sqlite), Authority::new());
     authority.install(&rig);

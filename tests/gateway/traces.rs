@@ -58,6 +58,7 @@ fn traceparent(flags: &str) -> String {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn a_request_is_a_span_with_children_and_holds_no_secret_or_path() {
     let rig = Rig::new(Engine::Sqlite);
     let token = rig.board_token("b1");
@@ -112,6 +113,7 @@ fn a_request_is_a_span_with_children_and_holds_no_secret_or_path() {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn the_standard_variables_choose_the_sampler_and_the_name() {
     let (rig, mut collector) =
         (Rig::sqlite("upstreams.app.url = 'http://127.0.0.1:1'"), Collector::start());
@@ -182,6 +184,7 @@ fn a_collector_that_never_answers_holds_up_no_request_and_no_stop() {
 }
 
 #[test]
+#[ignore = "needs python"]
 fn a_namespace_is_no_name_and_a_timeout_of_zero_is_none() {
     let (rig, mut collector) = (Rig::sqlite(""), Collector::start());
     let variables = [

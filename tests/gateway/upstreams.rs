@@ -43,6 +43,7 @@ fn upstreams_are_chosen_by_route_or_host_and_a_dead_address_is_skipped() {
 }
 
 #[test]
+#[ignore = "needs nss-wrapper"]
 fn a_name_that_moves_or_stops_resolving_is_followed() {
     // No DNS query can hold so long a label, so the hosts file below is the only source.
     let (name, port) = ("a".repeat(64), free_port());
@@ -93,6 +94,7 @@ pub fn slow_down_lookups(rig: &mut Rig) {
 }
 
 #[test]
+#[ignore = "needs linux"]
 fn a_slow_lookup_is_waited_for() {
     let mut rig = Rig::new(Engine::Sqlite);
     slow_down_lookups(&mut rig);

@@ -142,12 +142,14 @@ fn days_past_ninety_are_pruned(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn on_postgres_usage_has_room_to_be_rewritten_in_place() {
     let options = "SELECT unnest(reloptions) FROM pg_class WHERE relname = 'tollgate_usage'";
     assert_eq!(Rig::with(Engine::Postgres, "").sql(options), ["fillfactor=50"]);
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn usage_adds_up_over_a_fleet_a_reload_a_stop_and_a_link_that_breaks() {
     let rig = Rig::new(Engine::Postgres);
     let (link, token) = (Relay::to(&rig.store_url), rig.board_token("b1"));
@@ -177,6 +179,7 @@ fn usage_adds_up_over_a_fleet_a_reload_a_stop_and_a_link_that_breaks() {
 }
 
 #[test]
+#[ignore = "needs node, chromium"]
 fn the_pages_show_usage_in_the_apps_own_words_in_chromium() {
     let rig = Rig::sqlite(&format!(
         "{}\n{}\n{}",

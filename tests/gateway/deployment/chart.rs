@@ -90,6 +90,7 @@ fn find<'a>(objects: &'a [Value], kind: &str, name: &str) -> &'a Value {
 }
 
 #[test]
+#[ignore = "needs python, helm"]
 fn both_charts_pass_lint_and_fit_the_schemas_of_kubernetes() {
     let mut objects = Vec::new();
     for (helm, values) in [
@@ -110,6 +111,7 @@ fn both_charts_pass_lint_and_fit_the_schemas_of_kubernetes() {
 
 /// So all that is tested of the plain manifests holds for the chart too.
 #[test]
+#[ignore = "needs helm"]
 fn the_plain_manifests_are_what_the_chart_renders() {
     for (file, rendered) in [
         (STANDALONE, Helm::standalone().render("standalone: { restartOnConfigChange: false }")),
@@ -127,6 +129,7 @@ fn the_plain_manifests_are_what_the_chart_renders() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn a_gateway_loads_the_rendered_configuration_and_secrets() {
     let (standalone, sidecar) = (Helm::standalone(), Helm::sidecar());
     for (objects, deployment, list) in [
@@ -171,6 +174,7 @@ fn a_gateway_loads_the_rendered_configuration_and_secrets() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn each_option_reaches_its_object_and_ports_follow_the_configuration() {
     let objects = Helm::standalone().render(EVERY_OPTION);
     let deployment = &find(&objects, "Deployment", "gate")["spec"];
@@ -205,6 +209,7 @@ fn each_option_reaches_its_object_and_ports_follow_the_configuration() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn two_releases_keep_apart_and_the_guards_can_be_left_out() {
     let helm = Helm::standalone();
     let values = "standalone: { networkPolicy: { enabled: false }, podDisruptionBudget: { enabled: false } }";
@@ -216,6 +221,7 @@ fn two_releases_keep_apart_and_the_guards_can_be_left_out() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn a_changed_configuration_replaces_the_pods() {
     let helm = Helm::standalone();
     let pod =
@@ -225,6 +231,7 @@ fn a_changed_configuration_replaces_the_pods() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn the_service_monitor_finds_the_admin_port_and_the_rules_are_the_one_file() {
     for (objects, name, deployment) in [
         (Helm::standalone().render(MONITORED), "tollgate", "tollgate"),
@@ -260,6 +267,7 @@ fn the_service_monitor_finds_the_admin_port_and_the_rules_are_the_one_file() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn wrong_values_are_refused_by_name() {
     let helm = Helm::standalone();
     let too_slow = EVERY_OPTION.replace("\"90s\"", "\"90s\", drain_delay = \"1m\"");
@@ -286,6 +294,7 @@ fn wrong_values_are_refused_by_name() {
 }
 
 #[test]
+#[ignore = "needs helm"]
 fn a_parent_chart_is_told_how_it_misuses_the_sidecar() {
     let helm = Helm::sidecar();
     helm.template("tollgate: { sidecar: { cpu: 1 } }").fails(1, "'cpu' not allowed");

@@ -70,6 +70,7 @@ fn list(value: &Value) -> &[Value] {
 }
 
 #[test]
+#[ignore = "needs prometheus"]
 fn each_query_of_the_dashboard_and_each_rule_finds_its_series() {
     // Some series exist only with Redis, a sync or observe mode, or after a request with that outcome.
     let closed = free_port();

@@ -37,6 +37,7 @@ fn host(keys: Option<Vec<Value>>) -> (Arc<Mutex<Host>>, String) {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_jwt_gets_503_until_keys_come_and_a_reload_keeps_them() {
     let (issuer, (host, settings)) = (Issuer::new("only"), host(None));
     let rig = Rig::sqlite(&settings);
@@ -65,6 +66,7 @@ fn a_failed_fetch_is_logged_with_its_cause() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn every_published_key_counts_unless_it_is_for_something_else() {
     let with = |issuer: &Issuer, name: &str, value: Value| {
         let mut jwk = issuer.jwk();
@@ -99,6 +101,7 @@ fn every_published_key_counts_unless_it_is_for_something_else() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_key_that_cannot_verify_does_not_load_and_a_weak_one_warns() {
     let rig = Rig::new(Engine::Sqlite);
     let check = |kind: &str| {

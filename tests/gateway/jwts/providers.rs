@@ -125,6 +125,7 @@ fn a_discovery_document_must_name_its_own_issuer() {
 }
 
 #[test]
+#[ignore = "needs openssl"]
 fn a_padded_modulus_and_the_name_ed25519_work() {
     let provider = Provider::start();
     let rig = Rig::sqlite(&format!("jwt = {{ secret = '-', jwks_url = '{}/keys' }}", provider.url));

@@ -145,6 +145,7 @@ fn words(scopes: &Set) -> String {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn no_grant_or_exchanged_token_is_wider_than_its_person_or_entry() {
     let rig = Rig::new(Engine::Postgres);
     let (gateway, granted, exchanged) = (rig.serve(), Cell::new(0), Cell::new(0));

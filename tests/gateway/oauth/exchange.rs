@@ -250,6 +250,7 @@ fn an_entry_gives_nothing_while_its_board_is_deleted() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn an_exchange_waits_for_the_deletion_of_its_board() {
     let provider = Provider::start();
     let rig = rig(Engine::Postgres, &entries(&provider));

@@ -92,6 +92,7 @@ fn the_budget_and_an_mcp_session_follow_the_grant() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_refresh_does_not_wait_for_a_writer() {
     let rig = rig(Engine::Postgres, "");
     let gateway = rig.serve();
@@ -116,6 +117,7 @@ fn a_grant_outlives_a_change_of_master_key() {
 
 /// A client that is told `invalid_grant` throws its tokens away.
 #[test]
+#[ignore = "needs postgres"]
 fn a_store_that_is_down_does_not_end_the_grant() {
     let postgres = Postgres::start("-c fsync=off");
     let rig = Rig::on(postgres.url.clone(), &settings(""));
@@ -146,6 +148,7 @@ fn a_client_that_left_the_configuration_cannot_refresh() {
 }
 
 #[test]
+#[ignore = "needs linux"]
 fn two_processes_may_share_a_refresh_token() {
     let rig = rig(Engine::Sqlite, "");
     let gateway = rig.serve();

@@ -16,6 +16,7 @@ fn register(gateway: &Gateway) -> String {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn what_cannot_be_used_is_left_out_and_nonsense_is_refused() {
     let rig = rig(Engine::Postgres, "");
     let gateway = rig.serve();
@@ -75,6 +76,7 @@ fn registrations_that_nobody_approved_make_room_and_expire(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn registrations_that_are_stuck_hold_up_no_revocation() {
     let rig = rig(Engine::Postgres, "");
     let gateway = rig.serve();

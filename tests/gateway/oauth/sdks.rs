@@ -19,16 +19,19 @@ fn connects(script: &str, arguments: &[&str]) {
 }
 
 #[test]
+#[ignore = "needs python, node, chromium"]
 fn typescript_1() {
     connects("oauth_client.mjs", &["1"]);
 }
 
 #[test]
+#[ignore = "needs python, node, chromium"]
 fn typescript_2() {
     connects("oauth_client.mjs", &["2"]);
 }
 
 #[test]
+#[ignore = "needs python, node, chromium"]
 fn python() {
     connects("oauth_client.py", &[]);
 }

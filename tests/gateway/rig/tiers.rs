@@ -9,17 +9,6 @@ const ALWAYS_THERE: [&str; 8] =
 
 pub fn check_program(command: &Command) {
     let path = Path::new(command.get_program());
-    trace(
-        &format!("{command:?}")
-            .chars()
-            .rev()
-            .take(400)
-            .collect::<String>()
-            .chars()
-            .rev()
-            .collect::<String>(),
-        path,
-    );
     if path != super::binary() && !ALWAYS_THERE.iter().any(|name| path.ends_with(name)) {
         check_declared(&path.display().to_string());
     }
@@ -27,29 +16,9 @@ pub fn check_program(command: &Command) {
 
 /// Tests with needs run only when the ignored ones are asked for. Benchmarks have no tiers.
 pub fn check_declared(need: &str) {
-    trace(need, Path::new("need"));
     let is_asked = std::env::args().any(|word| word == "--ignored" || word == "--include-ignored");
     assert!(
         is_asked || env!("CARGO_CRATE_NAME") != "gateway",
         "this test needs {need}; declare that with #[ignore = \"needs …\"], by the names in scripts/needs.sh"
     );
-}
-
-fn trace(what: &str, path: &Path) {
-    use std::io::Write;
-    if path.ends_with("tollgate") {
-        return;
-    }
-    let mut file =
-        std::fs::OpenOptions::new().append(true).create(true).open("/tmp/needs.log").unwrap();
-    file.write_all(
-        format!(
-            "{}\t{}\t{}\n",
-            std::thread::current().name().unwrap_or("?"),
-            path.display(),
-            what.replace('\n', " ")
-        )
-        .as_bytes(),
-    )
-    .unwrap();
 }

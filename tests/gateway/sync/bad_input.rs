@@ -70,6 +70,7 @@ fn a_bad_row_holds_nothing_and_stops_no_other(database: Database) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_function_cannot_write_to_the_apps_database() {
     let app = Synced::new(Database::Postgres);
     app.sql("CREATE SEQUENCE ids");
@@ -78,6 +79,7 @@ fn a_function_cannot_write_to_the_apps_database() {
 }
 
 #[test]
+#[ignore = "needs postgres, mariadb"]
 fn a_database_that_cannot_be_read_is_named_without_its_password() {
     let (mut app, port) = (Synced::new(Database::MariaDb), free_port());
     let before = app.fingerprint();

@@ -129,6 +129,7 @@ fn a_reused_organization_keeps_the_boards_and_members_that_the_app_gives_it() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_run_under_way_holds_up_no_revocation_and_undoes_no_suspension() {
     let app = Synced::new(Database::Postgres);
     app.configure(r#"users = "SELECT id, email FROM people""#);
@@ -152,6 +153,7 @@ fn a_run_under_way_holds_up_no_revocation_and_undoes_no_suspension() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_run_with_nothing_to_write_takes_no_lock() {
     let app = Synced::new(Database::Postgres);
     app.sync();

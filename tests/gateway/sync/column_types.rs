@@ -24,6 +24,7 @@ fn reads(app: &Synced, cases: &[(&str, &str, &str, &str)]) {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn postgres() {
     let app = Synced::new(Database::Postgres);
     app.sql("CREATE EXTENSION citext; CREATE TYPE state AS ENUM ('active', 'suspended'); CREATE DOMAIN flag AS boolean");
@@ -45,6 +46,7 @@ fn postgres() {
 }
 
 #[test]
+#[ignore = "needs postgres, mariadb"]
 fn mariadb() {
     reads(
         &Synced::new(Database::MariaDb),

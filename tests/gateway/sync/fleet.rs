@@ -29,6 +29,7 @@ fn a_change_reaches_each_gateway_whichever_are_left(engine: Engine) {
 }
 
 #[test]
+#[ignore = "needs postgres, pgbouncer"]
 fn behind_pgbouncer_one_runs_at_a_time_and_a_killed_one_loses_its_turn() {
     let mut app = Synced::new(Database::Postgres);
     let lock = OpenTransaction::with(&app.url, "LOCK TABLE people");
@@ -73,6 +74,7 @@ fn the_age_counts_from_the_last_whole_run() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_slow_run_does_not_bring_back_what_a_later_one_found_gone() {
     let app = Synced::new(Database::Postgres);
     app.sync();

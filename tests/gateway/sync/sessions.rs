@@ -12,6 +12,7 @@ fn syncs(app: &Synced, users: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn a_table_that_is_rewritten_meanwhile_is_not_taken_for_empty() {
     let app = Synced::new(Database::Postgres);
     app.sql("CREATE TABLE bans (person INTEGER); INSERT INTO bans VALUES (2)");
@@ -31,6 +32,7 @@ fn a_table_that_is_rewritten_meanwhile_is_not_taken_for_empty() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
 fn postgres_keeps_its_time_zone_and_created_does_not_follow_it() {
     let app = Synced::new(Database::Postgres);
     let users = "SELECT 'one' AS id, current_setting('TimeZone') AS name, '2020-01-01 10:00+00'::timestamptz AS created";
@@ -44,6 +46,7 @@ fn postgres_keeps_its_time_zone_and_created_does_not_follow_it() {
 }
 
 #[test]
+#[ignore = "needs postgres, mariadb"]
 fn mariadb_keeps_its_mode_and_its_time_zone() {
     let app = Synced::new(Database::MariaDb);
     let found = syncs(
@@ -60,6 +63,7 @@ fn mariadb_keeps_its_mode_and_its_time_zone() {
 }
 
 #[test]
+#[ignore = "needs postgres, mariadb"]
 fn a_boolean_stays_one_through_a_union_and_a_number_does_not_become_one() {
     let app = Synced::new(Database::MariaDb);
     app.sql("CREATE TABLE a (id INT, flag BOOL, state TINYINT); INSERT INTO a VALUES (1, TRUE, 1), (2, FALSE, 0)");
@@ -72,6 +76,7 @@ fn a_boolean_stays_one_through_a_union_and_a_number_does_not_become_one() {
 }
 
 #[test]
+#[ignore = "needs postgres, mariadb"]
 fn a_mysql_url_with_an_authority_takes_no_connection_without_tls() {
     let mut app = Synced::new(Database::MariaDb);
     let authority = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
