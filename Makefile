@@ -26,6 +26,7 @@ lint:
 	rustfmt --check --edition 2024 fuzz/parsers.rs tests/peers/clock_shift.rs
 	clippy-driver --edition 2024 --crate-type cdylib --emit metadata --out-dir target -D warnings tests/peers/clock_shift.rs
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --no-default-features -- -D warnings
 	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh
 	luacheck --quiet src benches
 	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml

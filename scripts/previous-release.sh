@@ -2,7 +2,7 @@
 # Builds the previous release from git, as target/previous/target/debug/tollgate.
 set -eu
 cd "$(dirname "$0")/.."
-commit=74fd28c
+commit=2ef3662
 
 if [ "$(cat target/previous/commit 2>/dev/null)" != $commit ]; then
     rm -rf target/previous

@@ -4,7 +4,14 @@
 //!
 //! `ARCHITECTURE.md` says what each module does, and which others it may use.
 
+#![cfg_attr(
+    not(all(feature = "cli", feature = "mysql", feature = "redis", feature = "traces")),
+    allow(unused, reason = "each feature uses helpers of the modules below it")
+)]
+
 mod authn;
+mod cache;
+#[cfg(feature = "cli")]
 mod cli;
 mod config;
 mod directory;
@@ -12,6 +19,7 @@ mod endpoints;
 mod gate;
 mod identity;
 mod input;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod internals;
 mod limit;
@@ -19,10 +27,12 @@ mod manage;
 mod mcp;
 mod oauth;
 mod observe;
+#[cfg(feature = "cli")]
 mod openapi_import;
 pub mod pingora;
 mod policy;
 mod proxy;
+#[cfg(feature = "cli")]
 mod recipe;
 mod redact;
 mod server;
@@ -35,4 +45,5 @@ mod transport;
 mod unescape;
 mod usage;
 
+#[cfg(feature = "cli")]
 pub use cli::run;

@@ -38,7 +38,7 @@ use pingora::protocols::http::v2::server::H2Options;
 use pingora::server::ShutdownWatch;
 use tokio::sync::SetOnce;
 
-use crate::proxy::{Admitted, Gateway, admit};
+use crate::proxy::{Gateway, HostedRequest, admit};
 use crate::server::Hosted;
 
 /// A running gateway without its main listener. On threads of its own it keeps the lease, writes
@@ -110,7 +110,7 @@ pub fn response_filter(response: &mut ResponseHeader) -> pingora::Result<()> {
 /// What the wrapper shares with the filters that run inside it.
 struct Current {
     gateway: Arc<Gateway>,
-    admitted: SetOnce<Admitted>,
+    admitted: SetOnce<HostedRequest>,
 }
 
 tokio::task_local! {

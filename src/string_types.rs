@@ -49,6 +49,8 @@ macro_rules! words {
         pub enum $name { $($(#[$each])* $variant,)+ }
 
         impl $name {
+            #[allow(dead_code, reason = "not every enum is gone through")]
+            pub const ALL: &'static [Self] = &[$(Self::$variant),+];
             pub const WORDS: &'static [&'static str] = &[$($word),+];
 
             pub fn as_str(self) -> &'static str {
@@ -79,6 +81,37 @@ macro_rules! words {
 }
 
 pub(crate) use {invalid, string_type, words};
+
+/// A stored word, which a later release may have written.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(untagged)]
+pub enum Word<T> {
+    Known(T),
+    Unknown(String),
+}
+
+impl<T> From<T> for Word<T> {
+    fn from(word: T) -> Self {
+        Self::Known(word)
+    }
+}
+
+impl<T: std::str::FromStr> std::str::FromStr for Word<T> {
+    type Err = std::convert::Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Ok(text.parse().map_or_else(|_| Self::Unknown(text.into()), Self::Known))
+    }
+}
+
+impl<T: std::fmt::Display> std::fmt::Display for Word<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Known(word) => word.fmt(f),
+            Self::Unknown(text) => f.write_str(text),
+        }
+    }
+}
 
 /// Checks free text that will be stored: Postgres cannot hold a NUL.
 pub fn check_text(what: &str, text: &str, max: usize) -> Result<(), Invalid> {
@@ -125,4 +158,12 @@ pub fn glob_matches(pattern: &str, text: &str) -> bool {
     let (middle, tail) = middle.rsplit_once('*').unwrap_or(("", middle));
     let between = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
     middle.split('*').fold(between, |rest, part| Some(rest?.split_once(part)?.1)).is_some()
+}
+
+/// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
+pub fn canonical(name: &str) -> std::borrow::Cow<'_, str> {
+    match name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'0'..=b'9' | b'A'..=b'Z')) {
+        true => name.into(),
+        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
+    }
 }

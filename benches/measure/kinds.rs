@@ -4,10 +4,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 
 use crate::compare::TOKENS;
-use crate::load::PATH;
 use crate::rig::{Gateway, Provider, in_parallel, jwt};
 use crate::rounds::compare_at_once;
 use crate::stage::Stage;
+use crate::workload::PATH;
 
 pub fn run() {
     let stage = Stage::on_postgres();

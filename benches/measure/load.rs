@@ -8,9 +8,7 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
 use crate::rig::{Connection, Ran, Request, in_parallel};
-use crate::workload::{Sent, Workload};
-
-pub const PATH: &str = "/boards/b1/meetings/42";
+use crate::workload::{Aim, Sent, Workload};
 
 /// A proxy, and the requests to send it.
 pub struct Target {
@@ -90,7 +88,15 @@ impl Target {
     /// Sends its workload as fast as it is answered. Any unexpected answer fails the run.
     pub fn saturate(&self, seconds: u64) -> Run {
         let before = cpu_seconds(self.process);
-        let Sent { requests, refused, broken } = self.workload.send(self, seconds);
+        let Sent { requests, refused, broken } = self.workload.send(
+            &Aim {
+                address: self.address,
+                header: self.header,
+                bearers: &self.bearers,
+                file: self.file.path(),
+            },
+            seconds,
+        );
         let expected = if self.status == 200 { 0.0 } else { requests };
         assert!(
             requests > 0.0 && broken == 0.0 && refused == expected,

@@ -8,9 +8,10 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 
 use crate::compare::TOKENS;
-use crate::load::{PATH, pin, timed};
+use crate::load::{pin, timed};
 use crate::rig::{RUNTIME, in_parallel};
 use crate::stage::Stage;
+use crate::workload::PATH;
 
 pub fn run() {
     let stage = Stage::on_postgres();

@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::net::SocketAddr;
 
-use crate::load::{PATH, memory, pin, timed};
+use crate::load::{memory, pin, timed};
 use crate::peers;
 use crate::rig::{Connection, Engine, Request, Rig};
+use crate::workload::PATH;
 
 const MEBIBYTES: usize = 2048;
 const SOCKETS: usize = 5000;

@@ -3,9 +3,10 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::load::{PATH, median_of, quantile, timed};
+use crate::load::{median_of, quantile, timed};
 use crate::rig::{RUNTIME, Token, jwt, unix_time};
 use crate::stage::Stage;
+use crate::workload::PATH;
 
 const TOKENS: usize = 100_000;
 

@@ -2,8 +2,18 @@
 
 use std::process::Command;
 
-use crate::load::{PATH, Target};
 use crate::rig::{Ran, project};
+
+pub const PATH: &str = "/boards/b1/meetings/42";
+
+/// Where requests go, and with which credentials.
+pub struct Aim<'a> {
+    pub address: std::net::SocketAddr,
+    pub header: &'static str,
+    pub bearers: &'a [String],
+    /// The same, one on each line.
+    pub file: &'a std::path::Path,
+}
 
 /// It takes a POST, and the app answers with 100 KB.
 pub const SEARCH: &str = "/boards/b1/meetings/search";
@@ -54,7 +64,7 @@ impl Workload {
     }
 
     /// Keeps 64 requests under way for so many seconds.
-    pub fn send(self, target: &Target, seconds: u64) -> Sent {
+    pub fn send(self, target: &Aim<'_>, seconds: u64) -> Sent {
         match self {
             Self::TwoHeaders => wrk(target, seconds, PATH, "", &[]),
             Self::Browser => wrk(target, seconds, PATH, "", &BROWSER),
@@ -68,12 +78,12 @@ impl Workload {
     }
 }
 
-fn wrk(target: &Target, seconds: u64, path: &str, body: &str, headers: &[&str]) -> Sent {
+fn wrk(target: &Aim<'_>, seconds: u64, path: &str, body: &str, headers: &[&str]) -> Sent {
     let mut wrk = Command::new("wrk");
     wrk.args(["-t1", "-c64", "--timeout", "10s", &format!("-d{seconds}s")]);
     wrk.args(headers.iter().flat_map(|header| ["-H", header]));
     wrk.arg("-s").arg(project("benches/measure/wrk.lua"));
-    wrk.args([&format!("http://{}{path}", target.address), "--"]).arg(target.file.path());
+    wrk.args([&format!("http://{}{path}", target.address), "--"]).arg(target.file);
     wrk.args([&rand::random::<f64>().to_string(), target.header, body]);
     let output = Ran::of(&mut wrk, b"").ok();
     let [requests, refused, broken] = numbers(output.lines().last().unwrap())[..] else {
@@ -83,7 +93,7 @@ fn wrk(target: &Target, seconds: u64, path: &str, body: &str, headers: &[&str]) 
 }
 
 /// h2load cannot vary a header, so all its requests have one token.
-fn h2load(target: &Target, seconds: u64) -> Sent {
+fn h2load(target: &Aim<'_>, seconds: u64) -> Sent {
     let mut h2load = Command::new("h2load");
     h2load.args([
         "-c8",

@@ -2,8 +2,6 @@
 
 use std::borrow::Cow;
 
-use crate::config::{AppSignIn, ImportFormat, Oidc};
-
 /// What a credential presents itself as.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum CredentialKind {
@@ -12,12 +10,10 @@ pub enum CredentialKind {
     Embed,
     Imported,
     AccessToken,
-    /// A console sign-in by link.
-    SignIn,
-    /// A sign-in by OIDC.
-    Session,
+    SignInLink,
+    OidcSignIn,
     /// The app's own cookies, which only the app can judge.
-    AppSession,
+    AppSignIn,
     /// A stored token by its id. Only `explain` makes one; no request can.
     TokenId,
     /// Nothing that this gateway accepts.
@@ -37,36 +33,18 @@ pub enum Carrier {
     Elsewhere,
 }
 
-/// The settings that a credential is judged under, for the kinds that have any.
-#[derive(Clone, Copy)]
-pub enum Settings<'a> {
-    None,
-    /// The format that it came as, and all that there are: two may share a shape.
-    Import(&'a ImportFormat, &'a [ImportFormat]),
-    Oidc(&'a Oidc),
-    App(&'a AppSignIn),
-}
-
 #[derive(Clone)]
 pub struct Credential<'a> {
     pub kind: CredentialKind,
     pub secret: Cow<'a, str>,
     pub carrier: Carrier,
-    pub settings: Settings<'a>,
+    /// Whether it is an imported key that the app is to get.
+    pub is_forwarded: bool,
 }
 
 impl<'a> Credential<'a> {
-    /// Whether it is an imported key that the app is to get. Formats of one shape must all say so,
-    /// since the key could be of any of them.
-    pub fn is_forwarded_key(&self) -> bool {
-        let Settings::Import(found, all) = self.settings else { return false };
-        all.iter().all(|format| {
-            format.forward || format.carrier != found.carrier || !format.matches(&self.secret)
-        })
-    }
-
     pub fn new(kind: CredentialKind, secret: impl Into<Cow<'a, str>>, carrier: Carrier) -> Self {
-        Self { kind, secret: secret.into(), carrier, settings: Settings::None }
+        Self { kind, secret: secret.into(), carrier, is_forwarded: false }
     }
 
     /// The secret, if it has no prefix by which it would be found anyway.

@@ -7,10 +7,11 @@ use super::authorization::Authorization;
 use super::cookies::{
     COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
 };
-use super::credential::{Carrier, Credential, CredentialKind, Settings};
+use super::credential::{Carrier, Credential, CredentialKind};
 use super::jwt::unverified_claims;
 use crate::config::{Config, ImportFormat, KeyCarrier};
 use crate::policy::Denial;
+use crate::string_types::canonical;
 use crate::token::{Keyring, looks_like_session};
 
 /// A browser can set no header on a WebSocket, but it can offer subprotocols.
@@ -117,7 +118,14 @@ impl<'a> Extractor<'a, '_> {
                     self.key_in(format, &header, value)?,
                     carrier,
                 );
-                Some(Credential { settings: Settings::Import(format, &self.config.imports), ..key })
+                // Formats of one shape must all say so, since the key could be of any of them.
+                let agrees = |other: &ImportFormat| {
+                    other.forward || other.carrier != format.carrier || !other.matches(&key.secret)
+                };
+                Some(Credential {
+                    is_forwarded: format.forward && self.config.imports.iter().all(agrees),
+                    ..key
+                })
             })
         })
     }
@@ -152,8 +160,7 @@ impl<'a> Extractor<'a, '_> {
                     && words().any(|word| word.eq_ignore_ascii_case(scheme.as_bytes()))
             }
             KeyCarrier::Header(header) => {
-                header.as_str().len() == name.len()
-                    && name == header.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-")
+                header.as_str().len() == name.len() && name == canonical(header.as_str())
             }
         };
         is_carrier
@@ -167,27 +174,22 @@ impl<'a> Extractor<'a, '_> {
         sign_ins: SignIns,
     ) -> impl Iterator<Item = Result<Credential<'a>, Denial>> {
         let by_link = (sign_ins == SignIns::All)
-            .then(|| self.cookie(SIGN_IN_COOKIE, CredentialKind::SignIn))
+            .then(|| self.cookie(SIGN_IN_COOKIE, CredentialKind::SignInLink))
             .flatten();
         let oidc = self.config.sign_in.oidc.as_ref().filter(|_| sign_ins != SignIns::None);
-        let session = oidc.and_then(|oidc| {
-            let found = self.cookie(SESSION_COOKIE, CredentialKind::Session)?;
-            Some(found.map(|session| Credential { settings: Settings::Oidc(oidc), ..session }))
-        });
-        by_link.into_iter().chain(session)
+        let by_oidc = oidc.and_then(|_| self.cookie(SESSION_COOKIE, CredentialKind::OidcSignIn));
+        by_link.into_iter().chain(by_oidc)
     }
 
     fn app_session(&self) -> Option<Credential<'a>> {
-        let settings = Settings::App(self.config.sign_in.app.as_ref()?);
+        self.config.sign_in.app.as_ref()?;
         let pairs = cookie_pairs(self.headers).filter_map(|pair| str::from_utf8(pair).ok());
         let theirs = Vec::from_iter(
             pairs.filter(|pair| !pair.is_empty() && !pair.starts_with(COOKIE_PREFIX)),
         )
         .join("; ");
-        (!theirs.is_empty()).then(|| Credential {
-            settings,
-            ..Credential::new(CredentialKind::AppSession, theirs, Carrier::Cookie)
-        })
+        (!theirs.is_empty())
+            .then(|| Credential::new(CredentialKind::AppSignIn, theirs, Carrier::Cookie))
     }
 
     fn in_other_carriers(
@@ -281,5 +283,60 @@ impl<'a> Extractor<'a, '_> {
             true => Err(Denial::MalformedCredential("the cookie was sent twice, with two values")),
             false => Ok(Credential::new(kind, secret, Carrier::Cookie)),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::config;
+
+    const SETTINGS: &str = r#"
+        server.public_url = "https://gate.example"
+        tokens = { prefix = "tg", headers = ["X-Api-Key"] }
+        jwt = { issuer = "app", audience = "a", secret = "0123456789abcdef0123456789abcdef", cookie = "jwt" }
+        imports.old = { pattern = "k[0-9]{20}", header = "X-Old", forward = true }
+        routes = [{ path = "/**", read = [] }]"#;
+    const KEY: &str = "k01234567890123456789";
+
+    fn found(pairs: &[(&str, &str)]) -> Result<(CredentialKind, Carrier, bool), Denial> {
+        let (config, keyring) =
+            (config(SETTINGS), Keyring::new(&"k".repeat(40).into(), &[]).unwrap());
+        let headers =
+            pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+        let headers = &HeaderMap::from_iter(headers);
+        let extractor = Extractor { config: &config, keyring: &keyring, headers, board: None };
+        extractor.credential(SignIns::None).map(|it| (it.kind, it.carrier, it.is_forwarded))
+    }
+
+    #[test]
+    fn a_credential_is_known_by_its_shape_and_its_carrier() {
+        use CredentialKind::{Foreign, Imported, Jwt, Token};
+        for (header, expected) in [
+            (("authorization", "Bearer tg_pat_x"), (Token, Carrier::Authorization, false)),
+            (("authorization", "Bearer a.b.c"), (Jwt, Carrier::Authorization, false)),
+            (("authorization", "Bearer other"), (Foreign, Carrier::Authorization, false)),
+            (("x-api-key", "tg_pat_x"), (Token, Carrier::NamedHeader, false)),
+            (("x-old", KEY), (Imported, Carrier::NamedHeader, true)),
+            (("cookie", "jwt=a.b.c"), (Jwt, Carrier::Cookie, false)),
+        ] {
+            assert_eq!(found(&[header]), Ok(expected), "{header:?}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_ours_is_no_credential() {
+        assert_eq!(found(&[("x-api-key", KEY)]), Err(Denial::NoCredential));
+        assert_eq!(found(&[("authorization", "Digest x")]), Err(Denial::OtherScheme));
+    }
+
+    #[test]
+    fn a_header_wins_over_a_cookie_and_two_that_differ_are_refused() {
+        let bearer = ("authorization", "Bearer tg_pat_x");
+        assert_eq!(found(&[("cookie", "jwt=a.b.c"), bearer]).unwrap().0, CredentialKind::Token);
+        assert!(found(&[bearer, ("x-api-key", "tg_pat_x")]).is_ok());
+        for pairs in [&[bearer, ("x-old", KEY)][..], &[("cookie", "jwt=a.b.c; jwt=d.e.f")]] {
+            assert!(matches!(found(pairs), Err(Denial::MalformedCredential(_))), "{pairs:?}");
+        }
     }
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::cache::{Cache, Loaded};
-use super::generations::{Generations, Slot};
+use crate::cache::{Cache, Loaded};
+use crate::cache::{Generations, Slot};
 use crate::policy::Denial;
 use crate::store::{ChangedRecord, Store};
 use crate::token::Digest;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::generations::{Generations, Version};
 use super::jwt::{Audience, OTHER_ISSUER, Verifier};
 use super::vouched::{is_email_verified, storable};
+use crate::cache::{Generations, Version};
 use crate::config::{Claim, Config, Issuer, Jwt, Origin};
 use crate::directory::UserId;
 use crate::policy::Denial;

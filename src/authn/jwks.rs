@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
 use super::fetch::{Discovery, FetchError, get_json};
-use super::generations::{Generations, Slot};
+use crate::cache::{Generations, Slot};
 
 use crate::config::{Issuer, JwtKey};
 

@@ -11,8 +11,8 @@ use jsonwebtoken::Header;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::generations::{Generations, Slot, Version};
 use super::jwks::{Key, KeySet};
+use crate::cache::{Generations, Slot, Version};
 use crate::config::{Claim, Issuer, JwtKey, holds};
 use crate::policy::Denial;
 use crate::time::Timestamp;

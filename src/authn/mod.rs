@@ -1,21 +1,16 @@
-//! From a credential to a principal: the caches, and keeping them true.
+//! From a credential to a principal.
 
 mod app_session;
 mod authorization;
-mod cache;
 mod caller;
-mod clock;
 mod cookies;
 mod credential;
 mod extractor;
 pub mod fetch;
-mod follower;
-mod generations;
 mod imported_keys;
 mod issuers;
 mod jwks;
 mod jwt;
-mod lease;
 pub mod oidc;
 mod vouched;
 
@@ -24,34 +19,32 @@ use std::sync::{Arc, OnceLock};
 use app_session::AppSessions;
 use arc_swap::ArcSwap;
 pub use authorization::{basic_user, bearer, is_our_authorization};
-pub use cache::Cached;
-use cache::{Cache, Loaded};
 pub use caller::Caller;
-use caller::{KEY_WITHDRAWN, Source, as_loaded};
+use caller::as_loaded;
 pub use cookies::{
     COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
 };
-pub use credential::{Carrier, Credential, CredentialKind, Settings};
+pub use credential::{Carrier, Credential, CredentialKind};
 pub use extractor::{Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignIns};
-use generations::{Generations, Slot};
 use imported_keys::ImportedKeys;
 pub use issuers::Issuers;
 pub use jwt::{Audience, Verified};
-pub use lease::Lease;
 use tokio::runtime::Handle;
 pub use vouched::{Vouched, VouchedRole};
 
-use crate::config::{AppSignIn, Config};
+use crate::cache::{Cache, Cached, Generations, Lease, Loaded, Slot};
+use crate::config::Config;
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
-use crate::policy::Denial;
-use crate::store::{ChangedRecord, Purpose, Store};
+use crate::policy::{Denial, Principal, Proof};
+use crate::store::{ChangedRecord, Db, Lookup, Purpose, Store};
 use crate::token::{Digest, GrantSecret, GrantUse, Keyring};
 
 const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
 
 /// No record has this secret, not even a revoked one.
 pub const UNKNOWN: Denial = Denial::BadCredential("it is not known");
+const KEY_WITHDRAWN: Denial = Denial::BadCredential("its signing key was withdrawn");
 const WRONG_KEY: Denial = Denial::BadCredential("none of our master keys made it");
 
 pub struct Authenticator {
@@ -139,26 +132,27 @@ impl Authenticator {
     }
 
     /// The answer reflects every change whose call has returned.
-    pub async fn caller(&self, credential: &Credential<'_>) -> Result<Arc<Cached<Caller>>, Denial> {
-        if credential.kind == CredentialKind::Foreign {
-            return Err(FOREIGN);
-        }
-        let digest = match credential.settings {
-            Settings::Oidc(oidc) => self.keyring.digest_under(&credential.secret, &oidc.terms),
-            Settings::App(settings) => {
-                return Box::pin(self.app_caller(settings, &credential.secret)).await;
-            }
-            Settings::None | Settings::Import(..) => self.keyring.digest(&credential.secret),
+    pub async fn caller(
+        &self,
+        config: &Config,
+        credential: &Credential<'_>,
+    ) -> Result<Arc<Cached<Caller>>, Denial> {
+        let secret = &*credential.secret;
+        let digest = match credential.kind {
+            CredentialKind::Foreign => return Err(FOREIGN),
+            CredentialKind::AppSignIn => return Box::pin(self.app_caller(config, secret)).await,
+            CredentialKind::OidcSignIn => self.keyring.digest_under(secret, oidc_terms(config)?),
+            _ => self.keyring.digest(secret),
         };
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm().await?;
         let key = (credential.kind, digest);
         match self.callers.warm(&key) {
             Some(caller) => Ok(caller),
-            None => match Box::pin(self.load_caller(key, credential)).await {
+            None => match Box::pin(self.load_caller(config, key, secret)).await {
                 // The key that went may have been another than the one that signed it.
                 Err(denial) if denial == KEY_WITHDRAWN => {
-                    Box::pin(self.load_caller(key, credential)).await
+                    Box::pin(self.load_caller(config, key, secret)).await
                 }
                 loaded => loaded,
             },
@@ -201,76 +195,130 @@ impl Authenticator {
         Box::pin(self.boards.load(&id, load)).await
     }
 
+    /// Each kind is first shown to be ours, with no query, so a made-up one costs the store nothing.
     async fn load_caller(
         &self,
+        config: &Config,
         key: (CredentialKind, Digest),
-        credential: &Credential<'_>,
+        secret: &str,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
-        let secret = &*credential.secret;
-        let session = || self.keyring.session_digest(secret).ok_or(WRONG_KEY);
-        let source = match (credential.kind, credential.settings) {
-            (CredentialKind::TokenId, _) => Source::TokenId(secret.parse().map_err(|_| FOREIGN)?),
-            (CredentialKind::Token, _) => {
-                Source::Token(self.keyring.token_digest(secret).ok_or(WRONG_KEY)?)
-            }
-            (CredentialKind::AccessToken, _) => Source::AccessToken(
-                GrantSecret::open(&self.keyring, GrantUse::Access, secret).ok_or(WRONG_KEY)?,
-            ),
-            (CredentialKind::Embed, _) => Source::Embed(session()?),
-            (CredentialKind::SignIn, _) => Source::SignIn(Purpose::Browser, session()?),
-            (CredentialKind::Jwt, _) => Source::Jwt(self.issuers().person(secret).await?),
-            (_, Settings::Oidc(oidc)) => Source::SignIn(
-                Purpose::Session,
-                self.keyring.bound_digest(secret, &oidc.terms).ok_or(WRONG_KEY)?,
-            ),
-            (_, Settings::Import(_, formats)) => {
-                let hashes = formats.iter().filter_map(|format| format.hash_of(secret));
-                let digests = hashes
-                    .flat_map(|hash| Vec::from_iter(self.keyring.import_digests(&hash)))
-                    .collect();
+        let keyring = &self.keyring;
+        let token = |digest| {
+            self.load(key, move |mut db: Db| async move {
+                Ok(db.token_principal(Lookup::Digest(digest)).await?)
+            })
+        };
+        let sign_in = |purpose, digest| {
+            self.load(key, move |mut db: Db| async move {
+                Ok(db.signed_in_principal(purpose, digest).await?)
+            })
+        };
+        match key.0 {
+            CredentialKind::Token => token(keyring.token_digest(secret).ok_or(WRONG_KEY)?).await,
+            CredentialKind::Imported => {
+                let hashes = config.imports.iter().filter_map(|format| format.hash_of(secret));
+                let digests = hashes.flat_map(|hash| Vec::from_iter(keyring.import_digests(&hash)));
                 let imported = self.imported_keys.get_or_init(|| {
                     ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone())
                 });
-                Source::Token(imported.known(&self.store, digests).await?.ok_or(UNKNOWN)?)
+                token(imported.known(&self.store, digests.collect()).await?.ok_or(UNKNOWN)?).await
             }
-            (_, Settings::None | Settings::App(_)) => return Err(FOREIGN),
-        };
-        self.load(key, source).await
+            CredentialKind::TokenId => {
+                let id = secret.parse().map_err(|_| FOREIGN)?;
+                self.load(key, move |mut db: Db| async move {
+                    Ok(db.token_principal(Lookup::Id(&id)).await?)
+                })
+                .await
+            }
+            CredentialKind::AccessToken => {
+                let secret =
+                    GrantSecret::open(keyring, GrantUse::Access, secret).ok_or(WRONG_KEY)?;
+                let keyring = Arc::clone(keyring);
+                let fetch = move |mut db: Db| async move {
+                    match db.grant(&secret.grant).await?.filter(|it| secret.is_of(&keyring, it)) {
+                        Some(grant) => Ok(db.oauth_principal(grant, secret.generation).await?),
+                        None => Ok(None),
+                    }
+                };
+                self.load(key, fetch).await
+            }
+            CredentialKind::Embed => {
+                let digest = keyring.session_digest(secret).ok_or(WRONG_KEY)?;
+                self.load(
+                    key,
+                    move |mut db: Db| async move { Ok(db.embed_principal(digest).await?) },
+                )
+                .await
+            }
+            CredentialKind::SignInLink => {
+                sign_in(Purpose::Browser, keyring.session_digest(secret).ok_or(WRONG_KEY)?).await
+            }
+            CredentialKind::OidcSignIn => {
+                let digest = keyring.bound_digest(secret, oidc_terms(config)?).ok_or(WRONG_KEY)?;
+                sign_in(Purpose::Session, digest).await
+            }
+            CredentialKind::Jwt => {
+                let claims = self.issuers().person(secret).await?;
+                let generations = Arc::clone(&self.generations);
+                let fetch = move |mut db: Db| async move {
+                    // The keys may have changed between the check of the signature and this load.
+                    if !generations.is_current(&claims.checked) {
+                        return Err(KEY_WITHDRAWN);
+                    }
+                    let user = match claims.is_address {
+                        true => db.user_by_address(&claims.user).await?,
+                        false => claims.user,
+                    };
+                    let account = db.person(&user, claims.email.as_deref()).await?;
+                    Ok(Some(Principal::in_person(account, Some(claims.expires_at), Proof::Jwt)))
+                };
+                self.load(key, fetch).await
+            }
+            CredentialKind::AppSignIn | CredentialKind::Foreign => Err(FOREIGN),
+        }
     }
 
     /// The app's answer is kept for seconds, and the directory's word on that person like any record.
     async fn app_caller(
         &self,
-        settings: &AppSignIn,
+        config: &Config,
         cookies: &str,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
+        let settings = config.sign_in.app.as_ref().ok_or(FOREIGN)?;
         let asked = self.keyring.digest_under(cookies, settings.url.as_str());
         let person = self.app_sessions().person(settings, &self.issuers(), cookies, asked).await?;
         self.lease.confirm().await?;
         let key = (
-            CredentialKind::AppSession,
+            CredentialKind::AppSignIn,
             self.keyring.digest(&serde_json::json!(person).to_string()),
         );
-        match self.callers.warm(&key) {
-            Some(caller) => Ok(caller),
-            None => self.load(key, Source::AppSession(person)).await,
+        if let Some(caller) = self.callers.warm(&key) {
+            return Ok(caller);
         }
+        let fetch = move |mut db: Db| async move {
+            let mut account = db.person(&person.id, person.email.as_deref()).await?;
+            account.user.name = account.user.name.take().or(person.name);
+            // It lasts for as long as the app says so, and the app is asked at each use.
+            Ok(Some(Principal::in_person(account, None, Proof::AppSignIn)))
+        };
+        self.load(key, fetch).await
     }
 
-    async fn load(
+    async fn load<F: Future<Output = Result<Option<Principal>, Denial>> + Send>(
         &self,
         key: (CredentialKind, Digest),
-        source: Source,
+        fetch: impl FnOnce(Db) -> F + Clone + Send + 'static,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
         let load = || {
-            let (source, store, keyring) =
-                (source.clone(), self.store.clone(), Arc::clone(&self.keyring));
-            let (limiter, generations) = (Arc::clone(&self.limiter), Arc::clone(&self.generations));
-            async move {
-                source.check_key(&generations)?;
-                Ok(as_loaded(source.fetch(&store, &keyring).await?, &limiter))
-            }
+            let (fetch, store, limiter) =
+                (fetch.clone(), self.store.clone(), Arc::clone(&self.limiter));
+            async move { Ok(as_loaded(fetch(store.read().await?).await?, &limiter)) }
         };
         self.callers.load(&key, load).await?.ok_or(UNKNOWN)
     }
+}
+
+/// A sign-in is bound to these, so that a change of provider ends it.
+fn oidc_terms(config: &Config) -> Result<&str, Denial> {
+    Ok(&config.sign_in.oidc.as_ref().ok_or(FOREIGN)?.terms)
 }

@@ -29,9 +29,7 @@ impl Context {
 
     /// Does not wait for Postgres to answer.
     pub async fn connect(&self, config: Config) -> Result<Manager> {
-        let store = self.opened.get_or_init(|| {
-            Store::new(config.store.location.clone(), config.store.max_connections)
-        });
+        let store = self.opened.get_or_init(|| config.store.open());
         let keyring = find_keys(store).await?.into();
         Ok(Manager { keyring, store: store.clone(), config: config.into() })
     }

@@ -45,7 +45,7 @@ pub async fn run(context: &Context) -> Result<()> {
 /// The environment may name a real store and its key; the demo touches neither.
 async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
     config.store.location = Location::Sqlite(folder.join("tollgate.db"));
-    let store = Store::new(config.store.location.clone(), config.store.max_connections);
+    let store = config.store.open();
     let keyring = Keyring::new(&Secret::random(), &[])?.into();
     let manager = Manager { keyring, store, config: config.into() };
     prepare_store(&manager.store, &manager.keyring).await?;

@@ -26,7 +26,7 @@ use serde_json::json;
 
 use crate::config::admin_key;
 use crate::directory::UserId;
-use crate::observe::{TraceExport, flush_log, start_logging};
+use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
 use crate::server::Listeners;
 
@@ -119,13 +119,11 @@ pub fn run() -> ExitCode {
 }
 
 fn run_to_end(context: &Context, command: Command) -> Result {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    let outcome = runtime.block_on(dispatch(context, command));
-    context.opened.get().inspect(|store| runtime.block_on(store.close()));
-    // A name look-up that hangs must not keep the process alive.
-    runtime.shutdown_background();
-    outcome
+    crate::server::with_control_runtime(|runtime| {
+        let outcome = runtime.block_on(dispatch(context, command));
+        context.opened.get().inspect(|store| runtime.block_on(store.close()));
+        outcome
+    })?
 }
 
 async fn dispatch(context: &Context, command: Command) -> Result {
@@ -161,8 +159,10 @@ async fn serve(context: &Context) -> Result<()> {
     let manager = context.connect(config.bound_to(listeners.addresses()?)).await?;
     start_logging(tracing::Level::INFO);
     manager.config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let traces = TraceExport::start();
+    #[cfg(feature = "traces")]
+    let traces = crate::observe::TraceExport::start();
     let served = listeners.serve(manager, admin_key, context.config_file.clone()).await;
+    #[cfg(feature = "traces")]
     if let Some(traces) = traces {
         traces.stop().await;
     }

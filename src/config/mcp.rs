@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-use super::rule::Rule;
+use crate::input::OneOrMany;
 use crate::policy::{Mcp, McpRefusals, Tool};
 use crate::string_types::{Invalid, invalid};
+use crate::token::Scope;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Table {
     tools: BTreeMap<String, ToolTable>,
-    methods: BTreeMap<String, Rule>,
+    methods: BTreeMap<String, OneOrMany<Scope>>,
     open_methods: Vec<String>,
     refusals: McpRefusals,
 }
@@ -20,7 +21,7 @@ pub(super) struct Table {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ToolTable {
-    scopes: Rule,
+    scopes: OneOrMany<Scope>,
     board_argument: Option<String>,
     organization_argument: Option<String>,
 }

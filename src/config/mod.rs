@@ -19,7 +19,6 @@ mod oauth;
 mod origin;
 mod rate_limit;
 mod routes;
-mod rule;
 mod server;
 mod sign_in;
 mod source;

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::Source;
-use crate::limit::{Limit, Quota, RedisUrl};
+use crate::limit::{Limit, Quota};
 use crate::string_types::{Invalid, words};
 use crate::token::Secret;
 
@@ -46,8 +46,9 @@ pub struct RateLimits {
 impl Table {
     pub(super) fn check(self, source: &Source) -> Result<RateLimits, Invalid> {
         let Self { default, owner, anonymous, headers, redis_url } = self;
+        #[cfg(feature = "redis")]
         if let Some(url) = &redis_url {
-            let (_, ignored) = RedisUrl::parse(url.get_ref().expose())
+            let (_, ignored) = crate::limit::RedisUrl::parse(url.get_ref().expose())
                 .map_err(|error| source.error(url, error))?;
             for part in ignored {
                 source.warn(url, format!("{part} in redis_url has no effect; the form is redis://user:password@host:port/database, or rediss:// for TLS"));

@@ -6,13 +6,14 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::access::Access;
-use super::rule::Rule;
 use super::{Server, Source, Upstream, mcp};
+use crate::input::OneOrMany;
 use crate::limit::Limit;
 use crate::policy::{
     Challenge, Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
 };
 use crate::string_types::{Invalid, invalid, suggestion};
+use crate::token::Scope;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -20,11 +21,11 @@ pub(super) struct Table {
     path: PathPattern,
     host: Option<String>,
     upstream: Option<String>,
-    read: Option<Rule>,
-    write: Option<Rule>,
-    upgrade: Option<Rule>,
+    read: Option<OneOrMany<Scope>>,
+    write: Option<OneOrMany<Scope>>,
+    upgrade: Option<OneOrMany<Scope>>,
     #[serde(default)]
-    methods: BTreeMap<String, Rule>,
+    methods: BTreeMap<String, OneOrMany<Scope>>,
     public: Option<Public>,
     #[serde(default)]
     optional: bool,
@@ -211,7 +212,7 @@ impl Table {
         });
         let public_methods = public_methods.collect::<Result<Vec<_>, _>>()?;
         let mut methods = BTreeMap::new();
-        for (name, Rule(needs)) in self.methods {
+        for (name, OneOrMany(needs)) in self.methods {
             if method(&name).is_some_and(|method| public_methods.contains(&method)) {
                 return Err(invalid!(
                     "{name} is public, so its rule in methods would never be checked; keep one"

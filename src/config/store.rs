@@ -72,3 +72,10 @@ impl Table {
         })
     }
 }
+
+impl StoreSettings {
+    /// It connects only when first asked something.
+    pub fn open(&self) -> crate::store::Store {
+        crate::store::Store::new(self.location.clone(), self.max_connections)
+    }
+}

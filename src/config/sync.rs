@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use sqlx::ConnectOptions;
+#[cfg(feature = "mysql")]
 use sqlx::mysql::{MySqlConnectOptions, MySqlSslMode};
 use toml::Spanned;
 
@@ -56,6 +57,7 @@ pub struct SyncSettings {
 
 pub enum AppDatabase {
     Postgres(PostgresUrl),
+    #[cfg(feature = "mysql")]
     MySql(Box<MySqlConnectOptions>),
     Sqlite(PathBuf),
 }
@@ -66,7 +68,7 @@ impl Table {
         let parsed = AppDatabase::parse(table.url.get_ref().expose(), &source.folder);
         let (database, warnings) = parsed.map_err(|error| source.error(&table.url, error))?;
         warnings.iter().for_each(|warning| source.warn(&table.url, warning));
-        let is_mysql = matches!(database, AppDatabase::MySql(_));
+        let is_mysql = !matches!(database, AppDatabase::Postgres(_) | AppDatabase::Sqlite(_));
         let query = |text: Option<Spanned<String>>| {
             if let Some(text) =
                 text.as_ref().filter(|text| is_mysql && text.get_ref().contains("||"))
@@ -136,7 +138,12 @@ impl AppDatabase {
         match scheme {
             "sqlite" => {}
             _ if has_stray_at_sign(rest) => return Err(malformed()),
+            #[cfg(feature = "mysql")]
             "mysql" | "mariadb" => return Self::mysql(url),
+            #[cfg(not(feature = "mysql"))]
+            "mysql" | "mariadb" => {
+                return Err(invalid!("MySQL needs Tollgate's cargo feature \"mysql\""));
+            }
             "postgres" | "postgresql" if rest.starts_with("//") => {}
             _ => return Err(malformed()),
         }
@@ -152,6 +159,7 @@ impl AppDatabase {
         Ok((database, warnings.into_iter().map(reword).collect()))
     }
 
+    #[cfg(feature = "mysql")]
     fn mysql(url: &str) -> Result<(Self, Vec<String>), Invalid> {
         let url = url::Url::parse(url).map_err(|_| malformed())?;
         if url.query_pairs().any(|(name, _)| !MYSQL_PARAMETERS.contains(&&*name)) {
@@ -192,6 +200,7 @@ impl fmt::Display for AppDatabase {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Postgres(url) => url.fmt(f),
+            #[cfg(feature = "mysql")]
             Self::MySql(at) => {
                 let database = at.get_database().unwrap_or_default();
                 write!(f, "mysql://{}:{}/{database}", at.get_host(), at.get_port())

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{Address, Piece, Source, Template, UpstreamUrl, tls};
+use crate::input::OneOrMany;
 use crate::input::Part;
 use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
@@ -17,7 +18,7 @@ use crate::time::Span;
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {
-    url: Option<Spanned<Urls>>,
+    url: Option<Spanned<OneOrMany<String>>>,
     #[serde(default)]
     headers: BTreeMap<String, Spanned<String>>,
     ca_file: Option<PathBuf>,
@@ -30,13 +31,6 @@ pub(super) struct Table {
     connect_timeout: Option<Span>,
     response_timeout: Option<Span>,
     idle_timeout: Option<Span>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected a URL, or a list of URLs")]
-enum Urls {
-    One(String),
-    Several(Vec<String>),
 }
 
 pub struct Upstream {
@@ -97,7 +91,7 @@ impl Upstream {
             return Err(source.error(&at, "missing field `url`"));
         }
         let (addresses, base_path) =
-            source.optional(table.url, |urls| urls.check(source))?.unwrap_or_default();
+            source.optional(table.url, |urls| addresses(urls, source))?.unwrap_or_default();
         let mut headers: Vec<(HeaderName, Template)> = Vec::new();
         let mut maps_a_secret = false;
         for (name, value) in &table.headers {
@@ -151,25 +145,22 @@ impl Upstream {
     }
 }
 
-impl Urls {
-    /// The addresses, and the base path that they share.
-    fn check(self, source: &Source) -> Result<(Vec<Address>, String), Invalid> {
-        let texts = match self {
-            Self::One(url) => vec![url],
-            Self::Several(urls) => urls,
-        };
-        let urls = texts.iter().map(|url| url.parse()).collect::<Result<Vec<UpstreamUrl>, _>>()?;
-        let base_path =
-            urls.first().ok_or_else(|| invalid!("the list of URLs is empty"))?.base_path.clone();
-        if urls.iter().any(|url| url.base_path != base_path) {
-            return Err(invalid!("an upstream's URLs must all have the same path"));
-        }
-        let located = |UpstreamUrl { address, .. }| Address {
-            socket_file: address.socket_file.map(|file| source.folder.join(file)),
-            ..address
-        };
-        Ok((urls.into_iter().map(located).collect(), base_path))
+/// The addresses, and the base path that they share.
+fn addresses(
+    OneOrMany(texts): OneOrMany<String>,
+    source: &Source,
+) -> Result<(Vec<Address>, String), Invalid> {
+    let urls = texts.iter().map(|url| url.parse()).collect::<Result<Vec<UpstreamUrl>, _>>()?;
+    let base_path =
+        urls.first().ok_or_else(|| invalid!("the list of URLs is empty"))?.base_path.clone();
+    if urls.iter().any(|url| url.base_path != base_path) {
+        return Err(invalid!("an upstream's URLs must all have the same path"));
     }
+    let located = |UpstreamUrl { address, .. }| Address {
+        socket_file: address.socket_file.map(|file| source.folder.join(file)),
+        ..address
+    };
+    Ok((urls.into_iter().map(located).collect(), base_path))
 }
 
 fn template(text: &Spanned<String>, source: &Source) -> Result<Template, Invalid> {

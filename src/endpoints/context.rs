@@ -33,12 +33,11 @@ impl ApiContext {
         verdict: &Verdict<'_>,
         client: Option<std::net::IpAddr>,
     ) -> Self {
-        let actor = match (&verdict.decision, verdict.principal()) {
-            (Ok(_), Some(caller)) => Ok(Actor::Caller { principal: caller.clone().into(), client }),
-            (Ok(_), None) => Err(Denial::NoCredential),
-            (Err(denial), _) => Err(denial.clone()),
+        let actor = match (verdict.denial(), verdict.findings.principal()) {
+            (None, Some(caller)) => Ok(Actor::Caller { principal: caller.clone().into(), client }),
+            (denial, _) => Err(denial.cloned().unwrap_or(Denial::NoCredential)),
         };
-        let request = verdict.request.as_ref();
+        let request = verdict.request();
         let same_origin = request.is_some_and(|it| is_same_origin(&manager.config, it.headers));
         Self { manager, authenticator: Arc::clone(&gate.authenticator), actor, same_origin }
     }

@@ -1,45 +1,63 @@
 //! Requests that go on without identity: on a public route, with a stale cookie on an optional
 //! one, or in observe mode.
 
-use super::request::{ParsedRequest, Request};
-use super::verdict::{IgnoredCookie, ImportedKey};
-use crate::authn::{Authenticator, Credential, Extractor, OurCookie, UNKNOWN};
-use crate::policy::{Check, Denial, Enforcement, Exposure, Route, admit};
-use crate::token::State;
+use super::inquiry::Inquiry;
+use super::request::ParsedRequest;
+use super::verdict::ImportedKey;
+use crate::authn::{Credential, OurCookie, UNKNOWN};
+use crate::policy::{Check, Denial, Enforcement, Exposure, Route, check_validity, verify};
 
-/// The first of `cookies` that is valid. The others before it are added to `ignored`.
-pub async fn valid_cookie<'a>(
-    authenticator: &Authenticator,
-    extractor: &Extractor<'a, '_>,
-    cookies: Vec<OurCookie<'a>>,
-    request: &Request<'_>,
-    ignored: &mut Vec<IgnoredCookie<'a>>,
-) -> Result<Option<Credential<'a>>, Denial> {
-    for (name, credential) in cookies {
-        let judged = async {
-            let credential = credential?;
-            let caller = authenticator.caller(&credential).await?;
-            admit(&extractor.config.rules, &caller.principal, request.client, request.now)?;
-            Ok(credential)
-        };
-        match judged.await {
-            // Beside a cookie, a bearer that is not ours is still refused.
-            Ok(credential) => {
-                return extractor.header_credential().map(|bearer| bearer.or(Some(credential)));
+impl<'a> Inquiry<'a, '_> {
+    /// The first of `cookies` that is valid. Only on an optional route may there be none.
+    pub async fn valid_cookie(
+        &mut self,
+        cookies: Vec<OurCookie<'a>>,
+    ) -> Result<Option<Credential<'a>>, Denial> {
+        let Self { gate, config, request, .. } = *self;
+        for (name, credential) in cookies {
+            let mut trail = self.found.trail;
+            let judged = async {
+                let credential = credential?;
+                trail.begin(Check::Validity);
+                let caller = gate.authenticator.caller(config, &credential).await?;
+                verify(&config.rules, &caller.principal, request.client, request.now, &mut trail)?;
+                Ok(credential)
+            };
+            match judged.await {
+                // Beside a cookie, a bearer that is not ours is still refused.
+                Ok(valid) => return Ok(self.extractor().header_credential()?.or(Some(valid))),
+                Err(why @ (Denial::BadCredential(_) | Denial::MalformedCredential(_))) => {
+                    self.withheld.cookies.extend(name.filter(|_| why != Denial::EXPIRED));
+                    self.found.ignored_cookies.push(why);
+                }
+                Err(denial) => {
+                    self.found.trail = trail;
+                    return Err(denial);
+                }
             }
-            Err(why @ (Denial::BadCredential(_) | Denial::MalformedCredential(_))) => {
-                ignored.push(IgnoredCookie { name, why })
-            }
-            Err(denial) => return Err(denial),
         }
+        (self.parsed.exposure() == Exposure::Optional).then_some(None).ok_or(Denial::NoCredential)
     }
-    Ok(None)
+
+    /// The app may still honour a key of its own, so one that is revoked here must never reach it.
+    pub async fn key_beside_no_identity(&self) -> Option<ImportedKey<'a>> {
+        let Self { gate, config, parsed, request, .. } = *self;
+        let key = self.extractor().imported_keys().next()?;
+        let is_forwarded = (key.is_forwarded || parsed.route().is_some_and(observes))
+            && match gate.authenticator.caller(config, &key).await {
+                Ok(caller) => {
+                    key.is_forwarded
+                        && check_validity(&config.rules, &caller.principal, request.now).is_ok()
+                }
+                Err(denial) => denial == UNKNOWN,
+            };
+        Some(ImportedKey { secret: key.secret, is_forwarded })
+    }
 }
 
 /// Whether observe mode lets the request go on in spite of `denial`.
 pub fn is_tolerated(request: &ParsedRequest<'_>, denial: &Denial) -> bool {
-    let observes = |route: &Route| route.mode == Enforcement::Observe;
-    denial.check() > Check::Target
+    !denial.is_of_target()
         && request.route().is_some_and(observes)
         && request
             .transfer_to
@@ -47,25 +65,6 @@ pub fn is_tolerated(request: &ParsedRequest<'_>, denial: &Denial) -> bool {
             .is_none_or(|to| observes(to.route) || to.route.exposure == Exposure::Public)
 }
 
-/// The app may still honour a key of its own, so one that is revoked here must never reach it.
-pub async fn unused_key<'a>(
-    authenticator: &Authenticator,
-    extractor: &Extractor<'a, '_>,
-    observes: bool,
-    request: &Request<'_>,
-) -> Option<ImportedKey<'a>> {
-    let key = extractor.imported_keys().next()?;
-    let forwards = key.is_forwarded_key();
-    let is_forwarded = (forwards || observes)
-        && match authenticator.caller(&key).await {
-            Ok(caller) => {
-                forwards
-                    && caller
-                        .principal
-                        .token()
-                        .is_some_and(|token| token.state(request.now) == State::Active)
-            }
-            Err(denial) => denial == UNKNOWN,
-        };
-    Some(ImportedKey { secret: key.secret, is_forwarded })
+fn observes(route: &Route) -> bool {
+    route.mode == Enforcement::Observe
 }

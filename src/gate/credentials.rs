@@ -8,7 +8,7 @@ use super::request::{Destination, ParsedRequest};
 use crate::authn::{Carrier, Credential, CredentialKind, Extractor, OurCookie, SignIns};
 use crate::config::Config;
 use crate::directory::RecordId;
-use crate::policy::{Delegation, Denial, Exposure, Route};
+use crate::policy::{Check, Delegation, Denial, Exposure, Route, Trail};
 
 pub enum Presented<'a> {
     /// The request goes on without identity.
@@ -46,7 +46,7 @@ pub fn choose_credential<'a>(
         (rule, None) => {
             let sign_ins = match request.route() {
                 Some(route) if route.sign_in => SignIns::Oidc,
-                _ if rule == CredentialRule::AnyOrSignIn => SignIns::All,
+                _ if rule == CredentialRule::FirstPartyOrSignIn => SignIns::All,
                 _ => SignIns::None,
             };
             if sign_ins == SignIns::None || !extractor.config.sign_in.is_on() {
@@ -69,10 +69,14 @@ pub fn check_use(
     config: &Config,
     request: &ParsedRequest<'_>,
     credential: &Credential<'_>,
+    trail: &mut Trail,
 ) -> Result<(), Denial> {
     // Only where everyone may use every method may an app's forms go on naming one.
     if request.exposure() == Exposure::Optional {
-        request.target.check_method_override(request.method)?;
+        request
+            .target
+            .check_method_override(request.method)
+            .inspect_err(|_| trail.begin(Check::Target))?;
     }
     // A browser sends both by itself. Programs use Basic too, and send no Origin.
     let is_ambient = match credential.carrier {
@@ -80,7 +84,7 @@ pub fn check_use(
         Carrier::Basic => request.headers.contains_key(ORIGIN),
         _ => false,
     };
-    let acts = || !Route::reads(request.method) || request.wants_websocket();
+    let acts = || !Route::reads(request.method) || request.wants_websocket;
     match is_ambient && acts() && !is_same_origin(config, request.headers) {
         true => Err(Denial::CrossSite),
         false => Ok(()),
@@ -91,13 +95,18 @@ pub fn check_use(
 pub fn check_delegation(
     request: &ParsedRequest<'_>,
     delegation: &Delegation,
+    trail: &mut Trail,
 ) -> Result<(), Denial> {
     match &request.destination {
-        Destination::Endpoint(to) if to.endpoint.credential == CredentialRule::AnyOrOAuth => Ok(()),
-        Destination::Endpoint(_) => Err(Denial::NeverReaches(
-            "an OAuth access token works on the app's routes and at whoami only",
-        )),
+        Destination::Endpoint(to) if to.endpoint.credential == CredentialRule::Any => Ok(()),
+        Destination::Endpoint(_) => {
+            trail.begin(Check::Reach);
+            Err(Denial::NeverReaches(
+                "an OAuth access token works on the app's routes and at whoami only",
+            ))
+        }
         Destination::Route(_) | Destination::Unmatched => {
+            trail.begin(Check::Validity);
             let mut paths = [request.target.path]
                 .into_iter()
                 .chain(request.transfer_to.as_ref().map(|to| to.path));

@@ -44,11 +44,11 @@ impl EndpointPath {
 pub enum CredentialRule {
     None,
     /// Whatever a protected route takes.
-    AnyOrOAuth,
-    /// The same, but for OAuth access tokens.
     Any,
-    /// The same, and before any other cookie that of a console sign-in.
-    AnyOrSignIn,
+    /// The same, but for OAuth access tokens, which are for other parties' programs.
+    FirstParty,
+    /// The same, and before any other cookie that of a sign-in.
+    FirstPartyOrSignIn,
     /// An embed session's secret, as `?token=`.
     EmbedLink,
     /// The handler finds it in the body, so only its answer tells whether a stranger called.

@@ -3,52 +3,21 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use super::anonymous::{is_tolerated, unused_key, valid_cookie};
+use super::Gate;
+use super::anonymous::is_tolerated;
 use super::credentials::{Presented, check_delegation, check_use, choose_credential};
-use super::endpoint::BuiltinEndpoint;
-use super::limits::{is_from_stranger, spend_as_caller, spend_as_stranger};
-use super::needs::{access_request, scopes_needed, transfer_steps};
+use super::inquiry::{Inquiry, Mode};
+use super::needs::{access_request, transfer_steps};
 use super::request::{Destination, ParsedRequest, Request};
-use super::verdict::{Access, ImportedKey, Verdict};
-use crate::authn::{Authenticator, Extractor, Settings};
+use super::verdict::{Decision, Findings, ImportedKey, Permit, Refusal, Verdict, Withheld};
+use crate::authn::CredentialKind;
 use crate::config::Config;
-use crate::limit::{BudgetKind, Limiter, RateLimitStatus, SharedLimits};
-use crate::mcp::{self, Message};
-use crate::policy::{Denial, Enforcement, Exposure, admit};
-use crate::store::Store;
-use crate::token::Keyring;
-use crate::usage::{Usage, Use};
-
-pub struct Gate {
-    pub authenticator: Arc<Authenticator>,
-    pub limiter: Arc<Limiter>,
-    pub usage: Usage,
-    pub keyring: Arc<Keyring>,
-    endpoints: &'static [BuiltinEndpoint],
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
-    /// The request spends from its rate limit, and counts as a use of its token.
-    Live,
-    /// The same checks, leaving no trace.
-    DryRun,
-}
+use crate::limit::{BudgetKind, RateLimitStatus};
+use crate::mcp::{Message, SessionSeal};
+use crate::policy::{Check, Denial, Exposure, Pass, Trail, verify};
+use crate::usage::Use;
 
 impl Gate {
-    pub fn new(
-        config: &Config,
-        store: Store,
-        keyring: Arc<Keyring>,
-        shared: Option<Arc<SharedLimits>>,
-        endpoints: &'static [BuiltinEndpoint],
-    ) -> Self {
-        let (limiter, usage) = (Arc::new(Limiter::new(shared)), Usage::new(store.clone()));
-        let authenticator =
-            Authenticator::new(config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
-        Self { authenticator, limiter, usage, keyring, endpoints }
-    }
-
     /// `message` reads the request's body. It is awaited only on an MCP route, and only for a
     /// caller with a valid credential.
     pub async fn evaluate<'a>(
@@ -58,203 +27,194 @@ impl Gate {
         mode: Mode,
         message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
     ) -> Verdict<'a> {
-        let mut verdict = Verdict::undecided(None);
-        verdict.decision = self.check(config, request, mode, message, &mut verdict).await;
-        // A check may have waited for the store, Redis or the body while access was taken away.
-        if verdict.decision.is_ok() && !self.is_current(&verdict) {
-            let message = ready(Ok(verdict.message.take()));
-            verdict = Verdict::undecided(verdict.rate_limit);
-            let again = self.check(config, request.again(), Mode::DryRun, message, &mut verdict);
-            verdict.decision = Box::pin(again).await;
+        // Target: the request has one meaning, however the app reads it.
+        let parsed = match ParsedRequest::parse(config, self.endpoints, &request) {
+            Ok(parsed) => parsed,
+            Err(denial) => {
+                let decision = Decision::Refusal(Refusal { denial, request: None, carrier: None });
+                return Verdict { decision, findings: Findings::default() };
+            }
+        };
+        if config.cors.is_some() && parsed.is_preflight() && !parsed.has_open_cors() {
+            return Verdict {
+                decision: Decision::Preflight(parsed),
+                findings: Findings::default(),
+            };
         }
-        if mode == Mode::Live && !config.rate_limit.anonymous.is_off() && is_from_stranger(&verdict)
+        let (withheld, found) = Default::default();
+        let mut inquiry = Inquiry { gate: self, config, request, parsed: &parsed, withheld, found };
+        let mut outcome = inquiry.check(mode, message).await;
+        // A check may have waited for the store, Redis or the body while access was taken away.
+        if outcome.is_ok() && !self.is_current(&inquiry.found) {
+            outcome = Box::pin(inquiry.check_again()).await;
+        }
+        if mode == Mode::Live
+            && !config.rate_limit.anonymous.is_off()
+            && inquiry.is_from_stranger(outcome.as_ref().err())
         {
-            verdict.rate_limit = Box::pin(spend_as_stranger(self, config, &request)).await;
-            if let Some(status) = verdict.rate_limit.filter(RateLimitStatus::is_refusal) {
-                verdict.decision = Err(Denial::RateLimited(status));
+            inquiry.found.rate_limit = Box::pin(self.spend_as_stranger(config, &request)).await;
+            if let Some(status) = inquiry.found.rate_limit.filter(RateLimitStatus::is_refusal) {
+                outcome = Err(Denial::RateLimited(status));
             }
         }
-        if let (Err(denial), Some(parsed)) = (&verdict.decision, &verdict.request)
-            && is_tolerated(parsed, denial)
-        {
-            verdict.would_refuse =
-                std::mem::replace(&mut verdict.decision, Ok(Access::Anonymous)).err();
-            verdict.credential = None;
+        if outcome.as_ref().is_err_and(|denial| is_tolerated(&parsed, denial)) {
+            inquiry.found.waived = std::mem::replace(&mut outcome, Ok(None)).err();
+            inquiry.withheld.credential = None;
         }
         // Last, what could not be forwarded safely.
-        if verdict.decision.is_ok()
-            && let Err(denial) = self.check_forwarding(config, &request, &mut verdict).await
-        {
-            (verdict.decision, verdict.would_refuse) = (Err(denial), None);
+        let mut mcp_session = None;
+        if outcome.is_ok() && parsed.route().is_some() {
+            match inquiry.check_forwarding().await {
+                Ok(session) => mcp_session = session,
+                Err(denial) => (outcome, inquiry.found.waived) = (Err(denial), None),
+            }
         }
         if mode == Mode::Live {
-            self.count(config, &request, &verdict);
+            inquiry.count(outcome.as_ref().err());
         }
-        verdict
+        let Inquiry { withheld, found: mut findings, .. } = inquiry;
+        findings.is_identified = matches!(outcome, Ok(Some(_)));
+        findings.has_imported_key = withheld.imported_key.is_some();
+        let decision = match (outcome, parsed.route()) {
+            (Ok(pass), Some(route)) => {
+                Decision::Permit(Permit { request: parsed, route, pass, withheld, mcp_session })
+            }
+            (Ok(_), None) => Decision::Endpoint(parsed),
+            (Err(denial), _) => {
+                let carrier = withheld.credential.map(|credential| credential.carrier);
+                Decision::Refusal(Refusal { denial, request: Some(parsed), carrier })
+            }
+        };
+        Verdict { decision, findings }
     }
+}
 
-    /// Whether the records that a verdict rests on are still what a look-up would give.
-    pub fn is_current(&self, verdict: &Verdict<'_>) -> bool {
-        let (caller, board) = (verdict.caller.as_deref(), verdict.board.as_deref());
-        caller.is_none_or(|caller| self.authenticator.are_current(caller, board))
-    }
-
-    /// Stops at the first check that fails, and leaves in `found` what it has learned by then.
-    async fn check<'a>(
-        &self,
-        config: &'a Config,
-        request: Request<'a>,
+impl<'a> Inquiry<'a, '_> {
+    /// Stops at the first check that fails. There is no pass without a credential or a route.
+    async fn check(
+        &mut self,
         mode: Mode,
         message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
-        found: &mut Verdict<'a>,
-    ) -> Result<Access, Denial> {
-        // Target: the request has one meaning, however the app reads it.
-        let parsed =
-            &*found.request.insert(ParsedRequest::parse(config, self.endpoints, &request)?);
-        if config.cors.is_some() && parsed.is_preflight() && !parsed.has_open_cors() {
-            return Ok(Access::Preflight);
-        }
+    ) -> Result<Option<Pass>, Denial> {
+        let Self { gate, config, parsed, .. } = *self;
 
         // Credential: there is one, unless the route or endpoint needs none.
-        let board = parsed.matched().and_then(|matched| matched.board());
-        let extractor =
-            Extractor { config, keyring: &self.keyring, headers: parsed.headers, board };
-        found.credential = match choose_credential(&extractor, parsed, request.token_id)? {
+        self.found.trail.begin(Check::Credential);
+        let presented = choose_credential(&self.extractor(), parsed, self.request.token_id)?;
+        self.withheld.credential = match presented {
             Presented::Nothing => None,
             Presented::Credential(credential) => Some(credential),
             Presented::Cookies(cookies) if cookies.is_empty() => None,
-            Presented::Cookies(cookies) => {
-                let valid = valid_cookie(
-                    &self.authenticator,
-                    &extractor,
-                    cookies,
-                    &request,
-                    &mut found.ignored_cookies,
-                );
-                let is_optional = parsed.exposure() == Exposure::Optional;
-                Box::pin(valid)
-                    .await?
-                    .map(Some)
-                    .or(is_optional.then_some(None))
-                    .ok_or(Denial::NoCredential)?
-            }
+            Presented::Cookies(cookies) => Box::pin(self.valid_cookie(cookies)).await?,
         };
-        let Some(credential) = &found.credential else {
+        let Self { request, found, withheld, .. } = self;
+        let Some(credential) = &withheld.credential else {
+            found.trail = Trail::default();
             if parsed
                 .transfer_to
                 .as_ref()
                 .is_some_and(|to| to.route.exposure == Exposure::Protected)
             {
+                found.trail.begin(Check::Reach);
                 return Err(Denial::NeverReaches("the Destination is on a protected route"));
             }
-
-            return Ok(Access::Anonymous);
+            return Ok(None);
         };
-        check_use(config, parsed, credential)?;
+        check_use(config, parsed, credential, &mut found.trail)?;
 
         // Validity, address and account.
-        let caller = &*found.caller.insert(self.authenticator.caller(credential).await?);
-        let admitted = admit(&config.rules, &caller.principal, request.client, request.now)?;
-
-        if let Some(delegation) = caller.principal.delegation() {
-            check_delegation(parsed, delegation)?;
+        let (authenticator, trail) = (&gate.authenticator, &mut found.trail);
+        trail.begin(Check::Validity);
+        let caller = &*found.caller.insert(authenticator.caller(config, credential).await?);
+        let verified =
+            verify(&config.rules, &caller.principal, request.client, request.now, trail)?;
+        if let Some(delegation) = caller.principal.proof.delegation() {
+            check_delegation(parsed, delegation, trail)?;
         }
 
         // Rate limit. A request that a later check refuses is counted too.
         if mode == Mode::Live {
-            found.rate_limit = spend_as_caller(self, config, caller, parsed, &request).await;
+            trail.begin(Check::RateLimit);
+            found.rate_limit = gate.spend_as_caller(config, caller, parsed, request).await;
             if let Some(status) = found.rate_limit.filter(RateLimitStatus::is_refusal) {
                 return Err(Denial::RateLimited(status));
             }
         }
 
         // Reach, scopes and billing. Our own endpoints have their own rules in place of these.
+        trail.begin(Check::Reach);
         let matched = match &parsed.destination {
             Destination::Route(matched) => matched,
-            Destination::Endpoint(_) => return Ok(Access::Authenticated),
+            Destination::Endpoint(_) => return Ok(None),
             Destination::Unmatched => return Err(Denial::NoRoute),
         };
         if matched.route.mcp.is_some() {
+            trail.begin(Check::Target);
             found.message = message.await?;
+            trail.begin(Check::Reach);
         }
         let pass = match access_request(config, parsed, matched, found.message.as_deref())? {
-            None => admitted.pass_without_resource(),
+            None => verified.pass_without_resource(trail),
             Some(wanted) => {
-                found.board = self.authenticator.board_for(caller, wanted.resource.board()).await?;
-                admitted.authorize(&wanted, found.board.as_deref().map(|board| &**board))?
+                found.board = authenticator.board_for(caller, wanted.resource.board()).await?;
+                verified.authorize(&wanted, found.board.as_deref().map(|board| &**board), trail)?
             }
         };
         // The app would send the request's headers back, with the keys that we added.
         let echoes = matches!(parsed.method, "TRACE" | "TRACK");
         if echoes && config.upstreams[matched.route.upstream].gets_secrets() {
+            trail.begin(Check::Scopes);
             return Err(Denial::NoRule);
         }
         if let Some(to) = &parsed.transfer_to {
             for step in transfer_steps(parsed.method, matched, to) {
-                let board = self.authenticator.board_for(caller, step.resource.board()).await?;
-                admitted.authorize(&step, board.as_deref().map(|board| &**board))?;
+                let board = authenticator.board_for(caller, step.resource.board()).await?;
+                verified.authorize(&step, board.as_deref().map(|board| &**board), trail)?;
             }
         }
-
-        Ok(Access::Authorized(pass))
+        Ok(Some(pass))
     }
 
-    /// For a request that may go on to the app.
-    async fn check_forwarding<'a>(
-        &self,
-        config: &'a Config,
-        request: &Request<'a>,
-        found: &mut Verdict<'a>,
-    ) -> Result<(), Denial> {
-        let is_forwarded = !matches!(found.decision, Ok(Access::Preflight));
-        let Some((parsed, route)) =
-            found.request.as_ref().and_then(|it| Some((it, it.route()?))).filter(|_| is_forwarded)
-        else {
-            return Ok(());
-        };
-        found.imported_key = match &found.credential {
-            Some(key) if let Settings::Import(..) = key.settings => Some(ImportedKey {
-                secret: key.secret.clone(),
-                is_forwarded: key.is_forwarded_key(),
-            }),
-            None if !config.imports.is_empty() => {
-                let extractor = Extractor {
-                    config,
-                    keyring: &self.keyring,
-                    headers: parsed.headers,
-                    board: None,
-                };
-                Box::pin(unused_key(
-                    &self.authenticator,
-                    &extractor,
-                    route.mode == Enforcement::Observe,
-                    request,
-                ))
-                .await
+    /// With fresh records, and with what has been spent and read already.
+    async fn check_again(&mut self) -> Result<Option<Pass>, Denial> {
+        let Findings { rate_limit, message, .. } = std::mem::take(&mut self.found);
+        (self.request, self.withheld) = (self.request.again(), Withheld::default());
+        self.found.rate_limit = rate_limit;
+        self.check(Mode::DryRun, ready(Ok(message))).await
+    }
+
+    /// For a request that may go on to the app. Returns the app's id for its MCP session.
+    async fn check_forwarding(&mut self) -> Result<Option<&'a str>, Denial> {
+        let Self { gate, config, parsed, .. } = *self;
+        self.withheld.imported_key = match &self.withheld.credential {
+            Some(key) if key.kind == CredentialKind::Imported => {
+                Some(ImportedKey { secret: key.secret.clone(), is_forwarded: key.is_forwarded })
             }
+            None if !config.imports.is_empty() => Box::pin(self.key_beside_no_identity()).await,
             _ => None,
         };
-        parsed.check_url(found.secrets(config, &self.keyring))?;
-        if route.mcp.is_some() {
-            found.mcp_session =
-                mcp::SessionSeal::new(&self.keyring, found.principal()).open(parsed.headers)?;
+        let (secrets, found) = (self.withheld.secrets(config, &gate.keyring), &mut self.found);
+        parsed.check_url(secrets).inspect_err(|_| found.trail.begin(Check::Target))?;
+        if !parsed.speaks_mcp() {
+            return Ok(None);
         }
-        Ok(())
+        let session = SessionSeal::new(&gate.keyring, found.principal()).open(parsed.headers);
+        session.inspect_err(|_| found.trail.begin(Check::Reach))
     }
 
     /// Adds the request to its token's usage. What observe mode waived counts as if it had not.
-    fn count(&self, config: &Config, request: &Request<'_>, verdict: &Verdict<'_>) {
-        let Some(counter) = verdict.caller.as_ref().and_then(|caller| caller.usage.as_ref()) else {
+    fn count(&self, denial: Option<&Denial>) {
+        let Some(counter) = self.found.caller.as_ref().and_then(|it| it.usage.as_ref()) else {
             return;
         };
-        let used = match verdict.would_refuse.as_ref().or(verdict.decision.as_ref().err()) {
-            None => Use::Allowed(scopes_needed(config, verdict).unwrap_or_default()),
+        let used = match self.found.waived.as_ref().or(denial) {
+            None => Use::Allowed(self.scopes_needed().unwrap_or_default()),
             Some(Denial::RateLimited(status)) if status.budget != Some(BudgetKind::Anonymous) => {
                 Use::Limited
             }
             Some(Denial::BadCredential(_) | Denial::RateLimited(_)) => Use::Invalid,
             Some(_) => Use::Refused,
         };
-        self.usage.record(counter, &used, request.now, request.client);
+        self.gate.usage.record(counter, &used, self.request.now, self.request.client);
     }
 }

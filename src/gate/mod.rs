@@ -5,17 +5,58 @@ mod anonymous;
 mod credentials;
 mod endpoint;
 mod evaluate;
+mod inquiry;
 mod limits;
 mod needs;
 mod origin;
 mod request;
+#[cfg(test)]
+mod tests;
 mod verdict;
 mod webdav;
 
+use std::sync::Arc;
+
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
-pub use evaluate::{Gate, Mode};
-pub use limits::spend_as_stranger;
+pub use inquiry::Mode;
+pub use needs::route_needs;
 pub use origin::{is_own_origin, is_same_origin};
 pub use request::{Destination, ParsedRequest, Request};
-pub use verdict::{Access, ImportedKey, Verdict};
+pub use verdict::{Decision, Findings, ImportedKey, Permit, Verdict};
 pub use webdav::references_for_app;
+
+use crate::authn::Authenticator;
+use crate::config::Config;
+use crate::limit::{Limiter, SharedLimits};
+use crate::store::Store;
+use crate::token::Keyring;
+use crate::usage::Usage;
+
+pub struct Gate {
+    pub authenticator: Arc<Authenticator>,
+    pub limiter: Arc<Limiter>,
+    pub usage: Usage,
+    pub keyring: Arc<Keyring>,
+    endpoints: &'static [BuiltinEndpoint],
+}
+
+impl Gate {
+    pub fn new(
+        config: &Config,
+        store: Store,
+        keyring: Arc<Keyring>,
+        shared: Option<Arc<SharedLimits>>,
+        endpoints: &'static [BuiltinEndpoint],
+    ) -> Self {
+        let (limiter, usage) = (Arc::new(Limiter::new(shared)), Usage::new(store.clone()));
+        let authenticator =
+            Authenticator::new(config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
+        Self { authenticator, limiter, usage, keyring, endpoints }
+    }
+
+    /// Whether the records that a verdict rests on are still what a look-up would give.
+    pub fn is_current(&self, findings: &Findings) -> bool {
+        let (caller, board) = (findings.caller.as_deref(), findings.board.as_deref());
+        caller.is_none_or(|caller| self.authenticator.are_current(caller, board))
+    }
+}

@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 
 use super::endpoint::EndpointPath;
+use super::inquiry::Inquiry;
 use super::request::{Destination, ParsedRequest};
-use super::verdict::Verdict;
 use crate::config::{Config, MovableEndpoint};
 use crate::mcp::{self, Message};
-use crate::policy::{AccessRequest, Denial, Exposure, RouteMatch};
+use crate::policy::{AccessRequest, Denial, Exposure, Route, RouteMatch};
 use crate::token::Scope;
 
 /// It is `None` for an MCP message that names no resource and needs no scope.
@@ -18,7 +18,7 @@ pub fn access_request<'a>(
     message: Option<&'a Message>,
 ) -> Result<Option<AccessRequest<'a>>, Denial> {
     match &matched.route.mcp {
-        None if parsed.wants_websocket() => Ok(Some(matched.upgrade_request())),
+        None if parsed.wants_websocket => Ok(Some(matched.upgrade_request())),
         None => Ok(Some(matched.access_request(parsed.method))),
         Some(rules) => mcp::access_request(&config.rules, rules, parsed.method, message),
     }
@@ -36,27 +36,34 @@ pub fn transfer_steps<'a>(
     steps.into_iter().map(|(on, method)| on.access_request(method)).collect()
 }
 
-/// The scopes that a request which was let in has needed.
-pub fn scopes_needed<'a>(config: &'a Config, verdict: &'a Verdict<'_>) -> Option<Cow<'a, [Scope]>> {
-    let parsed = verdict.request.as_ref()?;
-    let matched = match &parsed.destination {
-        Destination::Route(matched) => matched,
-        Destination::Endpoint(to) => {
+/// The scopes that `route` asks of this request.
+pub fn route_needs<'a>(
+    route: &'a Route,
+    request: &ParsedRequest<'_>,
+    message: Option<&Message>,
+) -> Option<&'a [Scope]> {
+    match &route.mcp {
+        Some(mcp) => message?.needs(mcp),
+        None if request.wants_websocket && route.upgrade.is_some() => route.upgrade.as_deref(),
+        None => route.needs(request.method),
+    }
+}
+
+impl Inquiry<'_, '_> {
+    /// The scopes that a request which was let in has needed.
+    pub fn scopes_needed(&self) -> Option<Cow<'_, [Scope]>> {
+        let parsed = self.parsed;
+        if let Destination::Endpoint(to) = &parsed.destination {
             let scope = endpoint_scope(&to.endpoint.path, parsed.method)?;
-            return verdict
-                .principal()?
-                .token()?
-                .scopes
-                .contains(scope)
-                .then(|| vec![Scope::known(scope)].into());
+            let is_held = self.found.principal()?.listed_scopes()?.contains(scope);
+            return is_held.then(|| vec![Scope::known(scope)].into());
         }
-        Destination::Unmatched => return None,
-    };
-    let needs = access_request(config, parsed, matched, verdict.message.as_deref()).ok()??.needs?;
-    let Some(to) = &parsed.transfer_to else { return Some(needs.into()) };
-    let steps =
-        transfer_steps(parsed.method, matched, to).into_iter().filter_map(|step| step.needs);
-    Some(steps.flatten().chain(needs).cloned().collect())
+        let matched = parsed.matched()?;
+        let needs = route_needs(matched.route, parsed, self.found.message.as_deref())?;
+        let Some(to) = &parsed.transfer_to else { return Some(needs.into()) };
+        let steps = transfer_steps(parsed.method, matched, to).into_iter();
+        Some(steps.filter_map(|step| step.needs).flatten().chain(needs).cloned().collect())
+    }
 }
 
 fn endpoint_scope(path: &EndpointPath, method: &str) -> Option<&'static str> {

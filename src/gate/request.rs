@@ -52,6 +52,9 @@ pub struct ParsedRequest<'a> {
     pub destination: Destination<'a>,
     /// Where a WebDAV COPY or MOVE writes.
     pub transfer_to: Option<RouteMatch<'a>>,
+    /// No other upgrade is passed on: a tunnel such as `h2c` would carry requests past the checks.
+    /// So would a WebSocket to an MCP server.
+    pub wants_websocket: bool,
 }
 
 pub enum Destination<'a> {
@@ -95,7 +98,11 @@ impl<'a> ParsedRequest<'a> {
                 references.check_conditions(transfer_to.as_ref())?;
             }
         }
-        Ok(Self { method, authority, headers, target, destination, transfer_to })
+        let upgrade = || headers.get(UPGRADE).map(|to| to.as_bytes().trim_ascii());
+        let wants_websocket = method == "GET"
+            && !matches!(&destination, Destination::Route(to) if to.route.mcp.is_some())
+            && upgrade().is_some_and(|to| to.eq_ignore_ascii_case(b"websocket"));
+        Ok(Self { method, authority, headers, target, destination, transfer_to, wants_websocket })
     }
 
     pub fn matched(&self) -> Option<&RouteMatch<'a>> {
@@ -111,7 +118,7 @@ impl<'a> ParsedRequest<'a> {
     pub fn exposure(&self) -> Exposure {
         let exposure = |route: &Route| match route.public_methods.is_empty() {
             true => route.exposure,
-            false => route.exposure_for(self.method, self.wants_websocket()),
+            false => route.exposure_for(self.method, self.wants_websocket),
         };
         self.route().map_or(Exposure::Protected, exposure)
     }
@@ -141,15 +148,6 @@ impl<'a> ParsedRequest<'a> {
         self.method == "OPTIONS"
             && self.headers.contains_key(ORIGIN)
             && self.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
-    }
-
-    /// No other upgrade is passed on: a tunnel such as `h2c` would carry requests past the checks.
-    /// So would a WebSocket to an MCP server.
-    pub fn wants_websocket(&self) -> bool {
-        let upgrade = || self.headers.get(UPGRADE).map(|to| to.as_bytes().trim_ascii());
-        self.method == "GET"
-            && !self.speaks_mcp()
-            && upgrade().is_some_and(|to| to.eq_ignore_ascii_case(b"websocket"))
     }
 
     /// A secret cannot be taken out of a URL as it can out of a header, so the request is refused.

@@ -2,7 +2,7 @@
 
 use crate::config::IdentityField;
 use crate::directory::BoardId;
-use crate::policy::{Pass, Principal};
+use crate::policy::{Pass, Principal, Subject};
 
 /// It takes a [`Pass`], which only a decision can make.
 #[derive(Clone, Copy)]
@@ -19,18 +19,20 @@ impl<'a> Identity<'a> {
             IdentityField::Scopes => pass.scopes(),
             IdentityField::Boards => return None,
             IdentityField::AuthType => principal.auth_type(),
-            IdentityField::TokenId => principal.credential_id()?.as_str(),
+            IdentityField::TokenId => principal.proof.id()?.as_str(),
             IdentityField::UserId => principal.user_id()?.as_str(),
             IdentityField::Email => principal.email()?,
-            IdentityField::UserName => match principal.account() {
-                Some(account) => account.user.name.as_deref()?,
-                // A service token's user is named after it.
-                None => principal.user_id().and(principal.token())?.name.as_str(),
+            IdentityField::UserName => match &principal.subject {
+                Subject::User(account) => account.user.name.as_deref()?,
+                Subject::Service(service) => &service.name,
+                _ => return None,
             },
             IdentityField::BoardId => pass.board()?,
             IdentityField::OrganizationId => pass.organization()?,
-            IdentityField::ExternalUserId => principal.session()?.external_user.as_str(),
-            IdentityField::ExternalProfile => &principal.session()?.profile,
+            IdentityField::ExternalUserId => {
+                principal.proof.embed_session()?.external_user.as_str()
+            }
+            IdentityField::ExternalProfile => &principal.proof.embed_session()?.profile,
         })
     }
 

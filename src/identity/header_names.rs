@@ -1,15 +1,5 @@
 //! The header names by which a client could mislead the app.
 
-use std::borrow::Cow;
-
-/// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
-pub fn canonical(name: &str) -> Cow<'_, str> {
-    match name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'0'..=b'9' | b'A'..=b'Z')) {
-        true => name.into(),
-        false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
-    }
-}
-
 /// Declares a list, and a test for it that is as quick as a `match`.
 macro_rules! listed {
     ($(#[$meta:meta])* $list:ident, $test:ident: $($name:literal,)+) => {

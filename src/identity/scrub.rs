@@ -19,7 +19,7 @@ pub struct Scrubber<'a> {
     pub credential: Option<&'a Credential<'a>>,
     pub extractor: Extractor<'a, 'a>,
     pub imported_key: Option<&'a ImportedKey<'a>>,
-    pub invalid_cookies: Vec<&'a str>,
+    pub invalid_cookies: &'a [&'a str],
     pub upstream: &'a Upstream,
     /// The canonical names of the headers that any upstream maps.
     pub mapped: &'a [String],

@@ -15,7 +15,7 @@ use crate::directory::RecordId;
 use crate::endpoints::ENDPOINTS;
 use crate::gate::{Gate, Mode, Request, Verdict};
 use crate::manage::{Actor, Manager, Mint};
-use crate::policy::{RequestedScopes, Target, admit};
+use crate::policy::{RequestedScopes, Target, Trail, verify};
 use crate::server::BoxError;
 use crate::store::{Store, TokenCollection};
 use crate::token::{Keyring, Token};
@@ -30,7 +30,7 @@ impl Parts {
     /// Needs a Tokio runtime, and a store that has been opened before.
     pub fn new(config_file: &Path, master_key: &str) -> Result<Self, BoxError> {
         let config = Config::load(config_file)?;
-        let store = Store::new(config.store.location.clone(), config.store.max_connections);
+        let store = config.store.open();
         let keyring = std::sync::Arc::new(Keyring::new(&master_key.to_owned().into(), &[])?);
         let gate = Gate::new(&config, store.clone(), keyring.clone(), None, &ENDPOINTS);
         gate.authenticator.lease.trust_empty_caches();
@@ -80,7 +80,7 @@ impl Parts {
 
     /// Runs every check on a GET request.
     pub async fn allows(&self, target: &str, headers: &HeaderMap) -> bool {
-        self.evaluate(target, headers).await.authorized().is_some()
+        self.evaluate(target, headers).await.findings.is_identified
     }
 
     /// Counts one request for each token, and returns whether all were allowed.
@@ -107,14 +107,15 @@ impl Parts {
         run: impl FnOnce(&dyn Fn() -> bool, &dyn Fn() -> bool),
     ) -> Option<()> {
         let (config, verdict) = (&*self.manager.config, self.evaluate(target, headers).await);
-        let (principal, _) = verdict.authorized()?;
-        let request = verdict.request.as_ref()?.matched()?.access_request("GET");
+        let principal = verdict.findings.principal()?;
+        let request = verdict.request()?.matched()?.access_request("GET");
         let board = self.gate.authenticator.board(request.resource.board()?).await.ok()??;
         let now = crate::time::Timestamp::now();
         let budget = self.gate.limiter.budget(principal.budget_key());
         let decide = || {
-            admit(&config.rules, principal, None, now)
-                .and_then(|admitted| admitted.authorize(&request, Some(&board)))
+            let trail = &mut Trail::default();
+            verify(&config.rules, principal, None, now, trail)
+                .and_then(|verified| verified.authorize(&request, Some(&board), trail))
                 .is_ok()
         };
         let (limiter, limit) = (&self.gate.limiter, &config.rate_limit.default);

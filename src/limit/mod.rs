@@ -1,11 +1,16 @@
 //! Rate limits by GCRA: exact, in memory or shared through Redis.
 
 mod budget;
+#[cfg(feature = "redis")]
 mod patience;
 mod quota;
+#[cfg(feature = "redis")]
 mod redis_link;
+#[cfg(feature = "redis")]
 mod redis_url;
+#[cfg(feature = "redis")]
 mod resolver;
+#[cfg_attr(not(feature = "redis"), path = "unshared.rs")]
 mod shared;
 mod status;
 mod strangers;
@@ -17,8 +22,8 @@ use std::time::Instant;
 pub use budget::{Budget, Charge};
 use parking_lot::Mutex;
 pub use quota::{Limit, Quota};
+#[cfg(feature = "redis")]
 pub use redis_url::RedisUrl;
-use shared::Reply;
 pub use shared::SharedLimits;
 pub use status::{BudgetKind, RateLimitStatus};
 use strangers::Strangers;
@@ -30,6 +35,13 @@ pub struct Limiter {
     budgets: Mutex<HashMap<Arc<str>, Arc<Budget>>>,
     pub strangers: LazyLock<Strangers>,
     shared: Option<Arc<SharedLimits>>,
+}
+
+/// What Redis says of one request.
+struct Reply {
+    is_admitted: bool,
+    /// For each quota of each budget in turn, the nanoseconds until it is full.
+    until_full: Vec<u64>,
 }
 
 impl Limiter {

@@ -10,6 +10,7 @@ use redis::{ErrorKind, RedisError, RedisResult};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
+use super::Reply;
 use super::redis_link::Link;
 use super::resolver::Resolver;
 use super::{Charge, RedisUrl};
@@ -51,13 +52,6 @@ struct Spending {
     arguments: Vec<u64>,
     reply_length: usize,
     reply: oneshot::Sender<Vec<u64>>,
-}
-
-/// What Redis says of one request.
-pub(super) struct Reply {
-    pub is_admitted: bool,
-    /// For each quota of each budget in turn, the nanoseconds until it is full.
-    pub until_full: Vec<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -3,10 +3,12 @@
 use std::net::IpAddr;
 
 use super::{ManageError, Manager, Result};
-use crate::policy::{Authority, Denial, Principal, admit};
+use crate::policy::{
+    Authority, Denial, Principal, Proof, ScopeLimit, Subject, TokenTerms, Trail, verify,
+};
 use crate::store::{Db, Lookup, TokenCollection};
 use crate::time::Timestamp;
-use crate::token::{Author, AuthorKind, Kind, Scope, Token};
+use crate::token::{Author, AuthorKind, Scope};
 
 #[derive(Clone)]
 pub enum Actor {
@@ -34,18 +36,20 @@ impl Actor {
     }
 
     /// The token that is acting, if one is.
-    pub(super) fn delegate(&self) -> Option<&Token> {
-        self.principal()?.token()
+    pub(super) fn delegate(&self) -> Option<&TokenTerms> {
+        self.principal()?.proof.token()
     }
 
     pub(super) fn author(&self) -> Author {
-        let user = self.principal().and_then(Principal::account).map(|account| &account.user);
-        let (kind, id, name) = match (self.delegate(), user) {
-            (Some(token), _) => (AuthorKind::Service, token.owner.id(), token.name.as_str()),
-            (None, Some(user)) => (AuthorKind::User, user.id.as_str(), user.display_name()),
-            (None, None) => return Author::operator(),
-        };
-        Author { kind, id: id.into(), name: name.into() }
+        match self.principal().map(|principal| &principal.subject) {
+            Some(Subject::User(account)) => Author::user(&account.user),
+            Some(Subject::Service(service)) => {
+                let (id, name) = (service.user.to_string(), service.name.clone());
+                Author { kind: AuthorKind::Service.into(), id, name }
+            }
+            // No other principal may manage anything.
+            _ => Author::operator(),
+        }
     }
 }
 
@@ -53,19 +57,19 @@ impl Manager {
     /// Reads the actor again inside a write, since they may have lost access while they waited.
     pub(super) async fn refresh(&self, db: &mut Db, actor: &Actor) -> Result<Actor> {
         let Actor::Caller { principal, client } = actor else { return Ok(Actor::Operator) };
-        let fresh = match &**principal {
-            Principal::Token { token, .. } => db.token_principal(Lookup::Id(&token.id)).await?,
-            Principal::Person { sign_in: Some(id), .. } if !db.has_ticket(id).await? => None,
-            Principal::Person { account: known, expires_at, sign_in, is_session } => {
+        let fresh = match (&principal.proof, principal.person()) {
+            (Proof::Token(token), _) => db.token_principal(Lookup::Id(&token.id)).await?,
+            (Proof::SignInLink(id) | Proof::OidcSignIn(id), _) if !db.has_ticket(id).await? => None,
+            (proof, Some(known)) => {
                 let mut account = db.person(&known.user.id, known.user.email.as_deref()).await?;
                 account.user.name = account.user.name.or(known.user.name.clone());
-                let (expires_at, sign_in, is_session) = (*expires_at, sign_in.clone(), *is_session);
-                Some(Principal::Person { account: account.into(), expires_at, sign_in, is_session })
+                Some(Principal::in_person(account, principal.expires_at, proof.clone()))
             }
-            Principal::Embed(_) => Some((**principal).clone()),
+            (Proof::Embed(_), _) => Some((**principal).clone()),
+            _ => None,
         };
         let fresh = fresh.ok_or(Denial::BadCredential("it is not known"))?;
-        admit(&self.config.rules, &fresh, *client, Timestamp::now())?;
+        verify(&self.config.rules, &fresh, *client, Timestamp::now(), &mut Trail::default())?;
         Ok(Actor::Caller { principal: fresh.into(), client: *client })
     }
 
@@ -90,27 +94,33 @@ impl Manager {
         let not_found = |what: &str| ManageError::NotFound(format!("{what} not found"));
         let authority = match (actor.principal(), collection) {
             (None, _) => Authority::Operator,
-            (Some(Principal::Person { account, .. }), collection) => match collection {
-                TokenCollection::User(id) if *id != account.user.id => {
-                    return Err(not_found("User"));
+            (Some(principal), collection) if let Some(account) = principal.person() => {
+                match collection {
+                    TokenCollection::User(id) if *id != account.user.id => {
+                        return Err(not_found("User"));
+                    }
+                    TokenCollection::User(_) | TokenCollection::Services => {
+                        Authority::on_account(account)
+                    }
+                    TokenCollection::Board(id) => {
+                        let board = db.board(id).await?;
+                        let authority =
+                            board.and_then(|board| Authority::on_board(account, &board));
+                        authority.ok_or(not_found("Board"))?
+                    }
+                    TokenCollection::Organization(id) => {
+                        Authority::in_organization(account, id).ok_or(not_found("Organization"))?
+                    }
                 }
-                TokenCollection::User(_) | TokenCollection::Services => {
-                    Authority::on_account(account)
-                }
-                TokenCollection::Board(id) => {
-                    let board = db.board(id).await?;
-                    let authority = board.and_then(|board| Authority::on_board(account, &board));
-                    authority.ok_or(not_found("Board"))?
-                }
-                TokenCollection::Organization(id) => {
-                    Authority::in_organization(account, id).ok_or(not_found("Organization"))?
-                }
-            },
-            (Some(Principal::Token { token, .. }), TokenCollection::Services)
-                if token.owner.kind() == Kind::Service =>
-            {
-                Authority::Delegate(token)
             }
+            (
+                Some(Principal {
+                    subject: Subject::Service(_),
+                    scopes: ScopeLimit::Listed(scopes),
+                    ..
+                }),
+                TokenCollection::Services,
+            ) => Authority::Delegate(scopes),
             _ => return Err(ManageError::for_people_only()),
         };
         let any_of: &[&'static str] = match (collection, operation) {

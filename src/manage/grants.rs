@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Result};
 use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
-use crate::policy::{Authority, Membership, Principal, ResourceUrl};
+use crate::policy::{Authority, Membership, ResourceUrl};
 use crate::store::{Db, Event, EventAction, EventSource, Page, Paging, USAGE_DAYS, UsageHistory};
 use crate::time::Timestamp;
 use crate::token::{
@@ -149,11 +149,7 @@ impl Manager {
 
 /// It is `None` for the operator.
 fn person(actor: &Actor) -> Result<Option<&Account>> {
-    match actor.principal() {
-        None => Ok(None),
-        Some(Principal::Person { account, .. }) => Ok(Some(account)),
-        Some(_) => Err(ManageError::for_people_only()),
-    }
+    actor.principal().map(|it| it.person().ok_or_else(ManageError::for_people_only)).transpose()
 }
 
 async fn find(db: &mut Db, actor: &Actor, id: &RecordId) -> Result<Grant> {

@@ -7,7 +7,7 @@ use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordId, RecordKind, User, UserId,
 };
 use crate::limit::Limit;
-use crate::policy::{Membership, Principal, RequestedScopes};
+use crate::policy::{Membership, Principal, RequestedScopes, Subject, TokenTerms};
 use crate::store::{Action, AuditEvent, Mark, Purpose, TokenCollection, Transaction};
 use crate::string_types::{Invalid, check_text, invalid};
 use crate::time::{DAY, Timestamp};
@@ -158,15 +158,15 @@ impl Manager {
             successor: None,
             version: 1,
             created_at: now,
-            created_by: actor.author().into(),
+            created_by: actor.author(),
             modified: None,
             expires_at,
             revoked_at: None,
             last_used_at: None,
             last_used_from: None,
         };
-        if let Some(parent) = actor.delegate() {
-            restrict_to_parent(&mut token, parent)?;
+        if let Some((parent, principal)) = actor.delegate().zip(actor.principal()) {
+            restrict_to_parent(&mut token, parent, principal.expires_at)?;
         }
         Ok(token)
     }
@@ -272,8 +272,8 @@ impl Manager {
                 Owner::Organization { id, boards }
             }
             TokenCollection::Services => {
-                let parent = actor.delegate().map(|parent| &parent.owner);
-                let inherited = matches!(parent, Some(Owner::Service { everywhere: true, .. }));
+                let parent = actor.principal().map(|parent| &parent.subject);
+                let inherited = matches!(parent, Some(Subject::Service(it)) if it.everywhere);
                 let everywhere = inherited || matches!(actor, Actor::Operator);
                 Owner::Service { user: UserId::for_service(), everywhere }
             }
@@ -287,7 +287,11 @@ pub(super) fn check_name(kind: Kind, name: &str) -> Result<(), Invalid> {
 }
 
 /// What a service token mints is no wider than itself in expiry and addresses.
-fn restrict_to_parent(child: &mut Token, parent: &Token) -> Result<()> {
+fn restrict_to_parent(
+    child: &mut Token,
+    parent: &TokenTerms,
+    end: Option<Timestamp>,
+) -> Result<()> {
     if child.addresses.is_empty() {
         child.addresses = parent.addresses.clone();
     }
@@ -295,8 +299,7 @@ fn restrict_to_parent(child: &mut Token, parent: &Token) -> Result<()> {
         let message = "allowedAddresses must lie within this token's own";
         return Err(ManageError::Forbidden(message.into()));
     }
-    if let Some(end) = parent.expires_at.filter(|end| child.expires_at.is_none_or(|own| own > *end))
-    {
+    if let Some(end) = end.filter(|end| child.expires_at.is_none_or(|own| own > *end)) {
         let message = format!("expiry must not be later than this token's own, {end}");
         return Err(ManageError::Forbidden(message));
     }
@@ -311,7 +314,7 @@ impl Manager {
         transaction: &mut Transaction,
         actor: &Actor,
     ) -> Result<()> {
-        let Some(Principal::Person { account, .. }) = actor.principal() else { return Ok(()) };
+        let Some(account) = actor.principal().and_then(Principal::person) else { return Ok(()) };
         let id = &account.user.id;
         if !transaction.users(&[id]).await?.is_empty() {
             return Ok(());

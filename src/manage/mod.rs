@@ -26,7 +26,7 @@ pub use minting::{Expiry, Mint, Minted};
 pub use sessions::NewSession;
 
 use crate::config::Config;
-use crate::policy::{Denial, GrantError};
+use crate::policy::{Denial, ScopeError};
 use crate::store::{Store, StoreError};
 use crate::token::Keyring;
 
@@ -88,10 +88,10 @@ impl Field {
         ManageError::Invalid { field: self, message: message.to_string() }
     }
 
-    fn refused(self, error: GrantError) -> ManageError {
+    fn refused(self, error: ScopeError) -> ManageError {
         match error {
-            GrantError::Invalid(message) => self.invalid(message),
-            GrantError::Forbidden(message) => ManageError::Forbidden(message),
+            ScopeError::Invalid(message) => self.invalid(message),
+            ScopeError::Forbidden(message) => ManageError::Forbidden(message),
         }
     }
 }

@@ -67,13 +67,10 @@ impl Manager {
 }
 
 fn creator(actor: &Actor) -> Result<(&Principal, Creator)> {
-    match actor.principal() {
-        Some(creator @ Principal::Token { token, .. }) => {
-            Ok((creator, Creator::Token(token.id.clone())))
-        }
-        Some(creator @ Principal::Person { account, .. }) => {
-            Ok((creator, Creator::Person(account.user.id.clone())))
-        }
-        _ => Err(Denial::NeverReaches("this credential cannot open embed sessions").into()),
-    }
+    let creator = |principal: &Principal| match principal.proof.token() {
+        Some(token) => Some(Creator::Token(token.id.clone())),
+        None => Some(Creator::Person(principal.person()?.user.id.clone())),
+    };
+    let found = actor.principal().and_then(|principal| Some((principal, creator(principal)?)));
+    Ok(found.ok_or(Denial::NeverReaches("this credential cannot open embed sessions"))?)
 }

@@ -76,7 +76,7 @@ impl Manager {
         if from != user.role {
             let details = json!({ "from": from, "to": user.role });
             events.push(Event {
-                action: EventAction::RoleChanged,
+                action: EventAction::RoleChanged.into(),
                 details,
                 ..signed_in(&user, EventSource::Oidc)
             });

@@ -126,7 +126,7 @@ impl Manager {
             id: RecordId::generate(),
             version: 1,
             created_at: now,
-            created_by: author.clone().into(),
+            created_by: author.clone(),
             modified: None,
             expires_at,
             last_used_at: None,

@@ -9,8 +9,8 @@ use opentelemetry::{Context, ContextGuard, KeyValue, TraceId};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::Span;
 
-use super::Outcome;
 use super::sampling::{TRACING, Tracing};
+use super::{Outcome, SpanEnd};
 
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
@@ -25,17 +25,6 @@ pub struct RequestTrace {
 struct Spans {
     request: Context,
     upstream: OnceLock<Context>,
-}
-
-/// How a request ended.
-pub struct SpanEnd<'a> {
-    pub method: &'a Method,
-    pub route: &'a str,
-    pub status: u16,
-    pub outcome: Outcome,
-    pub request_id: &'a str,
-    pub auth_type: Option<&'a str>,
-    pub token_id: Option<&'a str>,
 }
 
 /// It hides `tracestate`, which is free text and would be exported.

@@ -1,52 +1,72 @@
-//! The decision, as pure functions. [`admit`] checks validity, address and account, and
-//! [`Admitted::authorize`] checks reach, scopes and billing. Each stage needs proof of the one
+//! The decision, as pure functions. [`verify`] checks validity, address and account, and
+//! [`Verified::authorize`] checks reach, scopes and billing. Each stage needs proof of the one
 //! before, and only a [`Pass`] gets identity headers.
 
 use std::net::IpAddr;
 
-use super::effective_scopes::{EffectiveScopes, Roles, board_roles, enterprise_reaches};
-use super::{AccessRequest, Denial, Membership, Principal, Resource, RouteKind, Rules, may_embed};
-use crate::directory::{Billing, Board, Status};
+use super::effective_scopes::{EffectiveScopes, Roles, board_roles, organization_reaches};
+use super::embedding::may_embed;
+use super::{
+    AccessRequest, Check, Denial, Membership, Principal, Proof, Resource, RouteKind, Rules,
+    Subject, Trail,
+};
+use crate::directory::{Billing, Board, BoardId, Status};
 use crate::time::Timestamp;
-use crate::token::{Owner, Scope};
+use crate::token::Scope;
 
 /// Proof that a credential is valid, from this address, and that its account is active.
 #[derive(Clone, Copy)]
-pub struct Admitted<'a> {
+pub struct Verified<'a> {
     principal: &'a Principal,
     rules: &'a Rules,
 }
 
 /// Proof that a request passed every check.
 pub struct Pass {
-    scopes: String,
-    board: Option<String>,
-    organization: Option<String>,
+    /// The scopes, the board and the organization. One string costs one allocation.
+    text: String,
+    board_at: usize,
+    organization_at: usize,
 }
 
-pub fn admit<'a>(
+pub fn verify<'a>(
     rules: &'a Rules,
     principal: &'a Principal,
     client: Option<IpAddr>,
     now: Timestamp,
-) -> Result<Admitted<'a>, Denial> {
-    principal.check_validity(now)?;
-    if let Principal::Token { token, delegation: Some(delegation), .. } = principal {
-        delegation.check_trust(rules, token, now)?;
-    }
-    if let Principal::Embed(embedded) = principal {
-        let creator = &embedded.creator;
-        if creator.check_validity(now).and(check_account(creator)).is_err()
-            || may_embed(rules, creator, &embedded.board).is_err()
-        {
-            return Err(Denial::BadCredential("its creator could no longer create it"));
-        }
-    }
-    if principal.token().is_some_and(|token| !token.addresses.allows(client)) {
+    trail: &mut Trail,
+) -> Result<Verified<'a>, Denial> {
+    trail.begin(Check::Validity);
+    check_validity(rules, principal, now)?;
+    trail.begin(Check::Address);
+    if principal.proof.token().is_some_and(|token| !token.addresses.allows(client)) {
         return Err(Denial::Address);
     }
+    trail.begin(Check::Account);
     check_account(principal)?;
-    Ok(Admitted { principal, rules })
+    Ok(Verified { principal, rules })
+}
+
+pub fn check_validity(rules: &Rules, principal: &Principal, now: Timestamp) -> Result<(), Denial> {
+    if principal.proof.is_revoked() {
+        return Err(Denial::BadCredential("it was revoked"));
+    }
+    if principal.expires_at.is_some_and(|end| end <= now) {
+        return Err(Denial::EXPIRED);
+    }
+    if let Proof::Workload(grant, stamp) = &principal.proof {
+        let entry = rules.trusts.get(&grant.client_id).zip(principal.listed_scopes());
+        if !entry.is_some_and(|(entry, scopes)| entry.cover(stamp, scopes, now)) {
+            return Err(Denial::BadCredential("its trust entry was removed or changed"));
+        }
+    }
+    if let Subject::Viewer(viewer) = &principal.subject {
+        check_validity(rules, &viewer.creator, now)
+            .and(check_account(&viewer.creator))
+            .and_then(|()| may_embed(rules, &viewer.creator, &viewer.board))
+            .map_err(|_| Denial::BadCredential("its creator could no longer create it"))?;
+    }
+    Ok(())
 }
 
 fn check_account(principal: &Principal) -> Result<(), Denial> {
@@ -57,13 +77,15 @@ fn check_account(principal: &Principal) -> Result<(), Denial> {
     }
 }
 
-impl<'a> Admitted<'a> {
+impl<'a> Verified<'a> {
     /// `board` is the directory's record of the board that `request` names, if it has one.
     pub fn authorize(
         self,
         request: &AccessRequest<'_>,
         board: Option<&Board>,
+        trail: &mut Trail,
     ) -> Result<Pass, Denial> {
+        trail.begin(Check::Reach);
         let actual = board.and_then(|board| board.organization.as_ref()).map(|id| id.as_str());
         let requested = request.resource.organization();
         let scopes = self.reach(request.resource, board)?;
@@ -78,28 +100,28 @@ impl<'a> Admitted<'a> {
         if request.removes_board && self.principal.is_pinned() {
             return Err(Denial::NeverReaches("a credential for one board cannot delete it"));
         }
+        trail.begin(Check::Scopes);
         request.needs.ok_or(Denial::NoRule)?.iter().try_for_each(|scope| scopes.require(scope))?;
+        trail.begin(Check::Billing);
         match board.map(|board| board.billing) {
             Some(Billing::Restricted) => Err(Denial::Billing),
             Some(Billing::ReadOnly) if request.writes => Err(Denial::Billing),
-            _ => Ok(Pass {
-                scopes: scopes.all(),
-                board: request.resource.board().map(Into::into),
-                organization: requested.or(actual).map(Into::into),
-            }),
+            _ => Ok(Pass::new(&scopes.all(), request.resource.board(), requested.or(actual))),
         }
     }
 
     /// Passes a message that names no resource and needs no scope, such as MCP's handshake.
-    pub fn pass_without_resource(self) -> Pass {
-        Pass { scopes: self.base_scopes().all(), board: None, organization: None }
+    pub fn pass_without_resource(self, trail: &mut Trail) -> Pass {
+        [Check::Reach, Check::Scopes, Check::Billing].into_iter().for_each(|it| trail.begin(it));
+        Pass::new(&self.base_scopes().all(), None, None)
     }
 
     /// Returns the scopes that the principal holds when a request names no resource.
     fn base_scopes(self) -> EffectiveScopes<'a> {
-        self.with_roles(match self.principal {
-            Principal::Embed(embedded) => board_roles(embedded.creator.account(), &embedded.board),
-            other => [other.account().map(|account| &account.user.role), None, None],
+        self.with_roles(match &self.principal.subject {
+            Subject::Viewer(viewer) => board_roles(viewer.creator.account(), &viewer.board),
+            Subject::User(account) => [Some(&account.user.role), None, None],
+            _ => [None; 3],
         })
     }
 
@@ -113,18 +135,16 @@ impl<'a> Admitted<'a> {
             return false;
         }
         let by_account_role = self.rules.membership == Membership::Upstream;
-        if let Some(account) = self.principal.account() {
-            let account_role = by_account_role.then_some(&account.user.role);
-            let on_boards = account.boards.values().filter(|_| kind == RouteKind::Board);
-            let mut roles = account.organizations.values().chain(on_boards).chain(account_role);
-            return roles.any(|role| suffices(self.with_roles([account_role, Some(role), None])));
+        match &self.principal.subject {
+            Subject::User(account) => {
+                let account_role = by_account_role.then_some(&account.user.role);
+                let on_boards = account.boards.values().filter(|_| kind == RouteKind::Board);
+                let mut roles = account.organizations.values().chain(on_boards).chain(account_role);
+                roles.any(|role| suffices(self.with_roles([account_role, Some(role), None])))
+            }
+            Subject::Service(service) if !service.everywhere && !by_account_role => false,
+            _ => suffices(self.base_scopes()),
         }
-        let reaches = match self.principal.token().map(|token| &token.owner) {
-            Some(Owner::Organization { .. }) => true,
-            Some(Owner::Service { everywhere, .. }) => *everywhere || by_account_role,
-            _ => kind == RouteKind::Board,
-        };
-        reaches && suffices(self.base_scopes())
     }
 
     /// Checks that the principal reaches the resource, and returns the scopes that it holds there.
@@ -134,25 +154,21 @@ impl<'a> Admitted<'a> {
         board: Option<&Board>,
     ) -> Result<EffectiveScopes<'a>, Denial> {
         let require = |reached: bool, reason| match reached {
-            true => Ok(self.with_roles([None; 3])),
+            true => Ok(self.base_scopes()),
             false => Err(Denial::OutOfReach(reason)),
         };
-        let pinned_to = |pinned: &str| match resource.board() {
-            Some(id) => require(id == pinned, "the credential is pinned to another board"),
+        let pinned_to = |own: &[BoardId]| match resource.board() {
+            Some(id) => require(
+                own.iter().any(|own| own.as_str() == id),
+                "the credential is pinned to another board",
+            ),
             None => Err(Denial::NeverReaches("this credential works on its board's routes only")),
         };
-        if let Some(granted) = self.principal.granted_boards() {
-            let chosen = granted.iter().find(|board| Some(board.as_str()) == resource.board());
-            pinned_to(chosen.map_or("", |board| board.as_str()))?;
-        }
         let account_role_counts =
             resource == Resource::Account || self.rules.membership == Membership::Upstream;
-        let owner = match self.principal {
-            Principal::Embed(embedded) => {
-                return pinned_to(embedded.board.id.as_str()).map(|_| self.base_scopes());
-            }
-            Principal::Token { token, account: None, .. } => &token.owner,
-            Principal::Token { account: Some(account), .. } | Principal::Person { account, .. } => {
+        match (&self.principal.subject, resource) {
+            (Subject::User(account), _) => {
+                self.principal.chosen_boards().map(pinned_to).transpose()?;
                 let [on_board, in_organization, _] = match (board, resource) {
                     (Some(board), _) => board_roles(Some(account), board),
                     (None, Resource::Organization(id)) => {
@@ -161,29 +177,28 @@ impl<'a> Admitted<'a> {
                     (None, _) => [None; 3],
                 };
                 let account_role = account_role_counts.then_some(&account.user.role);
-                return match [on_board, in_organization, account_role] {
+                match [on_board, in_organization, account_role] {
                     [None, None, None] => Err(Denial::OutOfReach("its user is not a member there")),
                     roles => Ok(self.with_roles(roles)),
-                };
+                }
             }
-        };
-        match (owner, resource) {
-            (Owner::User(_), _) => Err(Denial::Inactive),
-            (Owner::Board(pinned), _) => pinned_to(pinned.as_str()),
-            (Owner::Organization { .. }, Resource::Account) => {
+            (Subject::Board { id, .. }, _) => pinned_to(std::slice::from_ref(id)),
+            (Subject::Viewer(viewer), _) => pinned_to(std::slice::from_ref(&viewer.board.id)),
+            (Subject::Organization { .. }, Resource::Account) => {
                 Err(Denial::NeverReaches("an enterprise token does not work on account routes"))
             }
-            (Owner::Organization { id, .. }, Resource::Organization(other)) => {
+            (Subject::Organization { id, .. }, Resource::Organization(other)) => {
                 require(id.as_str() == other, "the token belongs to another organization")
             }
-            (Owner::Organization { .. }, Resource::Board { .. }) => require(
-                board.is_some_and(|board| enterprise_reaches(owner, board)),
+            (Subject::Organization { .. }, _) => require(
+                board.is_some_and(|board| organization_reaches(self.principal, board)),
                 "the board is not among the token's",
             ),
-            (Owner::Service { everywhere, .. }, _) => require(
-                *everywhere || account_role_counts,
+            (Subject::Service(service), _) => require(
+                service.everywhere || account_role_counts,
                 "this service token works only where an account role counts",
             ),
+            (Subject::Workload, _) => Ok(self.base_scopes()),
         }
     }
 
@@ -199,21 +214,27 @@ pub fn could_hold(
     kind: RouteKind,
     required: &[Scope],
 ) -> bool {
-    Admitted { principal, rules }.could_hold(kind, required)
+    Verified { principal, rules }.could_hold(kind, required)
 }
 
 impl Pass {
+    fn new(scopes: &str, board: Option<&str>, organization: Option<&str>) -> Self {
+        let (board, organization) = (board.unwrap_or_default(), organization.unwrap_or_default());
+        let text = [scopes, board, organization].concat();
+        Self { text, board_at: scopes.len(), organization_at: scopes.len() + board.len() }
+    }
+
     pub fn board(&self) -> Option<&str> {
-        self.board.as_deref()
+        Some(&self.text[self.board_at..self.organization_at]).filter(|id| !id.is_empty())
     }
 
     pub fn organization(&self) -> Option<&str> {
-        self.organization.as_deref()
+        Some(&self.text[self.organization_at..]).filter(|id| !id.is_empty())
     }
 
     /// Returns the scopes that the credential and the roles both hold here, separated by spaces.
     pub fn scopes(&self) -> &str {
-        &self.scopes
+        &self.text[..self.board_at]
     }
 }
 

@@ -1,4 +1,4 @@
-//! What holds for an OAuth access token besides its owner and its scopes.
+//! What holds for an OAuth access token besides its subject, reach and scopes.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,22 +6,28 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::{Denial, Rules, host_name};
-use crate::directory::BoardId;
+use super::{Denial, host_name};
+use crate::directory::RecordId;
 use crate::string_types::{Invalid, invalid};
 use crate::time::Timestamp;
-use crate::token::{Scopes, Token};
+use crate::token::Scopes;
 
 #[derive(Debug, Clone)]
 pub struct Delegation {
+    /// Of its grant, so that budget, usage and MCP sessions outlast a refresh.
+    pub id: RecordId,
+    pub is_revoked: bool,
     pub client_id: String,
     pub client_name: String,
     /// A workload that named none works everywhere.
     pub resource: Option<ResourceUrl>,
-    /// The boards that the person chose.
-    pub boards: Option<Vec<BoardId>>,
-    /// Set for a workload.
-    pub trust_terms: Option<String>,
+}
+
+/// The terms that a workload's trust entry had when its token was made.
+#[derive(Debug, Clone)]
+pub struct TrustStamp {
+    pub terms: String,
+    pub issued_at: Timestamp,
 }
 
 /// A trust entry, as far as its tokens are held against it at each use.
@@ -32,28 +38,16 @@ pub struct TrustTerms {
     pub life: Duration,
 }
 
-impl Delegation {
-    /// A workload's token ends when its entry is removed or narrowed.
-    pub(super) fn check_trust(
-        &self,
-        rules: &Rules,
-        token: &Token,
-        now: Timestamp,
-    ) -> Result<(), Denial> {
-        let Some(terms) = &self.trust_terms else { return Ok(()) };
-        let holds = |entry: &TrustTerms| {
-            entry.terms == *terms
-                && token.scopes.iter().all(|scope| entry.scopes.contains(scope))
-                && now < token.created_at.plus(entry.life)
-        };
-        rules
-            .trusts
-            .get(&self.client_id)
-            .is_some_and(holds)
-            .then_some(())
-            .ok_or(Denial::BadCredential("its trust entry was removed or changed"))
+impl TrustTerms {
+    /// A workload's token ends when its entry is narrowed.
+    pub(super) fn cover(&self, stamp: &TrustStamp, scopes: &Scopes, now: Timestamp) -> bool {
+        self.terms == stamp.terms
+            && scopes.iter().all(|scope| self.scopes.contains(scope))
+            && now < stamp.issued_at.plus(self.life)
     }
+}
 
+impl Delegation {
     pub fn check_resource(&self, authority: &str, path: &str) -> Result<(), Denial> {
         let covers = self.resource.as_ref().is_none_or(|resource| resource.covers(authority, path));
         covers.then_some(()).ok_or(Denial::BadCredential("it was made for another resource"))

@@ -1,21 +1,7 @@
-//! Every reason to refuse a request, and the check that it belongs to.
+//! Every reason to refuse a request.
 
 use crate::limit::RateLimitStatus;
 use crate::token::Scope;
-
-/// The checks, in the order in which they are made. The first failure answers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Check {
-    Target = 1,
-    Credential,
-    Validity,
-    Address,
-    Account,
-    RateLimit,
-    Reach,
-    Scopes,
-    Billing,
-}
 
 /// The message is the precise cause, for the log and `explain`. The client is told less.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -70,25 +56,23 @@ pub enum Denial {
 impl Denial {
     pub const EXPIRED: Self = Self::BadCredential("it has expired");
 
-    pub fn check(&self) -> Check {
-        match self {
-            Self::Ambiguous(_) | Self::NeedsSetting(..) => Check::Target,
-            Self::NoCredential
-            | Self::OtherScheme
-            | Self::MalformedCredential(_)
-            | Self::CrossSite => Check::Credential,
-            Self::BadCredential(_)
-            | Self::StoreUnavailable
-            | Self::KeysUnavailable
-            | Self::SignInUnavailable => Check::Validity,
-            Self::Address => Check::Address,
-            Self::Suspended | Self::Inactive => Check::Account,
-            Self::RateLimited(_) => Check::RateLimit,
-            Self::NoRoute | Self::ForeignSession | Self::OutOfReach(_) | Self::NeverReaches(_) => {
-                Check::Reach
-            }
-            Self::NoRule | Self::TokenLacks(_) | Self::RoleLacks(_) => Check::Scopes,
-            Self::Billing => Check::Billing,
-        }
+    /// Whether the request could not even be put on a route.
+    pub fn is_of_target(&self) -> bool {
+        matches!(self, Self::Ambiguous(_) | Self::NeedsSetting(..))
+    }
+
+    /// Whether there was no credential to look up.
+    pub fn lacks_credential(&self) -> bool {
+        use Denial::{CrossSite, MalformedCredential, NoCredential, OtherScheme};
+        matches!(self, NoCredential | OtherScheme | MalformedCredential(_) | CrossSite)
+    }
+
+    /// Whether a valid credential asked for something that it may not do.
+    pub fn is_of_rights(&self) -> bool {
+        use Denial::{Billing, NeverReaches, NoRule, OutOfReach, RoleLacks, TokenLacks};
+        matches!(
+            self,
+            OutOfReach(_) | NeverReaches(_) | NoRule | TokenLacks(_) | RoleLacks(_) | Billing
+        )
     }
 }

@@ -1,8 +1,10 @@
 //! The scopes that a credential and its user's roles both hold on one resource.
 
-use super::{Denial, Principal, Rules};
+use std::borrow::Cow;
+
+use super::{Denial, Principal, Rules, ScopeLimit, Subject};
 use crate::directory::{Account, Board, Role, Visibility};
-use crate::token::{Kind, Owner, Scope, Token};
+use crate::token::Scope;
 
 /// The roles that apply to a resource, in any order: its board's, organization's and account's.
 pub(super) type Roles<'a> = [Option<&'a Role>; 3];
@@ -14,10 +16,10 @@ pub(super) fn board_roles<'a>(account: Option<&'a Account>, board: &Board) -> Ro
     [account.boards.get(&board.id), in_organization, None]
 }
 
-/// Whether `owner` is that of an enterprise token which covers `board`.
-pub(super) fn enterprise_reaches(owner: &Owner, board: &Board) -> bool {
-    matches!(owner, Owner::Organization { id, .. } if board.organization.as_ref() == Some(id))
-        && owner.chosen_boards().is_none_or(|chosen| chosen.contains(&board.id))
+/// Whether `principal` acts for the organization of `board`, and reaches that board.
+pub(super) fn organization_reaches(principal: &Principal, board: &Board) -> bool {
+    matches!(&principal.subject, Subject::Organization { id, .. } if board.organization.as_ref() == Some(id))
+        && principal.chosen_boards().is_none_or(|chosen| chosen.contains(&board.id))
 }
 
 /// The scopes that a principal holds on one resource.
@@ -34,7 +36,7 @@ pub(super) enum MissingFrom {
     Role,
 }
 
-impl EffectiveScopes<'_> {
+impl<'a> EffectiveScopes<'a> {
     pub fn require(&self, scope: &Scope) -> Result<(), Denial> {
         match self.missing_from(scope.as_str()) {
             None => Ok(()),
@@ -48,45 +50,42 @@ impl EffectiveScopes<'_> {
     }
 
     pub fn missing_from(&self, scope: &str) -> Option<MissingFrom> {
-        let granted = match self.principal {
-            Principal::Token { token, .. } => token.scopes.contains(scope),
-            Principal::Person { .. } => true,
-            Principal::Embed(_) => self.rules.embed_scopes.contains(scope),
+        let granted = match &self.principal.scopes {
+            ScopeLimit::Listed(scopes) => scopes.contains(scope),
+            ScopeLimit::Roles => true,
+            ScopeLimit::Embed => self.rules.embed_scopes.contains(scope),
         };
         if granted { self.withheld_by(scope) } else { Some(MissingFrom::Token) }
     }
 
     /// Returns every effective scope, separated by spaces.
-    pub fn all(&self) -> String {
+    pub fn all(&self) -> Cow<'a, str> {
         let mut roles = self.roles.iter().flatten();
-        let granted = match self.principal {
-            Principal::Token { token, .. } => &token.scopes,
-            Principal::Person { .. } => match (roles.next(), roles.next()) {
+        let granted = match &self.principal.scopes {
+            ScopeLimit::Listed(scopes) => scopes,
+            ScopeLimit::Roles => match (roles.next(), roles.next()) {
                 (Some(only), None) => return self.rules.role_scopes(only).into(),
                 _ => &self.rules.catalog,
             },
-            Principal::Embed(_) => &self.rules.embed_scopes,
+            ScopeLimit::Embed => &self.rules.embed_scopes,
         };
         let is_effective = |scope: &&str| self.withheld_by(scope).is_none();
         if granted.iter().all(|scope| is_effective(&scope)) {
             return granted.as_str().into();
         }
-        granted.iter().filter(is_effective).collect::<Vec<_>>().join(" ")
+        granted.iter().filter(is_effective).collect::<Vec<_>>().join(" ").into()
     }
 
     /// Returns what keeps a granted scope from taking effect: the token's kind or the user's roles.
     fn withheld_by(&self, scope: &str) -> Option<MissingFrom> {
         let Self { rules, principal, roles } = *self;
-        if let Principal::Embed(embedded) = principal {
-            let private = embedded.board.visibility == Visibility::Private;
-            return Self { principal: &embedded.creator, ..*self }
+        if let Subject::Viewer(viewer) = &principal.subject {
+            let private = viewer.board.visibility == Visibility::Private;
+            return Self { principal: &viewer.creator, ..*self }
                 .missing_from(scope)
                 .filter(|_| private);
         }
-        let kind = |token: &Token| {
-            if principal.granted_boards().is_some() { Kind::Board } else { token.owner.kind() }
-        };
-        if principal.token().is_some_and(|token| !rules.kind_may_hold(kind(token), scope)) {
+        if principal.listed_scopes().is_some() && !rules.kind_may_hold(principal.class(), scope) {
             return Some(MissingFrom::Token);
         }
         (principal.account().is_some() && !rules.any_role_holds(&roles, scope))

@@ -1,6 +1,6 @@
 //! Who may open an embed session, and on which board.
 
-use super::effective_scopes::{EffectiveScopes, MissingFrom, board_roles, enterprise_reaches};
+use super::effective_scopes::{EffectiveScopes, MissingFrom, board_roles, organization_reaches};
 use super::{Denial, Principal, Rules};
 use crate::directory::{Board, Visibility};
 use crate::token::Scope;
@@ -26,8 +26,7 @@ pub fn may_embed(rules: &Rules, creator: &Principal, board: &Board) -> Result<()
     let [on_board, in_organization, _] = board_roles(account, board);
     let account_role = account.filter(|_| public).map(|account| &account.user.role);
     let roles = [on_board, in_organization, account_role];
-    let in_own_organization = in_organization.is_some()
-        || creator.token().is_some_and(|token| enterprise_reaches(&token.owner, board));
+    let in_own_organization = in_organization.is_some() || organization_reaches(creator, board);
     if !public && !in_own_organization {
         return Err(Denial::NeverReaches(
             "Embed sessions can only be created for public boards or boards owned by your organization",

@@ -1,6 +1,6 @@
 //! A small world for the examples beside the rules.
 
-use super::{Denial, Pass, Principal, Target, admit};
+use super::{Denial, Pass, Principal, Subject, Target, Trail, verify};
 use crate::config::Config;
 use crate::directory::{Account, Board, RecordId, User};
 use crate::input::Document;
@@ -48,7 +48,7 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
         successor: None,
         version: 1,
         created_at: Timestamp::now(),
-        created_by: Author::operator().into(),
+        created_by: Author::operator(),
         modified: None,
         expires_at: None,
         revoked_at: None,
@@ -58,24 +58,13 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
 }
 
 pub fn board_token(board: &str, scopes: &str) -> Principal {
-    Principal::Token {
-        token: token(Owner::Board(board.parse().unwrap()), scopes),
-        account: None,
-        delegation: None,
-        maker: None,
-        plan: None,
-    }
+    let id: crate::directory::BoardId = board.parse().unwrap();
+    Principal::of_token(token(Owner::Board(id.clone()), scopes), Subject::Board { id, plan: None })
 }
 
 pub fn personal_token(account: Account, scopes: &str) -> Principal {
     let token = token(Owner::User(account.user.id.clone()), scopes);
-    Principal::Token {
-        token,
-        account: Some(account.into()),
-        delegation: None,
-        maker: None,
-        plan: None,
-    }
+    Principal::of_token(token, Subject::User(account.into()))
 }
 
 /// Decides a request such as `GET /me` to [`boards_app`]. `board` is the one that it names.
@@ -83,6 +72,10 @@ pub fn decide(principal: &Principal, request: &str, board: Option<&Board>) -> Re
     let (config, (method, path)) = (boards_app(), request.split_once(' ').unwrap());
     let target = Target::parse(path.as_bytes())?;
     let matched = config.router.find("host", &target)?.ok_or(Denial::NoRoute)?;
-    let admitted = admit(&config.rules, principal, None, Timestamp::now())?;
-    admitted.authorize(&matched.access_request(method), board)
+    let trail = &mut Trail::default();
+    verify(&config.rules, principal, None, Timestamp::now(), trail)?.authorize(
+        &matched.access_request(method),
+        board,
+        trail,
+    )
 }

@@ -4,14 +4,15 @@ use super::Rules;
 use super::effective_scopes::{Roles, board_roles};
 use crate::directory::{Account, Board, OrganizationId};
 use crate::string_types::suggestion;
-use crate::token::{Kind, Scope, Scopes, Token};
+use crate::token::{Kind, Scope, Scopes};
 
 /// The permissions of whoever manages tokens, on the resource that those tokens belong to.
 #[derive(Clone, Copy)]
 pub enum Authority<'a> {
     Operator,
     Roles(Roles<'a>),
-    Delegate(&'a Token),
+    /// A service token, with its scopes.
+    Delegate(&'a Scopes),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,7 +23,7 @@ pub enum RequestedScopes {
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum GrantError {
+pub enum ScopeError {
     #[error("{0}")]
     Invalid(String),
     #[error("{0}")]
@@ -48,8 +49,8 @@ impl<'a> Authority<'a> {
         match self {
             Self::Operator => true,
             Self::Roles(roles) => rules.any_role_holds(&roles, scope),
-            Self::Delegate(token) => {
-                token.scopes.contains(scope) && rules.kind_may_hold(token.owner.kind(), scope)
+            Self::Delegate(scopes) => {
+                scopes.contains(scope) && rules.kind_may_hold(Kind::Service, scope)
             }
         }
     }
@@ -74,8 +75,8 @@ impl<'a> Authority<'a> {
         rules: &Rules,
         kind: Kind,
         requested: &RequestedScopes,
-    ) -> Result<Scopes, GrantError> {
-        let invalid = |message: &str| Err(GrantError::Invalid(message.into()));
+    ) -> Result<Scopes, ScopeError> {
+        let invalid = |message: &str| Err(ScopeError::Invalid(message.into()));
         match requested {
             RequestedScopes::Unstated | RequestedScopes::Preset(_)
                 if kind == Kind::Board && rules.board_scopes.is_empty() =>
@@ -98,31 +99,31 @@ impl<'a> Authority<'a> {
         }
     }
 
-    fn check_scope(self, rules: &Rules, kind: Kind, scope: &str) -> Result<(), GrantError> {
+    fn check_scope(self, rules: &Rules, kind: Kind, scope: &str) -> Result<(), ScopeError> {
         if !rules.catalog.contains(scope) && !rules.is_non_delegable(scope) {
             let hint = match scope.contains(',') {
                 true => " (give each scope by itself)".into(),
                 false => suggestion(scope, rules.catalog.iter()),
             };
-            return Err(GrantError::Invalid(format!("no route names the scope {scope}{hint}")));
+            return Err(ScopeError::Invalid(format!("no route names the scope {scope}{hint}")));
         }
         match self.why_not(rules, kind, scope) {
-            Some(reason) => Err(GrantError::Forbidden(format!("cannot grant {scope}: {reason}"))),
+            Some(reason) => Err(ScopeError::Forbidden(format!("cannot grant {scope}: {reason}"))),
             None => Ok(()),
         }
     }
 
-    fn expand_preset(self, rules: &Rules, kind: Kind, name: &str) -> Result<Scopes, GrantError> {
+    fn expand_preset(self, rules: &Rules, kind: Kind, name: &str) -> Result<Scopes, ScopeError> {
         let Some(preset) = rules.presets.get(name) else {
             let name = &name[..name.floor_char_boundary(100)];
             let known: Vec<&str> = rules.presets.keys().map(String::as_str).collect();
             let (hint, known) = (suggestion(name, known.iter().copied()), known.join(", "));
-            return Err(GrantError::Invalid(format!("unknown preset {name:?}{hint}; use {known}")));
+            return Err(ScopeError::Invalid(format!("unknown preset {name:?}{hint}; use {known}")));
         };
         let scopes = preset.filter(|scope| self.why_not(rules, kind, scope).is_none());
         if scopes.is_empty() {
             let message = format!("the preset {name} has no scope that this token may hold");
-            return Err(GrantError::Invalid(message));
+            return Err(ScopeError::Invalid(message));
         }
         Ok(scopes)
     }
@@ -133,7 +134,7 @@ mod tests {
     use super::*;
     use crate::policy::fixtures::*;
 
-    fn grant(authority: Authority<'_>, kind: Kind, scope: &str) -> Result<Scopes, GrantError> {
+    fn grant(authority: Authority<'_>, kind: Kind, scope: &str) -> Result<Scopes, ScopeError> {
         let requested = RequestedScopes::Scopes(vec![scope.parse().unwrap()]);
         authority.grant(&boards_app().rules, kind, &requested)
     }
@@ -145,7 +146,7 @@ mod tests {
         assert!(grant(authority, Kind::Board, "cards:read").is_ok());
         assert!(matches!(
             grant(authority, Kind::Board, "cards:write"),
-            Err(GrantError::Forbidden(_))
+            Err(ScopeError::Forbidden(_))
         ));
         // A personal token is capped at each use instead.
         assert!(grant(authority, Kind::Personal, "cards:write").is_ok());

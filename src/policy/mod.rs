@@ -1,13 +1,14 @@
 //! The rules for who may do what, and where. They do no I/O, and take the time as an argument.
 
 mod affixes;
+mod check;
 mod decision;
 mod delegation;
 mod denial;
 mod effective_scopes;
 mod embedding;
 #[cfg(test)]
-mod fixtures;
+pub mod fixtures;
 mod fold;
 mod grant;
 mod matcher;
@@ -24,13 +25,14 @@ mod rules;
 mod target;
 mod tree;
 
-pub use decision::{Pass, admit, could_hold};
-pub use denial::{Check, Denial};
+pub use check::{Check, Trail};
+pub use decision::{Pass, check_validity, could_hold, verify};
+pub use denial::Denial;
 pub use embedding::{check_embed_creator, may_embed};
-pub use grant::{Authority, GrantError, RequestedScopes};
+pub use grant::{Authority, RequestedScopes, ScopeError};
 pub use mount::Mount;
 pub use pattern::PathPattern;
-pub use principal::{EmbedPrincipal, Principal};
+pub use principal::{Principal, Proof, ScopeLimit, Service, Subject, TokenTerms, Viewer};
 pub use request::{AccessRequest, Resource};
 pub use route::{
     Challenge, Enforcement, Exposure, Mcp, McpRefusals, RequiredScopes, Route, RouteKind, Tool,
@@ -40,6 +42,6 @@ pub use router::Router;
 pub use rules::{Membership, Rules, RulesDraft};
 pub use target::{Target, host_matches, host_name};
 
-pub use delegation::{Delegation, ResourceUrl, TrustTerms};
+pub use delegation::{Delegation, ResourceUrl, TrustStamp, TrustTerms};
 
 pub use redirect::{Recipient, is_usable_redirect, redirect_matches};

@@ -1,113 +1,156 @@
-//! The identity behind a credential, with every record that is needed to authorize it.
+//! Who is calling, however they proved it, with every record that a decision about them needs.
 
-use super::{Delegation, Denial};
-use crate::directory::{Account, Board, BoardId, RecordId, RecordKind, UserId};
+use std::sync::Arc;
+
+use super::{Delegation, TrustStamp};
+use crate::directory::{Account, Board, BoardId, OrganizationId, RecordId, RecordKind, UserId};
 use crate::limit::Limit;
 use crate::time::Timestamp;
-use crate::token::{EmbedSession, Owner, State, Token};
+use crate::token::{Addresses, EmbedSession, Kind, Scopes, Token};
 
 #[derive(Debug, Clone)]
-#[expect(clippy::large_enum_variant, reason = "most are tokens, and a box would cost a cache miss")]
-pub enum Principal {
-    /// `account` is set only for a personal token or a person's grant. An OAuth access token is
-    /// judged as a token with its grant's id, and has a `delegation`.
-    Token {
-        token: Token,
-        account: Option<Box<Account>>,
-        delegation: Option<Box<Delegation>>,
-        /// For a service token, the person from whom it stems.
-        maker: Option<UserId>,
-        /// The plan of the owner that it counts toward, unless that is in `account`.
-        plan: Option<Limit>,
-    },
-    /// A JWT or a sign-in. `sign_in` is the id of one that the store keeps.
-    Person {
-        account: Box<Account>,
-        expires_at: Timestamp,
-        sign_in: Option<RecordId>,
-        /// Whether they signed in by OIDC or by the app's session.
-        is_session: bool,
-    },
-    Embed(Box<EmbedPrincipal>),
+pub struct Principal {
+    pub subject: Subject,
+    pub reach: Reach,
+    pub scopes: ScopeLimit,
+    pub expires_at: Option<Timestamp>,
+    pub proof: Proof,
 }
 
+/// Who acts. A `plan` is the rate limit that the directory gives to the owner.
 #[derive(Debug, Clone)]
-pub struct EmbedPrincipal {
-    pub session: EmbedSession,
+pub enum Subject {
+    User(Box<Account>),
+    Board {
+        id: BoardId,
+        plan: Option<Limit>,
+    },
+    Organization {
+        id: OrganizationId,
+        plan: Option<Limit>,
+    },
+    Service(Box<Service>),
+    /// A job that a trust entry lets act everywhere.
+    Workload,
+    Viewer(Box<Viewer>),
+}
+
+/// A user of its own, outside the directory.
+#[derive(Debug, Clone)]
+pub struct Service {
+    pub user: UserId,
+    pub name: String,
+    pub everywhere: bool,
+    /// The person from whom it stems, and toward whose plan it counts.
+    pub maker: Option<UserId>,
+    pub plan: Option<Limit>,
+}
+
+/// Someone who sees one embedded board, on the word of another principal.
+#[derive(Debug, Clone)]
+pub struct Viewer {
     pub board: Board,
     pub creator: Principal,
 }
 
+/// Which of the subject's boards.
+#[derive(Debug, Clone)]
+pub enum Reach {
+    All,
+    Boards(Box<[BoardId]>),
+}
+
+/// The most that it may do.
+#[derive(Debug, Clone)]
+pub enum ScopeLimit {
+    Listed(Scopes),
+    /// Whatever the user's roles hold.
+    Roles,
+    /// The present `embed.scopes`.
+    Embed,
+}
+
+/// What was shown.
+#[derive(Debug, Clone)]
+pub enum Proof {
+    /// One of ours, or an imported key.
+    Token(TokenTerms),
+    Grant(Box<Delegation>),
+    Workload(Box<Delegation>, Box<TrustStamp>),
+    Jwt,
+    SignInLink(RecordId),
+    OidcSignIn(RecordId),
+    AppSignIn,
+    Embed(Box<EmbedSession>),
+}
+
+#[derive(Debug, Clone)]
+pub struct TokenTerms {
+    pub id: RecordId,
+    pub name: Box<str>,
+    /// Shared with its rotations.
+    pub budget: RecordId,
+    pub addresses: Addresses,
+    pub limit: Option<Limit>,
+    pub is_revoked: bool,
+}
+
+impl From<Option<&[BoardId]>> for Reach {
+    fn from(chosen: Option<&[BoardId]>) -> Self {
+        chosen.map_or(Self::All, |boards| Self::Boards(boards.into()))
+    }
+}
+
 impl Principal {
+    pub fn of_token(token: Token, subject: Subject) -> Self {
+        let Token { id, name, budget, addresses, limit, scopes, expires_at, .. } = token;
+        let (name, is_revoked) = (name.into(), token.revoked_at.is_some());
+        Self {
+            subject,
+            reach: token.owner.chosen_boards().into(),
+            scopes: ScopeLimit::Listed(scopes),
+            expires_at,
+            proof: Proof::Token(TokenTerms { id, name, budget, addresses, limit, is_revoked }),
+        }
+    }
+
+    /// A user with all of their own rights.
+    pub fn in_person(account: Account, expires_at: Option<Timestamp>, proof: Proof) -> Self {
+        let subject = Subject::User(account.into());
+        Self { subject, reach: Reach::All, scopes: ScopeLimit::Roles, expires_at, proof }
+    }
+
     pub fn auth_type(&self) -> &'static str {
-        match self {
-            Self::Token { delegation: Some(_), account: Some(_), .. } => "oauth",
-            Self::Token { delegation: Some(_), .. } => "workload",
-            Self::Token { token, .. } => match token.owner {
-                Owner::User(_) => "api_token",
-                Owner::Board(_) => "board_token",
-                Owner::Organization { .. } => "enterprise_token",
-                Owner::Service { .. } => "service_token",
-            },
-            Self::Person { is_session: true, .. } => "session",
-            Self::Person { .. } => "jwt",
-            Self::Embed(_) => "embed",
-        }
-    }
-
-    pub fn token(&self) -> Option<&Token> {
-        match self {
-            Self::Token { token, .. } => Some(token),
-            _ => None,
-        }
-    }
-
-    pub fn session(&self) -> Option<&EmbedSession> {
-        match self {
-            Self::Embed(embedded) => Some(&embedded.session),
-            _ => None,
+        match (&self.proof, &self.subject) {
+            (Proof::Token(_), Subject::User(_)) => "api_token",
+            (Proof::Token(_), Subject::Board { .. }) => "board_token",
+            (Proof::Token(_), Subject::Organization { .. }) => "enterprise_token",
+            (Proof::Token(_), _) => "service_token",
+            (Proof::Grant(_), _) => "oauth",
+            (Proof::Workload(..), _) => "workload",
+            (Proof::Jwt | Proof::SignInLink(_), _) => "jwt",
+            (Proof::OidcSignIn(_) | Proof::AppSignIn, _) => "session",
+            (Proof::Embed(_), _) => "embed",
         }
     }
 
     pub fn account(&self) -> Option<&Account> {
-        match self {
-            Self::Token { account, .. } => account.as_deref(),
-            Self::Person { account, .. } => Some(account),
-            Self::Embed(_) => None,
-        }
+        if let Subject::User(account) = &self.subject { Some(account) } else { None }
     }
 
-    pub fn delegation(&self) -> Option<&Delegation> {
-        if let Self::Token { delegation, .. } = self { delegation.as_deref() } else { None }
+    /// The account of someone who is here themselves, and not through a program.
+    pub fn person(&self) -> Option<&Account> {
+        use Proof::{AppSignIn, Jwt, OidcSignIn, SignInLink};
+        let is_present = matches!(self.proof, Jwt | SignInLink(_) | OidcSignIn(_) | AppSignIn);
+        self.account().filter(|_| is_present)
     }
 
-    /// The boards that the person chose for a grant. It is judged like a board token for each.
-    pub(super) fn granted_boards(&self) -> Option<&[BoardId]> {
-        self.delegation()?.boards.as_deref()
-    }
-
-    /// Those of an enterprise token or a grant, unless it reaches all.
-    pub fn chosen_boards(&self) -> Option<&[BoardId]> {
-        self.granted_boards().or(self.token()?.owner.chosen_boards())
-    }
-
-    /// Whether the credential works on board routes only, and on no board but its own.
-    pub(super) fn is_pinned(&self) -> bool {
-        self.session().is_some()
-            || self.granted_boards().is_some()
-            || self.token().is_some_and(|t| matches!(t.owner, Owner::Board(_)))
-    }
-
-    /// The id of the token or the embed session.
-    pub fn credential_id(&self) -> Option<&RecordId> {
-        self.token().map(|token| &token.id).or(self.session().map(|session| &session.id))
-    }
-
-    /// Returns the directory's user or a service token's own, but never an embed session's viewer.
+    /// The directory's user or a service's own, but never an embed session's viewer.
     pub fn user_id(&self) -> Option<&UserId> {
-        match self.token().map(|token| &token.owner) {
-            Some(Owner::Service { user, .. }) => Some(user).filter(|_| self.delegation().is_none()),
-            _ => self.account().map(|account| &account.user.id),
+        match &self.subject {
+            Subject::User(account) => Some(&account.user.id),
+            Subject::Service(service) => Some(&service.user),
+            _ => None,
         }
     }
 
@@ -115,60 +158,105 @@ impl Principal {
         self.account()?.user.email.as_deref()
     }
 
-    /// Returns the key of its rate limit. A token shares it with its rotations, and a JWT with
-    /// the same user's other JWTs.
-    pub fn budget_key(&self) -> std::sync::Arc<str> {
-        match self {
-            Self::Token { token, .. } => token.budget.clone().into(),
-            // A record's id has no colon, so no user's id can collide with one.
-            Self::Person { account, .. } => format!("user:{}", account.user.id).into(),
-            Self::Embed(embedded) => embedded.session.id.clone().into(),
+    pub fn chosen_boards(&self) -> Option<&[BoardId]> {
+        if let Reach::Boards(boards) = &self.reach { Some(boards) } else { None }
+    }
+
+    pub fn listed_scopes(&self) -> Option<&Scopes> {
+        if let ScopeLimit::Listed(scopes) = &self.scopes { Some(scopes) } else { None }
+    }
+
+    /// Whether it works on board routes only, and on no board but its own.
+    pub(super) fn is_pinned(&self) -> bool {
+        self.class() == Kind::Board
+    }
+
+    /// The kind of token whose rules about scopes hold for it.
+    pub(super) fn class(&self) -> Kind {
+        match (&self.subject, &self.reach) {
+            (Subject::User(_), Reach::All) => Kind::Personal,
+            (Subject::User(_) | Subject::Board { .. } | Subject::Viewer(_), _) => Kind::Board,
+            (Subject::Organization { .. }, _) => Kind::Enterprise,
+            (Subject::Service(_) | Subject::Workload, _) => Kind::Service,
+        }
+    }
+
+    /// The key of its rate limit, which a person's JWTs and sign-ins share.
+    pub fn budget_key(&self) -> Arc<str> {
+        match &self.proof {
+            Proof::Token(token) => token.budget.clone().into(),
+            Proof::Grant(grant) => grant.id.clone().into(),
+            Proof::Embed(session) => session.id.clone().into(),
+            // A record's id has no colon, so these cannot collide with one.
+            Proof::Workload(grant, _) => format!("trust:{}", grant.client_id).into(),
+            _ => format!("user:{}", self.user_id().map_or("", UserId::as_str)).into(),
         }
     }
 
     /// The user, board or organization toward whose budget it counts.
     pub fn owner(&self) -> Option<(RecordKind, &str)> {
-        match self {
-            Self::Person { account, .. } => Some((RecordKind::User, account.user.id.as_str())),
-            Self::Embed(embedded) => embedded.creator.owner(),
-            Self::Token { token, maker, .. } => token
-                .owner
-                .record()
-                .or(maker.as_ref().map(|user| (RecordKind::User, user.as_str()))),
+        match &self.subject {
+            Subject::User(account) => Some((RecordKind::User, account.user.id.as_str())),
+            Subject::Board { id, .. } => Some((RecordKind::Board, id.as_str())),
+            Subject::Organization { id, .. } => Some((RecordKind::Organization, id.as_str())),
+            Subject::Service(service) => Some((RecordKind::User, service.maker.as_ref()?.as_str())),
+            Subject::Workload => None,
+            Subject::Viewer(viewer) => viewer.creator.owner(),
         }
     }
 
     /// The rate limit that the directory gives to [`Self::owner`].
     pub fn plan(&self) -> Option<&Limit> {
-        match self {
-            Self::Person { account, .. } | Self::Token { account: Some(account), .. } => {
-                account.user.rate_limit.as_ref()
-            }
-            Self::Token { plan, .. } => plan.as_ref(),
-            Self::Embed(embedded) => embedded.creator.plan(),
+        match &self.subject {
+            Subject::User(account) => account.user.rate_limit.as_ref(),
+            Subject::Board { plan, .. } | Subject::Organization { plan, .. } => plan.as_ref(),
+            Subject::Service(service) => service.plan.as_ref(),
+            Subject::Workload => None,
+            Subject::Viewer(viewer) => viewer.creator.plan(),
         }
     }
 
-    /// Returns when the credential expires. An embed session does not outlive its creator.
-    pub fn expires_at(&self) -> Timestamp {
+    /// A viewer does not outlast the creator of their session.
+    pub fn ends_at(&self) -> Timestamp {
+        let own = self.expires_at.unwrap_or(Timestamp::MAX);
+        if let Subject::Viewer(it) = &self.subject { own.min(it.creator.ends_at()) } else { own }
+    }
+}
+
+impl Proof {
+    pub fn token(&self) -> Option<&TokenTerms> {
+        if let Self::Token(token) = self { Some(token) } else { None }
+    }
+
+    pub fn delegation(&self) -> Option<&Delegation> {
+        if let Self::Grant(grant) | Self::Workload(grant, _) = self { Some(grant) } else { None }
+    }
+
+    pub fn embed_session(&self) -> Option<&EmbedSession> {
+        if let Self::Embed(session) = self { Some(session) } else { None }
+    }
+
+    /// The id of a sign-in that the store keeps.
+    pub fn sign_in(&self) -> Option<&RecordId> {
+        if let Self::SignInLink(id) | Self::OidcSignIn(id) = self { Some(id) } else { None }
+    }
+
+    /// What the app and the log know as the token's id.
+    pub fn id(&self) -> Option<&RecordId> {
         match self {
-            Self::Token { token, .. } => token.expires_at.unwrap_or(Timestamp::MAX),
-            Self::Person { expires_at, .. } => *expires_at,
-            Self::Embed(embedded) => embedded.session.expires_at.min(embedded.creator.expires_at()),
+            Self::Token(token) => Some(&token.id),
+            Self::Grant(grant) | Self::Workload(grant, _) => Some(&grant.id),
+            Self::Embed(session) => Some(&session.id),
+            _ => None,
         }
     }
 
-    pub(super) fn check_validity(&self, now: Timestamp) -> Result<(), Denial> {
-        let state = match self {
-            Self::Token { token, .. } => token.state(now),
-            Self::Person { expires_at, .. } if *expires_at <= now => State::Expired,
-            Self::Person { .. } => State::Active,
-            Self::Embed(embedded) => embedded.session.state(now),
-        };
-        match state {
-            State::Active => Ok(()),
-            State::Expired => Err(Denial::EXPIRED),
-            State::Revoked => Err(Denial::BadCredential("it was revoked")),
+    pub(super) fn is_revoked(&self) -> bool {
+        match self {
+            Self::Token(token) => token.is_revoked,
+            Self::Grant(grant) | Self::Workload(grant, _) => grant.is_revoked,
+            Self::Embed(session) => session.revoked_at.is_some(),
+            _ => false,
         }
     }
 }

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use crate::config::Config;
 use crate::endpoints::Problem;
-use crate::gate::{ParsedRequest, Verdict};
+use crate::gate::{Findings, ParsedRequest, route_needs};
 use crate::oauth::{METADATA_PATH, Resources};
 use crate::policy::{Challenge, Denial, Route};
 use crate::token::Scope;
@@ -14,16 +14,14 @@ use crate::token::Scope;
 pub fn add_challenges(
     headers: &mut HeaderMap,
     config: &Config,
-    verdict: &Verdict<'_>,
+    request: &ParsedRequest<'_>,
+    findings: &Findings,
     problem: &Problem,
 ) {
-    let Some((request, route)) = verdict.request.as_ref().and_then(|it| Some((it, it.route()?)))
-    else {
-        return;
-    };
+    let Some(route) = request.route() else { return };
     if config.oauth.is_some()
         && let Some(plain) = headers.remove(WWW_AUTHENTICATE)
-        && let Some(challenge) = for_oauth(config, verdict, request, route, problem, &plain)
+        && let Some(challenge) = for_oauth(config, findings, request, route, problem, &plain)
     {
         headers.extend(HeaderValue::try_from(challenge).map(|value| (WWW_AUTHENTICATE, value)));
     }
@@ -37,7 +35,7 @@ pub fn add_challenges(
 
 fn for_oauth(
     config: &Config,
-    verdict: &Verdict<'_>,
+    findings: &Findings,
     request: &ParsedRequest<'_>,
     route: &Route,
     problem: &Problem,
@@ -46,13 +44,13 @@ fn for_oauth(
     let start = match problem.denial() {
         // Asking the person again cannot give a client what their role lacks.
         Some(Denial::RoleLacks(_))
-            if verdict.principal().is_some_and(|it| it.delegation().is_some()) =>
+            if findings.principal().is_some_and(|it| it.proof.delegation().is_some()) =>
         {
             return None;
         }
         // All that the call needs, so that one more round of consent is enough.
         Some(Denial::TokenLacks(lacked)) => {
-            let needed = needed_scopes(verdict, request, route)
+            let needed = route_needs(route, request, findings.message.as_deref())
                 .filter(|all| all.contains(lacked))
                 .unwrap_or(std::slice::from_ref(lacked));
             format!(
@@ -75,16 +73,4 @@ fn for_oauth(
     };
     let origin = Resources(config).origin_for(request.authority);
     Some(format!(r#"{start}, resource_metadata="{origin}{METADATA_PATH}{path}""#))
-}
-
-fn needed_scopes<'a>(
-    verdict: &Verdict<'_>,
-    request: &ParsedRequest<'_>,
-    route: &'a Route,
-) -> Option<&'a [Scope]> {
-    match &route.mcp {
-        Some(mcp) => verdict.message.as_ref()?.needs(mcp),
-        None if request.wants_websocket() && route.upgrade.is_some() => route.upgrade.as_deref(),
-        None => route.needs(request.method),
-    }
 }

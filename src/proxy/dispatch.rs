@@ -8,9 +8,7 @@ use super::respond::Responder;
 use super::watch;
 use crate::authn::Carrier;
 use crate::endpoints::{ApiContext, Problem, Reply, Routers, START_PATH, admin};
-use crate::gate::{
-    Access, CredentialRule, Destination, EndpointMatch, ErrorFormat, Verdict, spend_as_stranger,
-};
+use crate::gate::{CredentialRule, Decision, Destination, EndpointMatch, ErrorFormat, Verdict};
 use crate::limit::RateLimitStatus;
 use crate::observe::Outcome;
 use crate::policy::{Denial, Route};
@@ -26,23 +24,23 @@ pub async fn call_endpoint(
     // A page that needs no credential does not look at the verdict.
     let shows_refusals =
         errors == ErrorFormat::Page && to.endpoint.credential != CredentialRule::None;
-    let refuse_unless_shown = |verdict: &Verdict<'_>| match &verdict.decision {
-        Err(denial) if !shows_refusals => Err(problem(errors, denial.clone())),
+    let refuse_unless_shown = |verdict: &Verdict<'_>| match verdict.denial() {
+        Some(denial) if !shows_refusals => Err(problem(errors, denial.clone())),
         _ => Ok(()),
     };
     refuse_unless_shown(verdict)?;
-    let has_caller = matches!(verdict.decision, Ok(Access::Authenticated));
+    let has_caller = verdict.denial().is_none() && verdict.findings.principal().is_some();
     let body = tokio::select! {
         biased;
         body = client.read_body(Routers::MAX_BODY_BYTES) => body?,
-        denial = watch::access_lost(exchange, verdict), if has_caller => {
+        denial = watch::access_lost(exchange, &verdict.findings), if has_caller => {
             return Err(Failure::Ended(denial));
         }
     };
     // The body may have been long in coming, so the handler gets the caller as they are now.
     let snapshot = gateway.snapshot.load_full();
     let fresh = match has_caller && exchange.request.has_body {
-        true => Some(watch::evaluate_again(exchange, snapshot.config(), verdict).await),
+        true => Some(watch::evaluate_again(exchange, snapshot.config(), &verdict.findings).await),
         false => None,
     };
     let current = fresh.as_ref().unwrap_or(verdict);
@@ -59,8 +57,10 @@ pub async fn call_endpoint(
     let reply = reply?;
     // A handler may have waited for the store. One that writes checks its caller itself.
     let reads = Route::reads(exchange.request.head.method.as_str());
-    if reads && current.decision.is_ok() && !gateway.gate.is_current(current) {
-        watch::recheck(exchange, current).await.map_err(|denial| problem(errors, denial))?;
+    if reads && current.denial().is_none() && !gateway.gate.is_current(&current.findings) {
+        watch::recheck(exchange, &current.findings)
+            .await
+            .map_err(|denial| problem(errors, denial))?;
     }
     Responder::new(exchange, Some(verdict)).send(client, reply).await
 }
@@ -73,7 +73,7 @@ async fn answer_stranger(
     client: &mut Downstream<'_>,
 ) -> Result<Outcome, Failure> {
     let (gate, request) = (&exchange.gateway.gate, exchange.for_gate());
-    let status = spend_as_stranger(gate, exchange.config(), &request).await;
+    let status = gate.spend_as_stranger(exchange.config(), &request).await;
     let responder = Responder::new(exchange, Some(verdict)).reporting(status);
     let problem = match (status.filter(RateLimitStatus::is_refusal), reply) {
         (None, Ok(reply)) => return responder.send(client, reply).await,
@@ -89,15 +89,14 @@ async fn answer_stranger(
 /// Whether the refusal is of a person who has only to sign in. Returns the way to do so, or an empty
 /// text for any.
 pub fn way_to_sign_in(exchange: &Exchange<'_>, verdict: &Verdict<'_>) -> Option<&'static str> {
-    let by_cookie =
-        verdict.credential.as_ref().is_some_and(|credential| credential.carrier == Carrier::Cookie);
-    let is_signed_out = match verdict.decision.as_ref().err()? {
+    let Decision::Refusal(refusal) = &verdict.decision else { return None };
+    let is_signed_out = match refusal.denial {
         Denial::NoCredential => true,
-        Denial::BadCredential(_) => by_cookie,
+        Denial::BadCredential(_) => refusal.carrier == Some(Carrier::Cookie),
         _ => false,
     };
     let request =
-        verdict.request.as_ref().filter(|request| is_signed_out && request.is_navigation())?;
+        refusal.request.as_ref().filter(|request| is_signed_out && request.is_navigation())?;
     match &request.destination {
         Destination::Route(matched) if matched.route.sign_in => Some("oidc"),
         Destination::Endpoint(to)

@@ -15,10 +15,10 @@ use super::upstream_head::UpstreamHead;
 use super::watch;
 use crate::config::{Address, Upstream};
 use crate::endpoints::Problem;
-use crate::gate::Verdict;
+use crate::gate::{Findings, Permit};
 use crate::mcp::{AnswerFilter, SESSION_HEADER, SessionSeal, is_filtered};
 use crate::observe::Outcome;
-use crate::policy::{Denial, Principal, Route};
+use crate::policy::Route;
 use crate::transport::{
     BodyFilter, Downstream, ExtraHeaders, Hooks, RelayError, UpstreamError, UpstreamRequest,
     connection_options,
@@ -26,41 +26,33 @@ use crate::transport::{
 
 pub async fn forward(
     exchange: &Exchange<'_>,
-    verdict: &Verdict<'_>,
+    permit: &Permit<'_>,
+    findings: &Findings,
     client: &mut Downstream<'_>,
 ) -> Result<Outcome, Failure> {
-    let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
-    let route = parsed.route().ok_or(Denial::NoRoute)?;
+    let (route, message) = (permit.route, findings.message.as_deref());
     let upstream = &exchange.config().upstreams[route.upstream];
     if upstream.addresses.is_empty() {
         let why = "This gateway only answers forward auth; send the request to the proxy";
         return Err(Problem::new(StatusCode::NOT_FOUND, why).into());
     }
 
-    let filters_answer = verdict.authorized().is_some()
-        && route.mcp.as_ref().is_some_and(|mcp| is_filtered(mcp, verdict.message.as_deref()));
-    let hop_by_hop = connection_options(parsed.headers).map_err(Problem::from)?;
-    let head = UpstreamHead {
-        exchange,
-        verdict,
-        parsed,
-        upstream,
-        mount: &route.mount,
-        hop_by_hop,
-        filters_answer,
-    };
+    let filters_answer =
+        permit.pass.is_some() && route.mcp.as_ref().is_some_and(|mcp| is_filtered(mcp, message));
+    let hop_by_hop = connection_options(permit.request.headers).map_err(Problem::from)?;
+    let head = UpstreamHead { exchange, permit, findings, upstream, hop_by_hop, filters_answer };
     let request = UpstreamRequest {
         upstream,
         pool: &exchange.snapshot.pools[route.upstream],
-        websocket: parsed.wants_websocket(),
-        body: verdict.message.as_ref().map(|message| message.body.clone()),
-        hooks: &Forwarding { head, route },
+        websocket: permit.request.wants_websocket,
+        body: message.map(|message| message.body.clone()),
+        hooks: &Forwarding(head),
     };
     if let Some(trace) = &exchange.trace {
         trace.call_upstream(&upstream.name);
     }
     // The watch is boxed, and starts only for a request that lasts.
-    let access_lost = async { Box::pin(watch::access_lost(exchange, verdict)).await };
+    let access_lost = async { Box::pin(watch::access_lost(exchange, findings)).await };
     match request.relay(client, access_lost).await {
         Ok(Ok(())) => Ok(Outcome::Forwarded),
         Ok(Err(RelayError::Client(error))) => Err(error.into()),
@@ -69,27 +61,24 @@ pub async fn forward(
     }
 }
 
-struct Forwarding<'a> {
-    head: UpstreamHead<'a>,
-    route: &'a Route,
-}
+struct Forwarding<'a>(UpstreamHead<'a>);
 
 impl Hooks for Forwarding<'_> {
     fn request_head(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)> {
-        self.head.build(to)
+        self.0.build(to)
     }
 
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
-        let UpstreamHead { exchange, verdict, parsed, .. } = self.head;
-        adapt_answer(exchange, verdict, parsed.authority, self.route, head)
+        let UpstreamHead { exchange, permit, findings, .. } = self.0;
+        adapt_answer(exchange, findings, permit.request.authority, permit.route, head)
     }
 
     fn body_filter(
         &self,
         head: &mut ResponseHeader,
     ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError> {
-        let UpstreamHead { exchange, verdict, filters_answer, .. } = self.head;
-        match (verdict.principal(), &self.route.mcp) {
+        let UpstreamHead { exchange, permit, findings, filters_answer, .. } = self.0;
+        match (findings.principal(), &permit.route.mcp) {
             (Some(principal), Some(mcp)) if filters_answer && head.status.is_success() => Ok(Some(
                 Box::new(AnswerFilter::new(&exchange.config().rules, principal, mcp, head)?),
             )),
@@ -101,17 +90,15 @@ impl Hooks for Forwarding<'_> {
 /// Returns the headers to add to the app's answer. `authority` is the request's own.
 pub fn adapt_answer(
     exchange: &Exchange<'_>,
-    verdict: &Verdict<'_>,
+    findings: &Findings,
     authority: &str,
     route: &Route,
     head: &mut ResponseHeader,
 ) -> pingora::Result<ExtraHeaders> {
     let upstream = &exchange.config().upstreams[route.upstream];
     // The app's session would have all of its user's rights, and outlast the credential.
-    let is_a_program = |caller: &Principal| !matches!(caller, Principal::Person { .. });
-    if upstream.drop_cookies
-        && (verdict.imported_key.is_some() || verdict.principal().is_some_and(is_a_program))
-    {
+    let is_a_program = || findings.principal().is_some_and(|it| it.person().is_none());
+    if upstream.drop_cookies && (findings.has_imported_key || is_a_program()) {
         head.remove_header(&SET_COOKIE);
     }
     if let Some(location) = head
@@ -125,11 +112,11 @@ pub fn adapt_answer(
     if route.mcp.is_some()
         && let Some(session) = head.remove_header(SESSION_HEADER)
     {
-        let seal = SessionSeal::new(&exchange.gateway.gate.keyring, verdict.principal());
+        let seal = SessionSeal::new(&exchange.gateway.gate.keyring, findings.principal());
         let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
         head.insert_header(SESSION_HEADER, sealed.into_bytes())?;
     }
-    Responder::new(exchange, Some(verdict)).decorate(head)
+    Responder::for_app(exchange, findings).decorate(head)
 }
 
 fn upstream_problem(upstream: &Upstream, error: &UpstreamError) -> Problem {

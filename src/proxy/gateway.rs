@@ -9,9 +9,10 @@ use arc_swap::ArcSwap;
 use crate::config::Config;
 use crate::endpoints::Routers;
 use crate::gate::Gate;
-use crate::identity::{Signer, canonical};
+use crate::identity::Signer;
 use crate::manage::Manager;
 use crate::observe::RouteCounters;
+use crate::string_types::canonical;
 use crate::token::Secret;
 use crate::transport::UpstreamPool;
 

@@ -21,7 +21,7 @@ use super::service::handle;
 use super::upstream_head::UpstreamHead;
 use super::watch;
 use crate::endpoints::Problem;
-use crate::gate::Verdict;
+use crate::gate::{Decision, Findings, Verdict};
 use crate::observe::Outcome;
 use crate::policy::Denial;
 use crate::time::Timestamp;
@@ -31,7 +31,7 @@ use crate::transport::{
 
 /// A request that the host is forwarding. It owns what an [`Exchange`] borrows, since it outlives
 /// the filter that let it in.
-pub struct Admitted {
+pub struct HostedRequest {
     gateway: Arc<Gateway>,
     snapshot: Arc<Snapshot>,
     connection: Connection,
@@ -42,7 +42,7 @@ pub struct Admitted {
     trusts_peer: bool,
     client: Option<IpAddr>,
     began_at: Timestamp,
-    verdict: Verdict<'static>,
+    findings: Findings,
     target: Target,
     /// Of the app's answer, or 0 until there is one.
     status: AtomicU16,
@@ -58,7 +58,7 @@ struct Target {
 pub async fn admit(
     gateway: &Arc<Gateway>,
     session: &mut ServerSession,
-) -> pingora::Result<Option<Admitted>> {
+) -> pingora::Result<Option<HostedRequest>> {
     // Pingora writes no error page for this error.
     let closed = || Error::new_down(ErrorType::ConnectionClosed);
     let (snapshot, connection) = (gateway.snapshot.load_full(), Connection::hosted(session));
@@ -69,11 +69,11 @@ pub async fn admit(
     let served = match (handle(&exchange, client, &mut verdict).await, verdict.take()) {
         (Ok(Outcome::Forwarded), Some(passed)) => match prepare(&exchange, &passed, client).await {
             Ok(target) => {
-                let verdict = passed.detached();
+                let findings = passed.findings;
                 let Exchange { id, trusts_peer, client, began_at, .. } = exchange;
                 let Request { head, has_body, arrived, .. } = request;
                 let (gateway, status) = (Arc::clone(gateway), AtomicU16::new(0));
-                return Ok(Some(Admitted {
+                return Ok(Some(HostedRequest {
                     gateway,
                     snapshot,
                     connection,
@@ -84,7 +84,7 @@ pub async fn admit(
                     trusts_peer,
                     client,
                     began_at,
-                    verdict,
+                    findings,
                     target,
                     status,
                 }));
@@ -105,36 +105,40 @@ async fn prepare(
     verdict: &Verdict<'_>,
     client: &mut Downstream<'_>,
 ) -> Result<Target, Failure> {
-    let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
+    let Verdict { decision: Decision::Permit(permit), findings } = verdict else {
+        return Err(Denial::NoRoute.into());
+    };
+    let parsed = &permit.request;
     let matched = parsed.matched().ok_or(Denial::NoRoute)?;
     let upstream = &exchange.config().upstreams[matched.route.upstream];
     let address = upstream.addresses.first().ok_or(Denial::NoRoute)?;
     let hop_by_hop = connection_options(parsed.headers).map_err(Problem::from)?;
-    let mount = &matched.route.mount;
-    UpstreamHead { exchange, verdict, parsed, upstream, mount, hop_by_hop, filters_answer: false }
+    UpstreamHead { exchange, permit, findings, upstream, hop_by_hop, filters_answer: false }
         .build(address)
-        .and_then(|head| client.hand_back(head, parsed.wants_websocket()))
+        .and_then(|head| client.hand_back(head, parsed.wants_websocket))
         // Pingora's error may quote a header.
         .map_err(|_| Problem::new(StatusCode::BAD_GATEWAY, "The request could not be passed on"))?;
     client.send_continue().await?;
     Ok(Target { route: matched.index, authority: parsed.authority.into() })
 }
 
-impl Admitted {
+impl HostedRequest {
     pub fn adapt_answer(&self, head: &mut ResponseHeader) -> pingora::Result<()> {
         if !head.status.is_informational() || head.status == StatusCode::SWITCHING_PROTOCOLS {
             self.status.store(head.status.as_u16(), Relaxed);
         }
         let (request, Target { route, authority }) = (self.request(), &self.target);
         let route = &self.snapshot.config().router.routes()[*route];
-        adapt_answer(&self.exchange(&request), &self.verdict, authority, route, head)?
+        adapt_answer(&self.exchange(&request), &self.findings, authority, route, head)?
             .insert_into(head)
     }
 
     pub async fn access_lost(&self) -> Denial {
         tokio::time::sleep_until((self.arrived + MOMENT).into()).await;
-        Box::pin(async { watch::access_lost(&self.exchange(&self.request()), &self.verdict).await })
-            .await
+        Box::pin(async {
+            watch::access_lost(&self.exchange(&self.request()), &self.findings).await
+        })
+        .await
     }
 
     /// `ended_by` is why the request was cut short, if we did that.
@@ -146,7 +150,7 @@ impl Admitted {
         let (status, problem) = (self.status.load(Relaxed), ended_by.map(Problem::from));
         let ending = Ending { completion, status, outcome, problem };
         let counters = &self.snapshot.counters[self.target.route];
-        record_under(counters, &self.exchange(&self.request()), Some(&self.verdict), &ending);
+        record_under(counters, &self.exchange(&self.request()), Some(&self.findings), &ending);
     }
 
     fn request(&self) -> Request<'_> {

@@ -20,5 +20,5 @@ mod watch;
 
 pub use client_address::client_address;
 pub use gateway::Gateway;
-pub use hosted::{Admitted, admit};
+pub use hosted::{HostedRequest, admit};
 pub use service::Proxy;

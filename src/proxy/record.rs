@@ -8,38 +8,38 @@ use super::respond::Ending;
 use crate::authn::Extractor;
 use crate::config::Config;
 use crate::endpoints::Problem;
-use crate::gate::{Destination, Verdict};
+use crate::gate::{Destination, Findings, Verdict};
 use crate::observe::{AccessLine, METRICS, RouteCounters, SpanEnd};
 use crate::redact::redact;
 use crate::time::Timestamp;
 use crate::transport::Connection;
 
 pub fn record(exchange: &Exchange<'_>, verdict: Option<&Verdict<'_>>, ending: &Ending) {
-    let parsed = verdict.and_then(|verdict| verdict.request.as_ref());
+    let parsed = verdict.and_then(Verdict::request);
     let counters = match parsed.map(|parsed| &parsed.destination) {
         Some(Destination::Route(matched)) => &exchange.snapshot.counters[matched.index],
         Some(Destination::Endpoint(_)) => &exchange.gateway.endpoint_counters,
         Some(Destination::Unmatched) | None => &exchange.gateway.unmatched_counters,
     };
-    record_under(counters, exchange, verdict, ending);
+    record_under(counters, exchange, verdict.map(|it| &it.findings), ending);
 }
 
 pub fn record_under(
     counters: &RouteCounters,
     exchange: &Exchange<'_>,
-    verdict: Option<&Verdict<'_>>,
+    findings: Option<&Findings>,
     ending: &Ending,
 ) {
     let (request, duration) = (exchange.request, exchange.request.arrived.elapsed());
     counters.count(ending.outcome);
-    let would_refuse = verdict.and_then(|verdict| verdict.would_refuse.clone()).map(Problem::from);
+    let would_refuse = findings.and_then(|it| it.waived.clone()).map(Problem::from);
     if let Some(problem) = &would_refuse {
         METRICS.would_refuse.with_label_values(&[&counters.label, problem.code]).inc();
     }
     METRICS.duration.observe(duration.as_secs_f64());
-    let principal = verdict.and_then(Verdict::principal);
+    let principal = findings.and_then(Findings::principal);
     let auth_type = principal.map(|principal| principal.auth_type());
-    let token_id = principal.and_then(|principal| principal.credential_id()).map(|id| id.as_str());
+    let token_id = principal.and_then(|principal| principal.proof.id()).map(|id| id.as_str());
     if let Some(trace) = &exchange.trace {
         let (method, route, request_id) =
             (&request.head.method, &counters.label, exchange.request_id());

@@ -12,7 +12,7 @@ use super::exchange::Exchange;
 use super::failure::Failure;
 use crate::config::LimitHeaders;
 use crate::endpoints::{Problem, Reply};
-use crate::gate::Verdict;
+use crate::gate::{Findings, ParsedRequest, Verdict};
 use crate::identity::ESCAPED;
 use crate::limit::RateLimitStatus;
 use crate::mcp;
@@ -22,7 +22,8 @@ use crate::transport::{Completion, Downstream, ExtraHeaders};
 
 pub struct Responder<'a> {
     exchange: &'a Exchange<'a>,
-    verdict: Option<&'a Verdict<'a>>,
+    request: Option<&'a ParsedRequest<'a>>,
+    findings: Option<&'a Findings>,
     rate_limit: Option<RateLimitStatus>,
 }
 
@@ -36,7 +37,14 @@ pub struct Ending {
 
 impl<'a> Responder<'a> {
     pub fn new(exchange: &'a Exchange<'a>, verdict: Option<&'a Verdict<'a>>) -> Self {
-        Self { exchange, verdict, rate_limit: verdict.and_then(|verdict| verdict.rate_limit) }
+        let (request, findings) =
+            (verdict.and_then(Verdict::request), verdict.map(|it| &it.findings));
+        Self { exchange, request, findings, rate_limit: findings.and_then(|it| it.rate_limit) }
+    }
+
+    /// For an answer that the app wrote.
+    pub fn for_app(exchange: &'a Exchange<'a>, findings: &'a Findings) -> Self {
+        Self { exchange, request: None, findings: Some(findings), rate_limit: findings.rate_limit }
     }
 
     /// For a limit that was spent after the verdict.
@@ -96,8 +104,8 @@ impl<'a> Responder<'a> {
             .as_json_rpc(problem)
             .unwrap_or_else(|| error_response(problem, self.exchange.request_id()));
         let headers = response.headers_mut();
-        if let Some(verdict) = self.verdict {
-            add_challenges(headers, self.exchange.config(), verdict, problem);
+        if let Some((request, findings)) = self.request.zip(self.findings) {
+            add_challenges(headers, self.exchange.config(), request, findings, problem);
         }
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if self.exchange.request.is_grpc() {
@@ -113,12 +121,11 @@ impl<'a> Responder<'a> {
 
     /// Some MCP clients end their whole session at an HTTP error.
     fn as_json_rpc(&self, problem: &Problem) -> Option<Response<Bytes>> {
-        let verdict = self.verdict?;
-        let rules = verdict.request.as_ref()?.route()?.mcp.as_ref()?;
+        let rules = self.request?.route()?.mcp.as_ref()?;
         let details = serde_json::from_slice(&problem.body(self.exchange.request_id())).ok()?;
         let mut response = Response::new(mcp::refusal(
             rules,
-            verdict.message.as_deref()?,
+            self.findings?.message.as_deref()?,
             problem.denial()?,
             details,
         )?);
@@ -147,15 +154,12 @@ impl<'a> Responder<'a> {
         if let Some(status) = rate_limit {
             add_limit_headers(&mut extra, config.rate_limit.headers, status);
         }
-        let is_open = || {
-            self.verdict
-                .and_then(|verdict| verdict.request.as_ref())
-                .is_some_and(|it| it.has_open_cors())
-        };
+        let is_open = || self.request.is_some_and(ParsedRequest::has_open_cors);
         if let Some(rules) = config.cors.as_ref().filter(|_| !is_open()) {
             cors::decorate(rules, &self.exchange.request.head, head)?;
         }
-        let session = self.verdict.and_then(|verdict| verdict.principal()?.session());
+        let session =
+            self.findings.and_then(|findings| findings.principal()?.proof.embed_session());
         if let Some(ancestors) =
             session.and(config.embed.as_ref()).and_then(|it| it.frame_ancestors.as_ref())
         {

@@ -18,7 +18,7 @@ use super::respond::{Responder, error_response};
 use super::{cors, forward_auth, watch};
 use crate::config::Server;
 use crate::endpoints::Problem;
-use crate::gate::{Access, Destination, Mode, Verdict};
+use crate::gate::{Decision, Mode, Verdict};
 use crate::mcp::Message;
 use crate::observe::Outcome;
 use crate::policy::Denial;
@@ -102,25 +102,25 @@ pub(super) async fn handle<'a>(
     if let Some(way) = way_to_sign_in(exchange, verdict) {
         return Box::pin(start_sign_in(exchange, verdict, way, client)).await;
     }
-    match (&verdict.decision, verdict.request.as_ref().map(|request| &request.destination)) {
-        (Ok(Access::Preflight), _) => {
+    match (&verdict.decision, verdict.endpoint()) {
+        (Decision::Permit(_), _)
+            if exchange.request.connection.listener == ListenerKind::Hosted =>
+        {
+            Ok(Outcome::Forwarded)
+        }
+        (Decision::Permit(permit), _) => {
+            // The configuration may have been reloaded while the body was read.
+            if verdict.findings.message.is_some() {
+                Box::pin(watch::recheck(exchange, &verdict.findings)).await?;
+            }
+            forward(exchange, permit, &verdict.findings, client).await
+        }
+        (Decision::Preflight(_), _) => {
             let response = cors::preflight(exchange.config(), &exchange.request.head)?;
             Box::pin(Responder::new(exchange, None).send(client, response.into())).await
         }
-        (_, Some(Destination::Endpoint(endpoint))) => {
-            Box::pin(call_endpoint(exchange, verdict, *endpoint, client)).await
-        }
-        (Err(denial), _) => Err(denial.clone().into()),
-        (Ok(_), _) if exchange.request.connection.listener == ListenerKind::Hosted => {
-            Ok(Outcome::Forwarded)
-        }
-        (Ok(_), _) => {
-            // The configuration may have been reloaded while the body was read.
-            if verdict.message.is_some() {
-                Box::pin(watch::recheck(exchange, verdict)).await?;
-            }
-            forward(exchange, verdict, client).await
-        }
+        (_, Some(endpoint)) => Box::pin(call_endpoint(exchange, verdict, endpoint, client)).await,
+        (_, None) => Err(verdict.denial().cloned().unwrap_or(Denial::NoRoute).into()),
     }
 }
 

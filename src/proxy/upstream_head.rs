@@ -8,10 +8,10 @@ use pingora::{ErrorType, OrErr};
 use super::exchange::Exchange;
 use crate::authn::Extractor;
 use crate::config::{Address, Upstream};
-use crate::gate::{ParsedRequest, Verdict, references_for_app};
-use crate::identity::{Identity, Scrubber, add_identity_headers, canonical};
+use crate::gate::{Findings, Permit, references_for_app};
+use crate::identity::{Identity, Scrubber, add_identity_headers};
 use crate::mcp::SESSION_HEADER;
-use crate::policy::Mount;
+use crate::string_types::canonical;
 use crate::transport::{ExtraHeaders, is_hop_by_hop};
 
 const FORWARDED_FOR: &str = "x-forwarded-for";
@@ -21,10 +21,9 @@ const FORWARDED_HOST: &str = "x-forwarded-host";
 
 pub struct UpstreamHead<'a> {
     pub exchange: &'a Exchange<'a>,
-    pub verdict: &'a Verdict<'a>,
-    pub parsed: &'a ParsedRequest<'a>,
+    pub permit: &'a Permit<'a>,
+    pub findings: &'a Findings,
     pub upstream: &'a Upstream,
-    pub mount: &'a Mount,
     /// The headers that the client meant for its own connection alone.
     pub hop_by_hop: Vec<HeaderName>,
     pub filters_answer: bool,
@@ -38,15 +37,17 @@ impl<'a> UpstreamHead<'a> {
         parts.method = from.method.clone();
         let host = match (self.upstream.preserve_host, from.headers.get(HOST)) {
             (true, Some(host)) => Ok(host.clone()),
-            (true, None) => HeaderValue::from_str(self.parsed.authority),
+            (true, None) => HeaderValue::from_str(self.permit.request.authority),
             (false, _) => HeaderValue::from_str(&to.authority),
         };
         parts.headers.insert(HOST, host.or_err(ErrorType::InvalidHTTPHeader, "in the host")?);
         let mut head = Box::new(RequestHeader::from(parts));
         match from.uri.path_and_query() {
-            Some(target) if !self.mount.is_root() => {
+            Some(target) if !self.permit.route.mount.is_root() => {
                 let query = &target.as_str()[target.path().len()..];
-                head.set_raw_path([&self.mount.to_app(target.path()), query].concat().as_bytes())?;
+                head.set_raw_path(
+                    [&self.permit.route.mount.to_app(target.path()), query].concat().as_bytes(),
+                )?;
             }
             target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
         }
@@ -88,19 +89,23 @@ impl<'a> UpstreamHead<'a> {
                 Some(())
             });
         }
-        if let Some(session) = self.verdict.mcp_session {
+        if let Some(session) = self.permit.mcp_session {
             extra.add("Mcp-Session-Id", session);
         }
-        if let Some((principal, pass)) = self.verdict.authorized() {
-            self.add_identity(&mut extra, Identity { principal, pass }, |_| ());
+        if let Some(identity) = self.identity() {
+            self.add_identity(&mut extra, identity, |_| ());
         }
         Ok((head, extra))
+    }
+
+    pub fn identity(&self) -> Option<Identity<'a>> {
+        Some(Identity { principal: self.findings.principal()?, pass: self.permit.pass.as_ref()? })
     }
 
     fn remounted(&self, name: &str, value: &HeaderValue) -> Option<HeaderValue> {
         references_for_app(
             self.exchange.config(),
-            self.parsed.authority,
+            self.permit.request.authority,
             name,
             value.to_str().ok()?,
         )?
@@ -109,15 +114,20 @@ impl<'a> UpstreamHead<'a> {
     }
 
     pub fn scrubber(&self) -> Scrubber<'_> {
-        let (exchange, credential) = (self.exchange, self.verdict.credential.as_ref());
+        let (exchange, withheld) = (self.exchange, &self.permit.withheld);
         let (config, keyring) = (exchange.config(), &*exchange.gateway.gate.keyring);
         Scrubber {
-            secrets: self.verdict.secrets(config, keyring),
-            credential,
+            secrets: withheld.secrets(config, keyring),
+            credential: withheld.credential.as_ref(),
             upstream: self.upstream,
-            extractor: Extractor { config, keyring, headers: self.parsed.headers, board: None },
-            imported_key: self.verdict.imported_key.as_ref(),
-            invalid_cookies: self.verdict.invalid_cookies(),
+            extractor: Extractor {
+                config,
+                keyring,
+                headers: self.permit.request.headers,
+                board: None,
+            },
+            imported_key: withheld.imported_key.as_ref(),
+            invalid_cookies: &withheld.cookies,
             mapped: &exchange.snapshot.mapped_headers,
             trusts_peer: exchange.trusts_peer,
             peer: &exchange.request.connection.peer_text,
@@ -129,10 +139,10 @@ impl<'a> UpstreamHead<'a> {
             // These belong to the client's connection, and a request's trailers are not passed on.
             "host" | "content-length" | "expect" | "trailer" => false,
             "cookie" | "sec-websocket-protocol" => false,
-            FORWARDED_PREFIX => self.mount.prefix.is_empty(),
+            FORWARDED_PREFIX => self.permit.route.mount.prefix.is_empty(),
             // The gate looks at it only for COPY and MOVE.
-            "destination" => self.parsed.transfer_to.is_some(),
-            SESSION_HEADER => !self.parsed.speaks_mcp(),
+            "destination" => self.permit.request.transfer_to.is_some(),
+            SESSION_HEADER => !self.permit.request.speaks_mcp(),
             // A list of tools must be readable, to be filtered.
             "accept-encoding" => !self.filters_answer,
             name if self.exchange.trace.as_ref().is_some_and(|trace| trace.replaces(name)) => false,
@@ -143,12 +153,12 @@ impl<'a> UpstreamHead<'a> {
     fn add_forwarding(&self, extra: &mut ExtraHeaders, scrubber: &Scrubber<'_>) {
         let connection = self.exchange.request.connection;
         let claimed = |name| {
-            let values = scrubber.trusts_peer.then(|| self.parsed.headers.get_all(name));
+            let values = scrubber.trusts_peer.then(|| self.permit.request.headers.get_all(name));
             let values = values.into_iter().flatten().map(HeaderValue::as_bytes);
             values.filter(|value| !value.is_empty() && !scrubber.secrets.finds(value))
         };
         let scheme = if connection.secure { "https" } else { "http" }.as_bytes();
-        let host = self.parsed.authority.as_bytes();
+        let host = self.permit.request.authority.as_bytes();
         extra.add("X-Request-Id", &self.exchange.id);
         extra.add_with("X-Forwarded-For", |chain| {
             claimed(FORWARDED_FOR).for_each(|hops| chain.extend(hops.iter().chain(b", ")));
@@ -157,11 +167,15 @@ impl<'a> UpstreamHead<'a> {
         });
         extra.add("X-Forwarded-Proto", claimed(FORWARDED_PROTO).next_back().unwrap_or(scheme));
         extra.add("X-Forwarded-Host", claimed(FORWARDED_HOST).next_back().unwrap_or(host));
-        if !self.mount.prefix.is_empty() {
+        if !self.permit.route.mount.prefix.is_empty() {
             let outer = claimed(FORWARDED_PREFIX).next_back().unwrap_or_default();
             extra.add(
                 "X-Forwarded-Prefix",
-                [outer.strip_suffix(b"/").unwrap_or(outer), self.mount.prefix.as_bytes()].concat(),
+                [
+                    outer.strip_suffix(b"/").unwrap_or(outer),
+                    self.permit.route.mount.prefix.as_bytes(),
+                ]
+                .concat(),
             );
         }
     }

@@ -7,7 +7,7 @@ use tokio::time::sleep_until;
 
 use super::exchange::Exchange;
 use crate::config::Config;
-use crate::gate::{Mode, Verdict};
+use crate::gate::{Findings, Mode, Verdict};
 use crate::policy::Denial;
 use crate::time::Timestamp;
 
@@ -15,7 +15,7 @@ use crate::time::Timestamp;
 const MAX_UNCHECKED: Duration = Duration::from_secs(30);
 
 /// Evaluates the request again after each change, at its expiry and when the lease would lapse.
-pub async fn access_lost(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Denial {
+pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
     let mut changes = exchange.gateway.gate.authenticator.changes();
     loop {
         // Marked as seen first, so a change during the check is not missed.
@@ -35,32 +35,27 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Denial
 
 /// Checks the request under the present configuration and records. Returns the time until which only
 /// a change could alter the verdict.
-pub async fn recheck(exchange: &Exchange<'_>, first: &Verdict<'_>) -> Result<Instant, Denial> {
+pub async fn recheck(exchange: &Exchange<'_>, first: &Findings) -> Result<Instant, Denial> {
     let snapshot = exchange.gateway.snapshot.load_full();
     let verdict = evaluate_again(exchange, snapshot.config(), first).await;
     // A path that has become ambiguous is on no route any more.
-    verdict.request.as_ref().ok_or(Denial::NoRoute)?;
-    verdict.decision.as_ref().map_err(Denial::clone)?;
+    verdict.request().ok_or(Denial::NoRoute)?;
+    verdict.denial().cloned().map_or(Ok(()), Err)?;
     // The app was told who is calling, so the request cannot go on as a stranger's.
-    if let Some(lapsed) = verdict
-        .ignored_cookies
-        .get(first.ignored_cookies.len())
-        .filter(|_| first.authorized().is_some())
-    {
-        return Err(lapsed.why.clone());
-    }
-    let now = Instant::now();
-    let Some(principal) = verdict.principal().filter(|_| verdict.would_refuse.is_none()) else {
+    let lapsed = verdict.findings.ignored_cookies.get(first.ignored_cookies.len());
+    lapsed.filter(|_| first.is_identified).cloned().map_or(Ok(()), Err)?;
+    let (now, findings) = (Instant::now(), &verdict.findings);
+    let Some(principal) = findings.principal().filter(|_| findings.waived.is_none()) else {
         return Ok(now + MAX_UNCHECKED);
     };
-    let expiry = now + principal.expires_at().since(Timestamp::now()).min(MAX_UNCHECKED);
+    let expiry = now + principal.ends_at().since(Timestamp::now()).min(MAX_UNCHECKED);
     Ok(expiry.min(exchange.gateway.gate.authenticator.lease.lapses_at().unwrap_or(now)))
 }
 
 pub async fn evaluate_again<'a>(
     exchange: &Exchange<'a>,
     config: &'a Config,
-    first: &Verdict<'_>,
+    first: &Findings,
 ) -> Verdict<'a> {
     let (request, message) = (exchange.for_gate().again(), ready(Ok(first.message.clone())));
     exchange.gateway.gate.evaluate(config, request, Mode::DryRun, message).await

@@ -1,19 +1,18 @@
 //! A gateway inside another program: all that `serve` runs but the main listener, on its own threads.
 
 use std::future::pending;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
-use super::{BoxError, assemble, follow_store, leave_store, reload};
+use super::{BoxError, assemble, follow_store, leave_store, reload, with_control_runtime};
 use crate::config::{Config, admin_key};
 use crate::manage::{Manager, find_keys};
 use crate::observe::{flush_log, start_logging};
 use crate::proxy::{Gateway, Proxy};
-use crate::store::Store;
 use crate::string_types::{Invalid, invalid};
 use crate::transport::{ListenerKind, Workers, bind};
 
@@ -30,7 +29,8 @@ impl Hosted {
         let config_file = config_file.to_owned();
         // A thread, so that the caller may be inside a runtime of its own.
         let thread = std::thread::Builder::new().name("tollgate".into()).spawn(move || {
-            if let Err(error) = run_to_end(config_file, &started, stopped) {
+            let ran = with_control_runtime(|it| it.block_on(run(&config_file, &started, stopped)));
+            if let Err(error) = ran.map_err(BoxError::from).flatten() {
                 let _ = started.send(Err(error));
             }
         })?;
@@ -48,19 +48,6 @@ impl Drop for Hosted {
     }
 }
 
-fn run_to_end(
-    file: PathBuf,
-    started: &Started,
-    stop: oneshot::Receiver<()>,
-) -> Result<(), BoxError> {
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    let outcome = runtime.block_on(run(&file, started, stop));
-    // A name look-up that hangs must not hold up the host's exit.
-    runtime.shutdown_background();
-    outcome
-}
-
 async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Result<(), BoxError> {
     pingora::tls::install_default_crypto_provider();
     let (config, admin_key) = (Config::load(file)?, admin_key()?);
@@ -70,7 +57,7 @@ async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Res
         .map_err(|error| format!("cannot listen on {wanted} (server.admin_listen): {error}"))?;
     let (hangup, admin_address) = (signal(SignalKind::hangup())?, admin.local_addr()?);
     let addresses = (config.server.listen, admin_address);
-    let store = Store::new(config.store.location.clone(), config.store.max_connections);
+    let store = config.store.open();
     let keyring = find_keys(&store).await?.into();
     start_logging(tracing::Level::INFO);
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

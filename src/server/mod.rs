@@ -12,6 +12,7 @@ use std::time::Duration;
 
 pub use hosted::Hosted;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
@@ -164,4 +165,13 @@ async fn follow_store(gateway: &Gateway) -> KeyError {
         never = background::run(gateway) => never,
     };
     match never {}
+}
+
+/// The runtime of everything but the workers: commands, the lease, cache loads and handlers.
+pub fn with_control_runtime<T>(work: impl FnOnce(&Runtime) -> T) -> std::io::Result<T> {
+    let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = work(&runtime);
+    // A name look-up that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    Ok(outcome)
 }

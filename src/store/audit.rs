@@ -6,7 +6,7 @@ use super::sql::{Row, Value, json, sql};
 use super::{Db, Event, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, RecordId};
 use crate::limit::Limit;
-use crate::string_types::words;
+use crate::string_types::{Word, words};
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, Kind, Token};
 
@@ -22,10 +22,10 @@ words! {
 pub struct AuditEvent {
     pub id: RecordId,
     pub at: Timestamp,
-    pub action: Action,
+    pub action: Word<Action>,
     pub actor: Author,
     pub token_id: RecordId,
-    pub kind: Kind,
+    pub kind: Word<Kind>,
     pub owner_id: String,
     pub granted: Granted,
 }
@@ -34,9 +34,15 @@ pub struct AuditEvent {
 #[derive(Debug, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Granted {
+    #[serde(default)]
+    #[schema(required)]
     pub name: String,
+    #[serde(default)]
+    #[schema(required)]
     pub scopes: Vec<String>,
     pub expires_at: Option<Timestamp>,
+    #[serde(default)]
+    #[schema(required)]
     pub allowed_addresses: Addresses,
     /// An enterprise token's chosen boards.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -46,6 +52,10 @@ pub struct Granted {
     /// The token that a rotation made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub new_token_id: Option<RecordId>,
+    /// What a later release added.
+    #[serde(flatten)]
+    #[schema(ignore)]
+    pub unknown: serde_json::Map<String, serde_json::Value>,
 }
 
 impl AuditEvent {
@@ -53,10 +63,10 @@ impl AuditEvent {
         Self {
             id: RecordId::generate(),
             at,
-            action,
+            action: action.into(),
             actor: actor.clone(),
             token_id: token.id.clone(),
-            kind: token.owner.kind(),
+            kind: token.owner.kind().into(),
             owner_id: token.owner.id().into(),
             granted: Granted {
                 name: token.name.clone(),
@@ -66,6 +76,7 @@ impl AuditEvent {
                 board_ids: token.owner.chosen_boards().map(Into::into),
                 rate_limit: token.limit.clone(),
                 new_token_id: None,
+                unknown: Default::default(),
             },
         }
     }
@@ -122,8 +133,9 @@ impl Db {
         collection: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
-        let select =
-            TokenCollection::narrow(collection, sql!("SELECT * FROM tollgate_audit t WHERE 1 = 1"));
+        let select = "SELECT id, at, action, actor, token_id, kind, owner_id, granted
+            FROM tollgate_audit t WHERE 1 = 1";
+        let select = TokenCollection::narrow(collection, sql!(select));
         self.page(select, paging, AuditEvent::read).await
     }
 }

@@ -11,10 +11,11 @@ use crate::string_types::fold_domain;
 pub(super) const USER_COLUMNS: &str =
     "u.id AS user_id, u.email, u.name AS user_name, u.status, u.role AS user_role, u.deleted,
     (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'user' AND p.id = u.id) AS user_plan";
-pub(super) const SELECT_ORGANIZATIONS: &str = "SELECT o.*,
+pub(super) const SELECT_ORGANIZATIONS: &str = "SELECT o.id, o.name,
     (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'organization' AND p.id = o.id) AS plan
     FROM tollgate_organizations o";
-pub(super) const SELECT_BOARDS: &str = "SELECT b.*,
+pub(super) const SELECT_BOARDS: &str =
+    "SELECT b.id, b.name, b.organization_id, b.visibility, b.billing, b.implied,
     (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'board' AND p.id = b.id) AS plan
     FROM tollgate_boards b";
 

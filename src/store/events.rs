@@ -5,7 +5,7 @@ use serde_json::Value as Json;
 use super::sql::{Row, Value, json, sql};
 use super::{Db, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
-use crate::string_types::words;
+use crate::string_types::{Word, words};
 use crate::time::Timestamp;
 use crate::token::Author;
 
@@ -50,8 +50,8 @@ words! {
 pub struct Event {
     pub id: RecordId,
     pub at: Timestamp,
-    pub action: EventAction,
-    pub source: EventSource,
+    pub action: Word<EventAction>,
+    pub source: Word<EventSource>,
     pub actor: Author,
     pub user: Option<UserId>,
     pub board: Option<BoardId>,
@@ -66,8 +66,8 @@ impl Event {
         Self {
             id: RecordId::generate(),
             at: Timestamp::now(),
-            action,
-            source,
+            action: action.into(),
+            source: source.into(),
             actor,
             user,
             board,
@@ -118,8 +118,10 @@ impl Db {
             Some(TokenCollection::Organization(id)) => sql!("organization_id = ?", id),
             Some(TokenCollection::Services) => return Ok(Page { items: Vec::new(), next: None }),
         };
-        self.page(sql!("SELECT * FROM tollgate_events t WHERE ").join(about), paging, Event::read)
-            .await
+        let select =
+            "SELECT id, at, action, source, actor, user_id, board_id, organization_id, details
+            FROM tollgate_events t WHERE ";
+        self.page(sql!(select).join(about), paging, Event::read).await
     }
 }
 

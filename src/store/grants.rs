@@ -11,7 +11,11 @@ use crate::token::{AccessToken, Digest, Grant, Grantor, Owner};
 fn select() -> Sql {
     let rest = ", (SELECT MIN(revoked_at) FROM tollgate_embed_sessions WHERE maker_token_id = t.id) AS orphaned_at
         FROM tollgate_grants t WHERE ";
-    sql!("SELECT t.*, ").then(LAST_USE).then(rest)
+    let columns =
+        "SELECT id, user_id, board_ids, organization_id, trust_terms, client_id, client_name,
+        redirect_uri, code_challenge, scopes, resource, seed, generation, created_at, expires_at,
+        revoked_at, last_used_at, ";
+    sql!(columns).then(LAST_USE).then(rest)
 }
 
 fn grant(row: &Row) -> Result<Grant> {
@@ -79,7 +83,7 @@ impl Db {
         generation: u32,
     ) -> Result<Option<AccessToken>> {
         let select = sql!(
-            "SELECT * FROM tollgate_access_tokens WHERE grant_id = ? AND generation = ?",
+            "SELECT scopes, created_at, expires_at FROM tollgate_access_tokens WHERE grant_id = ? AND generation = ?",
             grant,
             i64::from(generation)
         );
@@ -161,7 +165,7 @@ impl Transaction {
         self.run_rows(insert, grants.iter().map(grant_row).collect(), "").await?;
         let insert = "INSERT INTO tollgate_embed_sessions (id, digest, board_id, maker_user_id, maker_token_id,
             external_user_id, profile, created_at, expires_at) VALUES ";
-        self.run_rows(insert, grants.iter().flat_map(anchor_rows).collect(), "").await
+        self.run_rows(insert, grants.iter().flat_map(rows_for_older_releases).collect(), "").await
     }
 
     /// Returns false if it was revoked before.
@@ -176,6 +180,31 @@ impl Transaction {
             self.touch(ChangedRecord::Credential(id.clone()));
         }
         Ok(is_new)
+    }
+
+    /// For users and boards that are being deleted. Returns the people's grants that end with them.
+    pub async fn revoke_grants_of(
+        &mut self,
+        users: &[UserId],
+        boards: &[BoardId],
+        now: Timestamp,
+    ) -> Result<Vec<Grant>> {
+        let live = || {
+            select()
+                .then("t.user_id IS NOT NULL AND t.revoked_at IS NULL AND t.expires_at > ?")
+                .bind(now)
+        };
+        let mut grants = self.each_in(live().then(" AND t.user_id IN "), users, "", grant).await?;
+        let on_boards =
+            " AND t.id IN (SELECT maker_token_id FROM tollgate_embed_sessions WHERE board_id IN ";
+        grants.extend(self.each_in(live().then(on_boards), boards, ")", grant).await?);
+        grants.retain(|grant| grant.revoked_at.is_none());
+        grants.sort_by(|one, other| one.id.cmp(&other.id));
+        grants.dedup_by(|one, other| one.id == other.id);
+        let ids = Vec::from_iter(grants.iter().map(|grant| &grant.id));
+        self.run_in(sql!("UPDATE tollgate_grants SET revoked_at = ? WHERE id IN ", now), &ids)
+            .await?;
+        Ok(grants)
     }
 
     /// For organizations that are being deleted. A board's workloads fall with its embed sessions.
@@ -237,7 +266,7 @@ fn grant_row(grant: &Grant) -> [Value; 16] {
     ]
 }
 
-fn anchor_rows(grant: &Grant) -> Vec<[Value; 9]> {
+fn rows_for_older_releases(grant: &Grant) -> Vec<[Value; 9]> {
     let boards = match &grant.grantor {
         Grantor::Person { boards: Some(boards), .. } => {
             boards.iter().map(BoardId::as_str).collect()

@@ -32,7 +32,7 @@ impl Db {
         group: Group,
         ids: &[&str],
     ) -> Result<HashMap<String, Members>> {
-        let select = "SELECT * FROM tollgate_members WHERE group_kind = ? AND group_id IN ";
+        let select = "SELECT group_kind, group_id, user_id, role FROM tollgate_members WHERE group_kind = ? AND group_id IN ";
         let rows = self.each_in(sql!(select, &group), ids, "", |row| {
             Ok((row.get("group_id")?, row.parse("user_id")?, row.parse("role")?))
         });
@@ -67,7 +67,7 @@ impl Transaction {
     ) -> Result<()> {
         members.iter().for_each(|(_, user)| self.touch(ChangedRecord::User((*user).clone())));
         let rows = members.iter().map(|&(id, user)| [(&group).into(), id.into(), user.into()]);
-        let delete = "DELETE FROM tollgate_members WHERE (group_kind, group_id, user_id) IN (SELECT * FROM (VALUES ";
+        let delete = "DELETE FROM tollgate_members WHERE (group_kind, group_id, user_id) IN (SELECT column1, column2, column3 FROM (VALUES ";
         self.run_rows(delete, rows.collect(), ") AS gone)").await
     }
 

@@ -37,7 +37,7 @@ impl Db {
         Ok(self
             .each(
                 sql!(
-                    "SELECT * FROM tollgate_oauth_clients WHERE id = ? AND expires_at > ?",
+                    "SELECT id, name, redirect_uris FROM tollgate_oauth_clients WHERE id = ? AND expires_at > ?",
                     id,
                     now
                 ),

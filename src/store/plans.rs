@@ -27,14 +27,14 @@ impl Db {
                 UNION SELECT t.parent_id, t.budget_id FROM tollgate_tokens t JOIN line ON t.id = line.parent_id)
             SELECT created_by FROM line JOIN tollgate_tokens t ON t.id = line.budget_id WHERE line.parent_id IS NULL";
         let author = match token.parent.is_none() && token.budget == token.id {
-            true => Some(Author::clone(&token.created_by)),
+            true => Some(token.created_by.clone()),
             false => self
                 .each(sql!(select, &token.id).idempotent(), |row| row.json("created_by"))
                 .await?
                 .pop(),
         };
         Ok(author
-            .filter(|author| author.kind == AuthorKind::User)
+            .filter(|author| author.kind == AuthorKind::User.into())
             .and_then(|author| author.id.parse().ok()))
     }
 

@@ -2,13 +2,14 @@
 
 use super::directory::{USER_COLUMNS, user};
 use super::sql::{Row, sql};
-use super::tokens::token;
+use super::tokens::{KNOWN_KIND, TOKEN_COLUMNS, token};
 use super::{Db, Purpose, Result, StoreError};
 use crate::directory::{Account, Group, RecordId, RecordKind, Status, User, UserId};
-use crate::policy::{Delegation, EmbedPrincipal, Principal};
+use crate::policy::{
+    Delegation, Principal, Proof, ScopeLimit, Service, Subject, TrustStamp, Viewer,
+};
 use crate::string_types::Invalid;
-use crate::time::Timestamp;
-use crate::token::{Author, Creator, Digest, Grant, Grantor, Kind, Owner, SignIn, Token};
+use crate::token::{Creator, Digest, Grant, Grantor, Owner, SignIn};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -59,7 +60,9 @@ impl Db {
         let from = ", (SELECT rate_limit FROM tollgate_plans p WHERE p.id = t.owner_id
                 AND p.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS plan
             FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id";
-        let select = sql!("SELECT t.*, ")
+        let select = sql!("SELECT ")
+            .then(TOKEN_COLUMNS)
+            .then(", ")
             .then(USER_COLUMNS)
             .then(MEMBER_COLUMNS)
             .then(from)
@@ -68,85 +71,66 @@ impl Db {
             Lookup::Digest(digest) => select.then("WHERE t.digest = ?").bind(digest),
             Lookup::Id(id) => select.then("WHERE t.id = ?").bind(id),
         };
-        let rows = self.all(select).await?;
+        let rows = self.all(select.then(" AND ").then(KNOWN_KIND)).await?;
         let Some(token) = rows.first().map(token).transpose()? else { return Ok(None) };
-        let account = match (&token.owner, account(&rows)?) {
-            (Owner::User(id), None) => {
-                Some(User { status: Status::Inactive, ..User::with_defaults(id.clone()) }.into())
+        let subject = match &token.owner {
+            Owner::User(id) => {
+                let unlisted =
+                    || User { status: Status::Inactive, ..User::with_defaults(id.clone()) };
+                Subject::User(account(&rows)?.unwrap_or_else(|| unlisted().into()).into())
             }
-            (_, account) => account,
+            Owner::Board(id) => Subject::Board { id: id.clone(), plan: rows[0].maybe("plan")? },
+            Owner::Organization { id, .. } => {
+                Subject::Organization { id: id.clone(), plan: rows[0].maybe("plan")? }
+            }
+            Owner::Service { user, everywhere } => {
+                let (user, name, maker) =
+                    (user.clone(), token.name.clone(), self.maker(&token).await?);
+                let plan = match &maker {
+                    Some(user) => self.plan(RecordKind::User, user.as_str()).await?,
+                    None => None,
+                };
+                Subject::Service(
+                    Service { user, name, everywhere: *everywhere, maker, plan }.into(),
+                )
+            }
         };
-        let maker =
-            if token.owner.kind() == Kind::Service { self.maker(&token).await? } else { None };
-        let plan = match &maker {
-            Some(user) => self.plan(RecordKind::User, user.as_str()).await?,
-            None => rows[0].maybe("plan")?,
-        };
-        Ok(Some(Principal::Token {
-            token,
-            account: account.map(Box::new),
-            delegation: None,
-            maker,
-            plan,
-        }))
+        Ok(Some(Principal::of_token(token, subject)))
     }
 
-    /// An access token as a token with its grant's id, so that budget, usage and sessions follow the grant.
     pub async fn oauth_principal(
         &mut self,
         grant: Grant,
         generation: u32,
     ) -> Result<Option<Principal>> {
         let Some(access) = self.access_token(&grant.id, generation).await? else { return Ok(None) };
-        let (owner, account, boards, trust_terms, budget) = match grant.grantor {
-            Grantor::Person { user, boards } => {
+        let (reach, is_revoked) = (grant.chosen_boards().into(), grant.revoked_at.is_some());
+        let Grant { id, client_id, client_name, resource, grantor, .. } = grant;
+        let resource = resource.map(|url| url.parse()).transpose();
+        let resource = resource.map_err(|error: Invalid| StoreError::Unreadable(error.0))?;
+        let delegation = Delegation { id, is_revoked, client_id, client_name, resource }.into();
+        let (subject, proof) = match grantor {
+            Grantor::Person { user, .. } => {
                 let Some(account) = self.account(&user).await? else { return Ok(None) };
-                (Owner::User(user), Some(account.into()), boards, None, Ok(grant.id.clone()))
+                (Subject::User(account.into()), Proof::Grant(delegation))
             }
             Grantor::Trust { owner, terms } => {
-                (owner, None, None, Some(terms), format!("trust:{}", grant.client_id).parse())
+                let plan = match owner.record() {
+                    Some((kind, id)) => self.plan(kind, id).await?,
+                    None => None,
+                };
+                let subject = match owner {
+                    Owner::Board(id) => Subject::Board { id, plan },
+                    Owner::Organization { id, .. } => Subject::Organization { id, plan },
+                    Owner::Service { .. } => Subject::Workload,
+                    Owner::User(_) => return Ok(None),
+                };
+                let stamp = TrustStamp { terms, issued_at: access.created_at };
+                (subject, Proof::Workload(delegation, stamp.into()))
             }
         };
-        let plan = match owner.record().filter(|_| trust_terms.is_some()) {
-            Some((kind, id)) => self.plan(kind, id).await?,
-            None => None,
-        };
-        let unreadable = |error: Invalid| StoreError::Unreadable(error.0);
-        let resource = grant.resource.map(|url| url.parse()).transpose().map_err(unreadable)?;
-        let token = Token {
-            id: grant.id,
-            owner,
-            name: grant.client_name.clone(),
-            hint: String::new(),
-            scopes: access.scopes,
-            addresses: Default::default(),
-            limit: None,
-            budget: budget.map_err(unreadable)?,
-            parent: None,
-            successor: None,
-            version: 1,
-            created_at: access.created_at,
-            created_by: Author::operator().into(),
-            modified: None,
-            expires_at: Some(access.expires_at),
-            revoked_at: grant.revoked_at,
-            last_used_at: None,
-            last_used_from: None,
-        };
-        let delegation = Delegation {
-            client_id: grant.client_id,
-            client_name: grant.client_name,
-            resource,
-            boards,
-            trust_terms,
-        };
-        Ok(Some(Principal::Token {
-            token,
-            account,
-            delegation: Some(delegation.into()),
-            maker: None,
-            plan,
-        }))
+        let (scopes, expires_at) = (ScopeLimit::Listed(access.scopes), Some(access.expires_at));
+        Ok(Some(Principal { subject, reach, scopes, expires_at, proof }))
     }
 
     pub async fn embed_principal(&mut self, digest: Digest) -> Result<Option<Principal>> {
@@ -155,18 +139,15 @@ impl Db {
             Creator::Token(id) => self.token_principal(Lookup::Id(id)).await?,
             // The expiry of the JWT that made a session does not count.
             Creator::Person(id) => {
-                let account = self.person(id, None).await?.into();
-                Some(Principal::Person {
-                    account,
-                    expires_at: Timestamp::MAX,
-                    sign_in: None,
-                    is_session: false,
-                })
+                Some(Principal::in_person(self.person(id, None).await?, None, Proof::Jwt))
             }
         };
-        let board = self.board(&session.board).await?;
-        Ok(creator.zip(board).map(|(creator, board)| {
-            Principal::Embed(EmbedPrincipal { session, board, creator }.into())
+        Ok(creator.zip(self.board(&session.board).await?).map(|(creator, board)| Principal {
+            subject: Subject::Viewer(Viewer { board, creator }.into()),
+            reach: None.into(),
+            scopes: ScopeLimit::Embed,
+            expires_at: Some(session.expires_at),
+            proof: Proof::Embed(session.into()),
         }))
     }
 
@@ -175,14 +156,10 @@ impl Db {
         purpose: Purpose,
         digest: Digest,
     ) -> Result<Option<Principal>> {
-        let Some(sign_in) = self.ticket(purpose, digest).await? else { return Ok(None) };
-        let account = self.person(&sign_in.user, None).await?.into();
-        let SignIn { id, expires_at, .. } = sign_in;
-        Ok(Some(Principal::Person {
-            account,
-            expires_at,
-            sign_in: Some(id),
-            is_session: purpose == Purpose::Session,
-        }))
+        let Some(SignIn { id, user, expires_at }) = self.ticket(purpose, digest).await? else {
+            return Ok(None);
+        };
+        let proof = if purpose == Purpose::Session { Proof::OidcSignIn } else { Proof::SignInLink };
+        Ok(Some(Principal::in_person(self.person(&user, None).await?, Some(expires_at), proof(id))))
     }
 }

@@ -6,6 +6,9 @@ use crate::directory::{BoardId, RecordId, UserId};
 use crate::time::Timestamp;
 use crate::token::{Creator, Digest, EmbedSession};
 
+const SELECT: &str =
+    "SELECT id, board_id, maker_user_id, maker_token_id, external_user_id, profile,
+    created_at, expires_at, revoked_at FROM tollgate_embed_sessions WHERE ";
 const REVOKE: &str =
     "UPDATE tollgate_embed_sessions SET revoked_at = ? WHERE revoked_at IS NULL AND ";
 
@@ -27,7 +30,7 @@ fn session(row: &Row) -> Result<EmbedSession> {
 
 impl Db {
     pub async fn session(&mut self, id: &RecordId) -> Result<Option<EmbedSession>> {
-        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE id = ?", id);
+        let select = sql!(SELECT).then("id = ?").bind(id);
         Ok(self.each(select, session).await?.pop())
     }
 
@@ -35,7 +38,7 @@ impl Db {
         &mut self,
         digest: Digest,
     ) -> Result<Option<EmbedSession>> {
-        let select = sql!("SELECT * FROM tollgate_embed_sessions WHERE digest = ?", digest);
+        let select = sql!(SELECT).then("digest = ?").bind(digest);
         Ok(self.each(select, session).await?.pop())
     }
 }

@@ -20,21 +20,20 @@ Session = "session",
     }
 }
 
-fn ticket(row: &Row) -> Result<(Purpose, SignIn)> {
-    let sign_in = SignIn {
+fn ticket(row: &Row) -> Result<SignIn> {
+    Ok(SignIn {
         id: row.parse("id")?,
         user: row.parse("user_id")?,
         expires_at: row.time("expires_at")?,
-    };
-    Ok((row.parse("purpose")?, sign_in))
+    })
 }
 
 impl Db {
     /// Returns an expired one too.
     pub async fn ticket(&mut self, purpose: Purpose, digest: Digest) -> Result<Option<SignIn>> {
-        let select = sql!("SELECT * FROM tollgate_tickets WHERE digest = ?", digest);
-        let found = self.each(select, ticket).await?.pop();
-        Ok(found.filter(|(issued_for, _)| *issued_for == purpose).map(|(_, ticket)| ticket))
+        let select =
+            "SELECT id, user_id, expires_at FROM tollgate_tickets WHERE digest = ? AND purpose = ?";
+        Ok(self.each(sql!(select, digest, &purpose), ticket).await?.pop())
     }
 
     pub async fn has_ticket(&mut self, id: &RecordId) -> Result<bool> {

@@ -9,6 +9,15 @@ use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::Timestamp;
 use crate::token::{Author, Digest, Kind, Owner, Token};
 
+/// What [`token`] reads, of a table with the alias `t`.
+pub(super) const TOKEN_COLUMNS: &str = "t.id, t.kind, t.owner_id, t.board_ids, t.everywhere, t.name,
+    t.hint, t.scopes, t.addresses, t.rate_limit, t.budget_id, t.parent_id, t.successor_id, t.version,
+    t.created_at, t.created_by, t.modified_at, t.modified_by, t.expires_at, t.revoked_at, t.last_used_at";
+/// A later release may store other kinds. Here they neither work nor show.
+/// The CASE keeps planners from taking the index on the kind for a list that is sorted by id.
+pub(super) const KNOWN_KIND: &str =
+    "CASE WHEN t.kind IN ('pat', 'bat', 'eat', 'service') THEN TRUE END";
+
 /// A collection of tokens, by whose they are.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum TokenCollection {
@@ -98,7 +107,11 @@ pub(super) fn token(row: &Row) -> Result<Token> {
 }
 
 fn select_listed() -> Sql {
-    sql!("SELECT t.*, ").then(LAST_USE).then(" FROM tollgate_tokens t WHERE ")
+    sql!("SELECT ")
+        .then(TOKEN_COLUMNS)
+        .then(", ")
+        .then(LAST_USE)
+        .then(" FROM tollgate_tokens t WHERE ")
 }
 
 fn listed_token(row: &Row) -> Result<Token> {
@@ -111,7 +124,10 @@ fn listed_token(row: &Row) -> Result<Token> {
 
 impl Db {
     pub async fn token(&mut self, id: &RecordId) -> Result<Option<Token>> {
-        Ok(self.each(select_listed().then("id = ?").bind(id), listed_token).await?.pop())
+        Ok(self
+            .each(select_listed().then(KNOWN_KIND).then(" AND id = ?").bind(id), listed_token)
+            .await?
+            .pop())
     }
 
     /// Those of `digests` that a token has, in any state.
@@ -134,7 +150,7 @@ impl Db {
     }
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
-        let all = select_listed().then("1 = 1");
+        let all = select_listed().then(KNOWN_KIND);
         let working_at = filter.unused_since.map(|_| Timestamp::now());
         let mut select = TokenCollection::narrow(filter.collection.as_ref(), all)
             .when(" AND parent_id = ?", filter.parent.as_ref())
@@ -234,9 +250,11 @@ impl Transaction {
         let update = "UPDATE tollgate_tokens SET revoked_at = ?, modified_at = ?, modified_by = ?,
             version = version + 1 WHERE revoked_at IS NULL";
         let revoke = sql!(update, now, now, json(by)).then(among);
-        let revoked = self.each_in(revoke, ids, " RETURNING *", token).await?;
-        revoked.iter().for_each(|token| self.touch(ChangedRecord::Credential(token.id.clone())));
-        Ok(revoked)
+        let ids: Vec<RecordId> =
+            self.each_in(revoke, ids, " RETURNING id", |row| row.parse("id")).await?;
+        ids.iter().for_each(|id| self.touch(ChangedRecord::Credential(id.clone())));
+        let select = sql!("SELECT ").then(TOKEN_COLUMNS).then(" FROM tollgate_tokens t WHERE ");
+        self.each_in(select.then(KNOWN_KIND).then(" AND id IN "), &ids, "", token).await
     }
 
     /// Marks `old` as rotated to `new`, and moves its end to `expires_at`.

@@ -165,7 +165,7 @@ impl Db {
         days: u32,
     ) -> Result<BTreeMap<RecordId, UsageHistory>> {
         let select = sql!(
-            "SELECT * FROM tollgate_usage WHERE day >= ? AND credential_id IN ",
+            "SELECT credential_id, day, scopes, allowed, refused, limited FROM tollgate_usage WHERE day >= ? AND credential_id IN ",
             Day::first_of_last(days).0
         );
         let mut all = BTreeMap::<RecordId, UsageHistory>::new();

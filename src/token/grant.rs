@@ -112,7 +112,7 @@ impl ClientSource {
 impl Author {
     pub fn client(grant: &Grant) -> Self {
         Self {
-            kind: AuthorKind::Service,
+            kind: AuthorKind::Service.into(),
             id: grant.client_id.clone(),
             name: grant.client_name.clone(),
         }

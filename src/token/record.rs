@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{Addresses, Scopes};
 use crate::directory::{BoardId, OrganizationId, RecordId, RecordKind, User, UserId};
 use crate::limit::Limit;
-use crate::string_types::words;
+use crate::string_types::{Word, words};
 use crate::time::Timestamp;
 
 words! {
@@ -107,18 +107,22 @@ words! {
 /// Who did something, copied at the time so that it outlives their account.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Author {
-    pub kind: AuthorKind,
+    pub kind: Word<AuthorKind>,
     pub id: String,
     pub name: String,
 }
 
 impl Author {
     pub fn user(user: &User) -> Self {
-        Self { kind: AuthorKind::User, id: user.id.to_string(), name: user.display_name().into() }
+        Self {
+            kind: AuthorKind::User.into(),
+            id: user.id.to_string(),
+            name: user.display_name().into(),
+        }
     }
 
     pub fn operator() -> Self {
-        Self { kind: AuthorKind::Operator, id: "operator".into(), name: "operator".into() }
+        Self { kind: AuthorKind::Operator.into(), id: "operator".into(), name: "operator".into() }
     }
 }
 
@@ -140,7 +144,7 @@ pub struct Token {
     pub successor: Option<RecordId>,
     pub version: i64,
     pub created_at: Timestamp,
-    pub created_by: std::sync::Arc<Author>,
+    pub created_by: Author,
     /// When and by whom it was last rotated or revoked.
     pub modified: Option<Box<(Timestamp, Author)>>,
     pub expires_at: Option<Timestamp>,

@@ -82,6 +82,7 @@ macro_rules! on_both_engines_and_proxies {
 }
 
 mod adopting;
+mod architecture;
 mod browsers;
 mod cache;
 mod carriers;
@@ -103,6 +104,7 @@ mod identity;
 mod imported_keys;
 mod importing;
 mod jwts;
+mod later_releases;
 mod limits;
 mod live;
 mod management;

@@ -14,33 +14,23 @@ use crate::cli::context::{Context, Result};
 use crate::policy::Check;
 use crate::redact::redact;
 
-const CHECKS: [(Check, &str); 9] = [
-    (Check::Target, "target is unambiguous"),
-    (Check::Credential, "credential is present"),
-    (Check::Validity, "credential is valid"),
-    (Check::Address, "address is allowed"),
-    (Check::Account, "account is active"),
-    (Check::RateLimit, "within the rate limit"),
-    (Check::Reach, "route is within reach"),
-    (Check::Scopes, "scopes are held"),
-    (Check::Billing, "billing allows it"),
-];
-
 pub async fn run(context: &Context, arguments: Arguments) -> Result {
     let trace = Trace::run(&context.manager().await?, &arguments, read_token).await?;
-    let failed = trace.refusal.as_ref().map(|(check, _)| *check);
-    let problem = trace.refusal.as_ref().map(|(_, problem)| problem);
-    let steps = CHECKS.map(|(check, name)| {
+    let (problem, trail) = (trace.refusal.as_ref(), trace.trail);
+    let steps = Vec::from_iter(Check::ALL.iter().zip(1u8..).map(|(&check, number)| {
         let (result, detail) = match problem {
-            Some(problem) if failed == Some(check) => {
+            Some(problem) if check == trail.last => {
                 ("FAILED", Some(redact(&problem.cause()).into()))
             }
-            _ if check > failed.unwrap_or(trace.last) => ("skipped", None),
-            _ if check == Check::RateLimit => ("skipped", Some("explain spends nothing".into())),
-            _ => ("ok", trace.notes.get(&check).cloned()),
+            Some(_) if check > trail.last => ("skipped", None),
+            _ if trail.has(check) => ("ok", trace.notes.get(&check).cloned()),
+            _ if check == Check::RateLimit && trail.has(Check::Account) => {
+                ("skipped", Some("explain spends nothing".into()))
+            }
+            _ => ("skipped", None),
         };
-        [(check as u8).to_string(), name.into(), result.into(), detail.unwrap_or_default()]
-    });
+        [number.to_string(), check.to_string(), result.into(), detail.unwrap_or_default()]
+    }));
     let checks = steps.iter().zip(1..).map(|([_, name, result, detail], number)| {
         json!({ "number": number, "check": name, "result": result.to_lowercase(), "detail": detail })
     });

@@ -12,11 +12,12 @@ use crate::config::KeyCarrier;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
 use crate::gate::{
-    Access, CredentialRule, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request, Verdict,
+    CredentialRule, Decision, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request,
+    Verdict,
 };
 use crate::manage::Manager;
 use crate::mcp::Message;
-use crate::policy::{Check, Exposure, Principal};
+use crate::policy::{Check, Exposure, Principal, Trail};
 use crate::redact::redact;
 
 #[derive(clap::Args)]
@@ -49,9 +50,8 @@ pub struct Arguments {
 pub struct Trace {
     /// What is worth saying about each check that passed.
     pub notes: BTreeMap<Check, String>,
-    /// The last check that applies to the request.
-    pub last: Check,
-    pub refusal: Option<(Check, Problem)>,
+    pub trail: Trail,
+    pub refusal: Option<Problem>,
     /// Whether observe mode forwards the request in spite of the refusal.
     pub is_observed: bool,
 }
@@ -99,42 +99,42 @@ impl Trace {
         let verdict = gate.evaluate(config, request, Mode::DryRun, message).await;
 
         let mut trace = Self::of(&verdict);
-        if let Ok(Access::Authenticated) = verdict.decision
-            && let Some(ParsedRequest { destination: Destination::Endpoint(to), target, .. }) =
-                &verdict.request
+        if let (Decision::Endpoint(parsed), Some(to)) = (&verdict.decision, verdict.endpoint())
+            && verdict.findings.principal().is_some()
         {
             let manager = Manager { store: store.dry_run(), ..manager.clone() };
             let context = ApiContext::for_caller(manager, &gate, &verdict, request.client);
             let context = ApiContext { same_origin: true, ..context };
-            trace.refusal = dry_run(context, &method, *to, target.query, body).await;
+            trace.refusal = dry_run(context, &method, to, parsed.target.query, body).await;
+            // The endpoint's own rule stands for reach and scopes.
+            let status = trace.refusal.as_ref().map(|problem| problem.status);
+            if !matches!(status, Some(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED)) {
+                trace.trail.begin(Check::Scopes);
+            }
         }
         Ok(trace)
     }
 
     fn of(verdict: &Verdict<'_>) -> Self {
-        let (mut last, mut refusal, mut notes) = (Check::Billing, None, BTreeMap::new());
-        let mut target = match verdict.request.as_ref().map(|request| &request.destination) {
+        let (findings, mut notes) = (&verdict.findings, BTreeMap::new());
+        let mut target = match verdict.request().map(|request| &request.destination) {
             Some(Destination::Route(to)) => {
                 format!("{} route {}", to.route.kind(), to.route.label)
             }
             Some(Destination::Endpoint(_)) => "an endpoint of Tollgate's".into(),
             Some(Destination::Unmatched) | None => String::new(),
         };
-        match verdict.would_refuse.as_ref().map_or(verdict.decision.as_ref(), Err) {
-            Err(denial) => refusal = Some((denial.check(), denial.clone().into())),
-            Ok(Access::Anonymous | Access::Preflight) => {
-                let is_forwarded = verdict.request.as_ref().is_some_and(|it| it.route().is_some());
-                target += if is_forwarded { ", forwarded without identity" } else { "" };
-                last = Check::Target;
-            }
-            Ok(Access::Authenticated) => last = Check::Scopes,
-            Ok(Access::Authorized(pass)) => {
+        let refusal = findings.waived.as_ref().or(verdict.denial()).cloned().map(Problem::from);
+        match &verdict.decision {
+            Decision::Permit(permit) if let Some(pass) = &permit.pass => {
                 notes.insert(Check::Scopes, format!("holds {}", redact(pass.scopes())));
             }
+            Decision::Permit(_) if refusal.is_none() => target += ", forwarded without identity",
+            _ => {}
         }
         notes.insert(Check::Target, target);
-        notes.extend(verdict.principal().map(|principal| (Check::Validity, describe(principal))));
-        Self { notes, last, refusal, is_observed: verdict.would_refuse.is_some() }
+        notes.extend(findings.principal().map(|principal| (Check::Validity, describe(principal))));
+        Self { notes, trail: findings.trail, refusal, is_observed: findings.waived.is_some() }
     }
 }
 
@@ -151,23 +151,20 @@ fn takes_token(request: ParsedRequest<'_>) -> bool {
 }
 
 fn describe(principal: &Principal) -> String {
-    let token = principal.credential_id().map(|id| id.as_str());
+    let token = principal.proof.id().map(|id| id.as_str());
     let user = principal.user_id().map(|id| id.as_str());
     Vec::from_iter([Some(principal.auth_type()), token, user].into_iter().flatten()).join(", ")
 }
 
-/// Runs the endpoint on a store that commits nothing. Its rule stands for reach and scopes.
+/// Runs the endpoint on a store that commits nothing.
 async fn dry_run(
     context: ApiContext,
     method: &str,
     to: EndpointMatch<'_>,
     query: &str,
     body: Option<bytes::Bytes>,
-) -> Option<(Check, Problem)> {
+) -> Option<Problem> {
     let (path, body) = (to.router_path(), body.unwrap_or_default());
     let reply = Routers::start().call(context, method, &path, query, HeaderMap::new(), body).await;
-    let problem = reply.map_or_else(Some, |reply| reply.problem)?;
-    let unreached =
-        matches!(problem.status, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED);
-    Some((if unreached { Check::Reach } else { Check::Scopes }, problem))
+    reply.map_or_else(Some, |reply| reply.problem)
 }

@@ -77,7 +77,8 @@ pub async fn audit(context: &Context, AuditArguments { owner, all }: AuditArgume
 fn token_row(event: &AuditRecord) -> [String; 7] {
     let AuditRecord { at, action, actor, token_id, granted, owner, .. } = event;
     let (at, name, scopes) = (&at.to_string(), &granted.name, &granted.scopes.join(" "));
-    [at, action.as_str(), actor, token_id.as_str(), name, owner.as_str(), scopes].map(Into::into)
+    [at, &action.to_string(), actor, token_id.as_str(), name, owner.as_str(), scopes]
+        .map(Into::into)
 }
 
 fn access_row(event: &EventRecord) -> [String; 7] {

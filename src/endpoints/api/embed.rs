@@ -31,7 +31,7 @@ const THIRTY_DAYS: i64 = 2_592_000;
 
 pub const EMBED_SESSIONS: BuiltinEndpoint = BuiltinEndpoint {
     path: EndpointPath::Movable(MovableEndpoint::EmbedSessions),
-    credential: CredentialRule::Any,
+    credential: CredentialRule::FirstParty,
     errors: ErrorFormat::JsonSaying("Invalid or missing API key"),
 };
 
@@ -202,8 +202,12 @@ struct EmbedQuery {
 )]
 async fn enter_embed_session(call: Call, Query(link): Query<EmbedQuery>) -> Result<Response> {
     let config = &call.manager.config;
-    let (session, embed) =
-        call.principal()?.session().zip(config.embed.as_ref()).ok_or(Denial::NoRoute)?;
+    let (session, embed) = call
+        .principal()?
+        .proof
+        .embed_session()
+        .zip(config.embed.as_ref())
+        .ok_or(Denial::NoRoute)?;
     // A cross-site frame needs `Secure`, which browsers refuse over plain HTTP off loopback.
     let cross_site = config.server.public_url.as_ref().is_some_and(|url| url.is_trustworthy());
     let seconds = session.expires_at.since(Timestamp::now()).as_secs() + 1;

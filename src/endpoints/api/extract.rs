@@ -38,10 +38,7 @@ impl Call {
 
     /// Token management is for people.
     pub fn person(&self) -> Result<&crate::directory::UserId> {
-        match self.principal()? {
-            Principal::Person { account, .. } => Ok(&account.user.id),
-            _ => Err(ManageError::for_people_only().into()),
-        }
+        Ok(&self.principal()?.person().ok_or_else(ManageError::for_people_only)?.user.id)
     }
 }
 

@@ -9,6 +9,7 @@ use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::limit::Limit;
 use crate::manage::Minted;
 use crate::store::{Action, AnyEvent, AuditEvent, Event, EventAction, EventSource, Granted, Page};
+use crate::string_types::Word;
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, AuthorKind, Kind, Scopes, State, Token};
 
@@ -35,6 +36,8 @@ pub enum OwnerId {
     UserId(String),
     BoardId(String),
     OrganizationId(String),
+    /// For a kind of token that only a later release knows.
+    OwnerId(String),
 }
 
 impl OwnerId {
@@ -47,7 +50,8 @@ impl OwnerId {
     }
 
     pub fn as_str(&self) -> &str {
-        let (Self::UserId(id) | Self::BoardId(id) | Self::OrganizationId(id)) = self;
+        let (Self::UserId(id) | Self::BoardId(id) | Self::OrganizationId(id) | Self::OwnerId(id)) =
+            self;
         id
     }
 }
@@ -118,14 +122,17 @@ impl From<Minted> for TokenRecord {
 #[serde(rename_all = "camelCase")]
 pub struct AuditRecord {
     pub id: RecordId,
-    pub action: Action,
+    #[schema(value_type = Action)]
+    pub action: Word<Action>,
     /// A user's id, a service token's user, or `operator`.
     pub actor: String,
-    pub actor_type: AuthorKind,
+    #[schema(value_type = AuthorKind)]
+    pub actor_type: Word<AuthorKind>,
     pub actor_name: String,
     pub at: Timestamp,
     pub token_id: RecordId,
-    pub kind: Kind,
+    #[schema(value_type = Kind)]
+    pub kind: Word<Kind>,
     #[serde(flatten)]
     pub owner: OwnerId,
     #[serde(flatten)]
@@ -136,7 +143,10 @@ impl From<AuditEvent> for AuditRecord {
     fn from(event: AuditEvent) -> Self {
         let AuditEvent { id, at, action, actor, token_id, kind, owner_id, granted } = event;
         let Author { id: actor, kind: actor_type, name: actor_name } = actor;
-        let owner = OwnerId::new(kind, owner_id);
+        let owner = match kind {
+            Word::Known(kind) => OwnerId::new(kind, owner_id),
+            Word::Unknown(_) => OwnerId::OwnerId(owner_id),
+        };
         Self { id, action, actor, actor_type, actor_name, at, token_id, kind, owner, granted }
     }
 }
@@ -155,11 +165,14 @@ pub struct AuditQuery {
 #[serde(rename_all = "camelCase")]
 pub struct EventRecord {
     pub id: RecordId,
-    pub action: EventAction,
-    pub source: EventSource,
+    #[schema(value_type = EventAction)]
+    pub action: Word<EventAction>,
+    #[schema(value_type = EventSource)]
+    pub source: Word<EventSource>,
     /// A user's id, or `operator`.
     pub actor: String,
-    pub actor_type: AuthorKind,
+    #[schema(value_type = AuthorKind)]
+    pub actor_type: Word<AuthorKind>,
     pub actor_name: String,
     pub at: Timestamp,
     #[serde(skip_serializing_if = "Option::is_none")]

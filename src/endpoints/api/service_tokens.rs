@@ -20,8 +20,10 @@ use crate::store::{Paging, TokenCollection, TokenFilter};
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, Scope, Scopes, Token};
 
-pub const SERVICE_TOKENS: BuiltinEndpoint =
-    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::ApiTokens), CredentialRule::Any);
+pub const SERVICE_TOKENS: BuiltinEndpoint = BuiltinEndpoint::json(
+    EndpointPath::Movable(MovableEndpoint::ApiTokens),
+    CredentialRule::FirstParty,
+);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new()

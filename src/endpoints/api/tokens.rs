@@ -26,7 +26,7 @@ use crate::token::{Addresses, Scope};
 
 /// It takes all of `/_tollgate` that no other endpoint does, so none of that reaches the app.
 pub const RESERVED: BuiltinEndpoint =
-    BuiltinEndpoint::json(EndpointPath::Prefix("/_tollgate"), CredentialRule::AnyOrSignIn);
+    BuiltinEndpoint::json(EndpointPath::Prefix("/_tollgate"), CredentialRule::FirstPartyOrSignIn);
 
 pub fn routes() -> OpenApiRouter {
     let owners = collection("Personal", None)

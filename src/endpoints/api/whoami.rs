@@ -11,14 +11,12 @@ use crate::config::MovableEndpoint;
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::endpoints::ApiContext;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
-use crate::policy::{Delegation, Principal};
+use crate::policy::{Denial, Proof, Subject};
 use crate::time::Timestamp;
-use crate::token::{Owner, Scopes, Token};
+use crate::token::Scopes;
 
-pub const WHOAMI: BuiltinEndpoint = BuiltinEndpoint::json(
-    EndpointPath::Movable(MovableEndpoint::Whoami),
-    CredentialRule::AnyOrOAuth,
-);
+pub const WHOAMI: BuiltinEndpoint =
+    BuiltinEndpoint::json(EndpointPath::Movable(MovableEndpoint::Whoami), CredentialRule::Any);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new().routes(routes!(whoami))
@@ -104,61 +102,63 @@ struct TokenFacts {
 )]
 async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
     let principal = call.principal()?;
-    let email = principal.email().map(Into::into);
-    let identity = match principal.clone() {
-        Principal::Person { account, .. } => Identity::Jwt { user_id: account.user.id, email },
-        Principal::Embed(embedded) => Identity::Embed {
-            scopes: call.manager.config.rules.embed_scopes.clone(),
-            board_id: embedded.session.board,
-            external_user_id: embedded.session.external_user,
-            expires_at: embedded.session.expires_at,
-        },
-        Principal::Token {
-            token: Token { id, owner, scopes, expires_at, .. },
-            delegation: Some(delegation),
-            ..
-        } => {
-            let Delegation { client_id, client_name, boards, resource, .. } = *delegation;
-            let (board_id, organization_id) = match owner {
-                Owner::User(user_id) => {
-                    let resource = resource.map(|url| url.to_string());
-                    let identity = Identity::OAuth {
-                        user_id,
-                        email,
-                        grant_id: id,
-                        client_id,
-                        client_name,
-                        board_ids: boards,
-                        resource,
-                        scopes,
-                        expires_at,
-                    };
-                    return Ok(Json(Whoami { object: "whoami", identity }));
+    let (email, expires_at) = (principal.email().map(Into::into), principal.expires_at);
+    let board_ids = principal.chosen_boards().map(Vec::from);
+    let scopes =
+        principal.listed_scopes().unwrap_or(&call.manager.config.rules.embed_scopes).clone();
+    let identity = match (principal.proof.clone(), principal.subject.clone()) {
+        (Proof::Token(token), subject) => {
+            let token = TokenFacts { scopes, token_name: token.name.into(), expires_at };
+            match subject {
+                Subject::User(account) => {
+                    Identity::ApiToken { user_id: account.user.id, email, token }
                 }
-                Owner::Board(id) => (Some(id), None),
-                Owner::Organization { id, .. } => (None, Some(id)),
-                Owner::Service { .. } => (None, None),
-            };
-            Identity::Workload { name: client_id, board_id, organization_id, scopes, expires_at }
-        }
-        Principal::Token { token, .. } => {
-            let Token { scopes, name: token_name, expires_at, .. } = token;
-            let facts = TokenFacts { scopes, token_name, expires_at };
-            match token.owner {
-                Owner::User(user_id) => Identity::ApiToken { user_id, email, token: facts },
-                Owner::Board(board_id) => {
+                Subject::Board { id: board_id, .. } => {
                     let board = context.authenticator.board(board_id.as_str()).await?;
                     let board_name = board.and_then(|board| board.name.clone());
-                    Identity::BoardToken { board_id, board_name, token: facts }
+                    Identity::BoardToken { board_id, board_name, token }
                 }
-                Owner::Organization { id: organization_id, boards: board_ids } => {
-                    Identity::EnterpriseToken { organization_id, board_ids, token: facts }
+                Subject::Organization { id: organization_id, .. } => {
+                    Identity::EnterpriseToken { organization_id, board_ids, token }
                 }
-                Owner::Service { user, .. } => {
-                    Identity::ServiceToken { user_id: user, token: facts }
+                Subject::Service(service) => {
+                    Identity::ServiceToken { user_id: service.user, token }
                 }
+                Subject::Workload | Subject::Viewer(_) => return Err(Denial::NoCredential.into()),
             }
         }
+        (Proof::Grant(grant), Subject::User(account)) => Identity::OAuth {
+            user_id: account.user.id,
+            email,
+            grant_id: grant.id,
+            client_id: grant.client_id,
+            client_name: grant.client_name,
+            board_ids,
+            resource: grant.resource.map(|url| url.to_string()),
+            scopes,
+            expires_at,
+        },
+        (Proof::Workload(grant, _), subject) => {
+            let (board_id, organization_id) = match subject {
+                Subject::Board { id, .. } => (Some(id), None),
+                Subject::Organization { id, .. } => (None, Some(id)),
+                _ => (None, None),
+            };
+            Identity::Workload {
+                name: grant.client_id,
+                board_id,
+                organization_id,
+                scopes,
+                expires_at,
+            }
+        }
+        (Proof::Embed(session), _) => Identity::Embed {
+            scopes,
+            board_id: session.board,
+            external_user_id: session.external_user,
+            expires_at: session.expires_at,
+        },
+        _ => Identity::Jwt { user_id: call.person()?.clone(), email },
     };
     Ok(Json(Whoami { object: "whoami", identity }))
 }

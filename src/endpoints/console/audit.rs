@@ -8,6 +8,7 @@ use super::list::PAGE_SIZE;
 use super::page::{Frame, render};
 use super::refusal::Result;
 use crate::store::{Action, AuditEvent, Page, Paging};
+use crate::string_types::Word;
 
 #[derive(Template)]
 #[template(path = "audit.html")]
@@ -23,11 +24,12 @@ impl AuditPage<'_> {
         event.at.format("%F %R")
     }
 
-    fn verb(event: &AuditEvent) -> &'static str {
-        match event.action {
-            Action::Created => "Created",
-            Action::Rotated => "Rotated",
-            Action::Revoked => "Revoked",
+    fn verb(event: &AuditEvent) -> &str {
+        match &event.action {
+            Word::Known(Action::Created) => "Created",
+            Word::Known(Action::Rotated) => "Rotated",
+            Word::Known(Action::Revoked) => "Revoked",
+            Word::Unknown(action) => action,
         }
     }
 }

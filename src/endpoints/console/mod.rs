@@ -44,7 +44,7 @@ const OPENER_POLICY: HeaderName = HeaderName::from_static("cross-origin-opener-p
 pub const LOGIN_PATH: &str = "/_tollgate/console/login";
 
 pub const PAGES: BuiltinEndpoint =
-    BuiltinEndpoint::page(EndpointPath::Prefix(HOME), CredentialRule::AnyOrSignIn);
+    BuiltinEndpoint::page(EndpointPath::Prefix(HOME), CredentialRule::FirstPartyOrSignIn);
 
 pub const LOGIN: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(LOGIN_PATH), CredentialRule::None);
@@ -55,8 +55,10 @@ pub const CALLBACK: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(sign_in::CALLBACK_PATH), CredentialRule::None);
 pub const SIGNED_OUT: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(sign_out::SIGNED_OUT_PATH), CredentialRule::None);
-pub const CONSENT: BuiltinEndpoint =
-    BuiltinEndpoint::page(EndpointPath::WithOAuth(AUTHORIZE_PATH), CredentialRule::AnyOrSignIn);
+pub const CONSENT: BuiltinEndpoint = BuiltinEndpoint::page(
+    EndpointPath::WithOAuth(AUTHORIZE_PATH),
+    CredentialRule::FirstPartyOrSignIn,
+);
 pub const ASSETS: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Prefix("/_tollgate/console/assets/"), CredentialRule::None);
 

@@ -9,7 +9,7 @@ use super::refusal::{ErrorPage, Result};
 use crate::directory::Account;
 use crate::endpoints::{ApiContext, Problem};
 use crate::manage::{Actor, ManageError, Manager};
-use crate::policy::{Authority, Denial, Principal};
+use crate::policy::{Authority, Denial, Principal, Proof};
 use crate::token::{Kind, Scope};
 
 /// A section of the console.
@@ -38,19 +38,19 @@ impl<S: Sync> FromRequestParts<S> for Person {
             }
             (denial, _) => denial.into(),
         })?;
-        match actor.principal() {
-            Some(Principal::Person { account, is_session, sign_in, .. }) => {
-                if *is_session
-                    && sign_in.is_none()
-                    && authenticator.app_sessions().begins_visit(&account.user.id)
-                {
-                    manager.record_app_sign_in(&account.user).await?;
-                }
-                Ok(Self { account: (**account).clone(), manager, actor })
-            }
-            _ => Err(ManageError::for_people_only().into()),
+        let account = actor.principal().and_then(Principal::person);
+        let account = account.ok_or_else(ManageError::for_people_only)?.clone();
+        if is_signed_in_by_app(&actor)
+            && authenticator.app_sessions().begins_visit(&account.user.id)
+        {
+            manager.record_app_sign_in(&account.user).await?;
         }
+        Ok(Self { account, manager, actor })
     }
+}
+
+fn is_signed_in_by_app(actor: &Actor) -> bool {
+    actor.principal().is_some_and(|principal| matches!(principal.proof, Proof::AppSignIn))
 }
 
 impl Person {
@@ -74,12 +74,8 @@ impl Person {
                 path: format!("{HOME}{path}"),
                 current: Some(tab) == current,
             });
-        let can_sign_out = !matches!(
-            self.actor.principal(),
-            Some(Principal::Person { is_session: true, sign_in: None, .. })
-        );
         Frame {
-            can_sign_out,
+            can_sign_out: !is_signed_in_by_app(&self.actor),
             user: Some(account.user.display_name().into()),
             sections: shown.collect(),
         }

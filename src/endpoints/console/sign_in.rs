@@ -13,12 +13,12 @@ use super::refusal::{ErrorPage, Result};
 use super::sign_out::hint_cookie;
 use crate::authn::fetch::FetchError;
 use crate::authn::oidc::{OidcError, error_code, vouched_by};
-use crate::authn::{Carrier, Credential, CredentialKind, SESSION_COOKIE, Settings, cookies};
+use crate::authn::{Carrier, Credential, CredentialKind, SESSION_COOKIE, cookies};
 use crate::config::{Config, Oidc};
 use crate::endpoints::api::SEGMENT;
 use crate::endpoints::fields::Fields;
 use crate::endpoints::{ApiContext, Problem};
-use crate::policy::{Denial, admit};
+use crate::policy::{Denial, Trail, verify};
 use crate::time::Timestamp;
 
 pub const START_PATH: &str = "/_tollgate/sign-in";
@@ -98,7 +98,7 @@ pub async fn callback(
         let (return_to, began_elsewhere) =
             attempts.unverified(query.get("state")).unwrap_or_default();
         let return_to = local_path(&return_to);
-        if has_session(&context, oidc, &headers).await {
+        if has_session(&context, &headers).await {
             return Ok(Redirect::to(&return_to).into_response());
         }
         if began_elsewhere {
@@ -122,7 +122,7 @@ pub async fn callback(
         Ok((vouched_by(oidc, &config.rules, &issuers, &claims)?, id_token))
     };
     let (vouched, id_token) = match vouched.await {
-        Err(OidcError::CodeRefused(_)) if has_session(&context, oidc, &headers).await => {
+        Err(OidcError::CodeRefused(_)) if has_session(&context, &headers).await => {
             return Ok(Redirect::to(&return_to).into_response());
         }
         other => other.map_err(|error| failure(error, &return_to))?,
@@ -135,18 +135,15 @@ pub async fn callback(
         .into_response())
 }
 
-async fn has_session(context: &ApiContext, oidc: &Oidc, headers: &HeaderMap) -> bool {
+async fn has_session(context: &ApiContext, headers: &HeaderMap) -> bool {
     let Some((_, secret)) = cookies(headers).find(|(name, _)| *name == SESSION_COOKIE) else {
         return false;
     };
-    let session = Credential {
-        settings: Settings::Oidc(oidc),
-        ..Credential::new(CredentialKind::Session, secret, Carrier::Cookie)
-    };
-    let caller = context.authenticator.caller(&session).await;
-    caller.is_ok_and(|caller| {
-        admit(&context.manager.config.rules, &caller.principal, None, Timestamp::now()).is_ok()
-    })
+    let (config, trail) = (&context.manager.config, &mut Trail::default());
+    let session = Credential::new(CredentialKind::OidcSignIn, secret, Carrier::Cookie);
+    let caller = context.authenticator.caller(config, &session).await;
+    caller
+        .is_ok_and(|it| verify(&config.rules, &it.principal, None, Timestamp::now(), trail).is_ok())
 }
 
 fn attempts<'a>(context: &'a ApiContext, headers: &'a HeaderMap) -> Result<Attempts<'a>> {

@@ -11,7 +11,6 @@ use super::refusal::Result;
 use crate::authn::{SESSION_COOKIE, SIGN_IN_COOKIE, cookies};
 use crate::config::Config;
 use crate::endpoints::ApiContext;
-use crate::policy::Principal;
 
 /// A page that needs no sign-in, and so does not start a new one.
 pub const SIGNED_OUT_PATH: &str = "/_tollgate/console/signed-out";
@@ -34,7 +33,7 @@ pub async fn offer(person: Person) -> Result {
 /// Ends a stored sign-in for good. A JWT cannot be ended from here, so its cookie is dropped.
 pub async fn accept(Person { manager, actor, .. }: Person) -> Result {
     let config = &manager.config;
-    if let Some(Principal::Person { sign_in: Some(id), .. }) = actor.principal() {
+    if let Some(id) = actor.principal().and_then(|principal| principal.proof.sign_in()) {
         manager.sign_out(id).await?;
     }
     let session = config.sign_in.oidc.as_ref().map(|_| SESSION_COOKIE);

@@ -1,10 +1,13 @@
 //! The steps of any change to the directory, whether by a file, the operator API or sync.
 
+use std::collections::HashSet;
+
 use super::journal::Journal;
 use super::{Deletion, STEP};
 use crate::directory::{Board, Group, Organization, Role, Status, User, UserId};
+use crate::manage::grants::event;
 use crate::manage::tokens::record_revoked;
-use crate::store::{EventSource, Membership, Result, Transaction};
+use crate::store::{EventAction, EventSource, Membership, Result, Transaction};
 use crate::time::Timestamp;
 use crate::token::{Author, Kind};
 
@@ -112,6 +115,16 @@ async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) 
         revoked.extend(transaction.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
     }
     record_revoked(transaction, &revoked, &by, now).await?;
+    let grants = transaction.revoke_grants_of(&deletion.users, &deletion.boards, now).await?;
+    let deleted_users = HashSet::<&UserId>::from_iter(&deletion.users);
+    let events = grants.iter().map(|grant| {
+        let mut event = event(EventAction::GrantRevoked, by.clone(), grant);
+        let of_user = grant.user().is_some_and(|user| deleted_users.contains(user));
+        event.details["reason"] =
+            if of_user { "its user was deleted" } else { "one of its boards was deleted" }.into();
+        event
+    });
+    transaction.record_events(&Vec::from_iter(events)).await?;
     transaction.revoke_workloads_of(&deletion.organizations, now).await?;
     transaction.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
     transaction.sign_out(&Vec::from_iter(&deletion.users)).await?;

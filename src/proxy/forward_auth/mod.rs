@@ -20,7 +20,7 @@ use super::record::record;
 use super::respond::Responder;
 use crate::config::ForwardAuth;
 use crate::endpoints::Problem;
-use crate::gate::{self, Destination, Mode, Verdict};
+use crate::gate::{self, Decision, Mode, Verdict};
 use crate::observe::Outcome;
 use crate::policy::Denial;
 use crate::transport::{Completion, Downstream, Request};
@@ -70,8 +70,7 @@ async fn answer<'a>(
     let no_body = ready(Err(Denial::Ambiguous("a question has no body")));
     let verdict = exchange.gateway.gate.evaluate(exchange.config(), request, Mode::Live, no_body);
     let verdict = &*evaluated.insert(exchange.in_span(pin!(verdict)).await);
-    if verdict.request.as_ref().is_some_and(|it| matches!(it.destination, Destination::Endpoint(_)))
-    {
+    if verdict.endpoint().is_some() {
         let why = "This path is Tollgate's own; the proxy must send it to the main listener";
         return Err(Problem::new(StatusCode::NOT_FOUND, why).into());
     }
@@ -79,10 +78,10 @@ async fn answer<'a>(
         let reply = refusal::to_sign_in(exchange, way)?;
         return Box::pin(Responder::new(exchange, Some(verdict)).send(proxy, reply)).await;
     }
-    if let Err(denial) = &verdict.decision {
-        return Err(denial.clone().into());
-    }
-    let (head, extra) = pass::head(settings, exchange, question, verdict)?;
+    let Decision::Permit(permit) = &verdict.decision else {
+        return Err(verdict.denial().cloned().unwrap_or(Denial::NoRoute).into());
+    };
+    let (head, extra) = pass::head(settings, exchange, question, permit, &verdict.findings)?;
     proxy.respond(head, extra, bytes::Bytes::new()).await?;
     Ok(Outcome::Forwarded)
 }

@@ -7,12 +7,12 @@ use pingora::http::ResponseHeader;
 use super::question::Question;
 use crate::config::{ForwardAuth, FrontProxy};
 use crate::endpoints::Problem;
-use crate::gate::{ParsedRequest, Verdict};
-use crate::identity::{Identity, Scrubber, canonical, identity_header_names};
-use crate::policy::Denial;
+use crate::gate::{Findings, ParsedRequest, Permit};
+use crate::identity::{Scrubber, identity_header_names};
 use crate::proxy::exchange::Exchange;
 use crate::proxy::respond::Responder;
 use crate::proxy::upstream_head::UpstreamHead;
+use crate::string_types::canonical;
 use crate::transport::ExtraHeaders;
 
 /// A longer name is not repeated in an error, since it could be a secret.
@@ -22,16 +22,15 @@ pub fn head(
     settings: &ForwardAuth,
     exchange: &Exchange<'_>,
     question: &Question<'_>,
-    verdict: &Verdict<'_>,
+    permit: &Permit<'_>,
+    findings: &Findings,
 ) -> Result<(Box<ResponseHeader>, ExtraHeaders), Problem> {
-    let parsed = verdict.request.as_ref().ok_or(Denial::NoRoute)?;
-    let route = parsed.route().ok_or(Denial::NoRoute)?;
+    let (parsed, upstream) = (&permit.request, &exchange.config().upstreams[permit.route.upstream]);
     let for_app = UpstreamHead {
         exchange,
-        verdict,
-        parsed,
-        upstream: &exchange.config().upstreams[route.upstream],
-        mount: &route.mount,
+        permit,
+        findings,
+        upstream,
         hop_by_hop: Vec::new(),
         filters_answer: false,
     };
@@ -43,13 +42,11 @@ pub fn head(
     parts.headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
     let mut head = ResponseHeader::from(parts);
     let mut extra =
-        Responder::new(exchange, Some(verdict)).decorate(&mut head).map_err(unwritten)?;
+        Responder::for_app(exchange, findings).decorate(&mut head).map_err(unwritten)?;
     extra.reserve(1024);
     let mut absent = Vec::with_capacity(16);
-    match verdict.authorized() {
-        Some((principal, pass)) => {
-            for_app.add_identity(&mut extra, Identity { principal, pass }, |name| absent.push(name))
-        }
+    match for_app.identity() {
+        Some(identity) => for_app.add_identity(&mut extra, identity, |name| absent.push(name)),
         None => absent
             .extend(identity_header_names().chain(settings.mapped.iter().map(HeaderName::as_str))),
     }
@@ -88,7 +85,7 @@ fn check_the_rest(
         let may_stay = match header.as_str() {
             // Another tunnel, such as `h2c`, would carry requests past the checks.
             "upgrade" => {
-                parsed.wants_websocket() && value.as_bytes().eq_ignore_ascii_case(b"websocket")
+                parsed.wants_websocket && value.as_bytes().eq_ignore_ascii_case(b"websocket")
             }
             // The gate looks at it only for COPY and MOVE.
             "destination" if parsed.transfer_to.is_none() => false,

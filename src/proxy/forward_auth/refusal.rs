@@ -20,8 +20,16 @@ pub fn error(
 ) -> Reply {
     let mut response = error_response(&problem, exchange.request_id());
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    if let Some(verdict) = verdict {
-        add_challenges(response.headers_mut(), exchange.config(), verdict, &problem);
+    if let Some(verdict) = verdict
+        && let Some(request) = verdict.request()
+    {
+        add_challenges(
+            response.headers_mut(),
+            exchange.config(),
+            request,
+            &verdict.findings,
+            &problem,
+        );
     }
     if proxy == FrontProxy::Nginx {
         repeat_for_nginx(&mut response);

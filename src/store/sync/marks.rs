@@ -79,13 +79,15 @@ impl Db {
             Ok(())
         })
         .await?;
-        self.scan(sql!("SELECT * FROM tollgate_synced"), &["kind", "id"], |row| {
-            match row.parse("kind")? {
+        self.scan(
+            sql!("SELECT kind, id, created, disabled, held_among FROM tollgate_synced"),
+            &["kind", "id"],
+            |row| match row.parse("kind")? {
                 RecordKind::User => set_mark(&mut all.users, row),
                 RecordKind::Organization => set_mark(&mut all.organizations, row),
                 RecordKind::Board => set_mark(&mut all.boards, row),
-            }
-        })
+            },
+        )
         .await?;
         all.members = self.all_members().await?;
         Ok(all)
@@ -104,16 +106,24 @@ impl Db {
             Ok(Membership { group: row.parse("group_kind")?, id, user })
         };
         let mut found = Vec::new();
-        self.scan(sql!("SELECT * FROM tollgate_members"), MEMBER_KEY, |row| {
-            found.push((membership(row)?, roles.share(row.parse::<Role>("role")?).into()));
-            Ok(())
-        })
+        self.scan(
+            sql!("SELECT group_kind, group_id, user_id, role FROM tollgate_members"),
+            MEMBER_KEY,
+            |row| {
+                found.push((membership(row)?, roles.share(row.parse::<Role>("role")?).into()));
+                Ok(())
+            },
+        )
         .await?;
         let mut members = BTreeMap::<_, Marked<Role, ()>>::from_iter(found);
-        self.scan(sql!("SELECT * FROM tollgate_synced_members"), MEMBER_KEY, |row| {
-            members.entry(membership(row)?).and_modify(|member| member.mark = Some(()));
-            Ok(())
-        })
+        self.scan(
+            sql!("SELECT group_kind, group_id, user_id FROM tollgate_synced_members"),
+            MEMBER_KEY,
+            |row| {
+                members.entry(membership(row)?).and_modify(|member| member.mark = Some(()));
+                Ok(())
+            },
+        )
         .await?;
         Ok(members)
     }

@@ -28,7 +28,7 @@ impl Db {
     }
 
     pub async fn sync_state(&mut self) -> Result<SyncState> {
-        let select = self.with_clock().then("SELECT * FROM tollgate_sync, clock").idempotent();
+        let select = self.with_clock().then("SELECT now, turn, started_at, busy_until, version, whole_at FROM tollgate_sync, clock").idempotent();
         let states = self.each(select, |row| {
             Ok(SyncState {
                 now: row.time("now")?,

@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
-use sqlx::mysql::MySqlRow;
+#[cfg(feature = "mysql")]
+use sqlx::mysql::{MySql, MySqlRow};
 use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
-use sqlx::{Column, MySql, Row, Type, TypeInfo, ValueRef};
+use sqlx::{Column, Row, TypeInfo, ValueRef};
 use uuid::Uuid;
 
 use crate::string_types::{Invalid, invalid};
@@ -39,6 +40,7 @@ impl Cells for PgRow {
     }
 }
 
+#[cfg(feature = "mysql")]
 impl Cells for MySqlRow {
     fn names(&self) -> Vec<String> {
         names(self)
@@ -48,7 +50,8 @@ impl Cells for MySqlRow {
         let bytes: Option<&[u8]> = self.try_get_unchecked(index).map_err(|_| not_text())?;
         // sqlx also names text with a `_bin` collation BINARY.
         let column = self.columns().get(index);
-        let is_text = column.is_some_and(|it| <str as Type<MySql>>::compatible(it.type_info()));
+        let is_text =
+            column.is_some_and(|it| <str as sqlx::Type<MySql>>::compatible(it.type_info()));
         let kind = if is_text { "TEXT" } else { type_name(self, index) };
         bytes.map(|bytes| from_bytes(kind, bytes)).transpose()
     }

@@ -5,6 +5,7 @@
 
 mod cells;
 mod postgres;
+#[cfg(feature = "mysql")]
 mod unions;
 
 use std::path::Path;
@@ -13,11 +14,10 @@ use std::time::{Duration, Instant};
 pub use cells::Cells;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
-use sqlx::mysql::MySqlConnectOptions;
+#[cfg(feature = "mysql")]
+use sqlx::mysql::{MySqlConnectOptions, MySqlConnection};
 use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{
-    AssertSqlSafe, Connection, Executor, MySqlConnection, PgConnection, Row, SqliteConnection,
-};
+use sqlx::{AssertSqlSafe, Connection, Executor, PgConnection, Row, SqliteConnection};
 use tokio::time::timeout;
 
 use super::SyncError;
@@ -39,6 +39,7 @@ pub struct Reader {
 
 enum Link {
     Postgres(PgConnection),
+    #[cfg(feature = "mysql")]
     MySql(MySqlConnection),
     Sqlite(SqliteConnection),
 }
@@ -49,6 +50,7 @@ impl Reader {
         let open = async {
             match database {
                 AppDatabase::Postgres(url) => Self::postgres(url).await,
+                #[cfg(feature = "mysql")]
                 AppDatabase::MySql(options) => Self::mysql(options).await,
                 AppDatabase::Sqlite(path) => Self::sqlite(path).await,
             }
@@ -71,6 +73,7 @@ impl Reader {
         Ok(Self { link: Link::Postgres(link), zone: unless_utc(zone) })
     }
 
+    #[cfg(feature = "mysql")]
     async fn mysql(options: &MySqlConnectOptions) -> sqlx::Result<Self> {
         let mut link = MySqlConnection::connect_with(options).await?;
         // MariaDB knows only the first, and MySQL only the second.
@@ -115,6 +118,7 @@ impl Reader {
         let read = async {
             match &mut self.link {
                 Link::Postgres(link) => drain(link.fetch(query), visit).await,
+                #[cfg(feature = "mysql")]
                 Link::MySql(link) => drain(link.fetch(query), visit).await,
                 Link::Sqlite(link) => {
                     let end = Instant::now() + QUERY_TIMEOUT;
@@ -146,6 +150,7 @@ impl Reader {
     /// The positions of the columns that would be booleans but for a UNION, which loses that type.
     pub async fn booleans_in_union(&mut self, query: &str) -> Result<Vec<usize>, String> {
         match &mut self.link {
+            #[cfg(feature = "mysql")]
             Link::MySql(link) => within(QUERY_TIMEOUT, unions::booleans(link, query)).await,
             _ => Ok(Vec::new()),
         }
@@ -165,6 +170,7 @@ impl Reader {
         let goodbye = async {
             match self.link {
                 Link::Postgres(mut link) => link.execute("ROLLBACK").await.and(link.close().await),
+                #[cfg(feature = "mysql")]
                 Link::MySql(link) => link.close().await,
                 Link::Sqlite(link) => link.close().await,
             }

@@ -4,7 +4,7 @@ mod code_flow;
 mod consent;
 mod discovery;
 mod documents;
-mod exchange;
+pub mod exchange;
 mod reach;
 mod refresh;
 mod registration;

@@ -89,11 +89,15 @@ fn a_deleted_user_or_board_takes_its_grants_for_good(engine: Engine) {
     deletion_is_for_good(engine, |rig, kind, id| {
         let mut gateway = rig.serve();
         gateway.delete(&format!("/v1/{kind}s/{id}"));
+        let reason =
+            |event: &serde_json::Value| event["details"]["reason"].as_str().unwrap().contains(kind);
+        let ended = super::events(&gateway, "grant.revoked").into_iter().filter(reason);
+        assert_eq!(ended.count(), if kind == "user" { 3 } else { 2 });
         gateway.process.stop();
     });
 }
 
-/// It knows no table of grants, and announces only the user or the board.
+/// Release 0.1 knows no table of grants, and announces only the user or the board.
 fn so_does_one_that_the_previous_release_deleted(engine: Engine) {
     deletion_is_for_good(engine, |rig, kind, id| {
         let (column, deletion) = match kind {
