@@ -2,6 +2,7 @@
 
 PYTHON := target/tools/python/bin
 NODE := target/tools/node/node_modules/.bin
+PROFILE ?= release
 
 # Most tests wait on a process or a lease, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
@@ -39,11 +40,11 @@ lint:
 # `make bench ONLY=compare` runs one part; docs/performance.md names them.
 bench:
 	@scripts/setup.sh build bench
-	cargo bench --locked --bench measure -- $(ONLY)
+	cargo bench --locked --profile $(PROFILE) --bench measure -- $(ONLY)
 
 soak:
 	@scripts/setup.sh build soak
-	cargo bench --locked --bench measure -- soak
+	cargo bench --locked --profile $(PROFILE) --bench measure -- soak
 
 upgrade:
 	@scripts/setup.sh build soak

@@ -8,7 +8,7 @@ use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 
 use crate::rig::{Connection, Ran, Request, in_parallel};
-use crate::workload::{Aim, Sent, Workload};
+use crate::workload::{Aim, PATH, Sent, Workload};
 
 /// A proxy, and the requests to send it.
 pub struct Target {

@@ -34,11 +34,7 @@ pub struct Lease {
 }
 
 impl Lease {
-    pub(super) fn new(
-        store: Store,
-        settings: &StoreSettings,
-        generations: Arc<Generations>,
-    ) -> Self {
+    pub fn new(store: Store, settings: &StoreSettings, generations: Arc<Generations>) -> Self {
         // A twentieth of the lease is left for the write, so that the whole call fits into one.
         let term = settings.lease.mul_f64(0.95);
         let trust = if store.is_postgres() { term } else { SQLITE_TRUST }.mul_f64(CLOCK_MARGIN);
@@ -81,12 +77,12 @@ impl Lease {
     }
 
     /// Whether the caches reflect every change whose call has returned.
-    pub(super) fn is_confirmed(&self) -> bool {
+    pub fn is_confirmed(&self) -> bool {
         self.covers(BootTime::now(), Duration::ZERO)
     }
 
     /// Succeeds if the caches reflect every change whose call returned before this one began.
-    pub(super) async fn confirm(&self) -> Result<(), Denial> {
+    pub async fn confirm(&self) -> Result<(), Denial> {
         let asked = BootTime::now();
         if self.covers(asked, Duration::ZERO) {
             return Ok(());

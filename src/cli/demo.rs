@@ -14,7 +14,7 @@ use crate::manage::{Actor, ApplyOptions, Manager, Mint, prepare_store};
 use crate::observe::start_logging;
 use crate::policy::RequestedScopes;
 use crate::server::Listeners;
-use crate::store::{Location, Store, TokenCollection};
+use crate::store::{Location, TokenCollection};
 use crate::token::{Keyring, Secret};
 
 const CONFIG: &str = include_str!("../../config/demo.toml");

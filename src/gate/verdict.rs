@@ -19,10 +19,6 @@ pub struct Verdict<'a> {
     pub findings: Findings,
 }
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "most are permits, and a box would cost each of them"
-)]
 pub enum Decision<'a> {
     Permit(Permit<'a>),
     /// One of our own endpoints may be called. It then applies its own rule.

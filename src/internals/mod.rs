@@ -17,7 +17,7 @@ use crate::gate::{Gate, Mode, Request, Verdict};
 use crate::manage::{Actor, Manager, Mint};
 use crate::policy::{RequestedScopes, Target, Trail, verify};
 use crate::server::BoxError;
-use crate::store::{Store, TokenCollection};
+use crate::store::TokenCollection;
 use crate::token::{Keyring, Token};
 
 /// A gateway's parts without its listeners.

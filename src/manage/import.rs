@@ -10,7 +10,6 @@ mod owners;
 mod problems;
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use file::Key;
 pub use file::{Defaults, KeyFile};
@@ -117,7 +116,7 @@ impl Manager {
         now: Timestamp,
     ) -> Result<Vec<Draft>, Problems> {
         let (mut drafts, mut problems) = (Vec::with_capacity(keys.len()), Problems::default());
-        let operator = Arc::new(Author::operator());
+        let _operator = Arc::new(Author::operator());
         for key in keys {
             let scopes = match self.scopes_of(format, &key) {
                 Ok(scopes) => scopes,
@@ -149,7 +148,7 @@ impl Manager {
                 successor: None,
                 version: 1,
                 created_at: now,
-                created_by: Arc::clone(&operator),
+                created_by: Author::operator(),
                 modified: None,
                 expires_at: key.expires_at,
                 revoked_at: None,

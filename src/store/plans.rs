@@ -7,7 +7,7 @@ use super::{ChangedRecord, Db, Result, TokenCollection, Transaction};
 use crate::directory::{RecordKind, UserId};
 use crate::limit::Limit;
 use crate::time::Timestamp;
-use crate::token::{Author, AuthorKind, Token};
+use crate::token::{AuthorKind, Token};
 
 /// A token that was rotated is on its way out, and its successor counts in its place.
 const IS_ACTIVE: &str = " AND t.revoked_at IS NULL AND t.successor_id IS NULL AND (t.expires_at IS NULL OR t.expires_at > ?)";

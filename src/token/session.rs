@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::State;
 use crate::directory::{BoardId, RecordId, UserId};
 use crate::time::Timestamp;
 
@@ -18,12 +17,6 @@ pub struct EmbedSession {
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
     pub revoked_at: Option<Timestamp>,
-}
-
-impl EmbedSession {
-    pub fn state(&self, now: Timestamp) -> State {
-        State::of(self.revoked_at, Some(self.expires_at), now)
-    }
 }
 
 /// The credential that opened a session, and that it stands or falls with.
