@@ -110,6 +110,10 @@ impl OrFalse {
     }
 }
 
+impl crate::input::Noun for Table {
+    const NOUN: &str = "a table";
+}
+
 impl Table {
     fn check(self, source: &Source) -> Result<Jwt, Invalid> {
         if matches!(self.audience.get_ref(), OrFalse::Switch(false)) && self.secret.is_none() {

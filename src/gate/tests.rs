@@ -11,6 +11,7 @@ use crate::store::TokenCollection;
 use crate::token::Keyring;
 
 const ROUTES: &str = r#"
+    access.membership = "upstream"
     rate_limit = { default = "3/1h", anonymous = "2/1h" }
     cors.origins = ["https://app.example"]
     routes = [

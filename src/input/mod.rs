@@ -13,5 +13,5 @@ pub use encoding::{decode, read_bytes, read_text};
 pub use unrepeated::Unrepeated;
 pub use variables::Part;
 
-pub use one_or_many::OneOrMany;
+pub use one_or_many::{Noun, OneOrMany};
 pub use wrapping::wrapping_in;

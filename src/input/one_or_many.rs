@@ -10,7 +10,16 @@ use serde::{Deserialize, Deserializer};
 
 pub struct OneOrMany<T>(pub Vec<T>);
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
+/// What an error calls one value.
+pub trait Noun {
+    const NOUN: &str;
+}
+
+impl Noun for String {
+    const NOUN: &str = "a string";
+}
+
+impl<'de, T: Deserialize<'de> + Noun> Deserialize<'de> for OneOrMany<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         input.deserialize_any(Either(PhantomData)).map(Self)
     }
@@ -18,11 +27,11 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
 
 struct Either<T>(PhantomData<T>);
 
-impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+impl<'de, T: Deserialize<'de> + Noun> Visitor<'de> for Either<T> {
     type Value = Vec<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("one value, or a list of them")
+        write!(f, "{}, or a list of them", T::NOUN)
     }
 
     fn visit_str<E: Error>(self, text: &str) -> Result<Vec<T>, E> {

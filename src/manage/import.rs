@@ -116,7 +116,6 @@ impl Manager {
         now: Timestamp,
     ) -> Result<Vec<Draft>, Problems> {
         let (mut drafts, mut problems) = (Vec::with_capacity(keys.len()), Problems::default());
-        let _operator = Arc::new(Author::operator());
         for key in keys {
             let scopes = match self.scopes_of(format, &key) {
                 Ok(scopes) => scopes,

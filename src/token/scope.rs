@@ -10,6 +10,10 @@ use crate::string_types::{Invalid, glob_matches, invalid, string_type};
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Scope(Box<str>);
 
+impl crate::input::Noun for Scope {
+    const NOUN: &str = "a scope";
+}
+
 impl Scope {
     pub const EMBED: &str = "embed:write";
     pub const MANAGE_BOARD_TOKENS: &str = "board.tokens.manage";

@@ -119,6 +119,7 @@ fn every_credential_meets_every_endpoint(engine: Engine, proxy: Proxy) {
             let request = gateway
                 .request(&format!("{} {}", row[0], row[1].replace("ID", &last_ids[whose])))
                 .json(&body);
+            let request = request.header("Host", "gate.example");
             let reply = match *name {
                 "none" => request.send(),
                 "session" => request.header("Cookie", credential).header("Origin", ORIGIN).send(),

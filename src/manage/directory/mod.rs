@@ -1,12 +1,14 @@
 //! Changing the directory. Only what differs is written, so only that leaves the caches.
 
 mod apply;
+mod change;
 mod journal;
 mod write;
 
 pub use apply::ApplyOptions;
+pub use change::{Change, MemberChange};
 use serde::Serialize;
-pub use write::{Change, DirectoryWrite, MemberChange};
+pub use write::DirectoryWrite;
 
 use super::{ManageError, Manager, Result};
 use crate::directory::{BoardId, Group, OrganizationId, Role, UserId};

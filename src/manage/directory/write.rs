@@ -2,27 +2,15 @@
 
 use std::collections::HashSet;
 
+use super::change::{Change, MemberChange};
 use super::journal::Journal;
 use super::{Deletion, STEP};
-use crate::directory::{Board, Group, Organization, Role, Status, User, UserId};
+use crate::directory::{Board, Group, Organization, Status, User, UserId};
 use crate::manage::grants::event;
 use crate::manage::tokens::record_revoked;
-use crate::store::{EventAction, EventSource, Membership, Result, Transaction};
+use crate::store::{EventAction, EventSource, Result, Transaction};
 use crate::time::Timestamp;
 use crate::token::{Author, Kind};
-
-#[derive(Debug)]
-pub struct Change<T> {
-    pub old: Option<T>,
-    pub new: T,
-}
-
-#[derive(Debug)]
-pub struct MemberChange {
-    pub membership: Membership,
-    pub from: Option<Role>,
-    pub to: Option<Role>,
-}
 
 /// Writes records and keeps their audit events. Until [`Self::finish`] it needs only the
 /// directory's lock, so tokens can be revoked meanwhile.
