@@ -28,6 +28,7 @@ lint:
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
 	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh
+	rubocop --cache false --format quiet --disable-pending-cops tests/peers
 	luacheck --quiet src benches
 	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml
 	$(PYTHON)/ruff check --no-cache .

@@ -15,7 +15,7 @@ cp Cargo.lock target/fuzz/
 cargo fuzz build $flags
 
 status=0
-for pair in "target token" "forwarded cookies" "quantities mcp" "readings carriers" "patterns request_line" key_file; do
+for pair in "target token" "forwarded cookies" "quantities mcp" "readings carriers" "patterns request_line" "form json" key_file; do
     fuzzers=""
     for parser in $pair; do
         mkdir -p "target/fuzz/corpus/$parser"

@@ -7,7 +7,7 @@ tools=target/tools
 
 # `make test` runs the tests that need only these. `make test-all` runs the others too.
 everyday_needs="linux postgres pgbouncer mariadb redis haproxy curl git openssl nss-wrapper python old-mcp
-    node chromium prometheus nginx old-caddy envoy"
+    node rails chromium prometheus nginx old-caddy envoy"
 # shellcheck disable=SC2034 # for the scripts that source this one
 all_needs="$everyday_needs helm caddy traefik"
 
@@ -25,6 +25,7 @@ source_of() {
     mariadb) echo "apt mariadb-server" ;;
     redis) echo "apt redis-server" ;;
     nss-wrapper) echo "apt libnss-wrapper" ;;
+    rails) echo "apt ruby-actionpack puma" ;;
     venv) echo "apt python3-venv" ;;
     luacheck) echo "apt lua-check" ;;
     h2load) echo "apt nghttp2-client" ;;
@@ -57,6 +58,7 @@ has() {
     mariadb) command -v mariadbd && command -v mariadb-install-db ;;
     redis) command -v redis-server ;;
     nss-wrapper) find /usr/lib -name libnss_wrapper.so | grep . ;;
+    rails) ruby -e 'require "action_controller"; require "puma"' ;;
     venv) python3 -c "import ensurepip" ;;
     *)
         case $(source_of "$1") in

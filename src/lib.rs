@@ -9,6 +9,7 @@
     allow(unused, reason = "each feature uses helpers of the modules below it")
 )]
 
+mod app_db;
 mod authn;
 mod cache;
 #[cfg(feature = "cli")]
@@ -23,6 +24,7 @@ mod input;
 #[doc(hidden)]
 pub mod internals;
 mod limit;
+mod lookup;
 mod manage;
 mod mcp;
 mod oauth;

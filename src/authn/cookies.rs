@@ -16,6 +16,10 @@ pub fn embed_cookie(board: &str) -> String {
     format!("{COOKIE_PREFIX}embed_{short:016x}")
 }
 
+pub fn is_embed_cookie(name: &str) -> bool {
+    name.strip_prefix(COOKIE_PREFIX).is_some_and(|rest| rest.starts_with("embed_"))
+}
+
 /// Names and values, across repeated headers. A cookie that is not UTF-8 hides no other.
 pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str)> {
     cookie_pairs(headers).filter_map(|pair| {

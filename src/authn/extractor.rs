@@ -6,6 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::authorization::Authorization;
 use super::cookies::{
     COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
+    is_embed_cookie,
 };
 use super::credential::{Carrier, Credential, CredentialKind};
 use super::jwt::unverified_claims;
@@ -32,8 +33,16 @@ pub struct Extractor<'a, 'c> {
     pub config: &'a Config,
     pub keyring: &'c Keyring,
     pub headers: &'a HeaderMap,
-    /// The board that the request addresses, whose embed cookie counts.
-    pub board: Option<&'c str>,
+    pub embed: EmbedCookie<'c>,
+}
+
+/// Which embed session's cookie counts.
+#[derive(Clone, Copy)]
+pub enum EmbedCookie<'c> {
+    None,
+    Of(&'c str),
+    /// The board is not known until the request has been read.
+    First,
 }
 
 impl<'a> Extractor<'a, '_> {
@@ -270,8 +279,15 @@ impl<'a> Extractor<'a, '_> {
     }
 
     fn embed_cookie(&self) -> Option<Result<Credential<'a>, Denial>> {
-        let possible = self.config.embed.is_some() && self.headers.contains_key(COOKIE);
-        self.cookie(&embed_cookie(self.board.filter(|_| possible)?), CredentialKind::Embed)
+        self.config.embed.as_ref().filter(|_| self.headers.contains_key(COOKIE))?;
+        let name = match self.embed {
+            EmbedCookie::None => return None,
+            EmbedCookie::Of(board) => embed_cookie(board),
+            EmbedCookie::First => {
+                cookies(self.headers).find(|(name, _)| is_embed_cookie(name))?.0.into()
+            }
+        };
+        self.cookie(&name, CredentialKind::Embed)
     }
 
     fn cookie(&self, name: &str, kind: CredentialKind) -> Option<Result<Credential<'a>, Denial>> {
@@ -305,7 +321,8 @@ mod tests {
         let headers =
             pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
         let headers = &HeaderMap::from_iter(headers);
-        let extractor = Extractor { config: &config, keyring: &keyring, headers, board: None };
+        let extractor =
+            Extractor { config: &config, keyring: &keyring, headers, embed: EmbedCookie::None };
         extractor.credential(SignIns::None).map(|it| (it.kind, it.carrier, it.is_forwarded))
     }
 

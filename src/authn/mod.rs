@@ -25,7 +25,7 @@ pub use cookies::{
     COOKIE_PREFIX, SESSION_COOKIE, SIGN_IN_COOKIE, cookie_pairs, cookies, embed_cookie,
 };
 pub use credential::{Carrier, Credential, CredentialKind};
-pub use extractor::{Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignIns};
+pub use extractor::{EmbedCookie, Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignIns};
 use imported_keys::ImportedKeys;
 pub use issuers::Issuers;
 pub use jwt::{Audience, Verified};
@@ -125,10 +125,14 @@ impl Authenticator {
     }
 
     /// Whether these records are still what a look-up would give.
-    pub fn are_current(&self, caller: &Cached<Caller>, board: Option<&Cached<Board>>) -> bool {
+    pub fn are_current<'b>(
+        &self,
+        caller: &Cached<Caller>,
+        mut boards: impl Iterator<Item = &'b Cached<Board>>,
+    ) -> bool {
         self.lease.is_confirmed()
             && self.callers.is_current(caller)
-            && board.is_none_or(|board| self.boards.is_current(board))
+            && boards.all(|board| self.boards.is_current(board))
     }
 
     /// The answer reflects every change whose call has returned.

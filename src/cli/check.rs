@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::context::{Context, Result};
 use super::output::{table, tell};
 use crate::config::Config;
-use crate::policy::{Enforcement, Exposure, RequiredScopes, Route};
+use crate::policy::{Enforcement, Exposure, References, RequiredScopes, Route};
 use crate::token::Scope;
 
 pub fn run(context: &Context) -> Result<()> {
@@ -25,7 +25,7 @@ pub fn run(context: &Context) -> Result<()> {
 fn as_json(config: &Config, route: &Route) -> Value {
     let mcp = route.mcp.as_ref().map(|mcp| {
         let tools = mcp.tools.iter().map(|(name, tool)| {
-            (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes }))
+            (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes, "references": described(tool.references.as_ref()) }))
         });
         json!({ "tools": Value::from_iter(tools), "methods": mcp.methods, "openMethods": mcp.open_methods, "refusals": mcp.refusals })
     });
@@ -44,6 +44,7 @@ fn as_json(config: &Config, route: &Route) -> Value {
         "signIn": route.sign_in,
         "challenge": route.challenge,
         "stripPrefix": Some(&route.mount.prefix).filter(|prefix| !prefix.is_empty()),
+        "references": described(route.references.as_deref()),
         "mcp": mcp,
         "upstream": config.upstreams[route.upstream].name,
     })
@@ -74,7 +75,11 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         .flat_map(|mcp| &mcp.open_methods)
         .map(|method| format!("{method}: any principal"));
     let upgrade = route.upgrade.iter().map(|scopes| format!("upgrade: {}", needs(Some(scopes))));
-    let methods = public.chain(methods).chain(open).chain(upgrade);
+    let methods = public
+        .chain(methods)
+        .chain(open)
+        .chain(upgrade)
+        .chain(described(route.references.as_deref()));
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
     let own =
@@ -86,4 +91,9 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         [format!("  tool {name}"), tool.kind().to_string(), read, write, "".into(), "".into()]
     });
     [own].into_iter().chain(tools).collect()
+}
+
+fn described(references: Option<&References>) -> Vec<String> {
+    let all = references.into_iter().flat_map(References::list);
+    all.map(|it| format!("{}: {it}", if it.is_board { "board" } else { "also" })).collect()
 }

@@ -21,7 +21,7 @@ pub struct Arguments {
     /// Write routes and scopes from this OpenAPI 3 or Swagger 2 document, in JSON or YAML
     #[arg(long, value_name = "FILE")]
     openapi: Option<PathBuf>,
-    /// The path parameter that board tokens are pinned on, if the guess is wrong; repeat it for a pin such as owner/repo
+    /// The parameter that names a board, in paths, queries, headers and bodies; repeat it for a pin such as owner/repo
     #[arg(long, value_name = "NAME", requires = "openapi")]
     board_param: Vec<String>,
     /// Make public the operations that the document says need no credential
@@ -65,7 +65,17 @@ pub fn run(context: &Context, arguments: &Arguments) -> Result<()> {
         },
     )?;
     let mut report = json!({ "path": path, "boardParam": null, "notes": notes });
-    if let Some(Imported { board_params, pinned, public, left_out, .. }) = &imported {
+    if let Some(Imported {
+        board_params,
+        pinned,
+        public,
+        left_out,
+        reachable,
+        may_need_lookup,
+        ..
+    }) = &imported
+    {
+        (report["reachable"], report["mayNeedLookup"]) = (json!(reachable), json!(may_need_lookup));
         report["boardParam"] =
             if board_params.len() > 1 { json!(board_params) } else { json!(board_params.first()) };
         (report["pinned"], report["public"], report["leftOut"]) =
@@ -117,6 +127,20 @@ fn summarize(imported: &Imported, allow_public: bool) -> String {
         format!("Pinned:   {pinning}"),
         format!("Open:     {open}"),
         format!("Left out: {missing}"),
+        format!(
+            "Reach:    a board token can reach {} of {}",
+            imported.reachable,
+            count(imported.operations, "operation")
+        ),
     ];
-    lines.map(printable).join("\n")
+    let unchecked = &imported.may_need_lookup;
+    let heading = format!(
+        "Lookups:  an id is not checked, and may need a lookup, in {}:",
+        count(unchecked.len(), "operation")
+    );
+    let more = (unchecked.len() > 20)
+        .then(|| format!("  and {} more, which --json lists", unchecked.len() - 20));
+    let listed = unchecked.iter().take(20).map(|line| format!("  {line}")).chain(more);
+    let lines = lines.into_iter().chain((!unchecked.is_empty()).then_some(heading)).chain(listed);
+    Vec::from_iter(lines.map(printable)).join("\n")
 }

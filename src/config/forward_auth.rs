@@ -114,6 +114,11 @@ fn check_promises(config: &Config) -> Result<(), Invalid> {
                 "[forward_auth] sees no bodies, so it cannot guard the MCP route {label}; give that route a gateway that proxies"
             ));
         }
+        if route.references.as_deref().is_some_and(|it| it.needs_body() || it.changes_requests()) {
+            return Err(invalid!(
+                "[forward_auth] can neither see a body nor change a query, so {label} cannot have a body reference, a pointer in fields, fill or force; give that route a gateway that proxies"
+            ));
+        }
         if !route.mount.is_root() {
             return Err(invalid!(
                 "[forward_auth] cannot change the path of {label}; remove strip_prefix, and any path in the upstream's url"

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use super::references::{self, Context};
 use crate::input::OneOrMany;
 use crate::policy::{Mcp, McpRefusals, Tool};
 use crate::string_types::{Invalid, invalid};
@@ -23,11 +24,13 @@ pub(super) struct Table {
 struct ToolTable {
     scopes: OneOrMany<Scope>,
     board_argument: Option<String>,
+    board: Option<OneOrMany<references::Table>>,
+    also: Option<OneOrMany<references::Table>>,
     organization_argument: Option<String>,
 }
 
 impl Table {
-    pub(super) fn check(self) -> Result<Mcp, Invalid> {
+    pub(super) fn check(self, context: &Context<'_>) -> Result<Mcp, Invalid> {
         let open_methods =
             Vec::from_iter(self.open_methods.iter().map(|name| name.trim().to_owned()));
         for name in &open_methods {
@@ -42,13 +45,14 @@ impl Table {
                 ));
             }
         }
-        let tool = |ToolTable { scopes, board_argument, organization_argument }| Tool {
-            scopes: scopes.0,
-            board_argument,
-            organization_argument,
+        let tool = |(name, table): (String, ToolTable)| {
+            let ToolTable { scopes, board_argument, board, also, organization_argument } = table;
+            let references = references::of_tool(board_argument, board, also, context);
+            let references = references.map_err(|error| invalid!("the tool {name}: {error}"))?;
+            Ok((name, Tool { scopes: scopes.0, references, organization_argument }))
         };
         Ok(Mcp {
-            tools: self.tools.into_iter().map(|(name, table)| (name, tool(table))).collect(),
+            tools: self.tools.into_iter().map(tool).collect::<Result<_, Invalid>>()?,
             methods: self.methods.into_iter().map(|(name, rule)| (name, rule.0)).collect(),
             open_methods,
             refusals: self.refusals,

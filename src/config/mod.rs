@@ -10,18 +10,22 @@ mod embed;
 mod endpoints;
 mod environment;
 mod forward_auth;
+mod header_references;
 mod imports;
 mod issuer;
 mod jwt;
 mod key_strength;
+mod lookups;
 mod mcp;
 mod oauth;
 mod origin;
 mod rate_limit;
+mod references;
 mod routes;
 mod server;
 mod sign_in;
 mod source;
+mod statement;
 mod store;
 pub mod sync;
 mod template;
@@ -48,6 +52,7 @@ pub use forward_auth::{ForwardAuth, FrontProxy};
 pub use imports::{ImportFormat, KeyCarrier, KeyHash};
 pub use issuer::{Issuer, JwtKey};
 pub use jwt::Jwt;
+pub use lookups::{HttpLookup, Lookup, LookupSource, Lookups};
 pub use oauth::OAuth;
 pub use origin::Origin;
 pub use rate_limit::{LimitHeaders, RateLimits};
@@ -55,6 +60,7 @@ use serde::Deserialize;
 pub use server::Server;
 pub use sign_in::{AppSignIn, Oidc, SignIn};
 use source::Source;
+pub use statement::Statement;
 pub use store::StoreSettings;
 pub use template::{IdentityField, Piece, Template};
 pub use tls::CaFile;
@@ -93,6 +99,7 @@ pub struct Config {
     pub oauth: Option<OAuth>,
     pub imports: Vec<ImportFormat>,
     pub sync: Option<sync::SyncSettings>,
+    pub lookups: Lookups,
     /// The certificates and keys that it names, which a reload reads again.
     pub files: Vec<PathBuf>,
     /// What is allowed but probably not meant.
@@ -122,6 +129,7 @@ struct File {
     oauth: Option<Spanned<oauth::Table>>,
     imports: BTreeMap<String, Spanned<imports::Table>>,
     sync: Option<Spanned<sync::Table>>,
+    lookups: BTreeMap<String, Spanned<lookups::Table>>,
 }
 
 impl Config {
@@ -161,12 +169,15 @@ impl Config {
             .into_iter()
             .map(|(name, table)| Upstream::check(name, table, has_app_sign_in, needs_url, &source));
         let upstreams = upstreams.collect::<Result<Vec<_>, _>>()?;
-        let access = file.access.check(&source)?;
+        let sync_url = file.sync.as_ref().map(|table| &table.get_ref().url);
+        let lookups = Lookups::check(file.lookups, sync_url, &source)?;
+        let access = file.access.check(&lookups, &source)?;
         let token_headers = file.tokens.headers(&source)?;
         let max_tokens_per_owner = file.tokens.max_per_owner(&source)?;
         let has_oidc = file.sign_in.has_oidc();
         routes::check_sign_in(&file.routes, has_oidc, &server, &source)?;
-        let router = routes::check(file.routes, &access, &upstreams, &source)?;
+        let context = references::Context { access: &access, lookups: &lookups };
+        let router = routes::check(file.routes, &context, &upstreams, &source)?;
 
         let jwts = jwt::check(file.jwt, &server, &source)?;
         let embed_line = file.embed.as_ref().map(Spanned::span);
@@ -216,6 +227,7 @@ impl Config {
             cors: source.optional(file.cors, Cors::check)?,
             imports: imports.collect::<Result<_, _>>()?,
             sync,
+            lookups,
             forward_auth: None,
             oauth,
             sign_in,
@@ -229,6 +241,7 @@ impl Config {
             upstreams,
             embed,
         };
+        header_references::check(&config).map_err(|error| source.document.error(&(0..0), error))?;
         if let Some(table) = file.forward_auth {
             config.forward_auth = Some(ForwardAuth::check(table, &config, &source)?);
             config.warnings.extend(source.warnings());

@@ -6,8 +6,9 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::access::Access;
+use super::references::{self, Context, Keys, method};
 use super::{Server, Source, Upstream, mcp};
-use crate::input::OneOrMany;
+use crate::input::{OneOrMany, Size};
 use crate::limit::Limit;
 use crate::policy::{
     Challenge, Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
@@ -44,6 +45,14 @@ pub(super) struct Table {
     mcp: Option<mcp::Table>,
     #[serde(default)]
     rate_limit: Limit,
+    board: Option<OneOrMany<references::Table>>,
+    also: Option<OneOrMany<references::Table>>,
+    fields: Option<Vec<String>>,
+    #[serde(default)]
+    force: BTreeMap<String, toml::Value>,
+    #[serde(default)]
+    unread_bodies: Vec<String>,
+    max_body: Option<Size>,
 }
 
 #[derive(Deserialize)]
@@ -55,7 +64,7 @@ enum Public {
 
 pub(super) fn check(
     tables: Vec<Spanned<Table>>,
-    access: &Access,
+    context: &Context<'_>,
     upstreams: &[Upstream],
     source: &Source,
 ) -> Result<Router, Invalid> {
@@ -86,7 +95,7 @@ pub(super) fn check(
         }
     }
     let routes =
-        tables.into_iter().map(|table| source.at(table, |table| table.check(access, upstreams)));
+        tables.into_iter().map(|table| source.at(table, |table| table.check(context, upstreams)));
     Router::new(routes.collect::<Result<_, _>>()?).map_err(|(first, second)| {
         let ((first_at, first), (second_at, second)) = (&places[first], &places[second]);
         let line = source.document.line(first_at);
@@ -139,7 +148,12 @@ impl Table {
     }
 
     /// Keys that do not go together.
-    fn mistake(&self, is_pinned: bool) -> Option<&'static str> {
+    fn mistake(&self, has_board: bool, has_organization: bool) -> Option<&'static str> {
+        let is_pinned = has_board || has_organization;
+        let reads_requests = self.board.is_some()
+            || self.also.is_some()
+            || self.fields.is_some()
+            || !self.force.is_empty();
         let has_rules = self.read.is_some()
             || self.write.is_some()
             || self.upgrade.is_some()
@@ -161,7 +175,11 @@ impl Table {
             "speaks MCP, where scopes belong to tools; remove read, write, upgrade and methods"
         } else if speaks_mcp && is_pinned {
             "speaks MCP, where a tool's argument names the board or organization, not the path"
-        } else if self.account && is_pinned {
+        } else if speaks_mcp && reads_requests {
+            "speaks MCP, where board and also belong to a tool, and there is no fields or force"
+        } else if self.is_public() && reads_requests {
+            "is public, so its requests are not read; remove board, also, fields and force"
+        } else if self.account && (has_board || has_organization && self.board.is_none()) {
             "names a board or an organization, so it cannot say account = true"
         } else if self.strip_prefix.as_ref().is_some_and(|prefix| !self.path.starts_with(prefix)) {
             "does not start with its strip_prefix, which must be whole segments with no parameter"
@@ -182,7 +200,7 @@ impl Table {
             Some(_) if self.account => {
                 Ok((Vec::new(), organization_at.filter(|at| !board_at.contains(at))))
             }
-            Some(_) if organization_at.is_some() || self.is_public() => {
+            Some(_) if organization_at.is_some() || self.is_public() || self.board.is_some() => {
                 Ok((Vec::new(), organization_at))
             }
             Some(name) => Err(invalid!(
@@ -192,9 +210,10 @@ impl Table {
         }
     }
 
-    fn check(self, access: &Access, upstreams: &[Upstream]) -> Result<Route, Invalid> {
+    fn check(self, context: &Context<'_>, upstreams: &[Upstream]) -> Result<Route, Invalid> {
+        let access = context.access;
         let (board_at, organization_at) = self.pins(access)?;
-        if let Some(mistake) = self.mistake(!board_at.is_empty() || organization_at.is_some()) {
+        if let Some(mistake) = self.mistake(!board_at.is_empty(), organization_at.is_some()) {
             return Err(invalid!("the route {} {mistake}", self.path));
         }
         let exposure = match (self.is_public(), self.optional) {
@@ -228,6 +247,11 @@ impl Table {
         let prefix =
             self.strip_prefix.as_ref().map_or("", |prefix| prefix.as_str().trim_end_matches('/'));
         let host = self.host.as_deref().map(host).transpose()?;
+        let Self { board, also, account, fields, force, unread_bodies, max_body, .. } = self;
+        let is_pinned = !board_at.is_empty() && exposure != Exposure::Public;
+        let references = Keys { board, also, account, fields, force, unread_bodies, max_body }
+            .check(Some(&self.path), is_pinned, context)
+            .map_err(|error| invalid!("the route {}: {error}", self.path))?;
         Ok(Route {
             upstream,
             label: format!("{}{}", host.as_deref().unwrap_or_default(), self.path).into(),
@@ -248,19 +272,14 @@ impl Table {
             mode,
             sign_in: self.sign_in,
             challenge: self.challenge,
-            mcp: self.mcp.map(mcp::Table::check).transpose()?,
+            mcp: self.mcp.map(|table| table.check(context)).transpose()?,
+            references: references.map(Box::new),
             path: self.path,
             methods,
             board_at,
             organization_at,
         })
     }
-}
-
-fn method(name: &str) -> Option<String> {
-    let method = name.trim().to_ascii_uppercase();
-    (!method.is_empty() && method.bytes().all(|b| b.is_ascii_uppercase() || b == b'-'))
-        .then_some(method)
 }
 
 fn host(text: &str) -> Result<String, Invalid> {

@@ -34,7 +34,7 @@ const MYSQL_PARAMETERS: [&str; 11] = [
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Table {
-    url: Spanned<Secret>,
+    pub(super) url: Spanned<Secret>,
     every: Option<Spanned<Span>>,
     users: Option<Spanned<String>>,
     organizations: Option<Spanned<String>>,
@@ -65,26 +65,16 @@ pub enum AppDatabase {
 impl Table {
     pub(super) fn check(table: Spanned<Self>, source: &Source) -> Result<SyncSettings, Invalid> {
         let (span, table) = (table.span(), table.into_inner());
-        let parsed = AppDatabase::parse(table.url.get_ref().expose(), &source.folder);
-        let (database, warnings) = parsed.map_err(|error| source.error(&table.url, error))?;
-        warnings.iter().for_each(|warning| source.warn(&table.url, warning));
-        let is_mysql = !matches!(database, AppDatabase::Postgres(_) | AppDatabase::Sqlite(_));
-        let query = |text: Option<Spanned<String>>| {
-            if let Some(text) =
-                text.as_ref().filter(|text| is_mysql && text.get_ref().contains("||"))
-            {
-                source.warn(text, "|| means OR in MySQL, unless the server's sql_mode says otherwise; write OR or CONCAT()");
-            }
-            source.optional(text, |text: String| statement(&text))
-        };
+        let database = AppDatabase::check(&table.url, "sync.url", true, source)?;
+        let query = |text: Option<_>| text.map(|text| database.statement(text, source)).transpose();
         let settings = SyncSettings {
-            database,
             every: source.at_least(table.every, Duration::from_millis(100))?,
             users: query(table.users)?,
             organizations: query(table.organizations)?,
             boards: query(table.boards)?,
             organization_members: query(table.organization_members)?,
             board_members: query(table.board_members)?,
+            database,
         };
         let SyncSettings {
             users, organizations, boards, organization_members, board_members, ..
@@ -131,6 +121,31 @@ fn statement(text: &str) -> Result<String, Invalid> {
 }
 
 impl AppDatabase {
+    /// `key` names the setting in errors.
+    pub(super) fn check(
+        url: &Spanned<Secret>,
+        key: &str,
+        warns: bool,
+        source: &Source,
+    ) -> Result<Self, Invalid> {
+        let parsed = Self::parse(url.get_ref().expose(), &source.folder);
+        let (database, warnings) =
+            parsed.map_err(|error| source.error(url, error.0.replace("sync.url", key)))?;
+        warnings.iter().filter(|_| warns).for_each(|warning| source.warn(url, warning));
+        Ok(database)
+    }
+
+    pub(super) fn statement(
+        &self,
+        text: Spanned<String>,
+        source: &Source,
+    ) -> Result<String, Invalid> {
+        if !matches!(self, Self::Postgres(_) | Self::Sqlite(_)) && text.get_ref().contains("||") {
+            source.warn(&text, "|| means OR in MySQL, unless the server's sql_mode says otherwise; write OR or CONCAT()");
+        }
+        source.at(text, |text| statement(&text))
+    }
+
     /// No message repeats any of the URL. It also gives warnings.
     fn parse(url: &str, folder: &Path) -> Result<(Self, Vec<String>), Invalid> {
         let url = url.trim();

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use super::Upstream;
 use super::access::Access;
 use crate::directory::Role;
-use crate::policy::{Enforcement, Exposure, Route, Rules};
+use crate::policy::{Enforcement, Exposure, Place, Route, Rules};
 
 pub(super) struct Review<'a> {
     pub routes: &'a [Route],
@@ -23,6 +23,8 @@ impl Review<'_> {
             warnings.extend(self.misspelled_pins(route));
             warnings.extend(self.weak_writes(route));
             warnings.extend(open_mcp_methods(route));
+            warnings.extend(readable_unread_bodies(route));
+            warnings.extend(board_in_a_gets_body(route));
             if route.mode == Enforcement::Observe {
                 warnings.push(format!(
                     "{} is in observe mode: it forwards the requests that it would refuse",
@@ -62,11 +64,17 @@ impl Review<'_> {
     fn misspelled_pins(&self, route: &Route) -> Vec<String> {
         let simplified = |name: &str| name.to_lowercase().replace(['_', '-'], "");
         let pins = self.access.board_params.iter().chain([&self.access.organization_param]);
+        let is_read = |name: &str| {
+            route
+                .references
+                .iter()
+                .flat_map(|it| it.list())
+                .any(|it| matches!(&it.place, Place::Path(read, _) if read == name))
+        };
         let misspelled = pins.filter_map(|pin| {
-            let name = route
-                .path
-                .parameters()
-                .find(|name| name != pin && simplified(name) == simplified(pin))?;
+            let name = route.path.parameters().find(|name| {
+                name != pin && !is_read(name) && simplified(name) == simplified(pin)
+            })?;
             Some(format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label))
         });
         misspelled.collect()
@@ -115,8 +123,8 @@ impl Review<'_> {
         let mut seen = HashMap::<_, &Route>::new();
         let doors = self.routes.iter().filter_map(|route| {
             let other = *seen.entry((route.app, route.app_pattern().shape())).or_insert(route);
-            let alike = (other.exposure, &other.read, &other.write, &other.upgrade, &other.methods, &other.public_methods)
-                == (route.exposure, &route.read, &route.write, &route.upgrade, &route.methods, &route.public_methods);
+            let alike = (other.exposure, &other.read, &other.write, &other.upgrade, &other.methods, &other.public_methods, rules_of(other))
+                == (route.exposure, &route.read, &route.write, &route.upgrade, &route.methods, &route.public_methods, rules_of(route));
             (other.mount != route.mount && !alike).then(|| {
                 format!("{} and {} reach the same paths of one app under different rules, so the weaker rule is enough for both", other.label, route.label)
             })
@@ -132,5 +140,34 @@ fn open_mcp_methods(route: &Route) -> Option<String> {
     Some(format!(
         "mcp.open_methods of {} lets any token send {method}, whatever its scopes and board; move it to mcp.methods",
         route.label
+    ))
+}
+
+fn rules_of(route: &Route) -> Option<u64> {
+    route.references.as_ref().map(|references| references.fingerprint)
+}
+
+fn readable_unread_bodies(route: &Route) -> Option<String> {
+    let mut unread = route.references.as_ref()?.declared.unread_bodies.iter();
+    let is_parsed = |it: &&String| {
+        ["multipart/", "*/", "application/*", "json", "xml", "form-"]
+            .iter()
+            .any(|part| it.contains(part))
+    };
+    Some(format!(
+        "{} lets {} through unread; if the app takes parameters from such a body, they can name another board",
+        route.label,
+        unread.find(is_parsed)?
+    ))
+}
+
+/// An app that ignores the body of a GET would take such a request to be about every board.
+fn board_in_a_gets_body(route: &Route) -> Option<String> {
+    let mut all = route.references.as_ref().filter(|_| route.needs("GET").is_some())?.list().iter();
+    let found =
+        all.find(|it| it.is_board && it.methods.is_empty() && matches!(it.place, Place::Body(_)))?;
+    Some(format!(
+        "a GET of {} may name its board by {}, which most apps do not read there; give that reference methods",
+        route.label, found.place
     ))
 }

@@ -64,6 +64,7 @@ impl Problem {
             409 => "CONFLICT",
             413 => "PAYLOAD_TOO_LARGE",
             414 => "URI_TOO_LONG",
+            415 => "UNSUPPORTED_MEDIA_TYPE",
             429 => "RATE_LIMITED",
             431 => "HEADERS_TOO_LARGE",
             500 => "INTERNAL_ERROR",
@@ -158,6 +159,7 @@ impl Problem {
             429 => Outcome::RateLimited,
             500 => Outcome::InternalError,
             502 | 504 => Outcome::UpstreamError,
+            503 if self.code == "LOOKUP_UNAVAILABLE" => Outcome::LookupUnavailable,
             503 => Outcome::StoreUnavailable,
             _ => Outcome::BadRequest,
         }
@@ -228,6 +230,17 @@ impl From<Denial> for Problem {
                     format!("{limit} is used up; retry after the time in Retry-After"),
                 )
             }
+            Denial::BadParameter(why) => Self::bad_request(sentence(&crate::redact::redact(why))),
+            Denial::UnsupportedBody(why) => {
+                Self::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, sentence(why))
+            }
+            Denial::BodyTooLarge(_) => {
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, sentence(&denial.to_string()))
+            }
+            Denial::LookupUnavailable(_) => {
+                unavailable("The board of an object could not be looked up; try again shortly")
+                    .coded("LOOKUP_UNAVAILABLE")
+            }
             // The same whether or not the thing exists.
             Denial::NoRoute | Denial::ForeignSession | Denial::OutOfReach(_) => {
                 Self::new(StatusCode::NOT_FOUND, "Resource not found")
@@ -248,9 +261,10 @@ impl From<Denial> for Problem {
         };
         problem.0.retry_after = match denial {
             Denial::RateLimited(status) => status.retry_after,
-            Denial::StoreUnavailable | Denial::KeysUnavailable | Denial::SignInUnavailable => {
-                Some(1)
-            }
+            Denial::StoreUnavailable
+            | Denial::KeysUnavailable
+            | Denial::SignInUnavailable
+            | Denial::LookupUnavailable(_) => Some(1),
             _ => None,
         };
         problem.0.cause = Some(Cause::Denial(denial));

@@ -1,14 +1,19 @@
 //! The checks in their order, with the look-ups between them.
 
-use std::future::ready;
+use std::future::Ready;
 use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
 
 use super::Gate;
 use super::anonymous::is_tolerated;
 use super::credentials::{Presented, check_delegation, check_use, choose_credential};
 use super::inquiry::{Inquiry, Mode};
+use super::naming::references_of;
 use super::needs::{access_request, transfer_steps};
-use super::request::{Destination, ParsedRequest, Request};
+use super::references::Judge;
+use super::request::{Body, Destination, ParsedRequest, Request};
 use super::verdict::{Decision, Findings, ImportedKey, Permit, Refusal, Verdict, Withheld};
 use crate::authn::CredentialKind;
 use crate::config::Config;
@@ -17,15 +22,18 @@ use crate::mcp::{Message, SessionSeal};
 use crate::policy::{Check, Denial, Exposure, Pass, Trail, verify};
 use crate::usage::Use;
 
+/// For a request whose body, if it has one, cannot be read.
+pub const NO_BODY: Option<fn(usize) -> Ready<Result<Bytes, Denial>>> = None;
+
 impl Gate {
-    /// `message` reads the request's body. It is awaited only on an MCP route, and only for a
-    /// caller with a valid credential.
-    pub async fn evaluate<'a>(
+    /// `read_body` reads the request's body, up to a limit. It is called only where the route needs
+    /// that, and only for a valid credential within its rate limit.
+    pub async fn evaluate<'a, F: Future<Output = Result<Bytes, Denial>>>(
         &self,
         config: &'a Config,
         request: Request<'a>,
-        mode: Mode,
-        message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
+        mode: Mode<'_>,
+        read_body: Option<impl FnOnce(usize) -> F>,
     ) -> Verdict<'a> {
         // Target: the request has one meaning, however the app reads it.
         let parsed = match ParsedRequest::parse(config, self.endpoints, &request) {
@@ -43,12 +51,16 @@ impl Gate {
         }
         let (withheld, found) = Default::default();
         let mut inquiry = Inquiry { gate: self, config, request, parsed: &parsed, withheld, found };
-        let mut outcome = inquiry.check(mode, message).await;
+        let is_live = matches!(mode, Mode::Live);
+        if let Mode::Again(first) = mode {
+            inquiry.found = first.of_the_request();
+        }
+        let mut outcome = inquiry.check(is_live, read_body).await;
         // A check may have waited for the store, Redis or the body while access was taken away.
         if outcome.is_ok() && !self.is_current(&inquiry.found) {
             outcome = Box::pin(inquiry.check_again()).await;
         }
-        if mode == Mode::Live
+        if is_live
             && !config.rate_limit.anonymous.is_off()
             && inquiry.is_from_stranger(outcome.as_ref().err())
         {
@@ -69,7 +81,7 @@ impl Gate {
                 Err(denial) => (outcome, inquiry.found.waived) = (Err(denial), None),
             }
         }
-        if mode == Mode::Live {
+        if is_live {
             inquiry.count(outcome.as_ref().err());
         }
         let Inquiry { withheld, found: mut findings, .. } = inquiry;
@@ -91,10 +103,10 @@ impl Gate {
 
 impl<'a> Inquiry<'a, '_> {
     /// Stops at the first check that fails. There is no pass without a credential or a route.
-    async fn check(
+    async fn check<F: Future<Output = Result<Bytes, Denial>>>(
         &mut self,
-        mode: Mode,
-        message: impl Future<Output = Result<Option<Arc<Message>>, Denial>>,
+        is_live: bool,
+        mut read_body: Option<impl FnOnce(usize) -> F>,
     ) -> Result<Option<Pass>, Denial> {
         let Self { gate, config, parsed, .. } = *self;
 
@@ -133,7 +145,7 @@ impl<'a> Inquiry<'a, '_> {
         }
 
         // Rate limit. A request that a later check refuses is counted too.
-        if mode == Mode::Live {
+        if is_live {
             trail.begin(Check::RateLimit);
             found.rate_limit = gate.spend_as_caller(config, caller, parsed, request).await;
             if let Some(status) = found.rate_limit.filter(RateLimitStatus::is_refusal) {
@@ -148,16 +160,38 @@ impl<'a> Inquiry<'a, '_> {
             Destination::Endpoint(_) => return Ok(None),
             Destination::Unmatched => return Err(Denial::NoRoute),
         };
-        if matched.route.mcp.is_some() {
+        if matched.route.mcp.is_some() && found.message.is_none() {
             trail.begin(Check::Target);
-            found.message = message.await?;
+            found.message = Box::pin(read_message(request, read_body.take())).await?;
             trail.begin(Check::Reach);
         }
-        let pass = match access_request(config, parsed, matched, found.message.as_deref())? {
+        let message = found.message.as_deref();
+        let references = references_of(matched.route, message);
+        let pass = match access_request(config, parsed, matched, message)? {
             None => verified.pass_without_resource(trail),
-            Some(wanted) => {
+            Some(wanted) if references.is_none() && parsed.transfer_to.is_none() => {
                 found.board = authenticator.board_for(caller, wanted.resource.board()).await?;
                 verified.authorize(&wanted, found.board.as_deref().map(|board| &**board), trail)?
+            }
+            Some(wanted) => {
+                let reading = found.reading.get_or_insert_default();
+                let mut judge = Judge { gate, config, parsed, caller, verified, reading };
+                let judged = async {
+                    if let Some(references) = references {
+                        judge.read(references, matched, message, request.body, read_body).await?;
+                    }
+                    let pass = judge.authorize(references, matched, wanted, trail).await?;
+                    let steps = parsed
+                        .transfer_to
+                        .as_ref()
+                        .map(|to| transfer_steps(parsed.method, matched, to));
+                    for (on, step) in steps.unwrap_or_default() {
+                        judge.authorize(on.route.references.as_deref(), on, step, trail).await?;
+                    }
+                    references.inspect(|references| judge.edit(references));
+                    Ok::<_, Denial>(pass)
+                };
+                Box::pin(judged).await?
             }
         };
         // The app would send the request's headers back, with the keys that we added.
@@ -166,21 +200,14 @@ impl<'a> Inquiry<'a, '_> {
             trail.begin(Check::Scopes);
             return Err(Denial::NoRule);
         }
-        if let Some(to) = &parsed.transfer_to {
-            for step in transfer_steps(parsed.method, matched, to) {
-                let board = authenticator.board_for(caller, step.resource.board()).await?;
-                verified.authorize(&step, board.as_deref().map(|board| &**board), trail)?;
-            }
-        }
         Ok(Some(pass))
     }
 
     /// With fresh records, and with what has been spent and read already.
     async fn check_again(&mut self) -> Result<Option<Pass>, Denial> {
-        let Findings { rate_limit, message, .. } = std::mem::take(&mut self.found);
+        self.found = Findings { rate_limit: self.found.rate_limit, ..self.found.of_the_request() };
         (self.request, self.withheld) = (self.request.again(), Withheld::default());
-        self.found.rate_limit = rate_limit;
-        self.check(Mode::DryRun, ready(Ok(message))).await
+        self.check(false, NO_BODY).await
     }
 
     /// For a request that may go on to the app. Returns the app's id for its MCP session.
@@ -195,6 +222,14 @@ impl<'a> Inquiry<'a, '_> {
         };
         let (secrets, found) = (self.withheld.secrets(config, &gate.keyring), &mut self.found);
         parsed.check_url(secrets).inspect_err(|_| found.trail.begin(Check::Target))?;
+        // Such a header is dropped, and some apps take a body with no type for a form.
+        let hides_secret = |label: &http::HeaderValue| secrets.finds(label.as_bytes());
+        if found.reading.is_some() && parsed.headers.get(CONTENT_TYPE).is_some_and(hides_secret) {
+            found.trail.begin(Check::Target);
+            return Err(Denial::Ambiguous(
+                "a token belongs in the Authorization header, never in Content-Type",
+            ));
+        }
         if !parsed.speaks_mcp() {
             return Ok(None);
         }
@@ -217,4 +252,17 @@ impl<'a> Inquiry<'a, '_> {
         };
         self.gate.usage.record(counter, &used, self.request.now, self.request.client);
     }
+}
+
+async fn read_message<F: Future<Output = Result<Bytes, Denial>>>(
+    request: &Request<'_>,
+    read_body: Option<impl FnOnce(usize) -> F>,
+) -> Result<Option<Arc<Message>>, Denial> {
+    let body = match (request.method, request.body, read_body) {
+        ("POST", Body::Absent, _) => Bytes::new(),
+        ("POST", Body::Readable, Some(read)) => read(Message::MAX_BYTES).await?,
+        (_, Body::Absent, _) => return Ok(None),
+        _ => return Err(Denial::Ambiguous("an MCP message is sent by POST")),
+    };
+    Ok(Some(Message::parse(request.headers, body)?.into()))
 }

@@ -3,15 +3,17 @@
 use super::Gate;
 use super::request::{ParsedRequest, Request};
 use super::verdict::{Findings, Withheld};
-use crate::authn::Extractor;
+use crate::authn::{EmbedCookie, Extractor};
 use crate::config::Config;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
+#[derive(Clone, Copy)]
+pub enum Mode<'f> {
     /// The request spends from its rate limit, and counts as a use of its token.
     Live,
     /// The same checks, leaving no trace.
     DryRun,
+    /// A dry run for a request under way, whose body and lookups have given these findings.
+    Again(&'f Findings),
 }
 
 pub(super) struct Inquiry<'a, 'r> {
@@ -25,8 +27,17 @@ pub(super) struct Inquiry<'a, 'r> {
 
 impl<'a, 'r> Inquiry<'a, 'r> {
     pub fn extractor(&self) -> Extractor<'a, 'r> {
-        let board = self.parsed.matched().and_then(|matched| matched.board());
+        let embed = match self.parsed.matched().map(|it| (it.board(), &it.route.references)) {
+            Some((Some(board), Some(references)))
+                if !references.list().iter().any(|it| it.is_board && it.via.is_some()) =>
+            {
+                EmbedCookie::Of(board)
+            }
+            Some((_, Some(references))) if references.has_board() => EmbedCookie::First,
+            Some((Some(board), _)) => EmbedCookie::Of(board),
+            _ => EmbedCookie::None,
+        };
         let (config, headers) = (self.config, self.parsed.headers);
-        Extractor { config, keyring: &self.gate.keyring, headers, board }
+        Extractor { config, keyring: &self.gate.keyring, headers, embed }
     }
 }

@@ -7,8 +7,10 @@ mod endpoint;
 mod evaluate;
 mod inquiry;
 mod limits;
+mod naming;
 mod needs;
 mod origin;
+mod references;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -18,16 +20,19 @@ mod webdav;
 use std::sync::Arc;
 
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
+pub use evaluate::NO_BODY;
 pub use inquiry::Mode;
+pub use naming::{Edits, references_of};
 pub use needs::route_needs;
 pub use origin::{is_own_origin, is_same_origin};
-pub use request::{Destination, ParsedRequest, Request};
+pub use request::{Body, Destination, ParsedRequest, Request};
 pub use verdict::{Decision, Findings, ImportedKey, Permit, Verdict};
 pub use webdav::references_for_app;
 
 use crate::authn::Authenticator;
 use crate::config::Config;
 use crate::limit::{Limiter, SharedLimits};
+use crate::lookup::Finders;
 use crate::store::Store;
 use crate::token::Keyring;
 use crate::usage::Usage;
@@ -36,6 +41,7 @@ pub struct Gate {
     pub authenticator: Arc<Authenticator>,
     pub limiter: Arc<Limiter>,
     pub usage: Usage,
+    pub finders: Finders,
     pub keyring: Arc<Keyring>,
     endpoints: &'static [BuiltinEndpoint],
 }
@@ -51,12 +57,13 @@ impl Gate {
         let (limiter, usage) = (Arc::new(Limiter::new(shared)), Usage::new(store.clone()));
         let authenticator =
             Authenticator::new(config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
-        Self { authenticator, limiter, usage, keyring, endpoints }
+        Self { authenticator, limiter, usage, finders: Finders::new(), keyring, endpoints }
     }
 
     /// Whether the records that a verdict rests on are still what a look-up would give.
     pub fn is_current(&self, findings: &Findings) -> bool {
-        let (caller, board) = (findings.caller.as_deref(), findings.board.as_deref());
-        caller.is_none_or(|caller| self.authenticator.are_current(caller, board))
+        let named = findings.reading.iter().flat_map(|reading| &reading.boards);
+        let boards = findings.board.iter().chain(named).map(|board| &**board);
+        findings.caller.as_ref().is_none_or(|caller| self.authenticator.are_current(caller, boards))
     }
 }

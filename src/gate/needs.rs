@@ -29,11 +29,11 @@ pub fn transfer_steps<'a>(
     method: &str,
     from: &'a RouteMatch<'_>,
     to: &'a RouteMatch<'_>,
-) -> Vec<AccessRequest<'a>> {
+) -> Vec<(&'a RouteMatch<'a>, AccessRequest<'a>)> {
     let mut steps = vec![(from, "GET"), (to, "PUT"), (to, method)];
     steps.extend((method == "MOVE").then_some((from, "DELETE")));
     steps.retain(|(on, method)| on.route.exposure_for(method, false) != Exposure::Public);
-    steps.into_iter().map(|(on, method)| on.access_request(method)).collect()
+    steps.into_iter().map(|(on, method)| (on, on.access_request(method))).collect()
 }
 
 /// The scopes that `route` asks of this request.
@@ -62,7 +62,7 @@ impl Inquiry<'_, '_> {
         let needs = route_needs(matched.route, parsed, self.found.message.as_deref())?;
         let Some(to) = &parsed.transfer_to else { return Some(needs.into()) };
         let steps = transfer_steps(parsed.method, matched, to).into_iter();
-        Some(steps.filter_map(|step| step.needs).flatten().chain(needs).cloned().collect())
+        Some(steps.filter_map(|(_, step)| step.needs).flatten().chain(needs).cloned().collect())
     }
 }
 

@@ -23,6 +23,7 @@ pub struct Request<'a> {
     /// It stands in for a missing `Host` header, as in HTTP/2.
     pub authority: Option<&'a str>,
     pub headers: &'a HeaderMap,
+    pub body: Body,
     pub client: Option<IpAddr>,
     pub arrived: Instant,
     pub now: Timestamp,
@@ -30,11 +31,29 @@ pub struct Request<'a> {
     pub token_id: Option<&'a RecordId>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Body {
+    Absent,
+    Readable,
+    /// Another proxy holds it, or it has gone to the app.
+    Unseen,
+}
+
 impl<'a> Request<'a> {
     /// A request that arrives now, from an unknown client.
     pub fn new(method: &'a str, host: &'a str, target: &'a [u8], headers: &'a HeaderMap) -> Self {
         let (authority, arrived, now) = (Some(host), Instant::now(), Timestamp::now());
-        Self { method, target, authority, headers, client: None, arrived, now, token_id: None }
+        Self {
+            method,
+            target,
+            authority,
+            headers,
+            body: Body::Absent,
+            client: None,
+            arrived,
+            now,
+            token_id: None,
+        }
     }
 
     /// The same request, as if it arrived now.

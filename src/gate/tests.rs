@@ -2,7 +2,7 @@
 
 use http::HeaderMap;
 
-use super::{Decision, Gate, Mode, Request, Verdict};
+use super::{Decision, Gate, Mode, NO_BODY, Request, Verdict};
 use crate::endpoints::ENDPOINTS;
 use crate::manage::{Actor, Manager, Mint, prepare_store};
 use crate::policy::fixtures::config;
@@ -46,10 +46,15 @@ impl World {
         Self { manager, gate, with_token, _folder: folder }
     }
 
-    async fn ask<'a>(&'a self, mode: Mode, line: &'a str, headers: &'a HeaderMap) -> Verdict<'a> {
+    async fn ask<'a>(
+        &'a self,
+        mode: Mode<'_>,
+        line: &'a str,
+        headers: &'a HeaderMap,
+    ) -> Verdict<'a> {
         let (method, target) = line.split_once(' ').unwrap();
         let request = Request::new(method, "host", target.as_bytes(), headers);
-        self.gate.evaluate(&self.manager.config, request, mode, async { Ok(None) }).await
+        self.gate.evaluate(&self.manager.config, request, mode, NO_BODY).await
     }
 }
 

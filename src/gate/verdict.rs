@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::endpoint::EndpointMatch;
+use super::naming::Reading;
 use super::request::{Destination, ParsedRequest};
 use crate::authn::{Caller, Carrier, Credential};
 use crate::cache::Cached;
@@ -74,6 +75,8 @@ pub struct Findings {
     pub(super) board: Option<Arc<Cached<Board>>>,
     pub rate_limit: Option<RateLimitStatus>,
     pub message: Option<Arc<Message>>,
+    /// Only a route or a tool with references has one.
+    pub reading: Option<Box<Reading>>,
     /// Why each cookie of ours did not count.
     pub ignored_cookies: Vec<Denial>,
     /// The refusal that observe mode waived.
@@ -104,6 +107,28 @@ impl<'a> Verdict<'a> {
 }
 
 impl Findings {
+    /// Only what was read from the request itself, to judge it again by.
+    pub(super) fn of_the_request(&self) -> Self {
+        let reading = self.reading.as_deref().map(|it| {
+            let (body, naming) = (it.body.clone(), it.naming.clone());
+            Box::new(Reading { body, naming, boards: Vec::new(), edits: Default::default(), ..*it })
+        });
+        Self { message: self.message.clone(), reading, ..Self::default() }
+    }
+
+    /// The request's body, if the gate has taken it from the client.
+    pub fn body(&self) -> Option<&bytes::Bytes> {
+        self.message
+            .as_ref()
+            .map(|it| &it.body)
+            .or(self.reading.as_ref().and_then(|it| it.body.as_ref()))
+    }
+
+    /// How many lookups the request needed, and how long it waited for them.
+    pub fn lookups(&self) -> Option<(usize, std::time::Duration)> {
+        self.reading.as_ref().map(|it| (it.lookups, it.lookup_time)).filter(|(count, _)| *count > 0)
+    }
+
     /// Whom the credential stands for, whether or not they were let in.
     pub fn principal(&self) -> Option<&Principal> {
         self.caller.as_ref().map(|caller| &caller.principal)

@@ -32,7 +32,7 @@ impl<'a> References<'a, '_> {
             for tag in value.to_str().ok().and_then(resource_tags).ok_or(foreign.clone())? {
                 let named = self.locate(tag)?.ok_or(foreign.clone())?;
                 let mut judged = [self.from].into_iter().chain(destination);
-                if !judged.any(|judged| judged.resource() == named.resource()) {
+                if !judged.any(|judged| judged.names_the_same(&named)) {
                     return Err(foreign);
                 }
             }

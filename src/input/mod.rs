@@ -3,6 +3,8 @@
 mod document;
 mod encoding;
 mod one_or_many;
+mod size;
+mod strict_json;
 mod unrepeated;
 mod url_values;
 mod variables;
@@ -14,4 +16,6 @@ pub use unrepeated::Unrepeated;
 pub use variables::Part;
 
 pub use one_or_many::OneOrMany;
+pub use size::Size;
+pub use strict_json::{JsonError, JsonReader, Token};
 pub use wrapping::wrapping_in;

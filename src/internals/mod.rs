@@ -3,6 +3,7 @@
 mod grants;
 pub mod parsers;
 pub mod readers;
+mod references;
 
 use std::path::Path;
 use std::time::Instant;
@@ -13,7 +14,7 @@ use http::HeaderMap;
 use crate::config::Config;
 use crate::directory::RecordId;
 use crate::endpoints::ENDPOINTS;
-use crate::gate::{Gate, Mode, Request, Verdict};
+use crate::gate::{Gate, Mode, NO_BODY, Request, Verdict};
 use crate::manage::{Actor, Manager, Mint};
 use crate::policy::{RequestedScopes, Target, Trail, verify};
 use crate::server::BoxError;
@@ -134,6 +135,6 @@ impl Parts {
 
     async fn evaluate<'a>(&'a self, target: &'a str, headers: &'a HeaderMap) -> Verdict<'a> {
         let request = Request::new("GET", "localhost", target.as_bytes(), headers);
-        self.gate.evaluate(&self.manager.config, request, Mode::Live, async { Ok(None) }).await
+        self.gate.evaluate(&self.manager.config, request, Mode::Live, NO_BODY).await
     }
 }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::authn::{Extractor, SignIns, cookies};
+use crate::authn::{EmbedCookie, Extractor, SignIns, cookies};
 use crate::config::{Config, UpstreamUrl};
 use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
@@ -19,7 +19,7 @@ use crate::token::{Addresses, Keyring, Kind};
 
 pub type Parser = fn(&[u8]);
 
-pub const ALL: [(&str, Parser); 11] = [
+pub const ALL: [(&str, Parser); 13] = [
     ("readings", |input| _ = super::readers::check_path(input)),
     ("carriers", carriers),
     ("patterns", patterns),
@@ -31,6 +31,8 @@ pub const ALL: [(&str, Parser); 11] = [
     ("quantities", quantities),
     ("mcp", mcp),
     ("key_file", key_file),
+    ("form", super::references::form),
+    ("json", super::references::json),
 ];
 
 static CONFIG: LazyLock<Option<Config>> = LazyLock::new(|| {
@@ -103,10 +105,12 @@ fn carriers(input: &[u8]) {
     let keyring = &keyring();
     for name in ["authorization", "sec-websocket-protocol", "x-key"] {
         let mut headers = lines_as(name, input);
-        let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
+        let extractor =
+            Extractor { config: config(), keyring, headers: &headers, embed: EmbedCookie::None };
         let _ = (extractor.credential(SignIns::None), extractor.finds_ours_in_headers());
         headers.append("x-key", HeaderValue::from_static("tg_ours"));
-        let extractor = Extractor { config: config(), keyring, headers: &headers, board: None };
+        let extractor =
+            Extractor { config: config(), keyring, headers: &headers, embed: EmbedCookie::None };
         assert!(extractor.finds_ours_in_headers());
         assert!(
             extractor.credential(SignIns::None).map_or(true, |found| found.secret == "tg_ours")

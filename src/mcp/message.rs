@@ -6,10 +6,12 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use serde_json::{Map, Value};
 
+use super::envelope::{self, fold};
 use super::mirrors::{ParamHeaders, check_mirror};
-use super::strict_json::{self, fold};
 use crate::directory::BoardId;
-use crate::policy::{AccessRequest, Denial, Mcp, Resource, Rules};
+use crate::policy::{
+    AccessRequest, Denial, Mcp, Place, Pointer, Reader, References, Resource, Rules, Step,
+};
 
 /// The parts of a JSON-RPC message that a decision rests on.
 #[derive(Debug, Default)]
@@ -32,18 +34,8 @@ impl Message {
     pub fn parse(headers: &HeaderMap, body: Bytes) -> Result<Self, Denial> {
         check_encoding(headers)?;
         let mut param_headers = ParamHeaders::of(headers);
-        let read = strict_json::read(&body, &mut |name, value| param_headers.compare(name, value));
-        let envelope = match read {
-            Ok(Value::Object(envelope)) => envelope,
-            Err(error) if !error.is_data() => {
-                return Err(Denial::Ambiguous("the MCP message is not valid JSON in UTF-8"));
-            }
-            _ => {
-                return Err(Denial::Ambiguous(
-                    "an MCP message is one JSON object: no batch, no repeated key, at most 64 levels",
-                ));
-            }
-        };
+        let read = envelope::read(&body, &mut |name, value| param_headers.compare(name, value));
+        let Value::Object(envelope) = read? else { return Err(envelope::NOT_ONE_OBJECT) };
         let nothing = Map::new();
         let object = |value: Option<_>| value.and_then(Value::as_object).unwrap_or(&nothing);
         let params = object(field(&envelope, "params")?);
@@ -93,6 +85,35 @@ impl Message {
         }
     }
 
+    /// Those of the tool that it calls.
+    pub fn references<'a>(&self, mcp: &'a Mcp) -> Option<&'a References> {
+        let name = self.name.as_ref().filter(|_| self.method.as_deref() == Some("tools/call"))?;
+        mcp.tools.get(name)?.references.as_ref()
+    }
+
+    pub fn read_arguments(&self, reader: &mut Reader<'_>) -> Result<(), Denial> {
+        envelope::arguments(&self.body)?.map_or(Ok(()), |mut json| reader.arguments(&mut json))
+    }
+
+    /// A header that is named like an argument which was read must repeat its value.
+    pub fn check_mirrors(
+        &self,
+        references: &References,
+        values: &[crate::policy::Value],
+    ) -> Result<(), Denial> {
+        references.list().iter().enumerate().try_for_each(|(index, reference)| {
+            let Place::Body(Pointer(steps)) = &reference.place else { return Ok(()) };
+            let name = steps
+                .iter()
+                .rev()
+                .find_map(|it| if let Step::Member(name) = it { Some(name) } else { None });
+            let value = values.iter().find(|value| value.reference == index);
+            name.map_or(Ok(()), |name| {
+                self.param_headers.check_id(name, value.map_or("", |it| &it.text))
+            })
+        })
+    }
+
     pub(super) fn is_handshake(&self) -> bool {
         matches!(self.method.as_deref(), Some("initialize" | "server/discover"))
     }
@@ -110,7 +131,7 @@ impl Message {
                 self.param_headers.check_id(name, id).map(|()| Some(id.as_str()))
             }
             _ => Err(Denial::Ambiguous(
-                "the tool's board or organization argument must be given once, as an id",
+                "the tool's organization argument must be given once, as an id",
             )),
         }
     }
@@ -126,7 +147,7 @@ pub fn access_request<'a>(
     let request = |resource, needs: Option<&'a Vec<_>>| {
         let writes = !needs.is_some_and(|needs| rules.only_reads(needs));
         let needs = needs.map(Vec::as_slice);
-        Ok(Some(AccessRequest { resource, needs, writes, removes_board: false }))
+        Ok(Some(AccessRequest { resource, needs, writes, deletes: false, removes_board: false }))
     };
     let Some(message) = message else {
         // The stream of server messages, and the end of a session.
@@ -136,9 +157,8 @@ pub fn access_request<'a>(
         Some("tools/call") => {
             let tool = message.name.as_ref().and_then(|name| mcp.tools.get(name));
             let tool = tool.ok_or(Denial::NeverReaches("the tool is not listed on this route"))?;
-            let board = message.argument(tool.board_argument.as_deref())?;
             let organization = message.argument(tool.organization_argument.as_deref())?;
-            request(Resource::new(board, organization), Some(&tool.scopes))
+            request(Resource::new(None, organization), Some(&tool.scopes))
         }
         None | Some("initialize" | "server/discover" | "ping") => Ok(None),
         Some(method) if message.id.is_none() && method.starts_with("notifications/") => Ok(None),

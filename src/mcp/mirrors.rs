@@ -8,7 +8,7 @@ use base64::prelude::BASE64_STANDARD;
 use http::{HeaderMap, HeaderValue};
 use serde_json::{Number, Value};
 
-use super::strict_json::fold;
+use super::envelope::fold;
 use crate::policy::Denial;
 
 /// The `Mcp-Param-…` headers, by their folded names.

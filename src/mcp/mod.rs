@@ -1,12 +1,12 @@
 //! The Model Context Protocol: reading a message, tying a session to its principal, and cutting a
 //! list of tools down to what the caller may call.
 
+mod envelope;
 mod filter;
 mod message;
 mod mirrors;
 mod refusal;
 mod session;
-mod strict_json;
 mod visible;
 
 pub use filter::AnswerFilter;

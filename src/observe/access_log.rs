@@ -29,6 +29,8 @@ pub struct AccessLine<'a> {
     pub cause: Option<&'a str>,
     /// The code of the error that observe mode waived.
     pub would_refuse: Option<&'a str>,
+    /// How many lookups it needed, and how long it waited for them.
+    pub lookups: Option<(usize, Duration)>,
     /// A secret to hide in the path, whatever it looks like.
     pub masked: Option<&'a str>,
 }
@@ -72,6 +74,7 @@ impl AccessLine<'_> {
         {
             let _ = write!(line, " {}", detail.escape_debug());
         }
+        self.lookups.inspect(|(count, time)| _ = write!(line, " (lookups: {count} in {time:.1?})"));
         self.would_refuse.inspect(|code| _ = write!(line, " (would refuse: {code})"));
         line.push(b'\n');
     }
@@ -86,6 +89,10 @@ impl AccessLine<'_> {
         own(&[r#"","client":""#, self.client, r#"","outcome":""#, self.outcome.as_str()]);
         own(&[r#"","status":"#, itoa::Buffer::new().format(self.status)]);
         own(&[r#","durationUs":"#, itoa::Buffer::new().format(self.duration.as_micros() as u64)]);
+        if let Some((count, time)) = self.lookups {
+            own(&[r#","lookups":"#, itoa::Buffer::new().format(count)]);
+            own(&[r#","lookupUs":"#, itoa::Buffer::new().format(time.as_micros() as u64)]);
+        }
         for (key, value) in [
             (r#","authType":""#, self.auth_type),
             (r#","tokenId":""#, self.token_id),

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec,
-    Opts, Registry, TextEncoder,
+    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
 use crate::string_types::words;
@@ -38,6 +38,8 @@ pub struct Metrics {
     pub reload_failed: IntGauge,
     pub log_dropped: IntCounter,
     pub would_refuse: IntCounterVec,
+    lookups: IntCounterVec,
+    lookup_duration: HistogramVec,
 }
 
 words! {
@@ -51,6 +53,7 @@ words! {
         NotFound = "not_found",
         RateLimited = "rate_limited",
         StoreUnavailable = "store_unavailable",
+        LookupUnavailable = "lookup_unavailable",
         UpstreamError = "upstream_error",
         InternalError = "internal_error",
         ClientGone = "client_gone",
@@ -95,6 +98,28 @@ impl CacheCounters {
     }
 }
 
+pub struct LookupMeters {
+    pub found: IntCounter,
+    pub missing: IntCounter,
+    pub cached: IntCounter,
+    pub failed: IntCounter,
+    pub duration: Histogram,
+}
+
+impl LookupMeters {
+    pub fn new(lookup: &str) -> Self {
+        let [found, missing, cached, failed] = ["found", "missing", "cached", "failed"]
+            .map(|result| METRICS.lookups.with_label_values(&[lookup, result]));
+        Self {
+            found,
+            missing,
+            cached,
+            failed,
+            duration: METRICS.lookup_duration.with_label_values(&[lookup]),
+        }
+    }
+}
+
 impl Metrics {
     fn new() -> Self {
         let registry = Registry::new();
@@ -107,6 +132,9 @@ impl Metrics {
             |name, help, labels| add(&registry, IntGaugeVec::new(opts(name, help), labels));
         let duration = opts("request_duration_seconds", "From a request's head to its end");
         let duration = HistogramOpts::from(duration).buckets(BUCKETS.into());
+        let lookup_duration =
+            opts("lookup_duration_seconds", "Lookups that asked the app or its database");
+        let lookup_duration = HistogramOpts::from(lookup_duration).buckets(BUCKETS[..12].into());
         let lease_age =
             opts("lease_age_seconds", "Time since every change was last known to be applied");
         let sync_age = opts("sync_age_seconds", "Time since a sync last went through whole");
@@ -135,6 +163,12 @@ impl Metrics {
                 "Requests that observe mode let through",
                 &["route", "code"],
             ),
+            lookups: counters(
+                "lookups_total",
+                "Lookups of an object's board",
+                &["lookup", "result"],
+            ),
+            lookup_duration: add(&registry, HistogramVec::new(lookup_duration, &["lookup"])),
             requests,
             log_dropped,
             reload_failed,

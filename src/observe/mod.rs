@@ -13,7 +13,7 @@ mod trace_export;
 
 pub use access_log::AccessLine;
 pub use log::start_logging;
-pub use metrics::{CacheCounters, METRICS, Outcome, RouteCounters};
+pub use metrics::{CacheCounters, LookupMeters, METRICS, Outcome, RouteCounters};
 pub use sink::flush_log;
 pub use trace::{RequestTrace, cache_load_span};
 #[cfg(feature = "traces")]

@@ -4,7 +4,8 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::outline::{as_method, parse};
+use super::inputs::Inputs;
+use super::outline::{as_method, parse, resolve};
 use crate::config::Config;
 use crate::input::read_text;
 use crate::string_types::{Invalid, invalid};
@@ -28,6 +29,7 @@ pub struct Operation {
     /// The parameters that the document says may hold slashes.
     pub multi_segment: Vec<String>,
     pub security: Security,
+    pub inputs: Inputs,
 }
 
 pub enum Security {
@@ -38,9 +40,11 @@ pub enum Security {
 }
 
 impl Api {
-    pub fn read(file: &Path) -> Result<Self, Invalid> {
+    /// `board` is the name to look for outside the paths.
+    pub fn read(file: &Path, board: Option<&str>) -> Result<Self, Invalid> {
         let (name, text) = (file.display(), read_text(file, MAX_MIB)?);
-        let root = parse(&text).map_err(|error| invalid!("{name}: {error}"))?;
+        let root = if board.is_some() { parse::<true>(&text) } else { parse::<false>(&text) };
+        let root = root.map_err(|error| invalid!("{name}: {error}"))?;
         let version = root.get("openapi").or(root.get("swagger")).map(Value::to_string);
         if !version.is_some_and(|version| version.trim_matches('"').starts_with(['2', '3'])) {
             return Err(invalid!(
@@ -66,11 +70,12 @@ impl Api {
                     method: method.into(),
                     path: format!("{base}{}", path.trim()),
                     multi_segment: multi_segment(&root, [item, operation]),
+                    inputs: Inputs::of(&root, [item, operation], board),
                     tag: operation["tags"][0].as_str().map(Into::into),
                     security: security(operation.get("security").unwrap_or(&root["security"])),
                 };
                 // What paths share, they each get a copy of, so a small file can ask for a lot.
-                size += operation.size();
+                size += operation.size() + operation.inputs.size();
                 if size as u64 > Config::MAX_MIB << 20 {
                     return Err(too_many_routes(file));
                 }
@@ -104,16 +109,6 @@ impl Operation {
 pub fn too_many_routes(file: &Path) -> Invalid {
     let (name, max) = (file.display(), Config::MAX_MIB);
     invalid!("the routes of {name} would pass a configuration's limit of {max} MiB")
-}
-
-fn resolve<'a>(root: &'a Value, mut item: &'a Value) -> Option<&'a Value> {
-    // Bounded, since references can go round in a circle.
-    for _ in 0..16 {
-        let Some(reference) = item["$ref"].as_str() else { return Some(item) };
-        let pointer = percent_encoding::percent_decode_str(reference.strip_prefix('#')?);
-        item = root.pointer(&pointer.decode_utf8_lossy())?;
-    }
-    None
 }
 
 fn server_path(server: &Value) -> String {

@@ -85,6 +85,12 @@ fn names(parameter: &str, nouns: &[&str]) -> bool {
     })
 }
 
+pub fn is_id(name: &str) -> bool {
+    words(name)
+        .last()
+        .is_some_and(|last| matches!(last.as_str(), "id" | "ids" | "uuid" | "gid" | "guid"))
+}
+
 /// Whether a last parameter of this name probably holds slashes.
 pub fn is_path_like(parameter: &str) -> bool {
     words(parameter).last().is_some_and(|last| {

@@ -2,8 +2,10 @@
 
 mod document;
 mod guess;
+mod inputs;
 mod outline;
 mod paths;
+mod references;
 mod scopes;
 mod write;
 
@@ -26,6 +28,11 @@ pub struct Imported {
     pub board_params: Vec<String>,
     /// How many routes are pinned to a board.
     pub pinned: usize,
+    pub operations: usize,
+    /// How many operations a board token can reach.
+    pub reachable: usize,
+    /// The operations with an id that no reference checks, as `GET /cards/{id}: {id}`.
+    pub may_need_lookup: Vec<String>,
     /// The operations that anyone may call, as `GET /health`.
     pub public: Vec<String>,
     /// How many operations the document opens, but which need a token here.
@@ -41,9 +48,12 @@ pub fn import(
     board_params: &[String],
     allow_public: bool,
 ) -> Result<Imported, Invalid> {
-    let Api { operations, mut notes, mut left_out } = Api::read(file)?;
+    let outside_paths = if let [one] = board_params { Some(one.as_str()) } else { None };
+    let Api { operations, mut notes, mut left_out } = Api::read(file, outside_paths)?;
+    let is_elsewhere = operations.iter().any(|operation| !operation.inputs.boards.is_empty());
     let paths = Vec::from_iter(operations.iter().map(|operation| operation.path.as_str()));
-    let (board_params, organization_param) = choose_pins(file, &paths, board_params, &mut notes)?;
+    let (board_params, organization_param) =
+        choose_pins(file, &paths, board_params, is_elsewhere, &mut notes)?;
     let pins = Vec::from_iter(
         board_params.iter().chain(&organization_param).map(|name| Pin::new(&paths, name)),
     );
@@ -72,6 +82,7 @@ pub fn import(
     let read_only = Names::from_iter(reads.flat_map(|(_, scopes)| scopes).cloned());
 
     // Keyed as the router tells routes apart, so that no two clash.
+    let (mut reachable, mut may_need_lookup) = (0, Vec::new());
     let (mut drafts, mut kept_closed) = (BTreeMap::<String, Draft>::new(), 0);
     for (operation, needs) in operations.iter().zip(&mut needs) {
         let translated = match paths::translate(
@@ -92,17 +103,43 @@ pub fn import(
             && !unrouted.iter().any(|path| paths::may_overlap(translated.pattern.as_str(), path));
         kept_closed += usize::from(is_open(&operation) && !is_public);
         scopes::keep_from_readers(operation, needs, &read_only, &mut notes);
-        let path = translated.pattern;
+        let (path, inputs) = (translated.pattern, &operation.inputs);
+        let is_pinned =
+            !board_params.is_empty() && board_params.iter().all(|it| path.position(it).is_some());
+        reachable += usize::from(!is_public && (is_pinned || !inputs.boards.is_empty()));
+        let in_path = path.parameters().filter(|name| pins.iter().all(|pin| pin.name != *name));
+        let ids = Vec::from_iter(
+            in_path.map(|name| format!("{{{name}}}")).chain(inputs.ids.iter().cloned()),
+        );
+        if !ids.is_empty() && !is_public {
+            may_need_lookup.push(format!(
+                "{} {}: {}",
+                operation.method,
+                operation.path,
+                ids.join(", ")
+            ));
+        }
+        if let Some(other) = inputs.other_bodies.first().filter(|_| !inputs.boards.is_empty()) {
+            notes.push(format!(
+                "{} {}: a body of {other} gets 415, unless you list it in unread_bodies",
+                operation.method, operation.path
+            ));
+        }
         let new = || Draft {
             path: path.clone(),
             methods: BTreeMap::new(),
             upgrade: None,
             account: false,
+            is_pinned: false,
+            places: Default::default(),
         };
         let draft = drafts.entry(path.shape()).or_insert_with(new);
         // Of two spellings of one route, the one that pins is the safer.
         if pins.iter().any(|pin| path.position(&pin.name) > draft.path.position(&pin.name)) {
             draft.path = path;
+        }
+        if !is_public {
+            draft.places.add(&operation.method, inputs);
         }
         if operation.method == "GET" {
             draft.upgrade = Some(scopes::write_scope(operation, &read_only));
@@ -121,7 +158,8 @@ pub fn import(
     for draft in &mut drafts {
         let has = |name: &String| draft.path.position(name).is_some();
         let parts = board_params.iter().filter(|name| has(name)).count();
-        pinned += usize::from(parts > 0 && parts == board_params.len());
+        draft.is_pinned = parts > 0 && parts == board_params.len();
+        pinned += usize::from(draft.is_pinned || !draft.places.is_empty());
         draft.account = (1..board_params.len()).contains(&parts)
             && !organization_param.as_ref().is_some_and(has);
     }
@@ -138,6 +176,9 @@ pub fn import(
         toml: write::access(&board_params, organization_param.as_deref(), &drafts)
             + &String::from_iter(drafts.iter().map(Draft::to_toml)),
         routes: drafts.len(),
+        operations: operations.len(),
+        reachable,
+        may_need_lookup,
         public: public.collect(),
         notes: without_repeats(notes),
         left_out: without_repeats(left_out),
@@ -152,14 +193,21 @@ fn choose_pins(
     file: &Path,
     paths: &[&str],
     given: &[String],
+    is_elsewhere: bool,
     notes: &mut Vec<String>,
 ) -> Result<(Vec<String>, Option<String>), Invalid> {
     let organization = guess::organization_param(paths);
     let guessed = guess::board_params(paths, organization.as_deref());
     let has = |path: &str, name: &String| path.contains(&format!("{{{name}}}"));
     let given = without_repeats(given.to_vec());
+    if is_elsewhere && !paths.iter().any(|path| has(path, &given[0])) {
+        return Ok((given, organization));
+    }
     if let Some(name) = given.iter().find(|name| !paths.iter().any(|path| has(path, name))) {
-        return Err(invalid!("--board-param: no path in {} has {{{name}}}", file.display()));
+        return Err(invalid!(
+            "--board-param: no path in {} has {{{name}}}, and no query, header or body has it alone",
+            file.display()
+        ));
     }
     if !paths.iter().any(|path| given.iter().all(|name| has(path, name))) && !given.is_empty() {
         return Err(invalid!(

@@ -1,5 +1,5 @@
 //! Parses JSON or YAML into the little of it that the import reads. Schemas, which are most of a
-//! document, are skipped as they go by, and every scalar becomes text.
+//! document, are skipped as they go by unless `SCHEMAS` is set, and every scalar becomes text.
 
 use std::fmt;
 
@@ -15,17 +15,17 @@ pub fn as_method(key: &str) -> Option<&'static str> {
     METHODS.into_iter().find(|method| method.eq_ignore_ascii_case(key))
 }
 
-pub fn parse(text: &str) -> Result<Value, String> {
+pub fn parse<const SCHEMAS: bool>(text: &str) -> Result<Value, String> {
     let json = text.trim_start().starts_with('{').then(|| serde_json::from_str(text));
     match json {
-        Some(Ok(Outline(root))) => Ok(root),
+        Some(Ok(Outline::<SCHEMAS>(root))) => Ok(root),
         // YAML may open with a brace too.
-        Some(Err(error)) => parse_yaml(text).map_err(|_| error.to_string()),
-        None => parse_yaml(text),
+        Some(Err(error)) => parse_yaml::<SCHEMAS>(text).map_err(|_| error.to_string()),
+        None => parse_yaml::<SCHEMAS>(text),
     }
 }
 
-fn parse_yaml(text: &str) -> Result<Value, String> {
+fn parse_yaml<const SCHEMAS: bool>(text: &str) -> Result<Value, String> {
     // The file's size bounds these. What aliases may add to it stays at the parser's own limit.
     let budget = budget! {
         max_events: usize::MAX,
@@ -43,7 +43,7 @@ fn parse_yaml(text: &str) -> Result<Value, String> {
         non_finite_float_policy: serde_saphyr::NonFiniteFloatPolicy::AsString,
         with_snippet: false,
     };
-    let mut documents: Vec<Outline> =
+    let mut documents: Vec<Outline<SCHEMAS>> =
         serde_saphyr::from_str_multiple_with_options(text, options)
             .map_err(|error| error.render_with_formatter(&serde_saphyr::UserMessageFormatter))?;
     match documents.len() {
@@ -52,11 +52,11 @@ fn parse_yaml(text: &str) -> Result<Value, String> {
     }
 }
 
-struct Outline(Value);
+struct Outline<const SCHEMAS: bool>(Value);
 
-impl<'de> Deserialize<'de> for Outline {
+impl<'de, const SCHEMAS: bool> Deserialize<'de> for Outline<SCHEMAS> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        Level::Root.deserialize(input).map(Self)
+        Part { level: Level::Root, keeps_schemas: SCHEMAS }.deserialize(input).map(Self)
     }
 }
 
@@ -69,13 +69,38 @@ enum Level {
     Operation,
     /// A parameter, or a list or map of them.
     Parameters,
+    /// A schema, a request body or one of its media types.
+    Schema,
+    /// Any of those, by name.
+    Schemas,
     Whole,
+}
+
+#[derive(Clone, Copy)]
+struct Part {
+    level: Level,
+    keeps_schemas: bool,
 }
 
 impl Level {
     /// It is `None` for a key that is skipped.
-    fn below(self, key: &str) -> Option<Self> {
+    fn below(self, key: &str, keeps_schemas: bool) -> Option<Self> {
         match (self, key) {
+            (Self::Parameters, "schema") | (Self::Operation, "requestBody") if keeps_schemas => {
+                Some(Self::Schema)
+            }
+            (Self::Components, "schemas" | "requestBodies") | (Self::Root, "definitions")
+                if keeps_schemas =>
+            {
+                Some(Self::Schemas)
+            }
+            (Self::Schemas, _)
+            | (Self::Schema, "items" | "allOf" | "oneOf" | "anyOf" | "schema") => {
+                Some(Self::Schema)
+            }
+            (Self::Schema, "properties" | "content") => Some(Self::Schemas),
+            (Self::Schema, "$ref" | "type" | "required") => Some(Self::Whole),
+            (Self::Schema, _) => None,
             (Self::Parameters, "schema" | "content" | "examples" | "example" | "description") => {
                 None
             }
@@ -99,7 +124,7 @@ impl Level {
     }
 }
 
-impl<'de> DeserializeSeed<'de> for Level {
+impl<'de> DeserializeSeed<'de> for Part {
     type Value = Value;
 
     fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
@@ -115,7 +140,7 @@ macro_rules! as_text {
     )+};
 }
 
-impl<'de> Visitor<'de> for Level {
+impl<'de> Visitor<'de> for Part {
     type Value = Value;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -152,11 +177,23 @@ impl<'de> Visitor<'de> for Level {
         let mut kept = Map::new();
         while let Some(key) = entries.next_key::<Option<String>>()? {
             let key = key.unwrap_or_default();
-            match self.below(&key) {
-                Some(level) => drop(kept.insert(key, entries.next_value_seed(level)?)),
+            match self.level.below(&key, self.keeps_schemas) {
+                Some(level) => {
+                    drop(kept.insert(key, entries.next_value_seed(Self { level, ..self })?))
+                }
                 None => drop(entries.next_value::<IgnoredAny>()?),
             }
         }
         Ok(kept.into())
     }
+}
+
+pub fn resolve<'a>(root: &'a Value, mut item: &'a Value) -> Option<&'a Value> {
+    // Bounded, since references can go round in a circle.
+    for _ in 0..16 {
+        let Some(reference) = item["$ref"].as_str() else { return Some(item) };
+        let pointer = percent_encoding::percent_decode_str(reference.strip_prefix('#')?);
+        item = root.pointer(&pointer.decode_utf8_lossy())?;
+    }
+    None
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use toml::Value;
 
+use super::references::Places;
 use super::scopes::Names;
 use crate::policy::{PathPattern, Route};
 
@@ -15,6 +16,8 @@ pub struct Draft {
     pub upgrade: Option<String>,
     /// Whether it has only a part of a composite pin.
     pub account: bool,
+    pub is_pinned: bool,
+    pub places: Places,
 }
 
 impl Draft {
@@ -35,7 +38,11 @@ impl Draft {
         let read = self.methods.get("GET").into_iter().flatten().flatten();
         let keys = [
             ("path", Some(self.path.as_str().into())),
-            ("account", self.account.then_some(true.into())),
+            (
+                "account",
+                (self.account || !self.is_pinned && self.places.allows_no_board())
+                    .then_some(true.into()),
+            ),
             (
                 "public",
                 Some(self.public_methods()).filter(|methods| !methods.is_empty()).map(Value::from),
@@ -49,8 +56,12 @@ impl Draft {
             ("upgrade", self.upgrade.as_ref().map(|write| one_or_many(read.chain([write])))),
             ("methods", (!rules.is_empty()).then(|| rules.into())),
         ];
-        let lines =
-            keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)));
+        let references =
+            self.places.keys(self.is_pinned).into_iter().map(|(key, value)| (key, Some(value)));
+        let lines = keys
+            .into_iter()
+            .chain(references)
+            .filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)));
         format!("\n[[routes]]\n{}", String::from_iter(lines))
     }
 }

@@ -85,28 +85,66 @@ impl<'a> Verified<'a> {
         board: Option<&Board>,
         trail: &mut Trail,
     ) -> Result<Pass, Denial> {
+        self.authorize_all(request, board, &[], trail)
+    }
+
+    /// The same for a request that names `others` too. Each check is made on all before the next,
+    /// so that the answer does not show whether an object is foreign or missing.
+    pub fn authorize_all(
+        self,
+        request: &AccessRequest<'_>,
+        board: Option<&Board>,
+        others: &[(Resource<'_>, Option<&Board>)],
+        trail: &mut Trail,
+    ) -> Result<Pass, Denial> {
         trail.begin(Check::Reach);
-        let actual = board.and_then(|board| board.organization.as_ref()).map(|id| id.as_str());
-        let requested = request.resource.organization();
-        let scopes = self.reach(request.resource, board)?;
-        // A board that was added only by minting a token has no known organization. That must not
-        // lock its users out, but the token has no user for the app to check, so it is refused.
-        let organization_is_known =
-            self.principal.is_pinned() || board.is_some_and(|board| !board.implied);
-        if organization_is_known && requested.is_some() && requested != actual {
-            let why = "the directory does not list the board in that organization";
-            return Err(Denial::OutOfReach(why));
+        let scopes = self.reach_at_home(request.resource, board)?;
+        let mut on_others = Vec::new();
+        for (resource, board) in others {
+            on_others.push(self.reach_at_home(*resource, *board)?);
         }
         if request.removes_board && self.principal.is_pinned() {
             return Err(Denial::NeverReaches("a credential for one board cannot delete it"));
         }
+
         trail.begin(Check::Scopes);
-        request.needs.ok_or(Denial::NoRule)?.iter().try_for_each(|scope| scopes.require(scope))?;
+        for scope in request.needs.ok_or(Denial::NoRule)? {
+            scopes.require(scope)?;
+            on_others.iter().try_for_each(|scopes| scopes.require(scope))?;
+        }
+        let mut held = scopes.all();
+        if !on_others.is_empty() {
+            let on_all = held.split(' ').filter(|scope| on_others.iter().all(|it| it.holds(scope)));
+            held = Vec::from_iter(on_all).join(" ").into();
+        }
+
         trail.begin(Check::Billing);
-        match board.map(|board| board.billing) {
-            Some(Billing::Restricted) => Err(Denial::Billing),
-            Some(Billing::ReadOnly) if request.writes => Err(Denial::Billing),
-            _ => Ok(Pass::new(&scopes.all(), request.resource.board(), requested.or(actual))),
+        let is_unpaid = |board: &Board| match board.billing {
+            Billing::ReadOnly => request.writes,
+            billing => billing == Billing::Restricted,
+        };
+        if board.is_some_and(is_unpaid) || others.iter().any(|(_, it)| it.is_some_and(is_unpaid)) {
+            return Err(Denial::Billing);
+        }
+        let organization = request.resource.organization().or(home_of(board));
+        Ok(Pass::new(&held, request.resource.board(), organization))
+    }
+
+    /// As [`Self::reach`], and the board must be in the organization that the request names.
+    fn reach_at_home(
+        self,
+        resource: Resource<'_>,
+        board: Option<&Board>,
+    ) -> Result<EffectiveScopes<'a>, Denial> {
+        let (scopes, requested) = (self.reach(resource, board)?, resource.organization());
+        // A board that was added only by minting a token has no known organization. That must not
+        // lock its users out, but the token has no user for the app to check, so it is refused.
+        let is_known = || self.principal.is_pinned() || board.is_some_and(|board| !board.implied);
+        match requested.is_some() && requested != home_of(board) && is_known() {
+            true => Err(Denial::OutOfReach(
+                "the directory does not list the board in that organization",
+            )),
+            false => Ok(scopes),
         }
     }
 
@@ -167,6 +205,7 @@ impl<'a> Verified<'a> {
         let account_role_counts =
             resource == Resource::Account || self.rules.membership == Membership::Upstream;
         match (&self.principal.subject, resource) {
+            (_, Resource::Missing) => Err(Denial::OutOfReach("a lookup found no such object")),
             (Subject::User(account), _) => {
                 self.principal.chosen_boards().map(pinned_to).transpose()?;
                 let [on_board, in_organization, _] = match (board, resource) {
@@ -205,6 +244,10 @@ impl<'a> Verified<'a> {
     fn with_roles(self, roles: Roles<'a>) -> EffectiveScopes<'a> {
         EffectiveScopes { rules: self.rules, principal: self.principal, roles }
     }
+}
+
+fn home_of(board: Option<&Board>) -> Option<&str> {
+    Some(board?.organization.as_ref()?.as_str())
 }
 
 /// Whether the principal could hold `required` on some resource of this kind, for listing MCP tools.

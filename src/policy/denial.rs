@@ -1,5 +1,6 @@
 //! Every reason to refuse a request.
 
+use crate::input::Size;
 use crate::limit::RateLimitStatus;
 use crate::token::Scope;
 
@@ -35,6 +36,15 @@ pub enum Denial {
     Inactive,
     #[error("the {}rate limit of {} is used up", .0.budget.map(|kind| format!("{kind} ")).unwrap_or_default(), .0.quota)]
     RateLimited(RateLimitStatus),
+    /// The message names the parameter, and may repeat the client's own name for it.
+    #[error("{0}")]
+    BadParameter(Box<str>),
+    #[error("{0}")]
+    UnsupportedBody(&'static str),
+    #[error("the body is larger than the limit of {0}")]
+    BodyTooLarge(Size),
+    #[error("the lookup {0} gave no answer; the log has the cause")]
+    LookupUnavailable(std::sync::Arc<str>),
     #[error("no route matches")]
     NoRoute,
     #[error("{0}")]

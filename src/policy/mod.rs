@@ -17,6 +17,7 @@ mod pattern;
 mod principal;
 mod readings;
 mod redirect;
+mod references;
 mod request;
 mod route;
 mod route_match;
@@ -26,13 +27,16 @@ mod target;
 mod tree;
 
 pub use check::{Check, Trail};
-pub use decision::{Pass, check_validity, could_hold, verify};
+pub use decision::{Pass, Verified, check_validity, could_hold, verify};
 pub use denial::Denial;
 pub use embedding::{check_embed_creator, may_embed};
 pub use grant::{Authority, RequestedScopes, ScopeError};
 pub use mount::Mount;
 pub use pattern::PathPattern;
 pub use principal::{Principal, Proof, ScopeLimit, Service, Subject, TokenTerms, Viewer};
+pub use references::{
+    BodyKind, Place, Pointer, Reader, Reference, References, ReferencesDraft, Step, Value,
+};
 pub use request::{AccessRequest, Resource};
 pub use route::{
     Challenge, Enforcement, Exposure, Mcp, McpRefusals, RequiredScopes, Route, RouteKind, Tool,

@@ -162,6 +162,20 @@ impl Principal {
         if let Reach::Boards(boards) = &self.reach { Some(boards) } else { None }
     }
 
+    /// Its board, if it has exactly one.
+    pub fn only_board(&self) -> Option<&BoardId> {
+        match (&self.subject, self.chosen_boards()) {
+            (Subject::Board { id, .. }, _) | (_, Some([id])) => Some(id),
+            (Subject::Viewer(viewer), _) => Some(&viewer.board.id),
+            _ => None,
+        }
+    }
+
+    /// Whether only the gateway keeps it to some boards, and the app knows no user to do that by.
+    pub fn is_limited_to_boards(&self) -> bool {
+        matches!(self.class(), Kind::Board | Kind::Enterprise)
+    }
+
     pub fn listed_scopes(&self) -> Option<&Scopes> {
         if let ScopeLimit::Listed(scopes) = &self.scopes { Some(scopes) } else { None }
     }

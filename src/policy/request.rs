@@ -7,7 +7,12 @@ use crate::token::Scope;
 pub enum Resource<'a> {
     Account,
     Organization(&'a str),
-    Board { id: &'a str, organization: Option<&'a str> },
+    Board {
+        id: &'a str,
+        organization: Option<&'a str>,
+    },
+    /// An object that no lookup found. Nobody reaches it, so it looks like a foreign one.
+    Missing,
 }
 
 impl<'a> Resource<'a> {
@@ -26,9 +31,9 @@ impl<'a> Resource<'a> {
         }
     }
 
-    pub(super) fn organization(self) -> Option<&'a str> {
+    pub fn organization(self) -> Option<&'a str> {
         match self {
-            Self::Account => None,
+            Self::Account | Self::Missing => None,
             Self::Organization(id) => Some(id),
             Self::Board { organization, .. } => organization,
         }
@@ -42,5 +47,6 @@ pub struct AccessRequest<'a> {
     /// This is `None` if no rule covers the request.
     pub needs: Option<&'a [Scope]>,
     pub writes: bool,
+    pub deletes: bool,
     pub removes_board: bool,
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Mount, PathPattern};
+use super::{Mount, PathPattern, Place, References};
 use crate::limit::Limit;
 use crate::string_types::words;
 use crate::token::Scope;
@@ -87,6 +87,8 @@ pub struct Route {
     /// The positions of the path segments that name the board and the organization.
     pub board_at: Vec<usize>,
     pub organization_at: Option<usize>,
+    /// There are none where the path alone names the board, by its id.
+    pub references: Option<Box<References>>,
     pub mcp: Option<Mcp>,
 }
 
@@ -102,7 +104,7 @@ pub struct Mcp {
 #[derive(Debug)]
 pub struct Tool {
     pub scopes: RequiredScopes,
-    pub board_argument: Option<String>,
+    pub references: Option<References>,
     pub organization_argument: Option<String>,
 }
 
@@ -118,13 +120,23 @@ impl RouteKind {
 
 impl Tool {
     pub fn kind(&self) -> RouteKind {
-        RouteKind::of(self.board_argument.is_some(), self.organization_argument.is_some())
+        RouteKind::of(
+            self.references.as_ref().is_some_and(References::has_board),
+            self.organization_argument.is_some(),
+        )
     }
 }
 
 impl Route {
     pub fn kind(&self) -> RouteKind {
-        RouteKind::of(!self.board_at.is_empty(), self.organization_at.is_some())
+        let has_board = self.references.as_deref().is_some_and(References::has_board);
+        RouteKind::of(has_board || !self.board_at.is_empty(), self.organization_at.is_some())
+    }
+
+    /// The positions of the path segments that references read.
+    pub(super) fn referenced_segments(&self) -> impl Iterator<Item = usize> {
+        let all = self.references.iter().flat_map(|references| references.list());
+        all.filter_map(|it| if let Place::Path(_, at) = it.place { at } else { None })
     }
 
     /// The pattern of the paths that the app gets.

@@ -16,14 +16,20 @@ pub struct RouteMatch<'a> {
 
     board: Option<Cow<'a, str>>,
     organization: Option<Cow<'a, str>>,
-    ends_at_board: bool,
+    /// The values of its references in the path, by position.
+    ids: Box<[(usize, Cow<'a, str>)]>,
+    /// The position of the last segment that is not blank.
+    last: Option<usize>,
 }
 
 impl<'a> RouteMatch<'a> {
     pub(super) fn new(route: &'a Route, index: usize, target: &Target<'a>) -> Result<Self, Denial> {
         // An app that decodes before it cuts off `;parameters` reads `a%3Bb` as `a`. Ids with a `;`
         // work only as one whole segment of a plain route, where that has always been allowed.
-        let is_plain = !route.lenient && route.board_at.len() < 2 && route.mount.is_root();
+        let is_plain = !route.lenient
+            && route.board_at.len() < 2
+            && route.mount.is_root()
+            && route.references.is_none();
         let id = |at: usize| {
             let whole = target.segments[at]
                 .as_id()
@@ -51,14 +57,21 @@ impl<'a> RouteMatch<'a> {
                     .into(),
             ),
         };
-        let is_last = |at: &usize| target.segments[at + 1..].iter().all(Segment::is_blank);
+        let ids = match route.references {
+            None => Box::default(),
+            Some(_) => route
+                .referenced_segments()
+                .map(|at| Ok((at, id(at)?)))
+                .collect::<Result<_, Denial>>()?,
+        };
         Ok(Self {
             route,
             index,
             path: target.path,
             board,
             organization: route.organization_at.map(id).transpose()?,
-            ends_at_board: route.board_at.iter().max().is_some_and(is_last),
+            ids,
+            last: target.segments.iter().rposition(|segment| !Segment::is_blank(segment)),
         })
     }
 
@@ -66,16 +79,51 @@ impl<'a> RouteMatch<'a> {
         self.board.as_deref()
     }
 
+    /// The value at a reference's position, or with none that of `access.board_param`.
+    pub fn id(&self, at: Option<usize>) -> Option<&str> {
+        let Some(at) = at else { return self.board() };
+        self.ids.iter().find(|(position, _)| *position == at).map(|(_, id)| &**id)
+    }
+
+    /// Whether nothing follows that value in the path.
+    pub fn ends_at(&self, at: Option<usize>) -> bool {
+        at.or(self.route.board_at.iter().copied().max()).is_some_and(|at| self.last <= Some(at))
+    }
+
+    /// Whether the path seems to name something on `board`, and not just a kind of thing.
+    pub fn names_more_than(&self, board: &str) -> bool {
+        let Route { path: pattern, organization_at, .. } = self.route;
+        let last = self.path.split('/').rfind(|segment| !segment.is_empty()).unwrap_or_default();
+        let last = percent_encoding::percent_decode_str(last).decode_utf8_lossy();
+        let is_board = last
+            .strip_prefix(board)
+            .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', ';']));
+        let has_parameter = pattern.parameters().count() > usize::from(organization_at.is_some());
+        let name = last.split(['.', ';']).next().unwrap_or_default();
+        let ends_in_id =
+            self.last >= Some(pattern.parts.len()) && name.contains(|it: char| it.is_ascii_digit());
+        !is_board && (has_parameter || ends_in_id)
+    }
+
+    /// Whether both paths are about the same board or object.
+    pub fn names_the_same(&self, other: &Self) -> bool {
+        let rules =
+            |it: &Self| it.route.references.as_ref().map(|references| references.fingerprint);
+        self.resource() == other.resource() && self.ids == other.ids && rules(self) == rules(other)
+    }
+
     pub fn resource(&self) -> Resource<'_> {
         Resource::new(self.board.as_deref(), self.organization.as_deref())
     }
 
     pub fn access_request(&self, method: &str) -> AccessRequest<'_> {
+        let deletes = matches!(method, "DELETE" | "MOVE");
         AccessRequest {
             resource: self.resource(),
             needs: self.route.needs(method),
             writes: !Route::reads(method),
-            removes_board: self.ends_at_board && matches!(method, "DELETE" | "MOVE"),
+            deletes,
+            removes_board: deletes && self.ends_at(None),
         }
     }
 

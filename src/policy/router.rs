@@ -27,7 +27,13 @@ impl Router {
         let entry = |route: &Route| Entry {
             host: route.host.clone(),
             path: route.path.clone(),
-            last_id: route.board_at.iter().copied().max().max(route.organization_at),
+            last_id: route
+                .board_at
+                .iter()
+                .copied()
+                .chain(route.referenced_segments())
+                .max()
+                .max(route.organization_at),
         };
         let has_mounts = routes.iter().any(|route| !route.mount.is_root());
         let rivals =

@@ -78,6 +78,11 @@ impl<'a> Exchange<'a> {
             target: head.raw_path(),
             authority: head.uri.authority().map(http::uri::Authority::as_str).or(implied),
             headers: &head.headers,
+            body: match self.request.connection.listener {
+                _ if !self.request.has_body => gate::Body::Absent,
+                ListenerKind::Hosted | ListenerKind::ForwardAuth => gate::Body::Unseen,
+                _ => gate::Body::Readable,
+            },
             client: self.client,
             arrived: self.request.arrived,
             now: self.began_at,

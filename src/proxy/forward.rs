@@ -45,7 +45,7 @@ pub async fn forward(
         upstream,
         pool: &exchange.snapshot.pools[route.upstream],
         websocket: permit.request.wants_websocket,
-        body: message.map(|message| message.body.clone()),
+        body: findings.body().cloned(),
         hooks: &Forwarding(head),
     };
     if let Some(trace) = &exchange.trace {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::exchange::Exchange;
 use super::gateway::Gateway;
 use super::respond::Ending;
-use crate::authn::Extractor;
+use crate::authn::{EmbedCookie, Extractor};
 use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::gate::{Destination, Findings, Verdict};
@@ -59,12 +59,17 @@ pub fn record_under(
     // An imported key has no shape by which the log would know it.
     let (config, keyring, headers) =
         (exchange.config(), &exchange.gateway.gate.keyring, &request.head.headers);
-    let key = Extractor { config, keyring, headers, board: None }.imported_keys().next();
+    let key =
+        Extractor { config, keyring, headers, embed: EmbedCookie::None }.imported_keys().next();
     let client: Cow<'_, str> = match exchange.client {
         Some(client) if client == request.connection.peer => (*request.connection.peer_text).into(),
         Some(client) => client.to_string().into(),
         None => "unknown".into(),
     };
+    let cause = ending.problem.as_ref().or(would_refuse.as_ref()).map(|problem| {
+        let cause = redact(&problem.cause()).into_owned();
+        key.iter().fold(cause, |cause, key| cause.replace(&*key.secret, "***"))
+    });
     AccessLine {
         at: exchange.began_at,
         request_id: exchange.request_id(),
@@ -81,14 +86,8 @@ pub fn record_under(
         user_id: principal.and_then(|principal| principal.user_id()).map(|id| id.as_str()),
         would_refuse: would_refuse.as_ref().map(|problem| problem.code),
         masked: key.as_ref().map(|key| &*key.secret),
-        cause: ending
-            .problem
-            .as_ref()
-            .or(would_refuse.as_ref())
-            .map(Problem::cause)
-            .as_deref()
-            .map(redact)
-            .as_deref(),
+        lookups: findings.and_then(Findings::lookups),
+        cause: cause.as_deref(),
     }
     .write();
 }
@@ -120,6 +119,7 @@ pub fn record_unparsed(
             cause: Some(&problem.message),
             would_refuse: None,
             masked: None,
+            lookups: None,
         }
         .write();
     }

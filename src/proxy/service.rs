@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
-use http::Method;
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::dispatch::{call_admin, call_endpoint, start_sign_in, way_to_sign_in};
@@ -19,7 +18,7 @@ use super::{cors, forward_auth, watch};
 use crate::config::Server;
 use crate::endpoints::Problem;
 use crate::gate::{Decision, Mode, Verdict};
-use crate::mcp::Message;
+use crate::input::Size;
 use crate::observe::Outcome;
 use crate::policy::Denial;
 use crate::transport::{
@@ -91,9 +90,10 @@ pub(super) async fn handle<'a>(
 ) -> Result<Outcome, Failure> {
     exchange.request.check_limits().map_err(Problem::from)?;
     let (gate, mut body_error) = (&exchange.gateway.gate, None);
-    let message = async { Box::pin(read_message(exchange, client, &mut body_error)).await };
+    let (reader, error) = (&mut *client, &mut body_error);
+    let read = Some(move |limit| Box::pin(read_body(reader, limit, error)));
     let verdict = exchange
-        .in_span(pin!(gate.evaluate(exchange.config(), exchange.for_gate(), Mode::Live, message)))
+        .in_span(pin!(gate.evaluate(exchange.config(), exchange.for_gate(), Mode::Live, read)))
         .await;
     let verdict = &*evaluated.insert(verdict);
     if let Some(error) = body_error {
@@ -109,8 +109,7 @@ pub(super) async fn handle<'a>(
             Ok(Outcome::Forwarded)
         }
         (Decision::Permit(permit), _) => {
-            // The configuration may have been reloaded while the body was read.
-            if verdict.findings.message.is_some() {
+            if watch::may_have_lapsed(exchange, &verdict.findings) {
                 Box::pin(watch::recheck(exchange, &verdict.findings)).await?;
             }
             forward(exchange, permit, &verdict.findings, client).await
@@ -124,20 +123,19 @@ pub(super) async fn handle<'a>(
     }
 }
 
-/// The gate can only deny, so a failure to read the body is also left in `body_error`.
-async fn read_message(
-    exchange: &Exchange<'_>,
+/// The gate can only deny, so any other failure to read the body is left in `body_error`.
+async fn read_body(
     client: &mut Downstream<'_>,
+    limit: usize,
     body_error: &mut Option<ClientError>,
-) -> Result<Option<Arc<Message>>, Denial> {
-    let Request { head, has_body, .. } = exchange.request;
-    if head.method != Method::POST {
-        let misplaced = Denial::Ambiguous("an MCP message is sent by POST");
-        return if *has_body { Err(misplaced) } else { Ok(None) };
-    }
-    let body = client.read_body(Message::MAX_BYTES).await.map_err(|error| {
-        *body_error = Some(error);
-        Denial::Ambiguous("the body could not be read")
-    })?;
-    Ok(Some(Message::parse(&head.headers, body)?.into()))
+) -> Result<Bytes, Denial> {
+    client.read_body(limit).await.map_err(|error| match error {
+        ClientError::Invalid(InvalidRequest::BodyTooLarge { limit }) => {
+            Denial::BodyTooLarge(Size(limit))
+        }
+        error => {
+            *body_error = Some(error);
+            Denial::Ambiguous("the body could not be read")
+        }
+    })
 }

@@ -6,9 +6,9 @@ use pingora::http::{IntoCaseHeaderName, RequestHeader};
 use pingora::{ErrorType, OrErr};
 
 use super::exchange::Exchange;
-use crate::authn::Extractor;
+use crate::authn::{EmbedCookie, Extractor};
 use crate::config::{Address, Upstream};
-use crate::gate::{Findings, Permit, references_for_app};
+use crate::gate::{Edits, Findings, Permit, references_for_app};
 use crate::identity::{Identity, Scrubber, add_identity_headers};
 use crate::mcp::SESSION_HEADER;
 use crate::string_types::canonical;
@@ -42,12 +42,17 @@ impl<'a> UpstreamHead<'a> {
         };
         parts.headers.insert(HOST, host.or_err(ErrorType::InvalidHTTPHeader, "in the host")?);
         let mut head = Box::new(RequestHeader::from(parts));
+        let reading = self.findings.reading.as_ref().filter(|_| self.permit.pass.is_some());
+        let (query, filled) = reading.map_or((None, None), |it| {
+            let Edits { query, header } = &it.edits;
+            (query.as_ref(), header.as_ref())
+        });
         match from.uri.path_and_query() {
-            Some(target) if !self.permit.route.mount.is_root() => {
-                let query = &target.as_str()[target.path().len()..];
-                head.set_raw_path(
-                    [&self.permit.route.mount.to_app(target.path()), query].concat().as_bytes(),
-                )?;
+            Some(target) if !self.permit.route.mount.is_root() || query.is_some() => {
+                let path = self.permit.route.mount.to_app(target.path());
+                let query =
+                    query.map_or(["", &target.as_str()[target.path().len()..]], |it| ["?", it]);
+                head.set_raw_path([&path, query[0], query[1]].concat().as_bytes())?;
             }
             target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
         }
@@ -59,6 +64,7 @@ impl<'a> UpstreamHead<'a> {
                 && self.is_passed_on(&name)
                 && scrubber.keeps(header, &name, value)
                 && !is_rewritten(&name)
+                && filled.is_none_or(|(ours, _)| ours != header)
                 && !spelling.is_some_and(|spelling| scrubber.secrets.finds(spelling))
             {
                 let remounted = matches!(&*name, "destination" | "if")
@@ -82,6 +88,7 @@ impl<'a> UpstreamHead<'a> {
             extra.pass_on(b"Sec-WebSocket-Protocol", &protocols);
         }
 
+        filled.inspect(|(name, value)| extra.pass_on(name.as_ref(), value));
         self.add_forwarding(&mut extra, &scrubber);
         if let Some(trace) = &self.exchange.trace {
             extra.add_with("traceparent", |value| {
@@ -124,7 +131,7 @@ impl<'a> UpstreamHead<'a> {
                 config,
                 keyring,
                 headers: self.permit.request.headers,
-                board: None,
+                embed: EmbedCookie::None,
             },
             imported_key: withheld.imported_key.as_ref(),
             invalid_cookies: &withheld.cookies,

@@ -1,13 +1,12 @@
 //! Watches a request that lasts, and ends it when its access is taken away.
 
-use std::future::ready;
 use std::time::{Duration, Instant};
 
 use tokio::time::sleep_until;
 
 use super::exchange::Exchange;
 use crate::config::Config;
-use crate::gate::{Findings, Mode, Verdict};
+use crate::gate::{Findings, Mode, NO_BODY, Verdict};
 use crate::policy::Denial;
 use crate::time::Timestamp;
 
@@ -31,6 +30,14 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
         // This way a burst of changes costs each stream only one check.
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+/// Whether the credential expired or the configuration was reloaded, while the gate waited for a
+/// body or a lookup. The gate itself notices a change of the records.
+pub fn may_have_lapsed(exchange: &Exchange<'_>, findings: &Findings) -> bool {
+    (findings.body().is_some() || findings.lookups().is_some())
+        && (!std::ptr::eq(&**exchange.gateway.snapshot.load(), exchange.snapshot)
+            || findings.principal().is_some_and(|it| it.ends_at() <= Timestamp::now()))
 }
 
 /// Checks the request under the present configuration and records. Returns the time until which only
@@ -57,6 +64,9 @@ pub async fn evaluate_again<'a>(
     config: &'a Config,
     first: &Findings,
 ) -> Verdict<'a> {
-    let (request, message) = (exchange.for_gate().again(), ready(Ok(first.message.clone())));
-    exchange.gateway.gate.evaluate(config, request, Mode::DryRun, message).await
+    exchange
+        .gateway
+        .gate
+        .evaluate(config, exchange.for_gate().again(), Mode::Again(first), NO_BODY)
+        .await
 }

@@ -31,6 +31,7 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         loop {
             sleep(Duration::from_secs(1)).await;
             manager.store.trim();
+            gateway.gate.finders.trim(&gateway.manager().config);
         }
     };
     let prune = async {

@@ -12,6 +12,7 @@ use super::{BoxError, assemble, follow_store, leave_store, reload, with_control_
 use crate::config::{Config, admin_key};
 use crate::manage::{Manager, find_keys};
 use crate::observe::{flush_log, start_logging};
+use crate::policy::Route;
 use crate::proxy::{Gateway, Proxy};
 use crate::string_types::{Invalid, invalid};
 use crate::transport::{ListenerKind, Workers, bind};
@@ -88,6 +89,13 @@ async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Res
 
 /// Refuses what only our own listener and relay can enforce.
 fn check(config: &Config) -> Result<(), Invalid> {
+    let needs_body = |route: &&Route| route.references.as_ref().is_some_and(|it| it.needs_body());
+    if let Some(route) = config.router.routes().iter().find(needs_body) {
+        return Err(invalid!(
+            "with tollgate::pingora, {} cannot have a body reference or a pointer in fields; `tollgate serve` can hold a body back while it is judged",
+            route.label
+        ));
+    }
     let why = if config.router.routes().iter().any(|route| route.mcp.is_some()) {
         "an MCP route needs `tollgate serve`, which reads and filters its messages"
     } else if config.forward_auth.is_some() {

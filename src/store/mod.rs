@@ -70,7 +70,7 @@ pub enum StoreError {
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 /// sqlx would add a line of Postgres's own source, which reads as one of the operator's files.
-fn cause_of(error: &sqlx::Error) -> String {
+pub fn cause_of(error: &sqlx::Error) -> String {
     match error {
         sqlx::Error::Database(error) => error.message().into(),
         other => other.to_string(),

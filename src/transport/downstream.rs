@@ -18,7 +18,7 @@ use super::sink::StreamSink;
 use super::timer::Timer;
 use super::workarounds;
 
-/// These bound a whole body. The relay times pauses instead, since a stream may last.
+/// These bound a whole body, the first for each 4 MiB of its limit. The relay times pauses instead, since a stream may last.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// An unread body up to this size is read and dropped, which keeps the connection.
@@ -38,6 +38,8 @@ pub struct Downstream<'a> {
     stopping: &'a AtomicBool,
     /// The HTTP/2 stream of an answer that the relay began, once the relay is over.
     pub(super) unfinished: Option<StreamSink>,
+    /// The start of a body that was too large to read whole, in case it is forwarded all the same.
+    pub(super) read_ahead: Option<Bytes>,
 }
 
 impl<'a> Downstream<'a> {
@@ -47,7 +49,7 @@ impl<'a> Downstream<'a> {
         timer: &'a Timer,
         stopping: &'a AtomicBool,
     ) -> Self {
-        Self { request, session, timer, stopping, unfinished: None }
+        Self { request, session, timer, stopping, unfinished: None, read_ahead: None }
     }
 
     /// Reads a body whole, and stops as soon as it is known to be longer than `limit`.
@@ -58,18 +60,26 @@ impl<'a> Downstream<'a> {
         }
         let read = async {
             self.send_continue().await?;
-            let mut body = BytesMut::new();
+            // Pages that are never written cost nothing, and growing would copy.
+            let mut body =
+                BytesMut::with_capacity(self.request.content_length().unwrap_or(0) as usize);
             while self.request.has_body {
                 let chunk = self.session.read_request_body().await;
-                match chunk.map_err(|error| workarounds::body_error(self.session, &error))? {
-                    Some(chunk) if body.len() + chunk.len() > limit => return Err(too_large.into()),
-                    Some(chunk) => body.extend_from_slice(&chunk),
-                    None => break,
+                let Some(chunk) =
+                    chunk.map_err(|error| workarounds::body_error(self.session, &error))?
+                else {
+                    break;
+                };
+                body.extend_from_slice(&chunk);
+                if body.len() > limit {
+                    self.read_ahead = Some(body.freeze());
+                    return Err(too_large.into());
                 }
             }
             Ok(body.freeze())
         };
-        timer.within(READ_TIMEOUT, read).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
+        let time = READ_TIMEOUT * (limit >> 22).max(1) as u32;
+        timer.within(time, read).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
     }
 
     /// Tells a client that is waiting for permission to send its body that it may.

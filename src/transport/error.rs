@@ -25,7 +25,7 @@ pub enum InvalidRequest {
     TransferCoding,
     #[error("The request's chunked body is malformed")]
     MalformedBody,
-    #[error("The body is larger than the limit of {} MiB", limit >> 20)]
+    #[error("The body is larger than the limit of {}", crate::input::Size(*limit))]
     BodyTooLarge { limit: usize },
     #[error("The request's body took too long to arrive")]
     BodyTooSlow,

@@ -81,6 +81,32 @@ macro_rules! on_both_engines_and_proxies {
     };
 }
 
+/// Runs each test with the app's data in Postgres, MariaDB and SQLite.
+macro_rules! on_each_database {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use crate::sync::app::Database;
+
+            #[test]
+            #[ignore = "needs postgres"]
+            fn postgres() {
+                super::$test(Database::Postgres);
+            }
+
+            #[test]
+            #[ignore = "needs postgres, mariadb"]
+            fn mariadb() {
+                super::$test(Database::MariaDb);
+            }
+
+            #[test]
+            fn sqlite() {
+                super::$test(Database::Sqlite);
+            }
+        }
+    )+};
+}
+
 mod adopting;
 mod architecture;
 mod browsers;
@@ -122,6 +148,7 @@ mod parsers;
 mod real_apps;
 mod real_clients;
 mod redis_fleets;
+mod references;
 mod relaying;
 mod revocation;
 mod rig;

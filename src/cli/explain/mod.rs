@@ -1,5 +1,6 @@
 //! `tollgate explain`: the table of checks that it prints.
 
+mod references;
 mod trace;
 
 use std::io::{IsTerminal, Read};
@@ -36,6 +37,7 @@ pub async fn run(context: &Context, arguments: Arguments) -> Result {
     });
     let report = json!({
         "allowed": problem.is_none(), "observed": trace.is_observed, "checks": Vec::from_iter(checks),
+        "references": trace.references, "query": trace.query.as_deref().map(redact),
         "status": problem.map(|problem| problem.status.as_u16()), "code": problem.map(|problem| problem.code),
     });
     let verdict = problem.map_or("allowed".into(), |problem| {
@@ -47,7 +49,14 @@ pub async fn run(context: &Context, arguments: Arguments) -> Result {
         format!("{verdict}: {} {}", problem.status.as_u16(), problem.code)
     });
     context.output.either(&report, || {
-        format!("{}\n\n{}", table(["#", "CHECK", "RESULT", ""], steps), printable(verdict))
+        let named = trace.references.iter().map(references::Named::row);
+        let parts = [
+            Some(table(["#", "CHECK", "RESULT", ""], steps)),
+            (!trace.references.is_empty()).then(|| table(["REFERENCE", "VALUE", "BOARD"], named)),
+            trace.query.as_ref().map(|query| printable(format!("the app gets ?{}", redact(query)))),
+            Some(printable(verdict)),
+        ];
+        Vec::from_iter(parts.into_iter().flatten()).join("\n\n")
     })?;
     Ok(if problem.is_none() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

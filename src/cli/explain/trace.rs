@@ -4,20 +4,21 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::header::{AUTHORIZATION, UPGRADE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+use super::references::Named;
 use crate::cli::context::{Result, token_id};
 use crate::config::KeyCarrier;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
 use crate::gate::{
-    CredentialRule, Decision, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request,
+    Body, CredentialRule, Decision, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request,
     Verdict,
 };
+use crate::input::Size;
 use crate::manage::Manager;
-use crate::mcp::Message;
-use crate::policy::{Check, Exposure, Principal, Trail};
+use crate::policy::{Check, Denial, Exposure, Principal, Trail};
 use crate::redact::redact;
 
 #[derive(clap::Args)]
@@ -41,9 +42,15 @@ pub struct Arguments {
     /// The request asks for a WebSocket
     #[arg(long)]
     pub websocket: bool,
-    /// The body, for a route that speaks MCP or an endpoint of Tollgate's
-    #[arg(long, value_name = "JSON")]
+    /// The body, for a route that reads it or an endpoint of Tollgate's
+    #[arg(long, value_name = "TEXT")]
     pub body: Option<String>,
+    /// The body's Content-Type [default: application/json]
+    #[arg(long, value_name = "TYPE")]
+    pub content_type: Option<HeaderValue>,
+    /// A header, as "Name: value"; may be repeated
+    #[arg(long, value_name = "HEADER")]
+    pub header: Vec<String>,
 }
 
 /// How a request fared at each check.
@@ -51,6 +58,9 @@ pub struct Trace {
     /// What is worth saying about each check that passed.
     pub notes: BTreeMap<Check, String>,
     pub trail: Trail,
+    pub references: Vec<Named>,
+    /// The query that the app would get, if the gateway changes it.
+    pub query: Option<String>,
     pub refusal: Option<Problem>,
     /// Whether observe mode forwards the request in spite of the refusal.
     pub is_observed: bool,
@@ -65,10 +75,21 @@ impl Trace {
         let Manager { config, store, keyring } = manager;
         let method = arguments.method.to_ascii_uppercase();
         let upgrade = arguments.websocket.then(|| (UPGRADE, HeaderValue::from_static("websocket")));
-        let plain_headers = HeaderMap::from_iter(upgrade);
+        let mut plain_headers = HeaderMap::from_iter(upgrade);
+        for line in &arguments.header {
+            let header = line.split_once(':').and_then(|(name, value)| {
+                Some((name.trim().parse::<HeaderName>().ok()?, value.trim().parse().ok()?))
+            });
+            let (name, value) = header.ok_or("--header must look like \"X-Project: 12\"")?;
+            plain_headers.append(name, value);
+        }
+        let is_untyped = arguments.body.is_some() && !plain_headers.contains_key(CONTENT_TYPE);
+        let json = is_untyped.then(|| HeaderValue::from_static("application/json"));
+        plain_headers.extend(arguments.content_type.clone().or(json).map(|it| (CONTENT_TYPE, it)));
         let request = Request {
             client: Some(arguments.from),
             token_id: arguments.token_id.as_ref(),
+            body: if arguments.body.is_some() { Body::Readable } else { Body::Absent },
             ..Request::new(&method, &arguments.host, arguments.path.as_bytes(), &plain_headers)
         };
         let mut headers = plain_headers.clone();
@@ -91,12 +112,13 @@ impl Trace {
         }
         let request = Request { headers: &headers, ..request.again() };
         let body = arguments.body.clone().map(bytes::Bytes::from);
-        let message = async {
-            body.clone().map(|body| Message::parse(&headers, body).map(Arc::new)).transpose()
+        let read = |limit| {
+            let body = Some(body.clone().unwrap_or_default()).filter(|body| body.len() <= limit);
+            std::future::ready(body.ok_or(Denial::BodyTooLarge(Size(limit))))
         };
         let gate = Gate::new(config, store.clone(), Arc::clone(keyring), None, &ENDPOINTS);
         gate.authenticator.lease.trust_empty_caches();
-        let verdict = gate.evaluate(config, request, Mode::DryRun, message).await;
+        let verdict = gate.evaluate(config, request, Mode::DryRun, Some(read)).await;
 
         let mut trace = Self::of(&verdict);
         if let (Decision::Endpoint(parsed), Some(to)) = (&verdict.decision, verdict.endpoint())
@@ -134,7 +156,14 @@ impl Trace {
         }
         notes.insert(Check::Target, target);
         notes.extend(findings.principal().map(|principal| (Check::Validity, describe(principal))));
-        Self { notes, trail: findings.trail, refusal, is_observed: findings.waived.is_some() }
+        Self {
+            references: Named::all(verdict),
+            query: findings.reading.as_ref().and_then(|it| it.edits.query.clone()),
+            notes,
+            trail: findings.trail,
+            refusal,
+            is_observed: findings.waived.is_some(),
+        }
     }
 }
 

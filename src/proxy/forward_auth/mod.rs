@@ -7,7 +7,6 @@ mod pass;
 mod question;
 mod refusal;
 
-use std::future::ready;
 use std::pin::pin;
 
 use http::StatusCode;
@@ -20,7 +19,7 @@ use super::record::record;
 use super::respond::Responder;
 use crate::config::ForwardAuth;
 use crate::endpoints::Problem;
-use crate::gate::{self, Decision, Mode, Verdict};
+use crate::gate::{self, Decision, Mode, NO_BODY, Verdict};
 use crate::observe::Outcome;
 use crate::policy::Denial;
 use crate::transport::{Completion, Downstream, Request};
@@ -66,9 +65,9 @@ async fn answer<'a>(
     proxy: &mut Downstream<'_>,
     evaluated: &mut Option<Verdict<'a>>,
 ) -> Result<Outcome, Failure> {
-    let request = gate::Request { target: question.target, ..exchange.for_gate() };
-    let no_body = ready(Err(Denial::Ambiguous("a question has no body")));
-    let verdict = exchange.gateway.gate.evaluate(exchange.config(), request, Mode::Live, no_body);
+    let request =
+        gate::Request { target: question.target, body: question.body(), ..exchange.for_gate() };
+    let verdict = exchange.gateway.gate.evaluate(exchange.config(), request, Mode::Live, NO_BODY);
     let verdict = &*evaluated.insert(exchange.in_span(pin!(verdict)).await);
     if verdict.endpoint().is_some() {
         let why = "This path is Tollgate's own; the proxy must send it to the main listener";

@@ -2,12 +2,13 @@
 
 use std::net::IpAddr;
 
-use http::header::{HOST, SEC_WEBSOCKET_KEY, UPGRADE};
+use http::header::{CONTENT_TYPE, HOST, SEC_WEBSOCKET_KEY, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use pingora::http::RequestHeader;
 
 use crate::config::{ForwardAuth, FrontProxy};
 use crate::endpoints::Problem;
+use crate::gate::Body;
 use crate::proxy::client_address;
 use crate::transport::{Request, list_items};
 
@@ -49,6 +50,15 @@ impl<'a> Question<'a> {
             .then(|| client_address(connection.peer, &settings.askers, &sent.headers))
             .flatten();
         Ok(Self { asked, rebuilt, target, client })
+    }
+
+    /// Proxies do not say whether there is a body, so anything that points to one counts.
+    pub fn body(&self) -> Body {
+        let (method, headers) = (&self.about().head.method, &self.asked.head.headers);
+        let is_bodiless =
+            matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS | Method::DELETE);
+        let is_typed = headers.contains_key(CONTENT_TYPE);
+        if is_bodiless && !is_typed && !self.asked.has_body { Body::Absent } else { Body::Unseen }
     }
 
     /// The request that the proxy holds.

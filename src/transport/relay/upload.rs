@@ -98,6 +98,12 @@ impl Upload {
                 self.received = Received::All;
                 self.send(upstream, body).await;
             }
+            None if let Some(start) = client.read_ahead.take() => {
+                let is_all = client.session.is_body_done();
+                (self.received, self.kept) =
+                    (if is_all { Received::All } else { Received::Part }, None);
+                self.send(upstream, start).await;
+            }
             None if self.received == Received::Nothing => {
                 (self.stage, self.received) = (Stage::Going, Received::Part);
                 client.send_continue().await?;

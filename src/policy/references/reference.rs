@@ -1,0 +1,70 @@
+//! A reference, as the configuration states it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use http::HeaderName;
+
+use super::pointer::Pointer;
+
+#[derive(Debug, Clone, Hash, PartialEq)]
+pub enum Place {
+    /// A parameter with its position, or with none for `access.board_param`.
+    Path(String, Option<usize>),
+    Query(String),
+    Header(HeaderName),
+    Body(Pointer),
+}
+
+#[derive(Debug, Clone, Hash)]
+pub struct Reference {
+    pub place: Place,
+    /// Whether it is one of `board`, and not of `also`.
+    pub is_board: bool,
+    /// If there are any, it counts for `board` only with these, and is an `also` with the others.
+    pub methods: Vec<String>,
+    /// The lookup that gives the value's board.
+    pub via: Option<Arc<str>>,
+    /// Whether the value stands for a board itself, and not for something on one.
+    pub names_board: bool,
+    pub fill: bool,
+    pub list: bool,
+    pub separator: Option<char>,
+}
+
+#[derive(Debug, Default, Hash)]
+pub struct ReferencesDraft {
+    /// Those of `board` come first.
+    pub list: Vec<Reference>,
+    /// Whether a request may name no board.
+    pub account: bool,
+    pub fields: Option<Vec<String>>,
+    pub force: Vec<(String, String)>,
+    pub unread_bodies: Vec<String>,
+    pub max_body: usize,
+}
+
+impl Reference {
+    pub fn is_board_for(&self, method: &str) -> bool {
+        let is_it = |listed: &String| listed == method || (listed == "GET" && method == "HEAD");
+        self.is_board && (self.methods.is_empty() || self.methods.iter().any(is_it))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path(name, _) => write!(f, "the path's {{{name}}}"),
+            Self::Query(name) => write!(f, "the query parameter {name}"),
+            Self::Header(name) => write!(f, "the header {name}"),
+            Self::Body(pointer) => write!(f, "the body's {pointer}"),
+        }
+    }
+}
+
+impl fmt::Display for Reference {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.place.fmt(f)?;
+        self.via.iter().try_for_each(|lookup| write!(f, " via {lookup}"))
+    }
+}
