@@ -20,6 +20,7 @@ mod imports;
 mod kinds;
 mod load;
 mod peers;
+mod references;
 #[expect(dead_code, unused_imports, reason = "the tests use more of it")]
 #[path = "../../tests/gateway/rig/mod.rs"]
 mod rig;
@@ -36,12 +37,13 @@ mod workload;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 17] = [
+const PARTS: [(&str, fn()); 18] = [
     ("compare", compare::workloads),
     ("latency", compare::latency),
     ("cores", cores::run),
     ("setups", compare::setups),
     ("kinds", kinds::run),
+    ("references", references::run),
     ("forward", forward::run),
     ("stages", stages::run),
     ("scale", scale::run),

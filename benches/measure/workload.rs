@@ -25,6 +25,12 @@ pub enum Workload {
     NewConnections,
     LargeBodies,
     Http2,
+    /// The JSON is 4 KB, in about a hundred members, and ends with a `board`.
+    Given {
+        path: &'static str,
+        header: &'static str,
+        posts_json: bool,
+    },
 }
 
 /// What a load generator says of its run.
@@ -60,6 +66,7 @@ impl Workload {
             Self::NewConnections => "A connection for each request",
             Self::LargeBodies => "4 KB up, 100 KB down",
             Self::Http2 => "HTTP/2 over TLS",
+            Self::Given { path, .. } => path,
         }
     }
 
@@ -74,6 +81,12 @@ impl Workload {
                 wrk(target, seconds, SEARCH, &body, &["Content-Type: application/json"])
             }
             Self::Http2 => h2load(target, seconds),
+            Self::Given { path, header, posts_json } => {
+                let members =
+                    (0..100).map(|at| format!("\"member_{at:02}\":\"{}\",", "v".repeat(25)));
+                let body = format!("{{{}\"board\":\"b1\"}}", String::from_iter(members));
+                wrk(target, seconds, path, if posts_json { &body } else { "" }, &[header])
+            }
         }
     }
 }

@@ -154,7 +154,9 @@ impl Table {
             (None, Some(name), None, None, _) => Place::Query(parameter(&name)?),
             (None, None, Some(name), None, _) => Place::Header(header(&name)?),
             _ => {
-                return Err(invalid!("a reference has exactly one of path, query, header and body"));
+                return Err(invalid!(
+                    "a reference has exactly one of path, query, header and body"
+                ));
             }
         };
         if (fill || list || separator.is_some())
