@@ -203,7 +203,7 @@ impl Db {
         let is_postgres = self.store.is_postgres();
         let rest: Sql = match is_postgres {
             // A look-up for each row, because the planner would scan the table for a join.
-            true => sql!("), held AS (SELECT used.*, place FROM used, LATERAL (SELECT ctid AS place FROM ").then(table)
+            true => sql!("), held AS (SELECT token_id, at, place FROM used, LATERAL (SELECT ctid AS place FROM ").then(table)
                 .then(" WHERE id = token_id FOR UPDATE SKIP LOCKED) t), written AS (UPDATE ").then(table)
                 .then(" SET last_used_at = GREATEST(last_used_at, at) FROM held WHERE ctid = place RETURNING id) SELECT id FROM ").then(table)
                 .then(" WHERE id = ANY (ARRAY (SELECT token_id FROM used EXCEPT SELECT id FROM written))"),
