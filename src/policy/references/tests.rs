@@ -76,7 +76,7 @@ fn a_name_in_a_query_or_a_form_counts_once_and_as_it_is_declared() {
         ("board_id=%zz", "- percent-encoded"),
         ("%u0062oard_id=b2", "- percent-encoded"),
         ("board_id=b1%0A", "- must be an id"),
-        (&format!("{}board_id=b1", "&".repeat(1000)), "- more than 1000"),
+        (&format!("a{}board_id=b1", "&".repeat(1000)), "- more than 1000"),
     ];
     reads("board.query = 'board_id'", QUERY, &cases);
     reads("board.body = '/board_id'", FORM, &cases);

@@ -104,7 +104,10 @@ fn a_slug_and_a_number_name_one_board(database: Database) {
     };
     let cast = |column: &str| select(&format!("CAST({column} AS {text})"), column);
     let sql = [cast("id"), select("slug", "slug"), cast("uid")].join(" UNION ALL ");
-    rig.configure(&format!("access.board_via = 'space'\n{}", by_sql("space", &url, &sql)));
+    rig.configure(&format!(
+        "access = {{ board_via = 'space', membership = 'upstream' }}\n{}",
+        by_sql("space", &url, &sql)
+    ));
     let (gateway, token) = (rig.serve(), rig.board_token("1"));
     for name in ["1", "it's%20%C3%A9", UUID] {
         assert_eq!(board(gateway.call(&format!("GET /boards/{name}/meetings"), &token)), "1");

@@ -247,8 +247,10 @@ fn agrees(start: impl FnOnce(&str) -> Command) {
     let routes = ROUTES.map(|(name, keys)| {
         format!("[[routes]]\npath = '/{name}'\nread = []\nwrite = []\n{keys}\n")
     });
-    let rig =
-        Rig::sqlite(&format!("upstreams.app.url = 'http://127.0.0.1:{port}'\n{}", routes.concat()));
+    let rig = Rig::sqlite(&format!(
+        "access.membership = 'upstream'\nupstreams.app.url = 'http://127.0.0.1:{port}'\n{}",
+        routes.concat()
+    ));
     let (gateway, token) = (rig.serve(), rig.board_token("1"));
     let [passed, stopped] = [Cell::new(0), Cell::new(0)];
     let count = std::env::var("STACK_CASES").map_or(2500, |count| count.parse().unwrap());
