@@ -227,7 +227,10 @@ impl Case {
     /// refuses the request has read nothing.
     fn is_misread(&self, answer: &crate::rig::Reply) -> bool {
         let names: &[&str] = if self.route == "nested" { &["card", "ids"] } else { &["board_id"] };
-        answer.status == 200 && names.iter().any(|name| is_other(&answer.json()[name]))
+        // A stack may repeat half of a surrogate pair, which serde does not take.
+        let read =
+            || serde_json::from_str::<Value>(&answer.text().replace(r"\ud800", "?")).unwrap();
+        answer.status == 200 && names.iter().any(|name| is_other(&read()[name]))
     }
 }
 
