@@ -5,13 +5,12 @@ use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use http::header::{ACCEPT, COOKIE, HOST};
-use serde_json::Value;
 use tokio::sync::OnceCell;
 
 use super::fetch::{FetchError, MAX_BYTES, client_for, read_body};
 use super::issuers::Issuers;
 use super::vouched::{Vouched, VouchedRole, storable};
-use crate::config::{AppSignIn, Claim, Origin};
+use crate::config::{AnswerField, AppSignIn, Origin};
 use crate::directory::UserId;
 use crate::policy::Denial;
 use crate::token::Digest;
@@ -59,8 +58,11 @@ impl AppSessions {
                     tracing::warn!(%error, "cannot ask sign_in.app.url who is signed in");
                     Denial::SignInUnavailable
                 })?;
-            let text = |claim: &Option<Claim>| storable(claim.as_ref()?.of(&body));
-            let id = issuers.user("", settings.user.of(&body)).map_err(|_| Denial::NoCredential)?;
+            let json = serde_json::from_str(&body).unwrap_or_default();
+            let text = |field: &Option<AnswerField>| storable(&field.as_ref()?.of(&body, &json));
+            let id = issuers
+                .user("", &settings.user.of(&body, &json))
+                .map_err(|_| Denial::NoCredential)?;
             Ok(Vouched {
                 id,
                 email: text(&settings.email),
@@ -78,16 +80,18 @@ impl AppSessions {
     }
 }
 
-/// The answer is null if nobody is signed in.
+/// The answer is empty if nobody is signed in.
 async fn ask(
     settings: &AppSignIn,
     public_url: Option<&Origin>,
     cookies: &str,
-) -> Result<Value, FetchError> {
+) -> Result<String, FetchError> {
     let client = client_for(&settings.url, settings.ca_file.as_ref())
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none());
-    let mut request = client.build()?.get(settings.url.clone()).header(ACCEPT, "application/json");
+    let accepted =
+        if let AnswerField::Json(_) = settings.user { "application/json" } else { "text/html" };
+    let mut request = client.build()?.get(settings.url.clone()).header(ACCEPT, accepted);
     // Many apps refuse a host that is not theirs, and redirect plain HTTP.
     if let Some((scheme, host)) = public_url.and_then(|url| url.as_str().split_once("://")) {
         request = request.header("x-forwarded-proto", scheme).header("x-forwarded-host", host);
@@ -98,10 +102,10 @@ async fn ask(
     let response = request.header(COOKIE, cookies.as_bytes()).send().await?;
     match response.status() {
         StatusCode::OK => {
-            Ok(serde_json::from_slice(&read_body(response, MAX_BYTES).await?).unwrap_or_default())
+            Ok(String::from_utf8_lossy(&read_body(response, MAX_BYTES).await?).into())
         }
-        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Ok(Value::Null),
-        status if status.is_redirection() => Ok(Value::Null),
+        StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Ok(String::new()),
+        status if status.is_redirection() => Ok(String::new()),
         status => Err(FetchError::Unusable(format!("it answered {status}"))),
     }
 }

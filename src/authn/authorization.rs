@@ -50,6 +50,14 @@ impl<'a> Authorization<'a> {
         BASE64_STANDARD.decode(pair).or_else(|_| BASE64_STANDARD_NO_PAD.decode(pair)).ok()
     }
 
+    /// The user name and the password of Basic. They are `None` if it is not well-formed.
+    pub fn basic_parts(self) -> Option<[String; 2]> {
+        let pair = self.basic_pair()?;
+        let pair = String::from_utf8_lossy(&pair);
+        let (user, password) = pair.split_once(':').unwrap_or((&pair, ""));
+        Some([user, password].map(|part| part.trim().into()))
+    }
+
     /// The password of Basic, or the user name if there is no password.
     pub fn basic_secret(self) -> Option<String> {
         let mut pair = self.basic_pair()?;

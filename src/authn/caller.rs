@@ -92,9 +92,9 @@ fn add_records(loaded: &mut Loaded<Caller>, principal: &Principal) {
             loaded.depends_on.extend(plan.as_ref().map(Slot::of));
         }
     }
-    // A grant falls with any of its boards, and an earlier release announces only the board.
+    // A grant or a personal token loses a board that is deleted, and an earlier release announces only the board.
     match (&principal.subject, principal.chosen_boards()) {
-        _ if proof.delegation().is_none() => {}
+        _ if proof.delegation().is_none() && principal.account().is_none() => {}
         (Subject::Board { id, .. }, _) => loaded.depends_on.push(board(id)),
         (_, Some(few @ ([_] | [_, _]))) => loaded.depends_on.extend(few.iter().map(board)),
         (_, Some(_)) => loaded.depends_on.push(Slot::ANY_BOARD),

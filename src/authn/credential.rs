@@ -28,6 +28,8 @@ pub enum Carrier {
     Basic,
     NamedHeader,
     Subprotocol,
+    /// Only for an imported key.
+    Query,
     Cookie,
     /// An embed link, or an argument of `explain`.
     Elsewhere,

@@ -1,5 +1,7 @@
 //! Finding the credential in a request's head, whichever carrier it came in.
 
+use std::borrow::Cow;
+
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -10,6 +12,7 @@ use super::cookies::{
 };
 use super::credential::{Carrier, Credential, CredentialKind};
 use super::jwt::unverified_claims;
+use super::query_keys::keys_in;
 use crate::config::{Config, ImportFormat, KeyCarrier};
 use crate::policy::Denial;
 use crate::string_types::canonical;
@@ -33,6 +36,7 @@ pub struct Extractor<'a, 'c> {
     pub config: &'a Config,
     pub keyring: &'c Keyring,
     pub headers: &'a HeaderMap,
+    pub query: &'a str,
     pub embed: EmbedCookie<'c>,
 }
 
@@ -113,7 +117,7 @@ impl<'a> Extractor<'a, '_> {
             .collect()
     }
 
-    /// Each value that has the shape of an imported key, in that shape's own carrier.
+    /// Each value that has the shape of an imported key, in one of that shape's own carriers.
     pub fn imported_keys(&self) -> impl Iterator<Item = Credential<'a>> {
         self.config.imports.iter().flat_map(move |format| {
             let (header, carrier) = match &format.carrier {
@@ -121,26 +125,56 @@ impl<'a> Extractor<'a, '_> {
                 KeyCarrier::Header(name) => (name.clone(), Carrier::NamedHeader),
             };
             let values = self.headers.get_all(&header).into_iter();
-            values.filter_map(move |value| {
-                let key = Credential::new(
-                    CredentialKind::Imported,
-                    self.key_in(format, &header, value)?,
-                    carrier,
-                );
+            let own = values.filter_map(move |value| {
+                Some((self.key_in(format, &header, value)?.into(), carrier))
+            });
+            let basics =
+                format.basic.then(|| self.headers.get_all(AUTHORIZATION)).into_iter().flatten();
+            let basic = basics
+                .flat_map(move |value| self.keys_in_basic(format, value))
+                .map(|key| (key.into(), Carrier::Basic));
+            let in_query = keys_in(format, self.query)
+                .filter(|key| !self.is_native(key))
+                .map(|key| (key, Carrier::Query));
+            own.chain(basic).chain(in_query).map(move |(key, carrier): (Cow<'a, str>, _)| {
                 // Formats of one shape must all say so, since the key could be of any of them.
                 let agrees = |other: &ImportFormat| {
-                    other.forward || other.carrier != format.carrier || !other.matches(&key.secret)
+                    let shares_carrier = other.carrier == format.carrier
+                        || matches!(carrier, Carrier::Basic | Carrier::Query);
+                    other.forward || !shares_carrier || !other.matches(&key)
                 };
-                Some(Credential {
-                    is_forwarded: format.forward && self.config.imports.iter().all(agrees),
-                    ..key
-                })
+                let is_forwarded = format.forward && self.config.imports.iter().all(agrees);
+                Credential {
+                    is_forwarded,
+                    ..Credential::new(CredentialKind::Imported, key, carrier)
+                }
             })
         })
     }
 
-    /// The key in this header, if it has the shape and the carrier of `format`.
-    pub fn key_in<'v>(
+    /// The keys in this header, of any format that it is a carrier of.
+    pub fn keys_in_header<'v>(
+        &self,
+        header: &HeaderName,
+        value: &'v HeaderValue,
+    ) -> impl Iterator<Item = Cow<'v, str>> {
+        self.config.imports.iter().flat_map(move |format| {
+            let basic = (format.basic && header == AUTHORIZATION)
+                .then(|| self.keys_in_basic(format, value));
+            self.key_in(format, header, value)
+                .map(Cow::from)
+                .into_iter()
+                .chain(basic.into_iter().flatten().map(Cow::from))
+        })
+    }
+
+    fn keys_in_basic(&self, format: &ImportFormat, value: &HeaderValue) -> Vec<String> {
+        let parts = Authorization::parse(value).basic_parts().into_iter().flatten();
+        parts.filter(|part| format.matches(part) && !self.is_native(part)).collect()
+    }
+
+    /// The key in this header, if it has the shape and the main carrier of `format`.
+    fn key_in<'v>(
         &self,
         format: &ImportFormat,
         header: &HeaderName,
@@ -163,6 +197,13 @@ impl<'a> Extractor<'a, '_> {
     pub fn hides_key(&self, format: &ImportFormat, name: &str, value: &HeaderValue) -> bool {
         let words =
             || value.as_bytes().split(|byte| !byte.is_ascii_graphic() || b",;\"'".contains(byte));
+        // Some apps skip what is not Base64, and so find a key where we find no text at all.
+        if format.basic
+            && name == "authorization"
+            && words().any(|word| word.get(..5).is_some_and(|it| it.eq_ignore_ascii_case(b"basic")))
+        {
+            return Authorization::parse(value).basic_parts().is_none();
+        }
         let is_carrier = match &format.carrier {
             KeyCarrier::Scheme(scheme) => {
                 name == "authorization"
@@ -321,8 +362,13 @@ mod tests {
         let headers =
             pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
         let headers = &HeaderMap::from_iter(headers);
-        let extractor =
-            Extractor { config: &config, keyring: &keyring, headers, embed: EmbedCookie::None };
+        let extractor = Extractor {
+            config: &config,
+            keyring: &keyring,
+            headers,
+            query: "",
+            embed: EmbedCookie::None,
+        };
         extractor.credential(SignIns::None).map(|it| (it.kind, it.carrier, it.is_forwarded))
     }
 

@@ -12,6 +12,7 @@ mod issuers;
 mod jwks;
 mod jwt;
 pub mod oidc;
+mod query_keys;
 mod vouched;
 
 use std::sync::{Arc, OnceLock};
@@ -29,6 +30,7 @@ pub use extractor::{EmbedCookie, Extractor, OurCookie, SUBPROTOCOL_PREFIX, SignI
 use imported_keys::ImportedKeys;
 pub use issuers::Issuers;
 pub use jwt::{Audience, Verified};
+pub use query_keys::without_keys;
 use tokio::runtime::Handle;
 pub use vouched::{Vouched, VouchedRole};
 
@@ -207,9 +209,9 @@ impl Authenticator {
         secret: &str,
     ) -> Result<Arc<Cached<Caller>>, Denial> {
         let keyring = &self.keyring;
-        let token = |digest| {
+        let token = |digests: Vec<Digest>| {
             self.load(key, move |mut db: Db| async move {
-                Ok(db.token_principal(Lookup::Digest(digest)).await?)
+                Ok(db.token_principal(Lookup::Digests(&digests)).await?)
             })
         };
         let sign_in = |purpose, digest| {
@@ -218,14 +220,18 @@ impl Authenticator {
             })
         };
         match key.0 {
-            CredentialKind::Token => token(keyring.token_digest(secret).ok_or(WRONG_KEY)?).await,
+            CredentialKind::Token => {
+                let digests = keyring.token_digest(secret).zip(keyring.narrowed_digest(secret));
+                token(<[_; 2]>::from(digests.ok_or(WRONG_KEY)?).into()).await
+            }
             CredentialKind::Imported => {
                 let hashes = config.imports.iter().filter_map(|format| format.hash_of(secret));
                 let digests = hashes.flat_map(|hash| Vec::from_iter(keyring.import_digests(&hash)));
                 let imported = self.imported_keys.get_or_init(|| {
                     ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone())
                 });
-                token(imported.known(&self.store, digests.collect()).await?.ok_or(UNKNOWN)?).await
+                token(vec![imported.known(&self.store, digests.collect()).await?.ok_or(UNKNOWN)?])
+                    .await
             }
             CredentialKind::TokenId => {
                 let id = secret.parse().map_err(|_| FOREIGN)?;

@@ -125,6 +125,12 @@ fn check_promises(config: &Config) -> Result<(), Invalid> {
             ));
         }
     }
+    if let Some(format) = config.imports.iter().find(|it| it.query.is_some() && !it.forward) {
+        return Err(invalid!(
+            "[forward_auth] cannot take a key out of a query, so imports.{}.query needs forward = true",
+            format.name
+        ));
+    }
     if config.upstreams.len() > 1 {
         return Err(invalid!(
             "with [forward_auth] your proxy chooses the app, so one upstream's headers could reach another; keep one upstream at most"

@@ -26,6 +26,9 @@ pub(super) struct Table {
     pattern: String,
     scheme: Option<String>,
     header: Option<String>,
+    query: Option<String>,
+    #[serde(default)]
+    basic: bool,
     #[serde(default)]
     hash: KeyHash,
     #[serde(default)]
@@ -36,6 +39,10 @@ pub struct ImportFormat {
     pub name: String,
     pattern: Regex,
     pub carrier: KeyCarrier,
+    /// A query parameter that carries it too.
+    pub query: Option<String>,
+    /// Whether Basic's user name or password does.
+    pub basic: bool,
     pub hash: KeyHash,
     /// Whether the app still gets the key.
     pub forward: bool,
@@ -86,7 +93,16 @@ impl Table {
                 return Err(invalid!("[imports.{name}] has both scheme and header; keep one"));
             }
         };
-        Ok(ImportFormat { name, pattern, carrier, hash: self.hash, forward: self.forward })
+        let query = self.query.as_deref().map(super::references::parameter).transpose()?;
+        Ok(ImportFormat {
+            name,
+            pattern,
+            carrier,
+            query,
+            basic: self.basic,
+            hash: self.hash,
+            forward: self.forward,
+        })
     }
 }
 

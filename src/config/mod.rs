@@ -2,6 +2,7 @@
 
 mod access;
 mod address;
+mod answer_field;
 mod certificate;
 mod claims;
 mod console;
@@ -21,6 +22,7 @@ mod oauth;
 mod origin;
 mod rate_limit;
 mod references;
+mod route_table;
 mod routes;
 mod server;
 mod sign_in;
@@ -42,6 +44,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use address::{Address, UpstreamUrl};
+pub use answer_field::AnswerField;
 pub use claims::{Claim, ClaimRules, holds};
 pub use console::Wording;
 pub use cors::Cors;
@@ -119,7 +122,8 @@ struct File {
     roles: Option<BTreeMap<Role, Vec<ScopePattern>>>,
     presets: BTreeMap<String, Vec<ScopePattern>>,
     upstreams: BTreeMap<String, Spanned<upstream::Table>>,
-    routes: Vec<Spanned<routes::Table>>,
+    routes: Vec<Spanned<route_table::Table>>,
+    route_defaults: Option<Spanned<route_table::Table>>,
     endpoints: endpoints::Table,
     forward_auth: Option<Spanned<forward_auth::Table>>,
     cors: Option<Spanned<Cors>>,
@@ -175,6 +179,7 @@ impl Config {
         let token_headers = file.tokens.headers(&source)?;
         let max_tokens_per_owner = file.tokens.max_per_owner(&source)?;
         let has_oidc = file.sign_in.has_oidc();
+        routes::apply_defaults(&mut file.routes, file.route_defaults, &access, &source)?;
         routes::check_sign_in(&file.routes, has_oidc, &server, &source)?;
         let context = references::Context { access: &access, lookups: &lookups };
         let router = routes::check(file.routes, &context, &upstreams, &source)?;

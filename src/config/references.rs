@@ -26,6 +26,8 @@ pub(super) struct Table {
     fill: bool,
     list: bool,
     separator: Option<char>,
+    #[serde(skip)]
+    is_default: bool,
 }
 
 pub(super) struct Context<'a> {
@@ -87,6 +89,7 @@ impl Keys {
                     methods: Vec::new(),
                     via: board_via.clone(),
                     names_board: true,
+                    is_default: false,
                     fill: false,
                     list: false,
                     separator: None,
@@ -128,6 +131,23 @@ pub(super) fn of_tool(
 }
 
 impl Table {
+    pub fn fits(&self, path: &PathPattern) -> bool {
+        self.path.as_ref().is_none_or(|name| path.position(name.trim()).is_some())
+    }
+
+    pub fn as_default(&self) -> Self {
+        Self { is_default: true, ..self.clone() }
+    }
+
+    pub fn query(&self) -> Option<&String> {
+        self.query.as_ref()
+    }
+
+    pub fn is_at_the_place_of(&self, other: &Self) -> bool {
+        (&self.path, &self.query, &self.header, &self.body)
+            == (&other.path, &other.query, &other.header, &other.body)
+    }
+
     /// There is no `path` for a tool.
     fn check(
         self,
@@ -135,7 +155,7 @@ impl Table {
         path: Option<&PathPattern>,
         context: &Context<'_>,
     ) -> Result<Reference, Invalid> {
-        let Self { fill, list, separator, .. } = self;
+        let Self { fill, list, separator, is_default, .. } = self;
         let place = match (self.path, self.query, self.header, self.body, path) {
             (None, None, None, Some(pointer), _) => Place::Body(into_object(pointer)?),
             (.., None) => {
@@ -182,7 +202,17 @@ impl Table {
             .filter(|_| is_pin));
         let names_board =
             is_pin || via == context.access.board_via || lookup.is_none_or(|it| it.names_board);
-        Ok(Reference { place, is_board, methods, via, names_board, fill, list, separator })
+        Ok(Reference {
+            place,
+            is_board,
+            methods,
+            via,
+            names_board,
+            is_default,
+            fill,
+            list,
+            separator,
+        })
     }
 }
 
@@ -206,7 +236,7 @@ fn into_object(pointer: Pointer) -> Result<Pointer, Invalid> {
     }
 }
 
-fn parameter(name: &str) -> Result<String, Invalid> {
+pub(super) fn parameter(name: &str) -> Result<String, Invalid> {
     match name.trim() {
         name if name.contains(char::is_alphanumeric)
             && !name.contains(['&', '=', ';', '?'])

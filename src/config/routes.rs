@@ -2,64 +2,32 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
 use toml::Spanned;
 
 use super::access::Access;
-use super::references::{self, Context, Keys, method};
-use super::{Server, Source, Upstream, mcp};
-use crate::input::{OneOrMany, Size};
-use crate::limit::Limit;
+use super::references::{Context, Keys, method};
+use super::route_table::Table;
+use super::{Server, Source, Upstream};
+use crate::input::OneOrMany;
 use crate::policy::{
-    Challenge, Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
+    Enforcement, Exposure, Mount, PathPattern, Route, Router, host_matches, host_name,
 };
 use crate::string_types::{Invalid, invalid, suggestion};
-use crate::token::Scope;
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Table {
-    path: PathPattern,
-    host: Option<String>,
-    upstream: Option<String>,
-    read: Option<OneOrMany<Scope>>,
-    write: Option<OneOrMany<Scope>>,
-    upgrade: Option<OneOrMany<Scope>>,
-    #[serde(default)]
-    methods: BTreeMap<String, OneOrMany<Scope>>,
-    public: Option<Public>,
-    #[serde(default)]
-    optional: bool,
-    #[serde(default)]
-    account: bool,
-    #[serde(default)]
-    encoded_slashes: bool,
-    #[serde(default)]
-    lenient: bool,
-    strip_prefix: Option<PathPattern>,
-    mode: Option<Enforcement>,
-    #[serde(default)]
-    sign_in: bool,
-    #[serde(default)]
-    challenge: Challenge,
-    mcp: Option<mcp::Table>,
-    #[serde(default)]
-    rate_limit: Limit,
-    board: Option<OneOrMany<references::Table>>,
-    also: Option<OneOrMany<references::Table>>,
-    fields: Option<Vec<String>>,
-    #[serde(default)]
-    force: BTreeMap<String, toml::Value>,
-    #[serde(default)]
-    unread_bodies: Vec<String>,
-    max_body: Option<Size>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected true, or a list of methods such as [\"GET\", \"HEAD\"]")]
-enum Public {
-    Always(bool),
-    For(Vec<String>),
+pub(super) fn apply_defaults(
+    tables: &mut [Spanned<Table>],
+    defaults: Option<Spanned<Table>>,
+    access: &Access,
+    source: &Source,
+) -> Result<(), Invalid> {
+    let Some(defaults) = defaults else { return Ok(()) };
+    if defaults.get_ref().path.is_some() || defaults.get_ref().mcp.is_some() {
+        return Err(
+            source.error(&defaults, "[route_defaults] takes any key of a route but path and mcp")
+        );
+    }
+    tables.iter_mut().for_each(|table| table.get_mut().inherit(defaults.get_ref(), access));
+    Ok(())
 }
 
 pub(super) fn check(
@@ -68,18 +36,19 @@ pub(super) fn check(
     upstreams: &[Upstream],
     source: &Source,
 ) -> Result<Router, Invalid> {
-    let places: Vec<_> =
-        tables.iter().map(|table| (table.span(), table.get_ref().path.to_string())).collect();
+    let mut places = Vec::new();
     for table in &tables {
-        let Table { path, encoded_slashes, lenient, .. } = table.get_ref();
-        if *encoded_slashes && !path.open {
+        let Table { path, encoded_slashes, lenient, rate_limit, .. } = table.get_ref();
+        let path = path.as_ref().ok_or_else(|| source.error(table, "missing field `path`"))?;
+        places.push((table.span(), path.clone()));
+        if *encoded_slashes == Some(true) && !path.open {
             source
                 .warn(table, format!("encoded_slashes has no effect on {path}, which has no /**"));
         }
         if table.get_ref().mode == Some(Enforcement::Observe) && table.get_ref().always_enforces() {
             source.warn(table, format!("mode = \"observe\" has no effect on {path}: public, sign_in and MCP routes always enforce"));
         }
-        if table.get_ref().is_public() && !table.get_ref().rate_limit.is_off() {
+        if table.get_ref().is_public() && rate_limit.as_ref().is_some_and(|limit| !limit.is_off()) {
             source.warn(
                 table,
                 format!(
@@ -87,15 +56,16 @@ pub(super) fn check(
                 ),
             );
         }
-        if *lenient && path.is_literal() {
+        if *lenient == Some(true) && path.is_literal() {
             source.warn(
                 table,
                 format!("lenient has no effect on {path}, which has no /** and no parameter"),
             );
         }
     }
-    let routes =
-        tables.into_iter().map(|table| source.at(table, |table| table.check(context, upstreams)));
+    let routes = tables.into_iter().zip(&places).map(|(table, (_, path))| {
+        source.at(table, |table| table.check(path.clone(), context, upstreams))
+    });
     Router::new(routes.collect::<Result<_, _>>()?).map_err(|(first, second)| {
         let ((first_at, first), (second_at, second)) = (&places[first], &places[second]);
         let line = source.document.line(first_at);
@@ -116,7 +86,7 @@ pub(super) fn check_sign_in(
     let public_url = server.public_url.as_ref().and_then(|url| url.as_str().split_once("://"));
     let public_host =
         public_url.and_then(|(_, authority)| host_name(authority)).unwrap_or_default();
-    for table in tables.iter().filter(|table| table.get_ref().sign_in) {
+    for table in tables.iter().filter(|table| table.get_ref().sign_in == Some(true)) {
         if !has_oidc {
             return Err(source.error(table, "sign_in = true needs [sign_in.oidc]"));
         }
@@ -135,41 +105,29 @@ pub(super) fn check_sign_in(
 }
 
 impl Table {
-    fn always_enforces(&self) -> bool {
-        self.is_public() || self.sign_in || self.mcp.is_some()
-    }
-
-    fn is_public(&self) -> bool {
-        matches!(self.public, Some(Public::Always(true)))
-    }
-
-    fn public_methods(&self) -> &[String] {
-        if let Some(Public::For(methods)) = &self.public { methods } else { &[] }
-    }
-
     /// Keys that do not go together.
-    fn mistake(&self, has_board: bool, has_organization: bool) -> Option<&'static str> {
+    fn mistake(
+        &self,
+        path: &PathPattern,
+        has_board: bool,
+        has_organization: bool,
+    ) -> Option<&'static str> {
         let is_pinned = has_board || has_organization;
-        let reads_requests = self.board.is_some()
-            || self.also.is_some()
-            || self.fields.is_some()
-            || !self.force.is_empty();
-        let has_rules = self.read.is_some()
-            || self.write.is_some()
-            || self.upgrade.is_some()
-            || !self.methods.is_empty();
+        let (reads_requests, has_rules) = (self.reads_requests(), self.has_rules());
+        let [optional, sign_in, account] =
+            [self.optional, self.sign_in, self.account].map(|it| it == Some(true));
         let (speaks_mcp, partly_public) = (self.mcp.is_some(), !self.public_methods().is_empty());
-        Some(if self.path.as_str().split('/').nth(1) == Some("_tollgate") {
+        Some(if path.as_str().split('/').nth(1) == Some("_tollgate") {
             "is under Tollgate's own /_tollgate/"
-        } else if (self.is_public() || partly_public) && self.optional {
+        } else if (self.is_public() || partly_public) && optional {
             "is both public and optional; keep one"
-        } else if self.sign_in && (self.is_public() || partly_public || self.optional) {
+        } else if sign_in && (self.is_public() || partly_public || optional) {
             "has sign_in = true, so it cannot be public or optional"
         } else if (self.is_public() && has_rules)
             || ((self.is_public() || partly_public) && speaks_mcp)
         {
             "is public, so its scopes would never be checked; remove one or the other"
-        } else if !(self.is_public() || partly_public || self.optional || has_rules || speaks_mcp) {
+        } else if !(self.is_public() || partly_public || optional || has_rules || speaks_mcp) {
             "admits nobody; give it read, write, methods or public = true"
         } else if speaks_mcp && has_rules {
             "speaks MCP, where scopes belong to tools; remove read, write, upgrade and methods"
@@ -179,9 +137,9 @@ impl Table {
             "speaks MCP, where board and also belong to a tool, and there is no fields or force"
         } else if self.is_public() && reads_requests {
             "is public, so its requests are not read; remove board, also, fields and force"
-        } else if self.account && (has_board || has_organization && self.board.is_none()) {
+        } else if account && (has_board || has_organization && self.board.is_none()) {
             "names a board or an organization, so it cannot say account = true"
-        } else if self.strip_prefix.as_ref().is_some_and(|prefix| !self.path.starts_with(prefix)) {
+        } else if self.strip_prefix.as_ref().is_some_and(|prefix| !path.starts_with(prefix)) {
             "does not start with its strip_prefix, which must be whole segments with no parameter"
         } else {
             return None;
@@ -189,15 +147,19 @@ impl Table {
     }
 
     /// The positions of the segments that name the board, and of the one that names the organization.
-    fn pins(&self, access: &Access) -> Result<(Vec<usize>, Option<usize>), Invalid> {
+    fn pins(
+        &self,
+        path: &PathPattern,
+        access: &Access,
+    ) -> Result<(Vec<usize>, Option<usize>), Invalid> {
         let board_at =
-            Vec::from_iter(access.board_params.iter().filter_map(|name| self.path.position(name)));
-        let organization_at = self.path.position(&access.organization_param);
-        let missing = access.board_params.iter().find(|name| self.path.position(name).is_none());
+            Vec::from_iter(access.board_params.iter().filter_map(|name| path.position(name)));
+        let organization_at = path.position(&access.organization_param);
+        let missing = access.board_params.iter().find(|name| path.position(name).is_none());
         match missing.filter(|_| !board_at.is_empty()) {
             None => Ok((board_at, organization_at)),
             // In `/users/{owner}` the owner is no organization, even if it is one elsewhere.
-            Some(_) if self.account => {
+            Some(_) if self.account == Some(true) => {
                 Ok((Vec::new(), organization_at.filter(|at| !board_at.contains(at))))
             }
             Some(_) if organization_at.is_some() || self.is_public() || self.board.is_some() => {
@@ -205,18 +167,24 @@ impl Table {
             }
             Some(name) => Err(invalid!(
                 "the route {} has only a part of access.board_param, so it would not be pinned; add {{{name}}}, or say account = true",
-                self.path
+                path
             )),
         }
     }
 
-    fn check(self, context: &Context<'_>, upstreams: &[Upstream]) -> Result<Route, Invalid> {
+    fn check(
+        self,
+        path: PathPattern,
+        context: &Context<'_>,
+        upstreams: &[Upstream],
+    ) -> Result<Route, Invalid> {
         let access = context.access;
-        let (board_at, organization_at) = self.pins(access)?;
-        if let Some(mistake) = self.mistake(!board_at.is_empty(), organization_at.is_some()) {
-            return Err(invalid!("the route {} {mistake}", self.path));
+        let (board_at, organization_at) = self.pins(&path, access)?;
+        if let Some(mistake) = self.mistake(&path, !board_at.is_empty(), organization_at.is_some())
+        {
+            return Err(invalid!("the route {} {mistake}", path));
         }
-        let exposure = match (self.is_public(), self.optional) {
+        let exposure = match (self.is_public(), self.optional == Some(true)) {
             (true, _) => Exposure::Public,
             (_, true) => Exposure::Optional,
             _ => Exposure::Protected,
@@ -231,7 +199,7 @@ impl Table {
         });
         let public_methods = public_methods.collect::<Result<Vec<_>, _>>()?;
         let mut methods = BTreeMap::new();
-        for (name, OneOrMany(needs)) in self.methods {
+        for (name, OneOrMany(needs)) in self.methods.unwrap_or_default() {
             if method(&name).is_some_and(|method| public_methods.contains(&method)) {
                 return Err(invalid!(
                     "{name} is public, so its rule in methods would never be checked; keep one"
@@ -248,14 +216,16 @@ impl Table {
             self.strip_prefix.as_ref().map_or("", |prefix| prefix.as_str().trim_end_matches('/'));
         let host = self.host.as_deref().map(host).transpose()?;
         let Self { board, also, account, fields, force, unread_bodies, max_body, .. } = self;
+        let (account, force, unread_bodies) =
+            (account == Some(true), force.unwrap_or_default(), unread_bodies.unwrap_or_default());
         let is_pinned = !board_at.is_empty() && exposure != Exposure::Public;
         let references = Keys { board, also, account, fields, force, unread_bodies, max_body }
-            .check(Some(&self.path), is_pinned, context)
-            .map_err(|error| invalid!("the route {}: {error}", self.path))?;
+            .check(Some(&path), is_pinned, context)
+            .map_err(|error| invalid!("the route {}: {error}", path))?;
         Ok(Route {
             upstream,
-            label: format!("{}{}", host.as_deref().unwrap_or_default(), self.path).into(),
-            limit: self.rate_limit,
+            label: format!("{}{}", host.as_deref().unwrap_or_default(), path).into(),
+            limit: self.rate_limit.unwrap_or_default(),
             app: upstreams
                 .iter()
                 .position(|other| other.shares_a_server_with(&upstreams[upstream]))
@@ -267,14 +237,14 @@ impl Table {
             read: self.read.map(|rule| rule.0),
             write: self.write.map(|rule| rule.0),
             upgrade: self.upgrade.map(|rule| rule.0),
-            encoded_slashes: self.encoded_slashes,
-            lenient: self.lenient,
+            encoded_slashes: self.encoded_slashes.unwrap_or_default(),
+            lenient: self.lenient.unwrap_or_default(),
             mode,
-            sign_in: self.sign_in,
-            challenge: self.challenge,
+            sign_in: self.sign_in.unwrap_or_default(),
+            challenge: self.challenge.unwrap_or_default(),
             mcp: self.mcp.map(|table| table.check(context)).transpose()?,
             references: references.map(Box::new),
-            path: self.path,
+            path,
             methods,
             board_at,
             organization_at,

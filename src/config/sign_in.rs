@@ -8,6 +8,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
+use super::AnswerField;
 use super::issuer::{KeySettings, web_url};
 use super::jwt::check_apart;
 use super::sync::SyncSettings;
@@ -30,9 +31,9 @@ pub(super) struct Table {
 #[serde(deny_unknown_fields)]
 pub(super) struct AppTable {
     url: String,
-    user: Claim,
-    email: Option<Claim>,
-    name: Option<Claim>,
+    user: AnswerField,
+    email: Option<AnswerField>,
+    name: Option<AnswerField>,
     login_url: Option<String>,
     ca_file: Option<PathBuf>,
 }
@@ -72,9 +73,9 @@ pub struct SignIn {
 
 pub struct AppSignIn {
     pub url: Url,
-    pub user: Claim,
-    pub email: Option<Claim>,
-    pub name: Option<Claim>,
+    pub user: AnswerField,
+    pub email: Option<AnswerField>,
+    pub name: Option<AnswerField>,
     /// `{return}` in it stands for the page to come back to.
     pub login_url: Option<String>,
     pub ca_file: Option<CaFile>,

@@ -2,6 +2,11 @@
 
 use std::str::FromStr;
 
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use toml::Spanned;
+
 use crate::input::Part;
 use crate::string_types::{Invalid, invalid, words};
 
@@ -30,7 +35,56 @@ pub enum Piece {
     Field(IdentityField),
 }
 
+/// One text, or a list of them that each keep their place in the file.
+pub(super) enum Choices {
+    One(String),
+    Several(Vec<Spanned<String>>),
+}
+
+impl Choices {
+    pub fn texts(choices: &Spanned<Self>) -> Result<Vec<Spanned<String>>, Invalid> {
+        match choices.get_ref() {
+            Self::One(text) => Ok(vec![Spanned::new(choices.span(), text.clone())]),
+            Self::Several(none) if none.is_empty() => Err(invalid!("the list of values is empty")),
+            Self::Several(texts) => Ok(texts.clone()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Choices {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        input.deserialize_any(Self::Several(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Choices {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a list, or a string")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self, E> {
+        Ok(Self::One(text.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Self::Several)
+    }
+}
+
 impl Template {
+    pub(super) fn is_constant(&self) -> bool {
+        self.0.iter().all(|piece| matches!(piece, Piece::Text(_)))
+    }
+
+    pub(super) fn names_a_user(&self) -> bool {
+        use IdentityField::{Email, ExternalUserId, UserId, UserName};
+        self.0
+            .iter()
+            .any(|piece| matches!(piece, Piece::Field(UserId | Email | UserName | ExternalUserId)))
+    }
+
     /// Values from the environment are text, unless the whole is a good template as it stands.
     pub(super) fn with_values(parts: &[Part]) -> Result<Self, Invalid> {
         let whole: String = parts.iter().map(Part::text).collect();

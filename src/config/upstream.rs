@@ -9,6 +9,7 @@ use http::HeaderName;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::template::Choices;
 use super::{Address, Piece, Source, Template, UpstreamUrl, tls};
 use crate::input::OneOrMany;
 use crate::input::Part;
@@ -20,7 +21,9 @@ use crate::time::Span;
 pub(super) struct Table {
     url: Option<Spanned<OneOrMany<String>>>,
     #[serde(default)]
-    headers: BTreeMap<String, Spanned<String>>,
+    headers: BTreeMap<String, Spanned<Choices>>,
+    #[serde(default)]
+    required_headers: Vec<Spanned<String>>,
     ca_file: Option<PathBuf>,
     #[serde(default)]
     http2: bool,
@@ -38,7 +41,10 @@ pub struct Upstream {
     /// Empty if only another proxy reaches the app, by forward auth.
     pub addresses: Vec<Address>,
     pub base_path: String,
-    pub headers: Vec<(HeaderName, Template)>,
+    /// The first template that can be filled in is sent.
+    pub headers: Vec<(HeaderName, Vec<Template>)>,
+    /// A caller for whom one of these has no value is refused.
+    pub required_headers: Vec<HeaderName>,
     /// Set when any of its addresses is https.
     pub tls: Option<Arc<rustls::ClientConfig>>,
     trust: Option<tls::Trust>,
@@ -92,7 +98,7 @@ impl Upstream {
         }
         let (addresses, base_path) =
             source.optional(table.url, |urls| addresses(urls, source))?.unwrap_or_default();
-        let mut headers: Vec<(HeaderName, Template)> = Vec::new();
+        let mut headers: Vec<(HeaderName, Vec<Template>)> = Vec::new();
         let mut maps_a_secret = false;
         for (name, value) in &table.headers {
             let header = mapped_header(name).map_err(|error| source.error(value, error))?;
@@ -100,14 +106,37 @@ impl Upstream {
                 let warning = format!("the header {name} is mapped twice, and so is sent twice");
                 source.warn(value, warning);
             }
-            let template = template(value, source)?;
-            let is_constant = template.0.iter().all(|piece| matches!(piece, Piece::Text(_)));
+            let texts = Choices::texts(value).map_err(|error| source.error(value, error))?;
+            let templates =
+                texts.iter().map(|text| template(text, source)).collect::<Result<Vec<_>, _>>()?;
             let is_named_so = ["auth", "key", "token", "secret"]
                 .iter()
                 .any(|word| header.as_str().contains(word));
-            maps_a_secret |=
-                is_constant && (is_named_so || source.document.parts(&value.span()).is_some());
-            headers.push((header, template));
+            maps_a_secret |= texts.iter().zip(&templates).any(|(text, template)| {
+                template.is_constant()
+                    && (is_named_so || source.document.parts(&text.span()).is_some())
+            });
+            headers.push((header, templates));
+        }
+        let is_mapped = |name: &str| {
+            headers.iter().find(|(header, _)| header == name.trim()).map(|it| it.0.clone())
+        };
+        let required = table.required_headers.into_iter().map(|name| {
+            source.at(name, |name| {
+                is_mapped(&name).ok_or_else(|| {
+                    invalid!("{name:?} in required_headers is not among this upstream's headers")
+                })
+            })
+        });
+        let required_headers = required.collect::<Result<Vec<_>, _>>()?;
+        let mut doubtful =
+            headers.iter().filter(|(_, templates)| !templates.iter().any(Template::is_constant));
+        if maps_a_secret
+            && !doubtful.clone().any(|(header, _)| required_headers.contains(header))
+            && let Some((header, _)) =
+                doubtful.find(|(_, templates)| templates.iter().any(Template::names_a_user))
+        {
+            source.warn(&at, format!("the upstream {name} is sent a secret even when {header} has no value, as for a board token, which may then act as the secret's owner; list it in required_headers"));
         }
         let ca_file = table.ca_file.map(|path| source.file(&path));
         let tls = match (addresses.iter().any(|address| address.tls), ca_file) {
@@ -128,6 +157,7 @@ impl Upstream {
         };
         Ok(Self {
             headers,
+            required_headers,
             http2: table.http2,
             assertion: table.assertion,
             drop_cookies: table.drop_cookies.unwrap_or(has_app_sign_in),

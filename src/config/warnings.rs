@@ -25,13 +25,8 @@ impl Review<'_> {
             warnings.extend(open_mcp_methods(route));
             warnings.extend(readable_unread_bodies(route));
             warnings.extend(board_in_a_gets_body(route));
-            if route.mode == Enforcement::Observe {
-                warnings.push(format!(
-                    "{} is in observe mode: it forwards the requests that it would refuse",
-                    route.label
-                ));
-            }
         }
+        warnings.extend(self.observed());
         warnings.extend(
             self.upstreams.iter().enumerate().flat_map(|(index, it)| self.mapped_secret(index, it)),
         );
@@ -42,6 +37,19 @@ impl Review<'_> {
             );
         }
         warnings
+    }
+
+    fn observed(&self) -> Option<String> {
+        let mut observed = self.routes.iter().filter(|route| route.mode == Enforcement::Observe);
+        let first = &observed.next()?.label;
+        Some(match observed.count() {
+            0 => {
+                format!("{first} is in observe mode: it forwards the requests that it would refuse")
+            }
+            more => format!(
+                "{first} and {more} more are in observe mode: they forward the requests that they would refuse"
+            ),
+        })
     }
 
     fn public_wildcard(&self, open: &Route) -> Option<String> {

@@ -246,6 +246,10 @@ impl From<Denial> for Problem {
                 Self::new(StatusCode::NOT_FOUND, "Resource not found")
             }
             Denial::NeverReaches(why) => forbidden(sentence(why)),
+            Denial::MissingHeader(_) => forbidden(
+                "The app cannot be told who this credential acts for; use another kind of token"
+                    .into(),
+            ),
             Denial::NoRule => forbidden("This method is not allowed on this route".into()),
             Denial::TokenLacks(scope) | Denial::RoleLacks(scope) => {
                 let challenge = format!(

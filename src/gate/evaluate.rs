@@ -15,8 +15,9 @@ use super::needs::{access_request, transfer_steps};
 use super::references::Judge;
 use super::request::{Body, Destination, ParsedRequest, Request};
 use super::verdict::{Decision, Findings, ImportedKey, Permit, Refusal, Verdict, Withheld};
-use crate::authn::CredentialKind;
+use crate::authn::{Credential, CredentialKind, without_keys};
 use crate::config::Config;
+use crate::identity::{Identity, missing_header};
 use crate::limit::{BudgetKind, RateLimitStatus};
 use crate::mcp::{Message, SessionSeal};
 use crate::policy::{Check, Denial, Exposure, Pass, Trail, verify};
@@ -196,9 +197,17 @@ impl<'a> Inquiry<'a, '_> {
         };
         // The app would send the request's headers back, with the keys that we added.
         let echoes = matches!(parsed.method, "TRACE" | "TRACK");
-        if echoes && config.upstreams[matched.route.upstream].gets_secrets() {
+        let upstream = &config.upstreams[matched.route.upstream];
+        if echoes && upstream.gets_secrets() {
             trail.begin(Check::Scopes);
             return Err(Denial::NoRule);
+        }
+        if !upstream.required_headers.is_empty()
+            && let Some(name) =
+                missing_header(Identity { principal: &caller.principal, pass: &pass }, upstream)
+        {
+            trail.begin(Check::Scopes);
+            return Err(Denial::MissingHeader(name.as_str().into()));
         }
         Ok(Some(pass))
     }
@@ -220,8 +229,19 @@ impl<'a> Inquiry<'a, '_> {
             None if !config.imports.is_empty() => Box::pin(self.key_beside_no_identity()).await,
             _ => None,
         };
+        let edited = self.found.reading.as_ref().and_then(|it| it.edits.query.as_deref());
+        let query = edited.filter(|_| self.found.waived.is_none()).unwrap_or(parsed.target.query);
+        let stripped = without_keys(&config.imports, query);
+        let checked = parsed.check_url(
+            stripped.as_deref().unwrap_or(query),
+            self.withheld.secrets(config, &gate.keyring),
+        );
+        let judged = self.withheld.imported_key.as_ref().filter(|key| key.is_forwarded);
+        let is_forwarded = |key: Credential<'_>| judged.is_some_and(|it| it.secret == key.secret);
+        self.withheld.query =
+            stripped.filter(|_| !self.extractor().imported_keys().all(is_forwarded));
         let (secrets, found) = (self.withheld.secrets(config, &gate.keyring), &mut self.found);
-        parsed.check_url(secrets).inspect_err(|_| found.trail.begin(Check::Target))?;
+        checked.inspect_err(|_| found.trail.begin(Check::Target))?;
         // Such a header is dropped, and some apps take a body with no type for a form.
         let hides_secret = |label: &http::HeaderValue| secrets.finds(label.as_bytes());
         if found.reading.is_some() && parsed.headers.get(CONTENT_TYPE).is_some_and(hides_secret) {

@@ -38,6 +38,12 @@ impl<'a, 'r> Inquiry<'a, 'r> {
             _ => EmbedCookie::None,
         };
         let (config, headers) = (self.config, self.parsed.headers);
-        Extractor { config, keyring: &self.gate.keyring, headers, embed }
+        Extractor {
+            config,
+            keyring: &self.gate.keyring,
+            headers,
+            query: self.parsed.target.query,
+            embed,
+        }
     }
 }

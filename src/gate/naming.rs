@@ -82,7 +82,8 @@ impl Naming {
     ) -> bool {
         let named =
             || self.values.iter().map(|(value, _)| (&references.list()[value.reference], value));
-        let names_object = || named().any(|(reference, _)| !reference.names_board);
+        let names_object =
+            || named().any(|(reference, _)| !reference.names_board && !reference.is_default);
         wanted.deletes
             && named().filter(|(reference, _)| reference.names_board).any(|(reference, value)| {
                 match reference.place {

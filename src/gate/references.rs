@@ -11,7 +11,7 @@ use http::HeaderValue;
 use super::Gate;
 use super::naming::{Edits, Naming, Reading};
 use super::request::{Body, ParsedRequest};
-use crate::authn::Caller;
+use crate::authn::{Caller, without_keys};
 use crate::config::Config;
 use crate::lookup::Boards;
 use crate::mcp::Message;
@@ -52,7 +52,8 @@ impl Judge<'_> {
             message.read_arguments(&mut reader)?;
         } else {
             reader.headers(headers)?;
-            reader.query(self.parsed.target.query)?;
+            let query = self.parsed.target.query;
+            reader.query(without_keys(&self.config.imports, query).as_deref().unwrap_or(query))?;
             if references.is_strict() && body != Body::Absent {
                 self.read_body(
                     references,

@@ -170,8 +170,8 @@ impl<'a> ParsedRequest<'a> {
     }
 
     /// A secret cannot be taken out of a URL as it can out of a header, so the request is refused.
-    pub(super) fn check_url(&self, secrets: SecretFinder<'_>) -> Result<(), Denial> {
-        let parts = [self.target.path, self.target.query, self.authority];
+    pub(super) fn check_url(&self, query: &str, secrets: SecretFinder<'_>) -> Result<(), Denial> {
+        let parts = [self.target.path, query, self.authority];
         match parts.iter().any(|part| secrets.finds(part.as_bytes())) {
             true => Err(Denial::Ambiguous(
                 "a token belongs in the Authorization header, never in a URL",

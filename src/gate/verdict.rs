@@ -49,6 +49,8 @@ pub struct Permit<'a> {
 pub struct Withheld<'a> {
     pub credential: Option<Credential<'a>>,
     pub imported_key: Option<ImportedKey<'a>>,
+    /// The query without its imported keys, if it has any that must go.
+    pub query: Option<String>,
     /// Invalid ones. The app may want one that has merely expired, to renew it.
     pub cookies: Vec<&'a str>,
 }

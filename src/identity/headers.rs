@@ -1,9 +1,10 @@
 //! The identity headers, and the headers that an upstream maps.
 
+use http::HeaderName;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::fields::Identity;
-use crate::config::{IdentityField, Piece, Upstream};
+use crate::config::{IdentityField, Piece, Template, Upstream};
 use crate::transport::ExtraHeaders;
 
 /// Every byte outside ASCII is escaped too.
@@ -41,20 +42,33 @@ pub fn add_identity_headers<'a>(
             absent(name);
         }
     }
-    for (name, template) in &to.headers {
-        let fill_in = |value: &mut Vec<u8>| {
-            template.0.iter().try_for_each(|piece| match piece {
-                Piece::Text(text) => {
-                    value.extend_from_slice(text.as_bytes());
-                    Some(())
-                }
-                Piece::Field(field) => write(value, identity, *field),
-            })
-        };
-        if !headers.add_with(name.as_str(), fill_in) {
+    for (name, templates) in &to.headers {
+        let mut add =
+            |template| headers.add_with(name.as_str(), |value| fill_in(value, identity, template));
+        if !templates.iter().any(&mut add) {
             absent(name.as_str());
         }
     }
+}
+
+/// The first of an upstream's `required_headers` that has no value for this caller.
+pub fn missing_header<'a>(identity: Identity<'_>, to: &'a Upstream) -> Option<&'a HeaderName> {
+    let has_value = |template: &Template| {
+        let mut value = Vec::new();
+        fill_in(&mut value, identity, template).is_some() && !value.is_empty()
+    };
+    let mut required = to.headers.iter().filter(|(name, _)| to.required_headers.contains(name));
+    required.find(|(_, templates)| !templates.iter().any(has_value)).map(|(name, _)| name)
+}
+
+fn fill_in(value: &mut Vec<u8>, identity: Identity<'_>, template: &Template) -> Option<()> {
+    template.0.iter().try_for_each(|piece| match piece {
+        Piece::Text(text) => {
+            value.extend_from_slice(text.as_bytes());
+            Some(())
+        }
+        Piece::Field(field) => write(value, identity, *field),
+    })
 }
 
 fn write(value: &mut Vec<u8>, identity: Identity<'_>, field: IdentityField) -> Option<()> {

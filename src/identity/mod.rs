@@ -9,5 +9,5 @@ mod scrub;
 pub use assertion::{Signer, published_keys};
 pub use fields::Identity;
 pub use header_names::{CLIENT_DESCRIPTIONS, REDIRECTIONS};
-pub use headers::{ESCAPED, add_identity_headers, identity_header_names};
+pub use headers::{ESCAPED, add_identity_headers, identity_header_names, missing_header};
 pub use scrub::Scrubber;

@@ -32,19 +32,15 @@ impl Scrubber<'_> {
     /// `name` is the header's canonical name. `Cookie` and `Sec-WebSocket-Protocol` are lists,
     /// and have a method each.
     pub fn keeps(&self, header: &HeaderName, name: &str, value: &HeaderValue) -> bool {
-        if let Some(key) = self
-            .extractor
-            .config
-            .imports
-            .iter()
-            .find_map(|format| self.extractor.key_in(format, header, value))
-        {
+        let has_imports = !self.extractor.config.imports.is_empty();
+        if has_imports && self.extractor.keys_in_header(header, value).next().is_some() {
             let is_mapped = self.credential.is_some()
                 && self.upstream.headers.iter().any(|(mapped, _)| mapped == header);
+            let is_forwarded = |key: &str| {
+                self.imported_key.is_some_and(|judged| judged.is_forwarded && judged.secret == key)
+            };
             return !is_mapped
-                && self
-                    .imported_key
-                    .is_some_and(|judged| judged.is_forwarded && judged.secret == key);
+                && self.extractor.keys_in_header(header, value).all(|key| is_forwarded(&key));
         }
         if self
             .extractor

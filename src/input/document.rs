@@ -97,9 +97,14 @@ impl Document {
             " (the line holds curly quotes: use straight ones)"
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) {
             " (the line holds an invisible or non-breaking space: use a plain one)"
-        } else if error.message().starts_with("invalid type: map, expected a string") {
+        } else if error.message().starts_with("invalid type: map, expected a")
+            && error.message().ends_with("a string")
+        {
             " (a key that holds a dot needs quotes)"
-        } else if error.message().ends_with("expected a string") {
+        } else if ["expected a string", "or a string"]
+            .iter()
+            .any(|end| error.message().ends_with(end))
+        {
             " (write it in quotes)"
         } else {
             ""

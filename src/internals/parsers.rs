@@ -105,12 +105,22 @@ fn carriers(input: &[u8]) {
     let keyring = &keyring();
     for name in ["authorization", "sec-websocket-protocol", "x-key"] {
         let mut headers = lines_as(name, input);
-        let extractor =
-            Extractor { config: config(), keyring, headers: &headers, embed: EmbedCookie::None };
+        let extractor = Extractor {
+            config: config(),
+            keyring,
+            headers: &headers,
+            query: "",
+            embed: EmbedCookie::None,
+        };
         let _ = (extractor.credential(SignIns::None), extractor.finds_ours_in_headers());
         headers.append("x-key", HeaderValue::from_static("tg_ours"));
-        let extractor =
-            Extractor { config: config(), keyring, headers: &headers, embed: EmbedCookie::None };
+        let extractor = Extractor {
+            config: config(),
+            keyring,
+            headers: &headers,
+            query: "",
+            embed: EmbedCookie::None,
+        };
         assert!(extractor.finds_ours_in_headers());
         assert!(
             extractor.credential(SignIns::None).map_or(true, |found| found.secret == "tg_ours")

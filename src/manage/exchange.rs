@@ -149,7 +149,7 @@ fn exchanged(grant: &Grant, owner: &Owner, claims: &Value) -> Event {
     match owner {
         Owner::Board(id) => event.board = Some(id.clone()),
         Owner::Organization { id, .. } => event.organization = Some(id.clone()),
-        Owner::User(_) | Owner::Service { .. } => {}
+        Owner::User(..) | Owner::Service { .. } => {}
     }
     event
 }

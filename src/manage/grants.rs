@@ -77,7 +77,7 @@ impl Manager {
     }
 
     /// Where the app knows the members, it decides at each use whether a board is the person's.
-    async fn check_boards(
+    pub(super) async fn check_boards(
         &self,
         db: &mut Db,
         account: &Account,
@@ -93,7 +93,10 @@ impl Manager {
         match self.config.rules.membership == Membership::Upstream || theirs.count() == boards.len()
         {
             true => Ok(()),
-            false => Err(Field::Boards.invalid("you are not a member of each of these")),
+            false => Err(Field::Boards.invalid(format!(
+                "{} is not a member of each of these",
+                account.user.display_name()
+            ))),
         }
     }
 

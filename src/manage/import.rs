@@ -129,7 +129,7 @@ impl Manager {
             let id = RecordId::generate();
             let token = Token {
                 owner: match key.collection {
-                    TokenCollection::User(id) => Owner::User(id),
+                    TokenCollection::User(id) => Owner::User(id, None),
                     TokenCollection::Board(id) => Owner::Board(id),
                     TokenCollection::Organization(id) => {
                         Owner::Organization { id, boards: key.boards }

@@ -7,7 +7,7 @@ use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordId, RecordKind, User, UserId,
 };
 use crate::limit::Limit;
-use crate::policy::{Membership, Principal, RequestedScopes, Subject, TokenTerms};
+use crate::policy::{Authority, Membership, Principal, RequestedScopes, Subject, TokenTerms};
 use crate::store::{Action, AuditEvent, Mark, Purpose, TokenCollection, Transaction};
 use crate::string_types::{Invalid, check_text, invalid};
 use crate::time::{DAY, Timestamp};
@@ -21,7 +21,7 @@ pub struct Mint {
     pub scopes: RequestedScopes,
     pub expiry: Expiry,
     pub addresses: Addresses,
-    /// An enterprise token's chosen boards.
+    /// A personal or enterprise token's chosen boards.
     pub boards: Option<Vec<BoardId>>,
     /// Only the operator's interfaces can set it.
     pub limit: Option<Limit>,
@@ -67,6 +67,9 @@ impl Mint {
     ) -> Option<(TokenCollection, Option<Vec<BoardId>>)> {
         Some(match (kind, user, boards, organization) {
             (Kind::Personal, Some(user), [], None) => (TokenCollection::User(user), None),
+            (Kind::Personal, Some(user), boards, None) => {
+                (TokenCollection::User(user), Some(boards.to_vec()))
+            }
             (Kind::Board, None, [board], None) => (TokenCollection::Board(board.clone()), None),
             (Kind::Enterprise, None, [], Some(id)) => (TokenCollection::Organization(id), None),
             (Kind::Enterprise, None, boards, Some(id)) => {
@@ -86,14 +89,15 @@ impl Mint {
         }
         match (&self.boards, &self.collection) {
             (None, _) => {}
-            (Some(boards), TokenCollection::Organization(_))
+            (Some(boards), TokenCollection::User(_) | TokenCollection::Organization(_))
                 if (1..=MAX_CHOSEN_BOARDS).contains(&boards.len()) => {}
-            (Some(_), TokenCollection::Organization(_)) => {
+            (Some(_), TokenCollection::User(_) | TokenCollection::Organization(_)) => {
                 return Err(Field::Boards
                     .invalid(format!("choose 1 to {MAX_CHOSEN_BOARDS} boards, or all of them")));
             }
             (Some(_), _) => {
-                return Err(Field::Boards.invalid("only an enterprise token has chosen boards"));
+                return Err(Field::Boards
+                    .invalid("only a personal or an enterprise token has chosen boards"));
             }
         }
         let expires_at = match self.expiry {
@@ -132,14 +136,19 @@ impl Manager {
             self.authority(transaction, &actor, &mint.collection, Operation::Mint).await?;
         let now = Timestamp::now();
         let expires_at = mint.check(now)?;
-        let field = match (&mint.scopes, mint.collection.kind()) {
+        // It holds what a board token may, and needs no cap: its user's roles apply at each use.
+        let (authority, kind) = match (mint.collection.kind(), &mint.boards) {
+            (Kind::Personal, Some(_)) => (Authority::Operator, Kind::Board),
+            (kind, _) => (authority, kind),
+        };
+        let field = match (&mint.scopes, kind) {
             (RequestedScopes::Preset(_), _) | (RequestedScopes::Unstated, Kind::Board) => {
                 Field::Preset
             }
             _ => Field::Scopes,
         };
         let scopes = authority
-            .grant(&self.config.rules, mint.collection.kind(), &mint.scopes)
+            .grant(&self.config.rules, kind, &mint.scopes)
             .map_err(|error| field.refused(error))?;
         self.add_user_if_new(transaction, &actor).await?;
         use_form_once(transaction, &actor, mint.once, now).await?;
@@ -208,8 +217,13 @@ impl Manager {
         transaction: &mut Transaction,
         minted: impl IntoIterator<Item = &Minted>,
     ) -> Result<()> {
-        let rows =
-            minted.into_iter().map(|it| (&it.token, self.keyring.digest(it.secret.expose())));
+        let rows = minted.into_iter().map(|Minted { token, secret }| {
+            let narrowed = token
+                .owner
+                .personal_boards()
+                .and_then(|_| self.keyring.narrowed_digest(secret.expose()));
+            (token, narrowed.unwrap_or_else(|| self.keyring.digest(secret.expose())))
+        });
         Ok(transaction.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
     }
 
@@ -229,7 +243,7 @@ impl Manager {
         };
         Ok(match collection {
             TokenCollection::User(id) => {
-                match transaction.account(&id).await? {
+                let account = match transaction.account(&id).await? {
                     Some(account) if account.deleted => {
                         let id = id.as_str();
                         let message = format!(
@@ -237,13 +251,19 @@ impl Manager {
                         );
                         return Err(ManageError::NotFound(message));
                     }
-                    Some(_) => {}
+                    Some(account) => account,
                     None => {
                         may_add("user", id.as_str())?;
-                        transaction.put_users(&[&User::with_defaults(id.clone())]).await?;
+                        let user = User::with_defaults(id.clone());
+                        transaction.put_users(&[&user]).await?;
+                        user.into()
                     }
+                };
+                let boards = boards.map(std::collections::BTreeSet::from_iter);
+                if let Some(boards) = &boards {
+                    self.check_boards(transaction, &account, boards).await?;
                 }
-                Owner::User(id)
+                Owner::User(id, boards.map(Vec::from_iter))
             }
             TokenCollection::Board(id) => {
                 if transaction.board(&id).await?.is_none() {

@@ -54,7 +54,7 @@ impl Manager {
             match (transaction.session(id).await?.map(|session| session.creator), caller) {
                 (Some(Creator::Token(token)), Creator::Person(user)) => {
                     let owner = transaction.token(&token).await?.map(|token| token.owner);
-                    owner == Some(crate::token::Owner::User(user))
+                    matches!(owner, Some(crate::token::Owner::User(own, _)) if own == user)
                 }
                 (made_by, caller) => made_by == Some(caller),
             };

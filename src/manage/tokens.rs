@@ -149,7 +149,10 @@ impl Manager {
         } else {
             let end = now.plus(overlap).min(old.expires_at.unwrap_or(Timestamp::MAX));
             transaction.mark_rotated(id, &minted.token, Some(end)).await?;
-            transaction.reassign_children(id, &minted.token.id).await?;
+            // One with chosen boards has made nothing, and keeps its own markers.
+            if old.owner.personal_boards().is_none() {
+                transaction.reassign_children(id, &minted.token.id).await?;
+            }
         }
         transaction.commit_everywhere().await?;
         Ok(minted)
@@ -172,7 +175,7 @@ impl Manager {
                 "Only the operator can rotate a token that reaches everywhere".into(),
             )),
             // Roles apply to a personal token at each use, whatever it names.
-            (_, Owner::User(_)) => Ok(()),
+            (_, Owner::User(..)) => Ok(()),
             (_, owner) => {
                 let scopes =
                     RequestedScopes::Scopes(old.scopes.iter().flat_map(str::parse).collect());

@@ -53,6 +53,8 @@ pub enum Denial {
     ForeignSession,
     #[error("{0}")]
     NeverReaches(&'static str),
+    #[error("the app's required header {0} has no value for this caller")]
+    MissingHeader(Box<str>),
     #[error("the route has no rule for this method")]
     NoRule,
     #[error("the credential does not hold the scope {0}")]
@@ -79,10 +81,18 @@ impl Denial {
 
     /// Whether a valid credential asked for something that it may not do.
     pub fn is_of_rights(&self) -> bool {
-        use Denial::{Billing, NeverReaches, NoRule, OutOfReach, RoleLacks, TokenLacks};
+        use Denial::{
+            Billing, MissingHeader, NeverReaches, NoRule, OutOfReach, RoleLacks, TokenLacks,
+        };
         matches!(
             self,
-            OutOfReach(_) | NeverReaches(_) | NoRule | TokenLacks(_) | RoleLacks(_) | Billing
+            OutOfReach(_)
+                | MissingHeader(_)
+                | NeverReaches(_)
+                | NoRule
+                | TokenLacks(_)
+                | RoleLacks(_)
+                | Billing
         )
     }
 }

@@ -63,7 +63,7 @@ pub fn board_token(board: &str, scopes: &str) -> Principal {
 }
 
 pub fn personal_token(account: Account, scopes: &str) -> Principal {
-    let token = token(Owner::User(account.user.id.clone()), scopes);
+    let token = token(Owner::User(account.user.id.clone(), None), scopes);
     Principal::of_token(token, Subject::User(account.into()))
 }
 

@@ -59,8 +59,15 @@ pub fn record_under(
     // An imported key has no shape by which the log would know it.
     let (config, keyring, headers) =
         (exchange.config(), &exchange.gateway.gate.keyring, &request.head.headers);
-    let key =
-        Extractor { config, keyring, headers, embed: EmbedCookie::None }.imported_keys().next();
+    let key = Extractor {
+        config,
+        keyring,
+        headers,
+        query: request.head.uri.query().unwrap_or_default(),
+        embed: EmbedCookie::None,
+    }
+    .imported_keys()
+    .next();
     let client: Cow<'_, str> = match exchange.client {
         Some(client) if client == request.connection.peer => (*request.connection.peer_text).into(),
         Some(client) => client.to_string().into(),

@@ -47,11 +47,13 @@ impl<'a> UpstreamHead<'a> {
             let Edits { query, header } = &it.edits;
             (query.as_ref(), header.as_ref())
         });
+        let query = self.permit.withheld.query.as_ref().or(query);
         match from.uri.path_and_query() {
             Some(target) if !self.permit.route.mount.is_root() || query.is_some() => {
                 let path = self.permit.route.mount.to_app(target.path());
-                let query =
-                    query.map_or(["", &target.as_str()[target.path().len()..]], |it| ["?", it]);
+                let query = query.map_or(["", &target.as_str()[target.path().len()..]], |it| {
+                    [if it.is_empty() { "" } else { "?" }, it]
+                });
                 head.set_raw_path([&path, query[0], query[1]].concat().as_bytes())?;
             }
             target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
@@ -131,6 +133,7 @@ impl<'a> UpstreamHead<'a> {
                 config,
                 keyring,
                 headers: self.permit.request.headers,
+                query: "",
                 embed: EmbedCookie::None,
             },
             imported_key: withheld.imported_key.as_ref(),

@@ -44,7 +44,7 @@ pub struct Granted {
     #[serde(default)]
     #[schema(required)]
     pub allowed_addresses: Addresses,
-    /// An enterprise token's chosen boards.
+    /// Its chosen boards, if it had any.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub board_ids: Option<Vec<BoardId>>,
     #[serde(skip_serializing_if = "Option::is_none")]

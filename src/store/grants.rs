@@ -1,5 +1,6 @@
 //! OAuth grants and their access tokens.
 
+use super::chosen_boards::Marker;
 use super::sql::{Row, Sql, Value, json, sql};
 use super::usage::{LAST_USE, last_used_at};
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
@@ -7,7 +8,7 @@ use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::time::{DAY, Timestamp};
 use crate::token::{AccessToken, Digest, Grant, Grantor, Owner};
 
-/// The migration says why a grant has rows among the embed sessions.
+/// A grant falls with any of its [`Marker`]s.
 fn select() -> Sql {
     let rest = ", (SELECT MIN(revoked_at) FROM tollgate_embed_sessions WHERE maker_token_id = t.id) AS orphaned_at
         FROM tollgate_grants t WHERE ";
@@ -163,9 +164,7 @@ impl Transaction {
             client_id, client_name, redirect_uri, code_challenge, scopes, resource, seed, generation,
             created_at, expires_at, delete_at) VALUES ";
         self.run_rows(insert, grants.iter().map(grant_row).collect(), "").await?;
-        let insert = "INSERT INTO tollgate_embed_sessions (id, digest, board_id, maker_user_id, maker_token_id,
-            external_user_id, profile, created_at, expires_at) VALUES ";
-        self.run_rows(insert, grants.iter().flat_map(rows_for_older_releases).collect(), "").await
+        self.insert_markers(grants.iter().flat_map(markers).collect()).await
     }
 
     /// Returns false if it was revoked before.
@@ -266,7 +265,7 @@ fn grant_row(grant: &Grant) -> [Value; 16] {
     ]
 }
 
-fn rows_for_older_releases(grant: &Grant) -> Vec<[Value; 9]> {
+fn markers(grant: &Grant) -> Vec<Marker<'_>> {
     let boards = match &grant.grantor {
         Grantor::Person { boards: Some(boards), .. } => {
             boards.iter().map(BoardId::as_str).collect()
@@ -275,19 +274,7 @@ fn rows_for_older_releases(grant: &Grant) -> Vec<[Value; 9]> {
         Grantor::Trust { owner: Owner::Board(board), .. } => vec![board.as_str()],
         Grantor::Trust { .. } => Vec::new(),
     };
-    let row = |board: &str| {
-        let (id, digest) = ((&RecordId::generate()).into(), Digest(rand::random()).into());
-        [
-            id,
-            digest,
-            board.into(),
-            grant.user().into(),
-            (&grant.id).into(),
-            "grant".into(),
-            "{}".into(),
-            grant.created_at.into(),
-            grant.expires_at.into(),
-        ]
-    };
+    let Grant { id: ref of, created_at, expires_at, .. } = *grant;
+    let row = |board| Marker { of, board, user: grant.user(), created_at, expires_at };
     boards.into_iter().map(row).collect()
 }

@@ -2,6 +2,7 @@
 
 mod audit;
 mod changes;
+mod chosen_boards;
 mod connection;
 mod directory;
 mod events;

@@ -10,7 +10,7 @@ use crate::time::Timestamp;
 use crate::token::{Author, AuthorKind, Token};
 
 /// A token that was rotated is on its way out, and its successor counts in its place.
-const IS_ACTIVE: &str = " AND t.revoked_at IS NULL AND t.successor_id IS NULL AND (t.expires_at IS NULL OR t.expires_at > ?)";
+const IS_ACTIVE: &str = " AND t.revoked_at IS NULL AND COALESCE(t.successor_id, t.id) = t.id AND (t.expires_at IS NULL OR t.expires_at > ?)";
 
 impl Db {
     pub async fn plan(&mut self, kind: RecordKind, id: &str) -> Result<Option<Limit>> {

@@ -15,7 +15,8 @@ const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role 
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
 
 pub enum Lookup<'a> {
-    Digest(Digest),
+    /// The token has one of these.
+    Digests(&'a [Digest]),
     Id(&'a RecordId),
 }
 
@@ -55,7 +56,8 @@ impl Db {
         Ok(account)
     }
 
-    /// One query, unless it is a service token that stems from a person or another token.
+    /// One query, unless it is a service token that stems from a person or another token, or a
+    /// personal one with chosen boards.
     pub async fn token_principal(&mut self, lookup: Lookup<'_>) -> Result<Option<Principal>> {
         let from = ", (SELECT rate_limit FROM tollgate_plans p WHERE p.id = t.owner_id
                 AND p.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS plan
@@ -68,13 +70,16 @@ impl Db {
             .then(from)
             .then(JOIN_MEMBERS);
         let select = match lookup {
-            Lookup::Digest(digest) => select.then("WHERE t.digest = ?").bind(digest),
+            Lookup::Digests(digests) => {
+                select.then("WHERE t.digest IN ").list(digests.iter().copied())
+            }
             Lookup::Id(id) => select.then("WHERE t.id = ?").bind(id),
         };
         let rows = self.all(select.then(" AND ").then(KNOWN_KIND)).await?;
-        let Some(token) = rows.first().map(token).transpose()? else { return Ok(None) };
+        let Some(mut token) = rows.first().map(token).transpose()? else { return Ok(None) };
+        self.drop_lost_boards(std::slice::from_mut(&mut token)).await?;
         let subject = match &token.owner {
-            Owner::User(id) => {
+            Owner::User(id, _) => {
                 let unlisted =
                     || User { status: Status::Inactive, ..User::with_defaults(id.clone()) };
                 Subject::User(account(&rows)?.unwrap_or_else(|| unlisted().into()).into())
@@ -123,7 +128,7 @@ impl Db {
                     Owner::Board(id) => Subject::Board { id, plan },
                     Owner::Organization { id, .. } => Subject::Organization { id, plan },
                     Owner::Service { .. } => Subject::Workload,
-                    Owner::User(_) => return Ok(None),
+                    Owner::User(..) => return Ok(None),
                 };
                 let stamp = TrustStamp { terms, issued_at: access.created_at };
                 (subject, Proof::Workload(delegation, stamp.into()))

@@ -41,7 +41,7 @@ pub struct TokenFilter {
 impl TokenCollection {
     pub fn of(owner: &Owner) -> Self {
         match owner {
-            Owner::User(id) => Self::User(id.clone()),
+            Owner::User(id, _) => Self::User(id.clone()),
             Owner::Board(id) => Self::Board(id.clone()),
             Owner::Organization { id, .. } => Self::Organization(id.clone()),
             Owner::Service { .. } => Self::Services,
@@ -73,7 +73,7 @@ impl TokenCollection {
 
 pub(super) fn token(row: &Row) -> Result<Token> {
     let owner = match row.parse("kind")? {
-        Kind::Personal => Owner::User(row.parse("owner_id")?),
+        Kind::Personal => Owner::User(row.parse("owner_id")?, row.json("board_ids")?),
         Kind::Board => Owner::Board(row.parse("owner_id")?),
         Kind::Enterprise => {
             Owner::Organization { id: row.parse("owner_id")?, boards: row.json("board_ids")? }
@@ -86,6 +86,7 @@ pub(super) fn token(row: &Row) -> Result<Token> {
     Ok(Token {
         // One string for both, unless the token came of a rotation.
         budget: if budget == id { id.clone() } else { budget },
+        successor: row.maybe("successor_id")?.filter(|successor| *successor != id),
         id,
         owner,
         name: row.get("name")?,
@@ -94,7 +95,6 @@ pub(super) fn token(row: &Row) -> Result<Token> {
         addresses: row.parse("addresses")?,
         limit: row.maybe("rate_limit")?,
         parent: row.maybe("parent_id")?,
-        successor: row.maybe("successor_id")?,
         version: row.get("version")?,
         created_at: row.time("created_at")?,
         created_by: row.json("created_by")?,
@@ -124,10 +124,10 @@ fn listed_token(row: &Row) -> Result<Token> {
 
 impl Db {
     pub async fn token(&mut self, id: &RecordId) -> Result<Option<Token>> {
-        Ok(self
-            .each(select_listed().then(KNOWN_KIND).then(" AND id = ?").bind(id), listed_token)
-            .await?
-            .pop())
+        let select = select_listed().then(KNOWN_KIND).then(" AND id = ?").bind(id);
+        let mut found = self.each(select, listed_token).await?;
+        self.drop_lost_boards(&mut found).await?;
+        Ok(found.pop())
     }
 
     /// Those of `digests` that a token has, in any state.
@@ -167,7 +167,12 @@ impl Db {
                 .then(" AND search_name || ' ' || LOWER(hint) LIKE ? ESCAPE '!'")
                 .bind(format!("%{escaped}%"));
         }
-        self.page(select, paging, listed_token).await
+        let mut page = self.page(select, paging, listed_token).await?;
+        self.drop_lost_boards(&mut page.items).await?;
+        page.items.retain(|token| {
+            token.revoked_at.is_none() || !(filter.unrevoked || filter.unused_since.is_some())
+        });
+        Ok(page)
     }
 }
 
@@ -203,7 +208,10 @@ impl Transaction {
         let insert = "INSERT INTO tollgate_tokens (id, digest, key_fingerprint, kind, owner_id,
             board_ids, everywhere, name, search_name, hint, scopes, addresses, rate_limit,
             budget_id, parent_id, version, created_at, created_by, expires_at) VALUES ";
-        self.run_rows(insert, tokens.iter().map(row).collect(), "").await
+        self.run_rows(insert, tokens.iter().map(row).collect(), "").await?;
+        let tokens = tokens.iter().map(|(token, _)| *token);
+        self.mark_narrowed(tokens.filter(|token| token.owner.personal_boards().is_some()).collect())
+            .await
     }
 
     /// Revokes the tokens and all that they minted, and gives those that were not revoked before.

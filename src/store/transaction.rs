@@ -119,7 +119,7 @@ impl Transaction {
             Owner::Organization { id, .. } => {
                 sql!("SELECT 1 FROM tollgate_organizations WHERE id = ?", id)
             }
-            Owner::User(id) => {
+            Owner::User(id, _) => {
                 sql!("SELECT 1 FROM tollgate_users WHERE id = ? AND deleted = 0", id)
             }
             Owner::Service { .. } => return Ok(true),
@@ -127,7 +127,7 @@ impl Transaction {
         let lock = match (self.store.is_postgres(), owner) {
             (false, _) => "",
             // A user is deleted by an update.
-            (true, Owner::User(_)) => " FOR SHARE",
+            (true, Owner::User(..)) => " FOR SHARE",
             (true, _) => " FOR KEY SHARE",
         };
         if self.store.is_postgres() {

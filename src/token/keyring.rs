@@ -85,6 +85,12 @@ impl Keyring {
         Some(self.tagger(without_checksum(token)?)?.digest(token.as_bytes()))
     }
 
+    /// Likewise for a personal token with chosen boards. Release 0.2 does not derive this one, so it
+    /// cannot let such a token reach every board.
+    pub fn narrowed_digest(&self, token: &str) -> Option<Digest> {
+        Some(Digest(self.tagger(without_checksum(token)?)?.derive("chosen boards", token)))
+    }
+
     /// Likewise for a session's secret.
     pub fn session_digest(&self, secret: &str) -> Option<Digest> {
         let key = looks_like_session(secret).then(|| self.tagger(secret))??;

@@ -45,7 +45,8 @@ words! {
 /// Whose a token is, which also sets its kind and its reach.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Owner {
-    User(UserId),
+    /// With chosen boards, it reaches only those.
+    User(UserId, Option<Vec<BoardId>>),
     Board(BoardId),
     /// Without `boards` it reaches all of them, later ones too.
     Organization {
@@ -62,7 +63,7 @@ pub enum Owner {
 impl Owner {
     pub fn kind(&self) -> Kind {
         match self {
-            Self::User(_) => Kind::Personal,
+            Self::User(..) => Kind::Personal,
             Self::Board(_) => Kind::Board,
             Self::Organization { .. } => Kind::Enterprise,
             Self::Service { .. } => Kind::Service,
@@ -71,7 +72,7 @@ impl Owner {
 
     pub fn id(&self) -> &str {
         match self {
-            Self::User(id) | Self::Service { user: id, .. } => id.as_str(),
+            Self::User(id, _) | Self::Service { user: id, .. } => id.as_str(),
             Self::Board(id) => id.as_str(),
             Self::Organization { id, .. } => id.as_str(),
         }
@@ -80,7 +81,7 @@ impl Owner {
     /// The owner in the directory. A service token has none there.
     pub fn record(&self) -> Option<(RecordKind, &str)> {
         let kind = match self {
-            Self::User(_) => RecordKind::User,
+            Self::User(..) => RecordKind::User,
             Self::Board(_) => RecordKind::Board,
             Self::Organization { .. } => RecordKind::Organization,
             Self::Service { .. } => return None,
@@ -88,9 +89,14 @@ impl Owner {
         Some((kind, self.id()))
     }
 
+    /// The boards of a personal token that has chosen some. Release 0.2 would ignore them.
+    pub fn personal_boards(&self) -> Option<&[BoardId]> {
+        if let Self::User(_, boards) = self { boards.as_deref() } else { None }
+    }
+
     pub fn chosen_boards(&self) -> Option<&[BoardId]> {
         match self {
-            Self::Organization { boards, .. } => boards.as_deref(),
+            Self::User(_, boards) | Self::Organization { boards, .. } => boards.as_deref(),
             _ => None,
         }
     }

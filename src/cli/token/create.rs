@@ -24,7 +24,7 @@ pub struct Create {
     /// The owner of a pat
     #[arg(long, value_name = "ID")]
     user: Option<UserId>,
-    /// The board of a bat; or, repeated, the chosen boards of an eat
+    /// The board of a bat; or, repeated, the chosen boards of a pat or an eat
     #[arg(long, value_name = "ID")]
     board: Vec<BoardId>,
     /// The owner of an eat
@@ -71,7 +71,9 @@ impl Create {
         let owner = Mint::owned_by(self.kind, self.user, &self.board, self.organization);
         let (collection, boards) = owner.ok_or_else(|| {
             wrong_usage(match self.kind {
-                Kind::Personal => "--kind pat takes --user, and no --board or --organization",
+                Kind::Personal => {
+                    "--kind pat takes --user, any number of --board, and no --organization"
+                }
                 Kind::Board => "--kind bat takes one --board, and no --user or --organization",
                 Kind::Enterprise => {
                     "--kind eat takes --organization, any number of --board, and no --user"

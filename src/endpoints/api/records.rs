@@ -76,7 +76,7 @@ pub struct TokenRecord {
     pub allowed_addresses: Addresses,
     #[serde(flatten)]
     pub owner: OwnerId,
-    /// For an enterprise token only: its chosen boards, or null for all.
+    /// Its chosen boards. An enterprise token that has all of them has null.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub board_ids: Option<Option<Vec<BoardId>>>,
     /// Only if the token has a limit of its own.
@@ -93,7 +93,7 @@ impl From<Token> for TokenRecord {
         Self {
             state: token.state(Timestamp::now()),
             owner: OwnerId::new(kind, token.owner.id().into()),
-            board_ids: (kind == Kind::Enterprise)
+            board_ids: (kind == Kind::Enterprise || token.owner.personal_boards().is_some())
                 .then(|| token.owner.chosen_boards().map(Into::into)),
             id: token.id,
             kind,

@@ -69,7 +69,7 @@ pub struct CreateToken {
     #[serde(default, deserialize_with = "present")]
     pub expires_in_days: Option<Option<u32>>,
     pub allowed_addresses: Option<Addresses>,
-    /// An enterprise token's chosen boards; all of them unless given.
+    /// A personal or enterprise token's chosen boards; all of them unless given.
     pub board_ids: Option<Vec<BoardId>>,
 }
 

@@ -37,6 +37,9 @@ enum Identity {
     ApiToken {
         user_id: UserId,
         email: Option<String>,
+        /// Only if it has chosen boards.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        board_ids: Option<Vec<BoardId>>,
         #[serde(flatten)]
         token: TokenFacts,
     },
@@ -111,7 +114,7 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
             let token = TokenFacts { scopes, token_name: token.name.into(), expires_at };
             match subject {
                 Subject::User(account) => {
-                    Identity::ApiToken { user_id: account.user.id, email, token }
+                    Identity::ApiToken { user_id: account.user.id, email, board_ids, token }
                 }
                 Subject::Board { id: board_id, .. } => {
                     let board = context.authenticator.board(board_id.as_str()).await?;

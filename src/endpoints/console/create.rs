@@ -132,6 +132,9 @@ async fn form(at: &Collection, fields: &Fields, mistake: Option<(Field, String)>
         TokenCollection::Organization(id) => {
             manager.store.read().await?.boards_in(id, MAX_BOARDS_OFFERED).await?
         }
+        TokenCollection::User(id) => {
+            manager.store.read().await?.boards_of(id, MAX_BOARDS_OFFERED).await?
+        }
         _ => Vec::new(),
     };
     let heading = &at.heading().await?;

@@ -114,7 +114,6 @@ async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) 
     for kind in [Kind::Personal, Kind::Enterprise, Kind::Board] {
         revoked.extend(transaction.revoke_owned(kind, &deletion.ids(kind), &by, now).await?);
     }
-    record_revoked(transaction, &revoked, &by, now).await?;
     let grants = transaction.revoke_grants_of(&deletion.users, &deletion.boards, now).await?;
     let deleted_users = HashSet::<&UserId>::from_iter(&deletion.users);
     let events = grants.iter().map(|grant| {
@@ -127,6 +126,9 @@ async fn revoke_credentials(transaction: &mut Transaction, deletion: &Deletion) 
     transaction.record_events(&Vec::from_iter(events)).await?;
     transaction.revoke_workloads_of(&deletion.organizations, now).await?;
     transaction.revoke_sessions_of(&deletion.users, &deletion.boards, now).await?;
+    let boardless = transaction.tokens_left_without(&deletion.boards).await?;
+    revoked.extend(transaction.revoke_tokens(&boardless, &by, now).await?);
+    record_revoked(transaction, &revoked, &by, now).await?;
     transaction.sign_out(&Vec::from_iter(&deletion.users)).await?;
     Ok(revoked.len())
 }

@@ -204,7 +204,9 @@ impl Row<'_> {
                 return Err(invalid!("it has no user, board or organization"));
             }
         };
-        Mint::owned_by(kind, user, board.as_slice(), organization).ok_or_else(|| {
+        // Release 0.2 would know such a key, and let it reach every board.
+        let owned = Mint::owned_by(kind, user, board.as_slice(), organization);
+        owned.filter(|(_, boards)| kind != Kind::Personal || boards.is_none()).ok_or_else(|| {
             let needs = match kind {
                 Kind::Personal => "a user, and no board or organization",
                 Kind::Board => "a board, and no user or organization",

@@ -32,12 +32,12 @@ pub(super) async fn missing<'a>(
     };
     for Draft { place, token, .. } in drafts {
         let absent = match &token.owner {
-            Owner::User(id) if stored.deleted_users.contains(id) => {
+            Owner::User(id, _) if stored.deleted_users.contains(id) => {
                 let user = named("user", id.as_str());
                 problems.add(*place, format_args!("{user} was deleted; take the row out"));
                 continue;
             }
-            Owner::User(id) if !stored.users.contains(id) => {
+            Owner::User(id, _) if !stored.users.contains(id) => {
                 missing.users.insert(id);
                 Some("user")
             }
@@ -69,7 +69,7 @@ impl<'a> Owners<'a> {
         let mut owners = Self::default();
         for draft in drafts {
             match &draft.token.owner {
-                Owner::User(id) => owners.users.extend([id]),
+                Owner::User(id, _) => owners.users.extend([id]),
                 Owner::Board(id) => owners.boards.extend([id]),
                 Owner::Organization { id, boards } => {
                     owners.organizations.insert(id);

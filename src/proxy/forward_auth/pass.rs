@@ -34,6 +34,11 @@ pub fn head(
         hop_by_hop: Vec::new(),
         filters_answer: false,
     };
+    if permit.withheld.query.is_some() {
+        return Err(Problem::bad_request(
+            "The app must not get the key in this query; send the request without it",
+        ));
+    }
     let scrubber = for_app.scrubber();
     check_the_rest(settings, question, parsed, &scrubber)?;
 
