@@ -28,22 +28,26 @@ impl TryFrom<Written> for AnswerField {
     type Error = Invalid;
 
     fn try_from(written: Written) -> Result<Self, Invalid> {
-        let pattern = match written {
-            Written::Json(claim) => return Ok(Self::Json(claim)),
-            Written::Pattern { pattern } => Regex::new(&pattern).map_err(|error| {
-                let cause = error.to_string();
-                invalid!(
-                    "the pattern is not a regular expression: {}",
-                    cause.lines().last().unwrap_or_default()
-                )
-            })?,
-        };
-        match pattern.captures_len() {
-            2 => Ok(Self::Pattern(pattern)),
-            _ => Err(invalid!(
-                "the pattern needs exactly one group, around the value; write others as (?:…)"
-            )),
+        match written {
+            Written::Json(claim) => Ok(Self::Json(claim)),
+            Written::Pattern { pattern } => with_one_group(&pattern).map(Self::Pattern),
         }
+    }
+}
+
+pub(super) fn with_one_group(text: &str) -> Result<Regex, Invalid> {
+    let pattern = Regex::new(text).map_err(|error| {
+        let cause = error.to_string();
+        invalid!(
+            "the pattern is not a regular expression: {}",
+            cause.lines().last().unwrap_or_default()
+        )
+    })?;
+    match pattern.captures_len() {
+        2 => Ok(pattern),
+        _ => Err(invalid!(
+            "the pattern needs exactly one group, around the value; write others as (?:…)"
+        )),
     }
 }
 

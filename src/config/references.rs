@@ -6,9 +6,12 @@ use http::HeaderName;
 use serde::Deserialize;
 
 use super::access::Access;
+use super::answer_field::with_one_group;
 use super::lookups::Lookups;
 use crate::input::{OneOrMany, Size};
-use crate::policy::{PathPattern, Place, Pointer, Reference, References, ReferencesDraft, Step};
+use crate::policy::{
+    PathPattern, Place, Pointer, Reference, References, ReferencesDraft, Step, ValuePattern,
+};
 use crate::string_types::{Invalid, invalid, suggestion};
 
 const DEFAULT_MAX_BODY: usize = 1 << 20;
@@ -25,7 +28,10 @@ pub(super) struct Table {
     methods: Vec<String>,
     fill: bool,
     list: bool,
+    brackets: Option<bool>,
     separator: Option<char>,
+    pattern: Option<String>,
+    may_be_new: bool,
     #[serde(skip)]
     is_default: bool,
 }
@@ -48,6 +54,7 @@ pub(super) struct Keys {
     pub fields: Option<Vec<String>>,
     pub force: BTreeMap<String, toml::Value>,
     pub unread_bodies: Vec<String>,
+    pub json_only: bool,
     pub max_body: Option<Size>,
 }
 
@@ -72,9 +79,10 @@ impl Keys {
         let force = self.force.into_iter().map(forced).collect::<Result<Vec<_>, _>>()?;
         let Access { board_params, board_via, .. } = context.access;
         let is_plain = list.is_empty() && self.fields.is_none() && force.is_empty();
-        if is_plain && (self.max_body.is_some() || !self.unread_bodies.is_empty()) {
+        if is_plain && (self.max_body.is_some() || self.json_only || !self.unread_bodies.is_empty())
+        {
             return Err(invalid!(
-                "max_body and unread_bodies need fields, or a reference in the query or the body"
+                "max_body, json_only and unread_bodies need fields, or a reference in the query or the body"
             ));
         }
         if is_plain && !(is_pinned && board_via.is_some()) {
@@ -96,7 +104,10 @@ impl Keys {
                     is_default: false,
                     fill: false,
                     list: false,
+                    brackets: false,
                     separator: None,
+                    pattern: None,
+                    may_be_new: false,
                 },
             );
         }
@@ -108,6 +119,7 @@ impl Keys {
         Ok(Some(References::new(ReferencesDraft {
             list,
             account: self.account,
+            json_only: self.json_only,
             fields: self.fields.map(|all| all.iter().map(|it| field(it)).collect()).transpose()?,
             force,
             unread_bodies: self
@@ -159,7 +171,7 @@ impl Table {
         path: Option<&PathPattern>,
         context: &Context<'_>,
     ) -> Result<Reference, Invalid> {
-        let Self { fill, list, separator, is_default, .. } = self;
+        let Self { fill, list, separator, is_default, may_be_new, .. } = self;
         let place = match (self.path, self.query, self.header, self.body, path) {
             (None, None, None, Some(pointer), _) => Place::Body(into_object(pointer)?),
             (.., None) => {
@@ -197,6 +209,16 @@ impl Table {
             method(name).ok_or_else(|| invalid!("{name:?} in methods is not one HTTP method"))
         });
         let methods = methods.collect::<Result<_, _>>()?;
+        if may_be_new && (is_board || self.via.is_none()) {
+            return Err(invalid!("may_be_new belongs in also, beside via"));
+        }
+        if fill && self.pattern.is_some() {
+            return Err(invalid!("fill writes a bare id, so it cannot have a pattern"));
+        }
+        let pattern = self.pattern.map(|text| {
+            with_one_group(&text).and_then(|alone| with_one_group(&format!("^(?:{alone})$")))
+        });
+        let pattern = pattern.transpose()?.map(ValuePattern);
         let is_pin = matches!(&place, Place::Path(name, _) if context.access.board_params == [name.as_str()]);
         let lookup = self.via.map(|name| context.lookups.named(&name)).transpose()?;
         let via = lookup.map(|it| it.name.clone()).or(context
@@ -215,7 +237,10 @@ impl Table {
             is_default,
             fill,
             list,
+            brackets: self.brackets.unwrap_or(true),
             separator,
+            pattern,
+            may_be_new,
         })
     }
 }

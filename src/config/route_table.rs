@@ -37,6 +37,7 @@ pub(super) struct Table {
     pub fields: Option<Vec<String>>,
     pub force: Option<BTreeMap<String, toml::Value>>,
     pub unread_bodies: Option<Vec<String>>,
+    pub json_only: Option<bool>,
     pub max_body: Option<Size>,
 }
 
@@ -125,7 +126,7 @@ impl Table {
         if let Some(fields) = &defaults.fields {
             self.fields.get_or_insert_default().extend(fields.iter().cloned());
         }
-        inherit!(unread_bodies, max_body if self.reads_requests());
+        inherit!(unread_bodies, json_only, max_body if self.reads_requests());
     }
 
     pub fn reads_requests(&self) -> bool {

@@ -219,9 +219,18 @@ impl Table {
         let (account, force, unread_bodies) =
             (account == Some(true), force.unwrap_or_default(), unread_bodies.unwrap_or_default());
         let is_pinned = !board_at.is_empty() && exposure != Exposure::Public;
-        let references = Keys { board, also, account, fields, force, unread_bodies, max_body }
-            .check(Some(&path), is_pinned, context)
-            .map_err(|error| invalid!("the route {}: {error}", path))?;
+        let references = Keys {
+            board,
+            also,
+            account,
+            fields,
+            force,
+            unread_bodies,
+            json_only: self.json_only == Some(true),
+            max_body,
+        }
+        .check(Some(&path), is_pinned, context)
+        .map_err(|error| invalid!("the route {}: {error}", path))?;
         Ok(Route {
             upstream,
             label: format!("{}{}", host.as_deref().unwrap_or_default(), path).into(),

@@ -154,7 +154,14 @@ impl Judge<'_> {
             let answers = stream::iter(unknown).buffer_unordered(AT_ONCE).try_collect::<Vec<_>>();
             let answers = Box::pin(answers).await;
             self.reading.lookup_time += began.elapsed();
-            answers?.into_iter().for_each(|(at, boards)| values[at].1 = Some(boards));
+            for (at, boards) in answers? {
+                let may_be_new = references.list()[values[at].0.reference].may_be_new;
+                values[at].1 = boards.or_else(|| (!may_be_new).then(Boards::default));
+            }
+            // An object that is yet to be made names nothing.
+            values.retain(|(value, found)| {
+                found.is_some() || !references.list()[value.reference].may_be_new
+            });
         }
         // What we wrote is a board's id. It was looked up in case it is another board's slug too.
         for (_, found) in values.iter_mut().filter(|(value, _)| Some(value) == filled.as_ref()) {

@@ -169,6 +169,7 @@ fn cookie(input: &[u8]) {
         config: config(),
         keyring: &keyring(),
         headers: &headers,
+        query: "",
         embed: EmbedCookie::Of("b1"),
     };
     assert!(extractor.credential(SignIns::None).map_or(true, |found| found.secret == "ours"));

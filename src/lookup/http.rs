@@ -6,7 +6,7 @@ use http::StatusCode;
 use http::header::ACCEPT;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use super::MAX_BOARDS;
+use super::{Found, MAX_BOARDS};
 use crate::authn::fetch::{FetchError, client_for, read_body};
 use crate::config::HttpLookup;
 use crate::input::{JsonError, JsonReader, Token};
@@ -18,27 +18,32 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 #[derive(Default)]
 pub(super) struct Client(OnceLock<Result<reqwest::Client, FetchError>>);
 
+enum Answer {
+    Body(Vec<u8>),
+    NotFound,
+    Refused,
+}
+
 impl Client {
-    pub async fn boards(
-        &self,
-        settings: &HttpLookup,
-        id: &str,
-    ) -> Result<Vec<Option<String>>, String> {
-        let Some(answer) = self.get(settings, id).await.map_err(|error| error.to_string())? else {
-            return Ok(Vec::new());
+    pub async fn boards(&self, settings: &HttpLookup, id: &str) -> Result<Found, String> {
+        let answer = match self.get(settings, id).await.map_err(|error| error.to_string())? {
+            Answer::Body(body) => body,
+            Answer::NotFound => return Ok(None),
+            Answer::Refused => return Ok(Some(Vec::new())),
         };
         let at =
             |pointer| values_at(&answer, pointer).map_err(|error| format!("the answer {error}"));
         // Apps take `5,9` or `05` for 5.
-        if at(&settings.id)? == [Some(id.into())] { at(&settings.board_id) } else { Ok(Vec::new()) }
+        let is_it = at(&settings.id)? == [Some(id.into())];
+        Ok(Some(if is_it { at(&settings.board_id)? } else { Vec::new() }))
     }
 
-    async fn get(&self, settings: &HttpLookup, id: &str) -> Result<Option<Vec<u8>>, FetchError> {
+    async fn get(&self, settings: &HttpLookup, id: &str) -> Result<Answer, FetchError> {
         let template = settings.template.expose().trim();
         // Such a value would take the app's key to another of its paths.
         let is_in_path = template.split('?').next().is_some_and(|path| path.contains("{id}"));
         if is_in_path && id.split(['/', '\\', ';']).any(|piece| matches!(piece, "." | "..")) {
-            return Ok(None);
+            return Ok(Answer::Refused);
         }
         let client = self.0.get_or_init(|| {
             let client = client_for(&settings.sample, settings.ca_file.as_ref()).no_proxy();
@@ -60,8 +65,11 @@ impl Client {
             sent => sent?,
         };
         match response.status() {
-            StatusCode::NOT_FOUND | StatusCode::FORBIDDEN | StatusCode::BAD_REQUEST => Ok(None),
-            status if status.is_success() => read_body(response, MAX_ANSWER_BYTES).await.map(Some),
+            StatusCode::NOT_FOUND => Ok(Answer::NotFound),
+            StatusCode::FORBIDDEN | StatusCode::BAD_REQUEST => Ok(Answer::Refused),
+            status if status.is_success() => {
+                read_body(response, MAX_ANSWER_BYTES).await.map(Answer::Body)
+            }
             status => Err(FetchError::Unusable(format!("it answered {status}"))),
         }
     }

@@ -27,8 +27,11 @@ const MAX_BOARDS: usize = 100;
 const MAX_VALUE_BYTES: usize = 1024;
 const MAX_CACHE_BYTES: u64 = 8 << 20;
 
-/// There are none for an object that is missing, or that is on no board.
+/// There are none for an object that is on no board, or that the source took another id for.
 pub type Boards = Arc<[Box<str>]>;
+
+/// What a source says. It is `None` if it has nothing at all for the id.
+type Found = Option<Vec<Option<String>>>;
 
 /// The connections and answers of every lookup that is in use.
 pub struct Finders {
@@ -105,7 +108,8 @@ impl Finder {
         self.kept.as_ref()?.get(id).inspect(|_| self.meters.cached.inc())
     }
 
-    pub async fn ask(self: Arc<Self>, id: Box<str>) -> Result<Boards, Denial> {
+    /// It is `None` if there is no such object.
+    pub async fn ask(self: Arc<Self>, id: Box<str>) -> Result<Option<Boards>, Denial> {
         let unavailable = Denial::LookupUnavailable(Arc::clone(&self.settings.name));
         let Ok(place) = Arc::clone(&self.waiting).try_acquire_owned() else {
             self.note_failure("too many requests are waiting for it");
@@ -121,16 +125,17 @@ impl Finder {
             if self.is_failing.swap(false, Relaxed) {
                 tracing::info!(lookup = &*self.settings.name, "a lookup answers again");
             }
-            if boards.is_empty() { &self.meters.missing } else { &self.meters.found }.inc();
-            if let Some(kept) = self.kept.as_ref().filter(|_| !boards.is_empty()) {
-                kept.insert(id, Arc::clone(&boards));
+            let found = boards.as_ref().filter(|boards| !boards.is_empty());
+            found.map_or(&self.meters.missing, |_| &self.meters.found).inc();
+            if let Some((kept, boards)) = self.kept.as_ref().zip(found) {
+                kept.insert(id, Arc::clone(boards));
             }
             Some(boards)
         });
         task.await.ok().flatten().ok_or(unavailable)
     }
 
-    async fn call(&self, id: &str) -> Result<Boards, String> {
+    async fn call(&self, id: &str) -> Result<Option<Boards>, String> {
         let _turn = self.running.acquire().await;
         let found = match &self.settings.source {
             LookupSource::Sql(database, statement) => {
@@ -138,13 +143,14 @@ impl Finder {
             }
             LookupSource::Http(settings) => self.client.boards(settings, id).await?,
         };
+        let Some(found) = found else { return Ok(None) };
         if found.len() > MAX_BOARDS {
             return Err(format!("it gave more than {MAX_BOARDS} boards for one id"));
         }
         // What is partly on no board cannot be shown to be the caller's.
         let boards =
             found.into_iter().map(|board| board.filter(|it| !it.is_empty()).map(Into::into));
-        Ok(boards.collect::<Option<_>>().unwrap_or_default())
+        Ok(Some(boards.collect::<Option<_>>().unwrap_or_default()))
     }
 
     /// The log has each outage once.

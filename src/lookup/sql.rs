@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{MAX_BOARDS, TIMEOUT};
+use super::{Found, MAX_BOARDS, TIMEOUT};
 use crate::app_db::{Cells, Link};
 use crate::config::Statement;
 use crate::config::sync::AppDatabase;
@@ -32,7 +32,7 @@ impl Connections {
         database: &AppDatabase,
         statement: &Statement,
         id: &str,
-    ) -> Result<Vec<Option<String>>, String> {
+    ) -> Result<Found, String> {
         let kept = self.0.lock().pop();
         // The database may have closed a kept connection, so its failure does not count.
         if let Some(mut kept) = kept
@@ -82,11 +82,7 @@ impl Connection {
         Ok(Self { link, opened: Instant::now(), types })
     }
 
-    async fn boards(
-        &mut self,
-        statement: &Statement,
-        id: &str,
-    ) -> Result<Vec<Option<String>>, String> {
+    async fn boards(&mut self, statement: &Statement, id: &str) -> Result<Found, String> {
         let mut query = select(&statement.with(|at| self.literal(at, id)));
         if let Link::Postgres(_) = self.link {
             query = format!("{}; {query}", postgres_limits());
@@ -104,12 +100,12 @@ impl Connection {
             }
         };
         match self.link.each(query, TIMEOUT, &mut visit).await {
-            Err(error) if is_unfit_value(&error) => Ok(Vec::new()),
+            Err(error) if is_unfit_value(&error) => Ok(Some(Vec::new())),
             Err(error) => Err(cause_of(&error)),
             Ok(()) if rows > MAX_BOARDS && !boards.is_empty() => {
                 Err(format!("it gave more than {MAX_BOARDS} rows for one id"))
             }
-            Ok(()) => unreadable.map_or(Ok(boards), Err),
+            Ok(()) => unreadable.map_or(Ok((rows > 0).then_some(boards)), Err),
         }
     }
 

@@ -89,7 +89,7 @@ impl<'r> Reader<'r> {
         // A list may be written as `id=1&id=2`.
         let (node, is_list) = match &node.each {
             Some(each) if !node.holds_a_value() => (&**each, true),
-            _ => (node, self.takes_a_list(node)),
+            _ => (node, self.takes_a_list(node, false)),
         };
         if !node.holds_a_value() {
             return Err(at(node, "cannot be read, since what is around it has a value of its own"));
@@ -114,7 +114,9 @@ impl<'r> Reader<'r> {
                     Cursor::On(each)
                 }
                 Cursor::On(node)
-                    if part.is_empty() && parts.peek().is_none() && self.takes_a_list(node) =>
+                    if part.is_empty()
+                        && parts.peek().is_none()
+                        && self.takes_a_list(node, true) =>
                 {
                     return Ok(Some((node, true)));
                 }
@@ -129,8 +131,11 @@ impl<'r> Reader<'r> {
         Ok(if let Cursor::On(node) = cursor { Some((node, is_item)) } else { None })
     }
 
-    fn takes_a_list(&self, node: &Node) -> bool {
-        let is_list = |index: &usize| self.references.list()[*index].list;
+    fn takes_a_list(&self, node: &Node, in_brackets: bool) -> bool {
+        let is_list = |index: &usize| {
+            let reference = &self.references.list()[*index];
+            reference.list && (reference.brackets || !in_brackets)
+        };
         !node.references.is_empty() && node.references.iter().all(is_list)
     }
 

@@ -103,6 +103,9 @@ impl References {
             _ if is_plain && self.declared.unread_bodies.iter().any(is_listed) => {
                 return Ok(BodyKind::Unread);
             }
+            _ if self.declared.json_only && media_type != "application/json" => {
+                "on this route, a body's Content-Type must be application/json"
+            }
             None => {
                 "on this route, a body's Content-Type must be application/json or application/x-www-form-urlencoded"
             }

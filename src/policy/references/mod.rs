@@ -18,7 +18,7 @@ use guards::Guards;
 pub use headers::BodyKind;
 pub use pointer::{Pointer, Step};
 pub use reader::{Reader, Value};
-pub use reference::{Place, Reference, ReferencesDraft};
+pub use reference::{Place, Reference, ReferencesDraft, ValuePattern};
 
 /// The references of a route or a tool, with all that a request must keep to because of them.
 #[derive(Debug)]

@@ -66,6 +66,23 @@ impl<'r> Reader<'r> {
             if piece.is_empty() {
                 continue;
             }
+            let piece = match &reference.pattern {
+                None => piece,
+                Some(pattern) => {
+                    let id = pattern
+                        .0
+                        .captures(piece)
+                        .and_then(|it| it.get(1))
+                        .filter(|id| !id.is_empty());
+                    id.ok_or_else(|| {
+                        fault(format_args!(
+                            "{} does not have the form that this route takes",
+                            reference.place
+                        ))
+                    })?
+                    .as_str()
+                }
+            };
             let is_id = || !piece.contains(char::is_control) && piece.parse::<BoardId>().is_ok();
             if reference.via.is_none() && !matches!(reference.place, Place::Path(..)) && !is_id() {
                 return Err(fault(format_args!(

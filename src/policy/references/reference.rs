@@ -31,7 +31,22 @@ pub struct Reference {
     pub is_default: bool,
     pub fill: bool,
     pub list: bool,
+    /// Whether a list may be written as `id[]=1`.
+    pub brackets: bool,
     pub separator: Option<char>,
+    pub pattern: Option<ValuePattern>,
+    /// Whether the id may be that of an object which does not exist yet.
+    pub may_be_new: bool,
+}
+
+/// The whole value must fit it, and its one group is the id.
+#[derive(Debug, Clone)]
+pub struct ValuePattern(pub regex::Regex);
+
+impl std::hash::Hash for ValuePattern {
+    fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
+        self.0.as_str().hash(hasher);
+    }
 }
 
 #[derive(Debug, Default, Hash)]
@@ -43,6 +58,7 @@ pub struct ReferencesDraft {
     pub fields: Option<Vec<String>>,
     pub force: Vec<(String, String)>,
     pub unread_bodies: Vec<String>,
+    pub json_only: bool,
     pub max_body: usize,
 }
 

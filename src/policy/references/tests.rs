@@ -278,3 +278,21 @@ fn setting_parameters_leaves_the_others_as_they_were() {
         References::set_parameters("a=%41+b&f=old&&b%5B%5D=&c", &[("b", "x&y"), ("f", "!*")]);
     assert_eq!(query, "a=%41+b&c&b=x%26y&f=%21%2A");
 }
+
+#[test]
+fn a_route_can_take_less_than_most_apps_do() {
+    let pattern = "board = { query = 'path', pattern = '([0-9]+)(?:/[a-z]+)*' }";
+    reads(
+        pattern,
+        QUERY,
+        &[("path=12/a/b", "12"), ("path=12/../3", "- the form"), ("path=12%0A", "- the form")],
+    );
+    let plain = "board = { query = 'id', list = true, brackets = false }";
+    reads(plain, QUERY, &[("id=1&id=2", "1 2"), ("id[]=1", "- brackets")]);
+    with_references("fields = []\njson_only = true", |references| {
+        let is_read = |label| {
+            references.body_kind(&headers(&format!("content-type: application/{label}"))).is_ok()
+        };
+        assert_eq!(["json", "x+json", "x-www-form-urlencoded"].map(is_read), [true, false, false]);
+    });
+}
