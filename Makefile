@@ -28,8 +28,8 @@ lint:
 	clippy-driver --edition 2024 --crate-type cdylib --emit metadata --out-dir target -D warnings tests/peers/clock_shift.rs
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --no-default-features -- -D warnings
-	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh
-	rubocop --cache false --format quiet --disable-pending-cops tests/peers
+	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh examples/*/*.sh
+	rubocop --cache false --format quiet --disable-pending-cops tests/peers examples
 	luacheck --quiet src benches
 	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml
 	$(PYTHON)/ruff check --no-cache .

@@ -1,5 +1,7 @@
 //! `tollgate check`.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
 use super::context::{Context, Result};
@@ -19,7 +21,26 @@ pub fn run(context: &Context) -> Result<()> {
     });
     let header = ["ROUTE", "KIND", "READ", "WRITE", "OTHER", "UPSTREAM"];
     let rows = routes.iter().flat_map(|route| rows(&config, route));
-    Ok(context.output.either(&report, || table(header, rows))?)
+    Ok(context.output.either(&report, || table(header, rows) + &also_judged(routes))?)
+}
+
+/// Each `also` stands once, since `[route_defaults]` gives the same ones to many routes.
+fn also_judged(routes: &[Route]) -> String {
+    let mut labels = BTreeMap::<String, Vec<String>>::new();
+    for route in routes {
+        for reference in route.references.iter().flat_map(|it| it.list()).filter(|it| !it.is_board)
+        {
+            labels.entry(reference.to_string()).or_default().push(route.label.to_string());
+        }
+    }
+    if labels.is_empty() {
+        return String::new();
+    }
+    let rows = labels.into_iter().map(|(reference, labels)| match labels.len() {
+        ..=3 => [reference, labels.join(", ")],
+        count => [reference, format!("{count} routes")],
+    });
+    format!("\n\n{}", table(["ALSO JUDGED", "ON"], rows))
 }
 
 fn as_json(config: &Config, route: &Route) -> Value {
@@ -75,11 +96,9 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         .flat_map(|mcp| &mcp.open_methods)
         .map(|method| format!("{method}: any principal"));
     let upgrade = route.upgrade.iter().map(|scopes| format!("upgrade: {}", needs(Some(scopes))));
-    let methods = public
-        .chain(methods)
-        .chain(open)
-        .chain(upgrade)
-        .chain(described(route.references.as_deref()));
+    let boards = route.references.iter().flat_map(|it| it.list()).filter(|it| it.is_board);
+    let boards = boards.map(|it| format!("board: {it}"));
+    let methods = public.chain(methods).chain(open).chain(upgrade).chain(boards);
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
     let own =

@@ -32,6 +32,7 @@ pub(super) struct Table {
     separator: Option<char>,
     pattern: Option<String>,
     may_be_new: bool,
+    deletes_board: Option<bool>,
     #[serde(skip)]
     is_default: bool,
 }
@@ -226,8 +227,8 @@ impl Table {
             .board_via
             .clone()
             .filter(|_| is_pin));
-        let names_board =
-            is_pin || via == context.access.board_via || lookup.is_none_or(|it| it.names_board);
+        let is_a_board = via == context.access.board_via || lookup.is_none_or(|it| it.names_board);
+        let names_board = is_pin || self.deletes_board.unwrap_or(is_a_board);
         Ok(Reference {
             place,
             is_board,

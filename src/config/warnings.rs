@@ -24,8 +24,8 @@ impl Review<'_> {
             warnings.extend(self.weak_writes(route));
             warnings.extend(open_mcp_methods(route));
             warnings.extend(readable_unread_bodies(route));
-            warnings.extend(board_in_a_gets_body(route));
         }
+        warnings.extend(boards_in_a_gets_body(self.routes));
         warnings.extend(self.observed());
         warnings.extend(
             self.upstreams.iter().enumerate().flat_map(|(index, it)| self.mapped_secret(index, it)),
@@ -170,12 +170,18 @@ fn readable_unread_bodies(route: &Route) -> Option<String> {
 }
 
 /// An app that ignores the body of a GET would take such a request to be about every board.
-fn board_in_a_gets_body(route: &Route) -> Option<String> {
-    let mut all = route.references.as_ref().filter(|_| route.needs("GET").is_some())?.list().iter();
-    let found =
-        all.find(|it| it.is_board && it.methods.is_empty() && matches!(it.place, Place::Body(_)))?;
+fn boards_in_a_gets_body(routes: &[Route]) -> Option<String> {
+    let mut found = routes.iter().filter(|it| it.needs("GET").is_some()).filter_map(|route| {
+        let mut all = route.references.as_ref()?.list().iter();
+        all.find(|it| it.is_board && it.methods.is_empty() && matches!(it.place, Place::Body(_)))
+            .map(|it| (&route.label, &it.place))
+    });
+    let (label, place) = found.next()?;
+    let others = match found.count() {
+        0 => String::new(),
+        more => format!(", and those of {more} more routes"),
+    };
     Some(format!(
-        "a GET of {} may name its board by {}, which most apps do not read there; give that reference methods",
-        route.label, found.place
+        "a GET of {label} may name its board by {place}, which most apps do not read there; give methods to that reference{others}"
     ))
 }

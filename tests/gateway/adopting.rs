@@ -113,7 +113,7 @@ fn copy_python(from: &Path, to: &Path) {
 fn the_guide_works_from_start_to_end_and_back() {
     let mut reader = Reader::new();
     let guide = reader.page("docs/adopting.md");
-    let [_, app, observe, sync, sign_in, import, enforce] =
+    let [_, app, observe, sync, sign_in, import, enforce, _pin, _prove] =
         Vec::from_iter(guide.split("\n## "))[..]
     else {
         panic!("the guide has other sections");

@@ -13,7 +13,8 @@ def boards(pairs, document):
     card = document.get("card")
     return {
         "board_id": pairs("board_id") + pairs("board_id[]") + [document.get("board_id")],
-        "card": pairs("card[board_id]") + [card.get("board_id") if isinstance(card, dict) else None],
+        "card": pairs("card[board_id]")
+        + [card.get("board_id") if isinstance(card, dict) else None],
         "ids": pairs("ids") + pairs("ids[]") + [document.get("ids")],
     }
 
@@ -28,7 +29,9 @@ def with_flask():
         request.get_data()
         # Whatever the Content-Type says, as MLflow does.
         document = request.get_json(force=True, silent=True)
-        found = boards(lambda name: request.args.getlist(name) + request.form.getlist(name), document)
+        found = boards(
+            lambda name: request.args.getlist(name) + request.form.getlist(name), document
+        )
         return json.dumps(found, allow_nan=False)
 
     return app
@@ -45,7 +48,9 @@ def with_django():
             document = json.loads(request.body)
         except ValueError:
             document = None
-        found = boards(lambda name: request.GET.getlist(name) + request.POST.getlist(name), document)
+        found = boards(
+            lambda name: request.GET.getlist(name) + request.POST.getlist(name), document
+        )
         return JsonResponse(found, json_dumps_params={"allow_nan": False})
 
     sys.modules[__name__].urlpatterns = [re_path("", read)]

@@ -10,7 +10,7 @@ use fleet::Release::{self, Current, Previous};
 use serde_json::json;
 
 use crate::rig::oauth::CLIENTS;
-use crate::rig::{Engine, ORIGIN, Provider, Rig, Token, eventually, project};
+use crate::rig::{Engine, ORIGIN, Provider, Ran, Rig, Token, eventually, project};
 
 const ON_B1: &str = "--kind bat --board b1";
 
@@ -47,6 +47,7 @@ fn there_and_back(fleet: &Fleet<'_>) {
     let kept = only_the_current_release_admits(fleet, &provider, "member");
     deleted_by_the_previous_release(fleet, &provider);
     sync_and_usage_reach_the_previous_release(fleet);
+    chosen_boards_stay_chosen(fleet);
 
     fleet.replace(0, Current);
     fleet.expect(&bearer(&Current.mint(rig, ON_B1)), 200);
@@ -161,4 +162,30 @@ fn sync_and_usage_reach_the_previous_release(fleet: &Fleet<'_>) {
     previous.call("GET /me", &token).is(200);
     sync_after("UPDATE people SET status = 'suspended'");
     previous.call("GET /me", &token).is(403);
+}
+
+/// The previous release cannot enforce the choice, so it neither admits nor rotates the token.
+fn chosen_boards_stay_chosen(fleet: &Fleet<'_>) {
+    let (rig, [previous, current]) =
+        (fleet.rig, fleet.gateways.each_ref().map(|gateway| gateway.read_recursive()));
+    let add = |id: &str| previous.put(&format!("/v1/boards/{id}"), json!({ "organization": "o1" }));
+    let mint = || Current.mint(rig, "--kind pat --user owner --board x --board y");
+    let reach = |token: &Token| {
+        ["x", "y"].map(|id| current.call(&format!("GET /boards/{id}"), token).status)
+    };
+    drop(["x", "y"].map(add));
+    let [token, revoked] = [mint(), mint()];
+    previous.call("GET /boards/x", &token).is(401);
+    assert!(Previous.run(rig, "token list").contains(&token.id));
+    let rotation = Ran::of(&mut Previous.command(rig, &format!("token rotate {}", token.id)), b"");
+    assert_eq!(rotation.code, 1);
+
+    assert_eq!([&token, &revoked].map(reach), [[200; 2]; 2]);
+    Previous.run(rig, &format!("token revoke {}", revoked.id));
+    assert_eq!(reach(&revoked), [401; 2]);
+    for (id, statuses) in [("x", [404, 200]), ("y", [401; 2])] {
+        previous.delete(&format!("/v1/boards/{id}"));
+        add(id);
+        assert_eq!(reach(&token), statuses);
+    }
 }

@@ -231,3 +231,13 @@ fn a_cached_board_outlasts_a_reload_and_a_silent_source_holds_up_nothing_else() 
         .for_each(|mut it| drop(it.reply().unwrap().refused(503, "LOOKUP_UNAVAILABLE")));
     assert_eq!(gateway.process.log().matches("a lookup failed").count(), 1);
 }
+
+#[test]
+fn an_id_that_may_be_new_is_judged_only_if_it_exists() {
+    let app = with_issues(Database::Sqlite);
+    let route = "routes = [{ path = '/boards/{boardId}/new', read = 'boards:read', also = { query = 'id', via = 'issue', may_be_new = true } }]\n";
+    let rig = Rig::sqlite(&(route.to_owned() + &by_sql("issue", &app.url, ISSUE)));
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let status = |id| gateway.call(&format!("GET /boards/b1/new?id={id}"), &token).status;
+    assert_eq!([1, 99, 3, 4].map(status), [200, 200, 404, 404]);
+}

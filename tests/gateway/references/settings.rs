@@ -60,7 +60,7 @@ fn check_shows_references_and_warns_of_ways_round_them() {
     let checked = rig.run("check");
     assert!(
         checked.stderr.contains("multipart/form-data through unread")
-            && checked.stderr.contains("give that reference methods")
+            && checked.stderr.contains("give methods to that reference")
     );
     assert!(checked.ok().contains("board: the body's /b"));
 }
