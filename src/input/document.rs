@@ -98,7 +98,7 @@ impl Document {
         } else if line.contains(['\u{a0}', '\u{200b}', '\u{3000}']) {
             " (the line holds an invisible or non-breaking space: use a plain one)"
         } else if error.message().starts_with("invalid type: map, expected a")
-            && error.message().ends_with("a string")
+            && error.message().contains("a string")
         {
             " (a key that holds a dot needs quotes)"
         } else if ["expected a string", "or a string"]

@@ -298,8 +298,9 @@ fn a_gateway_goes_on_from_what_redis_last_told_it() {
         assert_eq!(admitted(&gateways[..1], &begun, 3), 3);
         assert_eq!(admitted(&gateways[1..], &begun, 1), 1);
         tell(&redis.url, loss);
-        assert_eq!(admitted(&gateways[1..], &spent, 6), 0, "{loss}");
-        assert_eq!(admitted(&gateways[1..], &begun, 6), 2, "{loss}");
+        // One at a time: only the first reply shows the loss, and later ones could overtake it.
+        let in_turn = |token| (0..6).map(|_| admitted(&gateways[1..], token, 1)).sum::<usize>();
+        assert_eq!([in_turn(&spent), in_turn(&begun)], [0, 2], "{loss}");
     }
 }
 

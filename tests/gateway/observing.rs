@@ -13,7 +13,7 @@ const OBSERVED: &str = r#"
 fn a_refusal_is_waived_and_counted_and_the_app_is_told_nothing() {
     let rig = Rig::sqlite(OBSERVED);
     let (mut gateway, reader) = (rig.serve(), rig.mint("--kind bat --board b1 --rate-limit 3/1h"));
-    gateway.logs("/boards/{boardId} is in observe mode");
+    gateway.logs("more are in observe mode");
     assert_eq!(gateway.call("GET /boards/b1", &reader).app_saw("x-tollgate-board-id"), ["b1"]);
     for (line, token, code) in [
         ("POST /boards/b1", &*reader, "FORBIDDEN"),

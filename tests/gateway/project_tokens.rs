@@ -16,6 +16,11 @@ use crate::rig::{Gateway, Process, Ran, project};
 fn redmine() {
     let mut example = Example::followed("redmine", "");
     example.export("export PERSONAL_TOKEN=$(tollgate token create --kind pat --user user-1 --board 1 --name t --preset full_access)");
+    // The checks send more requests than the default limit allows.
+    let config = example.folder.path().join("tollgate.toml");
+    let unlimited = fs::read_to_string(&config).unwrap() + "\n[rate_limit]\ndefault = \"off\"";
+    fs::write(config, unlimited).unwrap();
+    example.gateway.as_mut().unwrap().logs("reloaded");
     example.passes("redmine_client.py");
 }
 
@@ -95,7 +100,10 @@ impl Example {
     fn passes(&self, peer: &str) {
         let (peer, gateway) = (project("tests/peers").join(peer), self.gateway.as_ref().unwrap());
         let urls = format!("http://127.0.0.1:{} {}", self.ports.app, gateway.url());
-        passes(&mut self.shell(&format!("python -B {peer:?} {urls} \"$PWD\" | tail -1")));
+        passes(
+            &mut self
+                .shell(&format!("set -o pipefail; python -B {peer:?} {urls} \"$PWD\" | tail -1")),
+        );
     }
 }
 

@@ -110,7 +110,8 @@ OPERATIONS = [
         f"{V2}/runs/log-model",
         {
             **RUN,
-            "model_json": '{{"artifact_path": "a", "flavors": {{}}, "run_id": "a", "utc_time_created": "a"}}',
+            "model_json": '{{"artifact_path": "a", "flavors": {{}}, '
+            '"run_id": "a", "utc_time_created": "a"}}',
         },
     ),
     ("POST", f"{V2}/runs/log-inputs", {**RUN, "models": [MODEL]}),

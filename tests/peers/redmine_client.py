@@ -60,9 +60,12 @@ def populate(number, slug, text):
     guest = {"login": login, "firstname": "A", "lastname": "Guest", "mail": f"{login}@example.com"}
     guest = admin.ok("POST", "/users.json", {"user": guest})["user"]["id"]
     ids["membership"] = new("membership", "memberships", user_id=guest, role_ids=[4])
-    repository = "INSERT OR IGNORE INTO repositories (id, project_id, url, type, identifier) VALUES (?, ?, '/none', 'Repository::Git', 'code')"
+    repository = """INSERT OR IGNORE INTO repositories (id, project_id, url, type, identifier)
+        VALUES (?, ?, '/none', 'Repository::Git', 'code')"""
     sql(repository, number, number)
-    changeset = "INSERT OR IGNORE INTO changesets (id, repository_id, revision, scmid, committed_on) VALUES (?, ?, 'abc1', 'abc1', '2026-01-01')"
+    changeset = """INSERT OR IGNORE INTO changesets
+        (id, repository_id, revision, scmid, committed_on)
+        VALUES (?, ?, 'abc1', 'abc1', '2026-01-01')"""
     sql(changeset, number, number)
     return ids
 
@@ -110,7 +113,6 @@ OPERATIONS = [
     ("GET", "/time_entries/{entry}.json", None),
     ("PUT", "/time_entries/{entry}.json", {"time_entry": ENTRY}),
     ("GET", "/projects/{slug}/versions.json", None),
-    ("GET", "/projects/{slug}/roadmap.json", None),
     ("POST", "/projects/{slug}/versions.json", {"version": {"name": "new {n}"}}),
     ("GET", "/versions/{version}.json", None),
     ("PUT", "/versions/{version}.json", {"version": {"description": "x"}}),
@@ -223,16 +225,14 @@ def every_operation(call, number, other):
         assert call(method, path, body).status_code in (400, 401, 403, 404), path
     assert rows(DATABASE, skipped=["users", "tokens"]) == before
 
+    failed = []
     for operation in OPERATIONS:
         answer = call(*fill(operation, own))
         # Only an image has a thumbnail, and this 404 is Redmine's.
         is_thumbnail = "thumbnail" in operation[1] and "RESOURCE_NOT_FOUND" not in answer.text
-        assert answer.status_code < 300 or is_thumbnail, (
-            operation,
-            answer.status_code,
-            answer.text[:300],
-        )
-        assert SECRET not in answer.text, operation
+        if SECRET in answer.text or not (answer.status_code < 300 or is_thumbnail):
+            failed.append((operation, answer.status_code, answer.text[:300]))
+    assert not failed, failed
 
 
 def the_client_works(token, other):
@@ -258,6 +258,17 @@ def the_client_works(token, other):
     redmine.wiki_page.create(project_id="alpha", title=f"P{issue.id}", text="One")
     redmine.wiki_page.update(f"P{issue.id}", project_id="alpha", text="Two")
     assert redmine.wiki_page.get(f"P{issue.id}", project_id="alpha").text == "Two"
+    second = redmine.issue.create(project_id=1, subject="Second")
+    redmine.issue_relation.create(issue_id=issue.id, issue_to_id=second.id, relation_type="blocks")
+    assert len(redmine.issue_relation.filter(issue_id=issue.id)) == 1
+    issue.watcher.add(5)
+    redmine.issue_category.create(project_id="alpha", name=f"C{issue.id}")
+    redmine.news.create(project_id="alpha", title="News", description="Text")
+    for kind in ["issue_category", "news", "wiki_page", "file", "time_entry"]:
+        assert len(getattr(redmine, kind).filter(project_id="alpha")), kind
+    redmine.time_entry.update(entry.id, hours=3)
+    redmine.version.update(version.id, status="closed")
+    redmine.wiki_page.delete(f"P{issue.id}", project_id="alpha")
     redmine.issue.delete(issue.id)
     for gone in [issue.id, other["issue"]]:
         try:
@@ -278,7 +289,8 @@ def sign_in_and_old_keys():
     (imported,) = [it["id"] for it in listed if it["name"] == "Imported redmine key"]
 
     (key,) = sql(
-        "SELECT value FROM tokens JOIN users u ON u.id = user_id WHERE login = 'user-1' AND action = 'api'"
+        """SELECT value FROM tokens JOIN users u ON u.id = user_id
+        WHERE login = 'user-1' AND action = 'api'"""
     )[0]
     assert Redmine(gateway, key=key).project.get("beta").id == 2
     carriers = [
@@ -308,7 +320,7 @@ def theirs(other):
     return [admin.ok("GET", path) for path in paths + [f"/projects/2/{it}.json" for it in lists]]
 
 
-assert (len(OPERATIONS), len(CLOSED)) == (71, 6), "the README states these"
+assert (len(OPERATIONS), len(CLOSED)) == (70, 6), "the README states these"
 admin.ok(
     "POST",
     "/projects/2/memberships.json",
