@@ -85,7 +85,7 @@ fn nginx(folder: &Path, listen: &str, http: &str, server: &str) -> Peer {
 pub fn app(folder: &Path) -> Peer {
     let (kilobyte, hundred) = ("r".repeat(1000), "${kilobyte}".repeat(100));
     let server = format!(
-        r#"default_type application/json; location = /auth {{ return 204; }} location / {{ return 200 '{{"ok":true}}'; }}
+        r#"default_type application/json; client_max_body_size 0; location = /auth {{ return 204; }} location / {{ return 200 '{{"ok":true}}'; }}
         location = {SEARCH} {{ set $kilobyte {kilobyte}; return 200 '"{hundred}"'; }}"#
     );
     nginx(folder, "", "", &server)

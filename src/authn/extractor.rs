@@ -15,6 +15,7 @@ use super::jwt::unverified_claims;
 use super::query_keys::keys_in;
 use crate::config::{Config, ImportFormat, KeyCarrier};
 use crate::policy::Denial;
+use crate::policy::References;
 use crate::string_types::canonical;
 use crate::token::{Keyring, looks_like_session};
 
@@ -45,8 +46,9 @@ pub struct Extractor<'a, 'c> {
 pub enum EmbedCookie<'c> {
     None,
     Of(&'c str),
-    /// The board is not known until the request has been read.
-    First,
+    /// The board is not known until the request has been read. So it is the cookie of a board that
+    /// the head seems to name, or else the first. The request is judged in full afterwards.
+    Likely(Option<&'c str>, &'c References),
 }
 
 impl<'a> Extractor<'a, '_> {
@@ -324,8 +326,13 @@ impl<'a> Extractor<'a, '_> {
         let name = match self.embed {
             EmbedCookie::None => return None,
             EmbedCookie::Of(board) => embed_cookie(board),
-            EmbedCookie::First => {
-                cookies(self.headers).find(|(name, _)| is_embed_cookie(name))?.0.into()
+            EmbedCookie::Likely(in_path, references) => {
+                let sent = || cookies(self.headers).map(|it| it.0).filter(|it| is_embed_cookie(it));
+                let first = sent().next()?;
+                let named = references.apparent_boards(self.query, self.headers);
+                let mut names =
+                    in_path.into_iter().chain(named.iter().map(|it| &**it)).map(embed_cookie);
+                names.find(|name| sent().any(|it| it == name)).unwrap_or_else(|| first.into())
             }
         };
         self.cookie(&name, CredentialKind::Embed)

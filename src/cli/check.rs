@@ -66,6 +66,7 @@ fn as_json(config: &Config, route: &Route) -> Value {
         "challenge": route.challenge,
         "stripPrefix": Some(&route.mount.prefix).filter(|prefix| !prefix.is_empty()),
         "references": described(route.references.as_deref()),
+        "force": Value::from_iter(forced(route).cloned()),
         "mcp": mcp,
         "upstream": config.upstreams[route.upstream].name,
     })
@@ -98,7 +99,8 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
     let upgrade = route.upgrade.iter().map(|scopes| format!("upgrade: {}", needs(Some(scopes))));
     let boards = route.references.iter().flat_map(|it| it.list()).filter(|it| it.is_board);
     let boards = boards.map(|it| format!("board: {it}"));
-    let methods = public.chain(methods).chain(open).chain(upgrade).chain(boards);
+    let forced = forced(route).map(|(name, value)| format!("force: {name}={value}"));
+    let methods = public.chain(methods).chain(open).chain(upgrade).chain(boards).chain(forced);
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
     let own =
@@ -115,4 +117,8 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
 fn described(references: Option<&References>) -> Vec<String> {
     let all = references.into_iter().flat_map(References::list);
     all.map(|it| format!("{}: {it}", if it.is_board { "board" } else { "also" })).collect()
+}
+
+fn forced(route: &Route) -> impl Iterator<Item = &(String, String)> {
+    route.references.iter().flat_map(|it| &it.declared.force)
 }

@@ -160,9 +160,13 @@ impl Table {
         self.query.as_ref()
     }
 
-    pub fn is_at_the_place_of(&self, other: &Self) -> bool {
-        (&self.path, &self.query, &self.header, &self.body)
-            == (&other.path, &other.query, &other.header, &other.body)
+    pub fn path_parameter(&self) -> Option<&String> {
+        self.path.as_ref()
+    }
+
+    pub fn reads_the_same_as(&self, other: &Self) -> bool {
+        (&self.path, &self.query, &self.header, &self.body, &self.via)
+            == (&other.path, &other.query, &other.header, &other.body, &other.via)
     }
 
     /// There is no `path` for a tool.

@@ -106,20 +106,15 @@ impl Table {
             self.board = Some(OneOrMany(fitting(&defaults.board))).filter(|it| !it.0.is_empty());
         }
         inherit!(account if !names_board && (!is_pinned || self.board.is_some()));
-        // What the route says of a place holds over what the defaults do.
+        // A route may say again what the defaults do, as its board or with other keys.
         let mut also = fitting(&defaults.also);
         let own = Vec::from_iter(self.board.iter().chain(&self.also).flat_map(|list| &list.0));
-        also.retain(|added| own.iter().all(|it| !it.is_at_the_place_of(added)));
+        also.retain(|added| own.iter().all(|it| !it.reads_the_same_as(added)));
         if let Some(force) =
             self.force.as_mut().filter(|force| Some(&**force) == defaults.force.as_ref())
         {
             force.retain(|name, _| own.iter().all(|it| it.query() != Some(name)));
         }
-        also.retain(|it| {
-            it.query().is_none_or(|name| {
-                self.force.as_ref().is_none_or(|force| !force.contains_key(name))
-            })
-        });
         if !also.is_empty() {
             self.also.get_or_insert(OneOrMany(Vec::new())).0.extend(also);
         }

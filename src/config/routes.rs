@@ -26,6 +26,15 @@ pub(super) fn apply_defaults(
             source.error(&defaults, "[route_defaults] takes any key of a route but path and mcp")
         );
     }
+    let Table { board, also, .. } = defaults.get_ref();
+    for reference in board.iter().chain(also).flat_map(|list| &list.0) {
+        let mut paths = tables.iter().filter_map(|table| table.get_ref().path.as_ref());
+        if let Some(name) = reference.path_parameter()
+            && !paths.any(|path| reference.fits(path))
+        {
+            source.warn(&defaults, format!("no route's path has {{{name}}}, so that reference in [route_defaults] has no effect"));
+        }
+    }
     tables.iter_mut().for_each(|table| table.get_mut().inherit(defaults.get_ref(), access));
     Ok(())
 }

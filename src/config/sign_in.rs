@@ -158,6 +158,14 @@ impl AppTable {
             ));
         }
         let Self { user, email, name, .. } = self;
+        let fields = [Some(&user), email.as_ref(), name.as_ref()];
+        if fields
+            .iter()
+            .flatten()
+            .any(|it| matches!(it, AnswerField::Json(claim) if claim.name().contains('(')))
+        {
+            source.note("[sign_in.app] takes a string for a JSON pointer; write a pattern as { pattern = '…' }".into());
+        }
         // An upstream is asked as it is proxied. Another https server is chosen by its own name.
         let asked = url.origin().ascii_serialization().parse::<UpstreamUrl>()?.address;
         let upstream =

@@ -70,7 +70,8 @@ impl Review<'_> {
     }
 
     fn misspelled_pins(&self, route: &Route) -> Vec<String> {
-        let simplified = |name: &str| name.to_lowercase().replace(['_', '-'], "");
+        let simplified =
+            |name: &str| name.to_lowercase().replace(|it: char| !it.is_alphanumeric(), "");
         let pins = self.access.board_params.iter().chain([&self.access.organization_param]);
         let is_read = |name: &str| {
             route

@@ -33,7 +33,9 @@ impl<'a, 'r> Inquiry<'a, 'r> {
             {
                 EmbedCookie::Of(board)
             }
-            Some((_, Some(references))) if references.has_board() => EmbedCookie::First,
+            Some((board, Some(references))) if references.has_board() => {
+                EmbedCookie::Likely(board, references)
+            }
             Some((Some(board), _)) => EmbedCookie::Of(board),
             _ => EmbedCookie::None,
         };

@@ -43,8 +43,10 @@ pub fn add_identity_headers<'a>(
         }
     }
     for (name, templates) in &to.headers {
-        let mut add =
-            |template| headers.add_with(name.as_str(), |value| fill_in(value, identity, template));
+        let is_required = to.required_headers.contains(name);
+        let mut add = |template| {
+            headers.add_with(name.as_str(), |value| fill_in(value, identity, template, is_required))
+        };
         if !templates.iter().any(&mut add) {
             absent(name.as_str());
         }
@@ -55,16 +57,29 @@ pub fn add_identity_headers<'a>(
 pub fn missing_header<'a>(identity: Identity<'_>, to: &'a Upstream) -> Option<&'a HeaderName> {
     let has_value = |template: &Template| {
         let mut value = Vec::new();
-        fill_in(&mut value, identity, template).is_some() && !value.is_empty()
+        fill_in(&mut value, identity, template, true).is_some() && !value.is_empty()
     };
     let mut required = to.headers.iter().filter(|(name, _)| to.required_headers.contains(name));
     required.find(|(_, templates)| !templates.iter().any(has_value)).map(|(name, _)| name)
 }
 
-fn fill_in(value: &mut Vec<u8>, identity: Identity<'_>, template: &Template) -> Option<()> {
+fn fill_in(
+    value: &mut Vec<u8>,
+    identity: Identity<'_>,
+    template: &Template,
+    is_required: bool,
+) -> Option<()> {
     template.0.iter().try_for_each(|piece| match piece {
         Piece::Text(text) => {
             value.extend_from_slice(text.as_bytes());
+            Some(())
+        }
+        // An MCP session starts with calls that name no board.
+        Piece::Field(IdentityField::BoardId)
+            if is_required && identity.text(IdentityField::BoardId).is_none() =>
+        {
+            let board = utf8_percent_encode(identity.principal.only_board()?.as_str(), ESCAPED);
+            value.extend(board.flat_map(str::bytes));
             Some(())
         }
         Piece::Field(field) => write(value, identity, *field),

@@ -100,27 +100,19 @@ fn keyring() -> Keyring {
         .unwrap_or_else(|_| unreachable!("the key is long enough"))
 }
 
+fn extractor_of<'a>(keyring: &'a Keyring, headers: &'a HeaderMap) -> Extractor<'a, 'a> {
+    Extractor { config: config(), keyring, headers, query: "", embed: EmbedCookie::None }
+}
+
 /// Whatever else a head holds, a token in a named header is never passed over for another credential.
 fn carriers(input: &[u8]) {
     let keyring = &keyring();
     for name in ["authorization", "sec-websocket-protocol", "x-key"] {
         let mut headers = lines_as(name, input);
-        let extractor = Extractor {
-            config: config(),
-            keyring,
-            headers: &headers,
-            query: "",
-            embed: EmbedCookie::None,
-        };
+        let extractor = extractor_of(keyring, &headers);
         let _ = (extractor.credential(SignIns::None), extractor.finds_ours_in_headers());
         headers.append("x-key", HeaderValue::from_static("tg_ours"));
-        let extractor = Extractor {
-            config: config(),
-            keyring,
-            headers: &headers,
-            query: "",
-            embed: EmbedCookie::None,
-        };
+        let extractor = extractor_of(keyring, &headers);
         assert!(extractor.finds_ours_in_headers());
         assert!(
             extractor.credential(SignIns::None).map_or(true, |found| found.secret == "tg_ours")

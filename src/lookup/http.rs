@@ -34,7 +34,11 @@ impl Client {
         let at =
             |pointer| values_at(&answer, pointer).map_err(|error| format!("the answer {error}"));
         // Apps take `5,9` or `05` for 5.
-        let is_it = at(&settings.id)? == [Some(id.into())];
+        let given = at(&settings.id)?;
+        if given.iter().all(Option::is_none) {
+            tracing::info!(pointer = %settings.id, "a lookup's answer has no id there, so the object counts as missing");
+        }
+        let is_it = given == [Some(id.into())];
         Ok(Some(if is_it { at(&settings.board_id)? } else { Vec::new() }))
     }
 

@@ -63,7 +63,9 @@ impl<'a> Authority<'a> {
             return Some(format!("{} cannot hold {class} permission", kind.noun()));
         }
         if kind == Kind::Board && !rules.board_scopes.contains(scope) {
-            return Some("a board token holds scopes of board routes only".into());
+            return Some(
+                "a token that is limited to boards holds scopes of board routes only".into(),
+            );
         }
         // A personal token needs no cap: its user's roles apply at each use.
         (kind != Kind::Personal && !self.holds(rules, scope))

@@ -26,13 +26,19 @@ fn a_caller_with_no_value_for_a_required_header_never_reaches_the_app() {
 
 #[test]
 fn the_first_value_that_can_be_filled_in_is_sent() {
-    let rig =
-        Rig::sqlite(&(ACTING.replace("'{user_id}'", "['{user_id}', 'bot-{board_id}']") + REQUIRED));
+    let rig = Rig::sqlite(
+        &(ACTING.replace("'{user_id}'", "['{user_id}', 'bot-{board_id}']")
+            + REQUIRED
+            + "routes = [{ path = '/mcp', mcp.tools.a.scopes = 'boards:read' }]"),
+    );
     let gateway = rig.serve();
     for (token, name) in [(rig.board_token("b1"), "bot-b1"), (rig.personal_token("owner"), "owner")]
     {
         assert_eq!(gateway.call("GET /boards/b1", &token).is(200).app_saw("x-act-as"), [name]);
     }
+    let start = json!({ "jsonrpc": "2.0", "id": 1, "method": "initialize", "params": {} });
+    let started = gateway.post("/mcp", &rig.board_token("b1"), start).is(200);
+    assert_eq!(started.app_saw("x-act-as"), ["bot-b1"]);
     does_not_load("upstreams.app.headers.X-Act-As = []", "the list of values is empty");
 }
 
@@ -96,6 +102,10 @@ fn a_pattern_must_find_exactly_one_user_in_the_apps_page() {
     list("r&d+r&d").is(200).says(&token.id);
     list("owner+admin").is(401);
     list("").is(401);
+    rig.configure(
+        &(server.replace("upstreams.app", "sign_in.app") + "sign_in.app.user = '<b>(.*)</b>'"),
+    );
+    assert!(rig.run("check").stderr.contains("write a pattern as"));
     does_not_load(&settings("(a)(b)"), "exactly one group");
     does_not_load(&settings("(a"), "not a regular expression");
 }
@@ -124,6 +134,10 @@ fn routes_take_the_defaults_that_they_do_not_set() {
         assert_eq!(gateway.call(line, &token).status, status, "{line}");
     }
     assert_eq!(rig.run("check").ok().matches("the query parameter from").count(), 1);
+    rig.configure("route_defaults = { also = { path = 'isue' }, force.scope = 'mine' }");
+    let checked = rig.run("check");
+    assert!(checked.stderr.contains("no route's path has {isue}"));
+    assert!(checked.ok().contains("force: scope=mine"));
     does_not_load("route_defaults.path = '/x'", "path");
 }
 

@@ -47,6 +47,17 @@ impl References {
         self.list().iter().any(|reference| reference.is_board)
     }
 
+    /// What the query and the headers have where a board is due, with nothing checked.
+    pub fn apparent_boards(&self, query: &str, headers: &http::HeaderMap) -> Vec<String> {
+        let found = |reference: &Reference| match &reference.place {
+            Place::Query(wanted) => form_urlencoded::parse(query.as_bytes())
+                .find_map(|(name, value)| (name == **wanted).then(|| value.into())),
+            Place::Header(name) => Some(headers.get(name)?.to_str().ok()?.into()),
+            Place::Path(..) | Place::Body(_) => None,
+        };
+        self.list().iter().filter(|reference| reference.is_board).filter_map(found).collect()
+    }
+
     /// Whether the query and the body must have one meaning, so that both are read.
     pub fn is_strict(&self) -> bool {
         self.fields.is_some() || !self.guards.is_empty()

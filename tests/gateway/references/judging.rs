@@ -91,4 +91,12 @@ fn an_embed_sessions_cookie_counts_where_the_path_has_no_board() {
     let get = |line| gateway.request(line).header("Cookie", entered.cookie()).send();
     assert_eq!(board(get("GET /tiles")), "b1");
     get("GET /tiles?b=b2").is(404);
+
+    // A page that embeds two boards sends both cookies.
+    let second = gateway.embed(&jwt("owner"), "b2");
+    let second = gateway.request(&format!("GET /embed?token={}", &*second)).send().is(303);
+    let both = format!("{}; {}", entered.cookie(), second.cookie());
+    let get = |id| gateway.request(&format!("GET /tiles?b={id}")).header("Cookie", &both).send();
+    assert_eq!(["b1", "b2"].map(|id| board(get(id))), ["b1", "b2"]);
+    get("b3").is(404);
 }

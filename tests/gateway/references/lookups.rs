@@ -241,3 +241,17 @@ fn an_id_that_may_be_new_is_judged_only_if_it_exists() {
     let status = |id| gateway.call(&format!("GET /boards/b1/new?id={id}"), &token).status;
     assert_eq!([1, 99, 3, 4].map(status), [200, 200, 404, 404]);
 }
+
+#[test]
+fn a_route_never_takes_away_a_default_reference() {
+    let app = with_issues(Database::Sqlite);
+    let with = |keys: &str| {
+        let defaults = "route_defaults.also = { query = 'id', via = 'issue' }";
+        let route = format!("{{ path = '/i/{{boardId}}', read = 'boards:read', {keys} }}");
+        format!("{defaults}\nroutes = [{route}]\n{}", by_sql("issue", &app.url, ISSUE))
+    };
+    crate::rig::does_not_load(&with("force.id = 1"), "both forced and read");
+    let rig = Rig::sqlite(&with("also = { query = 'id' }"));
+    // As a board it is the token's own, and as an issue it is missing.
+    rig.serve().call("GET /i/b1?id=b1", &rig.board_token("b1")).is(404);
+}
