@@ -10,7 +10,7 @@ use crate::cache::Cached;
 use crate::directory::Board;
 use crate::lookup::Boards;
 use crate::mcp::Message;
-use crate::policy::{AccessRequest, Place, References, Resource, Route, RouteMatch, Value};
+use crate::policy::{AccessRequest, Few, Place, References, Resource, Route, RouteMatch, Value};
 
 /// What reading a request for its references has given so far.
 #[derive(Default)]
@@ -18,7 +18,7 @@ pub struct Reading {
     pub(super) body: Option<Bytes>,
     /// A request under way keeps this, since it may itself move or delete what it names.
     pub naming: Option<Arc<Naming>>,
-    pub(super) boards: Vec<Arc<Cached<Board>>>,
+    pub(super) boards: Few<Arc<Cached<Board>>>,
     pub(super) lookups: usize,
     pub(super) lookup_time: Duration,
     pub edits: Edits,
@@ -28,7 +28,7 @@ pub struct Naming {
     /// Of the references that it was read by.
     pub(super) fingerprint: u64,
     /// Each with its lookup's answer, if it has a lookup.
-    pub values: Vec<(Value, Option<Boards>)>,
+    pub values: Few<(Value, Option<Boards>)>,
     /// The value that the gateway wrote.
     pub filled: Option<Value>,
 }
@@ -53,8 +53,8 @@ impl Naming {
         &'n self,
         references: &References,
         own: Resource<'n>,
-    ) -> Vec<Resource<'n>> {
-        let mut all = Vec::with_capacity(2);
+    ) -> Few<Resource<'n>> {
+        let mut all = Few::new();
         if self.values.first().is_none_or(|(value, _)| !value.is_board) {
             all.push(own);
         }
@@ -67,7 +67,9 @@ impl Naming {
             for resource in
                 boards.chain(found.as_ref().filter(|it| it.is_empty()).map(|_| Resource::Missing))
             {
-                all.extend((!all.contains(&resource)).then_some(resource));
+                if !all.contains(&resource) {
+                    all.push(resource);
+                }
             }
         }
         all

@@ -16,8 +16,8 @@ use crate::config::Config;
 use crate::lookup::Boards;
 use crate::mcp::Message;
 use crate::policy::{
-    AccessRequest, BodyKind, Denial, Pass, Place, Reader, References, RouteMatch, Trail, Value,
-    Verified,
+    AccessRequest, BodyKind, Denial, Few, Pass, Place, Reader, References, RouteMatch, Trail,
+    Value, Verified,
 };
 
 /// So many of one request's lookups run at a time.
@@ -55,12 +55,8 @@ impl Judge<'_> {
             let query = self.parsed.target.query;
             reader.query(without_keys(&self.config.imports, query).as_deref().unwrap_or(query))?;
             if references.is_strict() && body != Body::Absent {
-                self.read_body(
-                    references,
-                    &mut reader,
-                    read_body.filter(|_| body == Body::Readable),
-                )
-                .await?;
+                let read_body = read_body.filter(|_| body == Body::Readable);
+                Box::pin(self.read_body(references, &mut reader, read_body)).await?;
             }
         }
         let filled = if reader.has_board() { None } else { self.fill(references, &mut reader)? };
@@ -128,11 +124,11 @@ impl Judge<'_> {
     async fn look_up(
         &mut self,
         references: &References,
-        mut values: Vec<Value>,
+        mut values: Few<Value>,
         filled: Option<Value>,
     ) -> Result<Naming, Denial> {
         values.dedup();
-        let mut values = Vec::from_iter(values.into_iter().map(|value| (value, None::<Boards>)));
+        let mut values = Few::from_iter(values.into_iter().map(|value| (value, None::<Boards>)));
         let mut unknown = Vec::new();
         for (at, (value, found)) in values.iter_mut().enumerate() {
             let Some(name) = &references.list()[value.reference].via else { continue };
@@ -202,14 +198,16 @@ impl Judge<'_> {
                 naming.resources(references, wanted.resource),
                 naming.removes_board(references, matched, &wanted),
             ),
-            None => (vec![wanted.resource], wanted.removes_board),
+            None => (Few::from_slice(&[wanted.resource]), wanted.removes_board),
         };
-        let mut records = Vec::with_capacity(resources.len());
+        let mut records = Few::new();
         for resource in &resources {
             records.push(self.gate.authenticator.board_for(self.caller, resource.board()).await?);
         }
-        let mut all =
-            resources.into_iter().zip(records.iter().map(|it| it.as_deref().map(|board| &**board)));
+        let mut all = resources
+            .iter()
+            .copied()
+            .zip(records.iter().map(|it| it.as_deref().map(|board| &**board)));
         let (resource, board) = all.next().ok_or(Denial::NoRoute)?;
         let wanted = AccessRequest { resource, removes_board, ..wanted };
         let pass = self.verified.authorize_all(&wanted, board, &Vec::from_iter(all), trail);
@@ -219,6 +217,10 @@ impl Judge<'_> {
 
     /// For a request that has passed.
     pub fn edit(&mut self, references: &References) {
+        let is_filled = self.reading.naming.as_ref().is_some_and(|it| it.filled.is_some());
+        if !is_filled && references.declared.force.is_empty() {
+            return;
+        }
         let is_forced = self.caller.principal.is_limited_to_boards();
         let force = references.declared.force.iter().filter(|_| is_forced);
         let mut parameters = Vec::from_iter(force.map(|(name, value)| (&**name, &**value)));

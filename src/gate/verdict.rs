@@ -109,7 +109,13 @@ impl Findings {
     pub(super) fn of_the_request(&self) -> Self {
         let reading = self.reading.as_deref().map(|it| {
             let (body, naming) = (it.body.clone(), it.naming.clone());
-            Box::new(Reading { body, naming, boards: Vec::new(), edits: Default::default(), ..*it })
+            Box::new(Reading {
+                body,
+                naming,
+                boards: Default::default(),
+                edits: Default::default(),
+                ..*it
+            })
         });
         Self { message: self.message.clone(), reading, ..Self::default() }
     }

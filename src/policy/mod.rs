@@ -35,7 +35,7 @@ pub use mount::Mount;
 pub use pattern::PathPattern;
 pub use principal::{Principal, Proof, ScopeLimit, Service, Subject, TokenTerms, Viewer};
 pub use references::{
-    BodyKind, Place, Pointer, Reader, Reference, References, ReferencesDraft, Step, Value,
+    BodyKind, Few, Place, Pointer, Reader, Reference, References, ReferencesDraft, Step, Value,
     ValuePattern,
 };
 pub use request::{AccessRequest, Resource};

@@ -98,6 +98,12 @@ impl<'a> Target<'a> {
     }
 
     fn overrides_method(&self, method: &str) -> bool {
+        // Each of these names has the word, so most queries need no decoding.
+        let has_word =
+            || self.query.as_bytes().windows(6).any(|it| it.eq_ignore_ascii_case(b"method"));
+        if !self.query.contains('%') && !has_word() {
+            return false;
+        }
         let pairs = self.query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()));
         pairs.filter(|(_, value)| !value.eq_ignore_ascii_case(method)).any(|(name, _)| {
             // PHP reads `.method` as `_method`, and drops leading spaces and a trailing `[]`.

@@ -17,7 +17,7 @@ use fields::Fields;
 use guards::Guards;
 pub use headers::BodyKind;
 pub use pointer::{Pointer, Step};
-pub use reader::{Reader, Value};
+pub use reader::{Few, Reader, Value};
 pub use reference::{Place, Reference, ReferencesDraft, ValuePattern};
 
 /// The references of a route or a tool, with all that a request must keep to because of them.

@@ -1,5 +1,7 @@
 //! Gathers the values that one request gives for a route's references.
 
+use smallvec::SmallVec;
+
 use super::References;
 use super::guards::Node;
 use super::reference::Place;
@@ -9,6 +11,9 @@ use crate::policy::Denial;
 const MAX_VALUES: usize = 100;
 /// Of a name or a value as it was written, before it is decoded into a copy.
 pub(super) const MAX_WRITTEN: usize = 4096;
+
+/// Most requests name one or two boards, and these then need no allocation.
+pub type Few<T> = SmallVec<[T; 2]>;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Value {
@@ -22,8 +27,8 @@ pub struct Value {
 pub struct Reader<'r> {
     pub(super) references: &'r References,
     method: &'r str,
-    values: Vec<Value>,
-    sightings: Vec<Sighting<'r>>,
+    values: Few<Value>,
+    sightings: Few<Sighting<'r>>,
 }
 
 /// That a guarded name was given, and how.
@@ -37,11 +42,11 @@ pub(super) struct Sighting<'r> {
 
 impl<'r> Reader<'r> {
     pub fn new(references: &'r References, method: &'r str) -> Self {
-        Self { references, method, values: Vec::new(), sightings: Vec::new() }
+        Self { references, method, values: Few::new(), sightings: Few::new() }
     }
 
     /// Those of `board` first, in the order of the references.
-    pub fn finish(mut self) -> Vec<Value> {
+    pub fn finish(mut self) -> Few<Value> {
         self.values.sort_by_key(|value| (!value.is_board, value.reference));
         self.values
     }
@@ -131,7 +136,9 @@ impl<'r> Reader<'r> {
             }
             is_known |= is_same_place && old.is_blank == new.is_blank;
         }
-        self.sightings.extend((!is_known).then_some(new));
+        if !is_known {
+            self.sightings.push(new);
+        }
         new.node.references.iter().try_for_each(|index| self.add(*index, text))
     }
 }
