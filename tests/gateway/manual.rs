@@ -140,6 +140,7 @@ fn relative_links_resolve() {
 
     for page in folders.flat_map(|folder| pages_in(&folder)).chain(top) {
         let text = prose(&read(&page));
+        assert!(!text.contains("\n<<<<<<<"), "{} has a merge conflict", page.display());
         let links = text.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0);
         for link in links.filter(|link| !link.contains("://")) {
             followed += 1;
