@@ -1,5 +1,11 @@
 //! Types that files, flags, JSON and SQL all spell as one string.
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
+
+/// What a value escapes to be safe in any part of a URL: all but RFC 3986's unreserved characters.
+pub const URL_RESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
 /// Text that does not spell the wanted type. The message says what would.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]

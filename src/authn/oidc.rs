@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use serde_json::Value;
 use tokio::sync::Mutex;
 use url::Url;
@@ -14,6 +14,7 @@ use super::jwt::Audience;
 use super::vouched::{Vouched, VouchedRole, is_email_verified, storable};
 use crate::config::{Claim, Oidc, holds};
 use crate::policy::{Denial, Rules};
+use crate::string_types::URL_RESERVED;
 use crate::token::pkce_challenge;
 
 /// Short, so that a provider that is down gets our page and not the browser's own error.
@@ -256,11 +257,9 @@ async fn fetch_tokens(
                 || methods.iter().any(|method| method == "client_secret_basic") =>
         {
             // RFC 6749, section 2.3.1, has both encoded first.
-            const RESERVED: &percent_encoding::AsciiSet =
-                &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
             request = request.basic_auth(
-                utf8_percent_encode(&oidc.client_id, RESERVED),
-                Some(utf8_percent_encode(secret.expose(), RESERVED)),
+                utf8_percent_encode(&oidc.client_id, URL_RESERVED),
+                Some(utf8_percent_encode(secret.expose(), URL_RESERVED)),
             );
         }
         Some(secret) => {

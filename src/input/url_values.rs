@@ -6,11 +6,10 @@
 
 use std::net::Ipv6Addr;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{percent_decode_str, utf8_percent_encode};
 
 use super::Part;
-
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+use crate::string_types::URL_RESERVED;
 
 enum Place {
     Credentials,
@@ -109,7 +108,7 @@ fn is_text_once_decoded(value: &str) -> bool {
 }
 
 fn encoded(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
+    utf8_percent_encode(text, URL_RESERVED).to_string()
 }
 
 #[cfg(test)]

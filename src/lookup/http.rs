@@ -4,16 +4,16 @@ use std::sync::OnceLock;
 
 use http::StatusCode;
 use http::header::ACCEPT;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 
 use super::{Found, MAX_BOARDS};
 use crate::authn::fetch::{FetchError, client_for, read_body};
 use crate::config::HttpLookup;
 use crate::input::{JsonError, JsonReader, Token};
 use crate::policy::{Pointer, Step};
+use crate::string_types::URL_RESERVED;
 
 const MAX_ANSWER_BYTES: usize = 4 << 20;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 #[derive(Default)]
 pub(super) struct Client(OnceLock<Result<reqwest::Client, FetchError>>);
@@ -55,7 +55,7 @@ impl Client {
             Ok(client.redirect(reqwest::redirect::Policy::none()).build()?)
         });
         let client = client.as_ref().map_err(Clone::clone)?;
-        let url = template.replace("{id}", &utf8_percent_encode(id, ESCAPED).to_string());
+        let url = template.replace("{id}", &utf8_percent_encode(id, URL_RESERVED).to_string());
         let send = || {
             client
                 .get(&url)

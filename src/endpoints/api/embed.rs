@@ -5,7 +5,7 @@ use cookie::{Cookie, SameSite};
 use email_address::{EmailAddress, Options};
 use http::StatusCode;
 use http::header::{LOCATION, REFERRER_POLICY, SET_COOKIE};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Number, Value};
 use utoipa::ToSchema;
@@ -20,13 +20,10 @@ use crate::endpoints::Problem;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
 use crate::manage::NewSession;
 use crate::policy::{Denial, check_embed_creator};
-use crate::string_types::check_text;
+use crate::string_types::{URL_RESERVED, check_text};
 use crate::time::Timestamp;
 use crate::token::Profile;
 
-/// For an id as one segment of a path.
-pub const SEGMENT: &AsciiSet =
-    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const THIRTY_DAYS: i64 = 2_592_000;
 
 pub const EMBED_SESSIONS: BuiltinEndpoint = BuiltinEndpoint {
@@ -218,7 +215,7 @@ async fn enter_embed_session(call: Call, Query(link): Query<EmbedQuery>) -> Resu
         .partitioned(cross_site)
         .same_site(if cross_site { SameSite::None } else { SameSite::Lax })
         .max_age(cookie::time::Duration::seconds(seconds as i64));
-    let encode = |part: &str| utf8_percent_encode(part, SEGMENT).to_string();
+    let encode = |part: &str| utf8_percent_encode(part, URL_RESERVED).to_string();
     let headers = [
         (LOCATION, embed.path_for(session.board.as_str(), encode)),
         (SET_COOKIE, cookie.to_string()),

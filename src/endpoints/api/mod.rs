@@ -12,7 +12,7 @@ mod usage;
 mod whoami;
 
 use axum::Router;
-pub use embed::{EMBED_LINK, EMBED_SESSIONS, SEGMENT};
+pub use embed::{EMBED_LINK, EMBED_SESSIONS};
 pub use extract::Ids;
 pub use grants::GrantRecord;
 pub use openapi::OPENAPI;

@@ -9,7 +9,7 @@ use percent_encoding::utf8_percent_encode;
 use super::wording;
 use crate::config::Config;
 use crate::endpoints::Problem;
-use crate::endpoints::api::SEGMENT;
+use crate::string_types::URL_RESERVED;
 use crate::time::Timestamp;
 
 pub const HOME: &str = "/_tollgate/console";
@@ -24,7 +24,7 @@ pub fn render(status: StatusCode, page: &impl Template) -> Response {
 }
 
 pub fn path_to(collection: &str, id: &str) -> String {
-    format!("{HOME}/{collection}/{}", utf8_percent_encode(id, SEGMENT))
+    format!("{HOME}/{collection}/{}", utf8_percent_encode(id, URL_RESERVED))
 }
 
 pub fn date(time: Timestamp) -> String {

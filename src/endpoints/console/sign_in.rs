@@ -15,10 +15,10 @@ use crate::authn::fetch::FetchError;
 use crate::authn::oidc::{OidcError, error_code, vouched_by};
 use crate::authn::{Carrier, Credential, CredentialKind, SESSION_COOKIE, cookies};
 use crate::config::{Config, Oidc};
-use crate::endpoints::api::SEGMENT;
 use crate::endpoints::fields::Fields;
 use crate::endpoints::{ApiContext, Problem};
 use crate::policy::{Denial, Trail, verify};
+use crate::string_types::URL_RESERVED;
 use crate::time::Timestamp;
 
 pub const START_PATH: &str = "/_tollgate/sign-in";
@@ -177,7 +177,7 @@ fn failure(error: OidcError, return_to: &str) -> ErrorPage {
 }
 
 fn again(return_to: &str) -> String {
-    format!("{START_PATH}?by=oidc&return={}", utf8_percent_encode(return_to, SEGMENT))
+    format!("{START_PATH}?by=oidc&return={}", utf8_percent_encode(return_to, URL_RESERVED))
 }
 
 /// A login page on another host needs the whole address to come back to.
@@ -185,7 +185,7 @@ fn app_login_link(config: &Config, return_to: &str) -> Option<String> {
     let link = config.sign_in.app.as_ref()?.login_url.as_ref()?;
     let back =
         if link.starts_with('/') { return_to.into() } else { config.link(return_to).ok()? };
-    Some(link.replace("{return}", &utf8_percent_encode(&back, SEGMENT).to_string()))
+    Some(link.replace("{return}", &utf8_percent_encode(&back, URL_RESERVED).to_string()))
 }
 
 /// The path, if no browser would take it for another site. Otherwise the console's own.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use percent_encoding::{percent_decode_str, utf8_percent_encode};
 
 use super::References;
 use super::guards::{Cursor, Node};
@@ -11,6 +11,7 @@ use super::reader::{
     MAX_WRITTEN, Reader, Sighting, at, check_no_method, fault, mistakable, unlisted,
 };
 use crate::policy::Denial;
+use crate::string_types::URL_RESERVED;
 
 /// Express and PHP silently drop all that comes after so many.
 const MAX_PARAMETERS: usize = 1000;
@@ -175,13 +176,11 @@ impl References {
                 |(set, _): &(&str, &str)| name == *set || name.strip_suffix("[]") == Some(set);
             !pair.is_empty() && !parameters.iter().any(is_set)
         };
-        const ESCAPED: &percent_encoding::AsciiSet =
-            &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
         let added = parameters.iter().map(|(name, value)| {
             format!(
                 "{}={}",
-                utf8_percent_encode(name, ESCAPED),
-                utf8_percent_encode(value, ESCAPED)
+                utf8_percent_encode(name, URL_RESERVED),
+                utf8_percent_encode(value, URL_RESERVED)
             )
             .into()
         });
