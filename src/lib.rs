@@ -34,9 +34,11 @@ mod openapi_import;
 pub mod pingora;
 mod policy;
 mod proxy;
+mod quota;
 #[cfg(feature = "cli")]
 mod recipe;
 mod redact;
+mod room;
 mod server;
 mod store;
 mod string_types;
@@ -46,6 +48,7 @@ mod token;
 mod transport;
 mod unescape;
 mod usage;
+mod webhooks;
 
 #[cfg(feature = "cli")]
 pub use cli::run;

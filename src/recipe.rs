@@ -110,6 +110,20 @@ pub fn write(
 }
 
 impl Recipe<'_> {
+    fn budget_headers(&self) -> [&'static str; 9] {
+        [
+            "X-RateLimit-Limit",
+            "X-RateLimit-Remaining",
+            "X-RateLimit-Reset",
+            "RateLimit",
+            "RateLimit-Policy",
+            "X-Quota-Limit",
+            "X-Quota-Remaining",
+            "X-Quota-Reset",
+            "X-Token-Expires-At",
+        ]
+    }
+
     /// A regular expression that nginx and Go read alike.
     fn own_paths_pattern(&self) -> String {
         let one = |own: &OwnPath<'_>| {

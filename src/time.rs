@@ -69,6 +69,12 @@ impl Day {
         Self(Self::of(Timestamp::now()).0 + 1 - i64::from(days))
     }
 
+    /// Its number in its month, from 1, and how many days that has.
+    pub fn place_in_month(self) -> (u32, u32) {
+        let date = jiff::tz::Offset::UTC.to_datetime(self.start().instant()).date();
+        (date.day().unsigned_abs().into(), date.days_in_month().unsigned_abs().into())
+    }
+
     pub fn start(self) -> Timestamp {
         Timestamp::from_millis(self.0.saturating_mul(millis(DAY)))
     }

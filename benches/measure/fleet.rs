@@ -95,6 +95,8 @@ pub fn soak() {
         pause: Duration::from_millis(50),
         rounds: 4,
         users: 300_000,
+        quota: 100_000,
+        racers: (64, Duration::from_millis(150)),
     };
     let report = soak::run(&plan);
     let millis = |times: &[Duration], share| {
@@ -127,6 +129,8 @@ pub fn soak() {
         plan.users,
         millis(&report.beside_apply, 1.0)
     );
+    println!("Of a quota of {}, {} reached the app", plan.quota, report.quota_spent);
+    assert!(report.quota_spent <= plan.quota);
     assert_eq!(
         (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
         (0, 0, 0)

@@ -20,6 +20,7 @@ mod imports;
 mod kinds;
 mod load;
 mod peers;
+mod quotas;
 mod references;
 #[expect(dead_code, unused_imports, reason = "the tests use more of it")]
 #[path = "../../tests/gateway/rig/mod.rs"]
@@ -37,7 +38,7 @@ mod workload;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 18] = [
+const PARTS: [(&str, fn()); 22] = [
     ("compare", compare::workloads),
     ("latency", compare::latency),
     ("cores", cores::run),
@@ -49,9 +50,13 @@ const PARTS: [(&str, fn()); 18] = [
     ("scale", scale::run),
     ("streams", streams::run),
     ("sync", sync::run),
+    ("sync-memory", sync::within_a_sidecar),
     ("imports", imports::run),
     ("grants", grants::run),
     ("usage", usage::run),
+    ("quotas", quotas::run),
+    ("quota-cpu", quotas::cpu),
+    ("quota-callers", quotas::many_callers),
     ("fleet", fleet::run),
     ("deadlines", fleet::deadlines),
     ("soak", fleet::soak),
@@ -80,7 +85,15 @@ fn main() {
                 std::process::id(),
                 if matches!(
                     name,
-                    "cores" | "grants" | "usage" | "fleet" | "deadlines" | "soak" | "upgrade"
+                    "cores"
+                        | "grants"
+                        | "usage"
+                        | "quotas"
+                        | "quota-callers"
+                        | "fleet"
+                        | "deadlines"
+                        | "soak"
+                        | "upgrade"
                 ) {
                     "0,1"
                 } else {

@@ -1,10 +1,10 @@
 //! A sync of 100,000 users and 300,000 memberships, and how soon one changed row takes effect.
 
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::load::{median_of, memory, quantile, timed};
-use crate::rig::{Postgres, Process, eventually, query};
+use crate::rig::{Gateway, Postgres, Process, eventually, query};
 use crate::stage::Stage;
 
 const EVERY: Duration = Duration::from_secs(5);
@@ -16,23 +16,89 @@ const TABLES: &str = "
     CREATE TABLE members AS SELECT (id + k * 3333) % 10000 AS board_id, id AS user_id, 'member' AS role
         FROM people, generate_series(0, 2) k";
 
+/// The same numbers, with ids, addresses and names as long as an app's with UUIDs.
+const WIDE_TABLES: &str = "
+    CREATE TABLE wide_people AS SELECT md5('u' || id)::uuid AS id, 'firstname.lastname' || id || '@mail.example.com' AS email,
+        'Firstname Middlename Lastname ' || id AS name, status, role, created FROM people, (SELECT 'member' AS role) r;
+    CREATE TABLE wide_projects AS SELECT md5('b' || id)::uuid AS id, 'A project with a longer name ' || id AS name FROM projects;
+    CREATE TABLE wide_members AS SELECT md5('b' || board_id)::uuid AS board_id, md5('u' || user_id)::uuid AS user_id, role FROM members";
+
+const SIDECAR_MEMORY: u64 = 128 << 20;
+
+type NewStage = fn() -> Stage;
+const STAGES: [(&str, NewStage); 2] =
+    [("Postgres", Stage::on_postgres), ("SQLite", Stage::on_sqlite)];
+
+fn sync_table(app: &Postgres, prefix: &str) -> String {
+    format!(
+        "[sync]\nurl = {:?}\nusers = 'SELECT * FROM {prefix}people'\nboards = 'SELECT * FROM {prefix}projects'\n\
+         board_members = 'SELECT * FROM {prefix}members'\n",
+        app.url
+    )
+}
+
 pub fn run() {
     let app = Postgres::start("");
     query(&app.url, TABLES);
-    let table = format!(
-        "[sync]\nurl = {:?}\nusers = 'SELECT * FROM people'\nboards = 'SELECT * FROM projects'\n\
-         board_members = 'SELECT * FROM members'\n",
-        app.url
-    );
-    for (name, stage) in
-        [("Postgres", Stage::on_postgres as fn() -> Stage), ("SQLite", Stage::on_sqlite)]
-    {
+    let table = sync_table(&app, "");
+    for (name, stage) in STAGES {
         println!("With the store on {name}:");
         let stage = stage();
         stage.rig.configure(&table);
         whole_runs(&stage);
         one_changed_row(&stage, &app.url, &table);
     }
+}
+
+pub fn within_a_sidecar() {
+    let app = Postgres::start("");
+    query(&app.url, TABLES);
+    query(&app.url, WIDE_TABLES);
+    for (name, stage) in STAGES {
+        println!("With the store on {name}:");
+        in_a_sidecar(&stage(), &app.url, &sync_table(&app, "wide_"));
+    }
+}
+
+/// One gateway makes the first load, an unchanged run and a few changes, while it serves a token.
+fn in_a_sidecar(stage: &Stage, app_url: &str, table: &str) {
+    let rig = &stage.rig;
+    rig.apply("[[users]]\nid = 'caller'");
+    let token = rig.personal_token("caller");
+    let upstream = format!("upstreams.app.url = 'http://{}'", stage.app.address);
+    rig.configure(&format!("server.threads = 2\n{upstream}\n{table}every = '1s'"));
+    let gateway = Gateway::start(rig.command_within(SIDECAR_MEMORY, "serve")).ready();
+    let mut waits = Vec::new();
+    let mut serve_until = |what: &str, done: &dyn Fn() -> bool| {
+        let began = Instant::now();
+        while !done() {
+            let log = gateway.process.log();
+            assert!(began.elapsed().as_secs() < 180 && !log.contains("sync failed"), "{log}");
+            waits.push(timed(|| assert_eq!(gateway.call("GET /me", &token).status, 200)));
+            sleep(Duration::from_millis(100));
+        }
+        let [peak, data] = ["VmHWM", "VmData"].map(|field| memory(gateway.process.id(), field));
+        println!("- after {what}: a peak of {peak:.0} MB resident; the limit counts {data:.0} MB");
+    };
+    let last_whole = || rig.sql("SELECT COALESCE(whole_at, 0) || '' FROM tollgate_sync");
+    serve_until("the first load", &|| last_whole() != ["0"]);
+    let first = last_whole();
+    serve_until("an unchanged run", &|| last_whole() != first);
+    let few = "IN (SELECT id FROM wide_people ORDER BY id LIMIT 50)";
+    query(
+        app_url,
+        &format!(
+            "UPDATE wide_people SET name = name || '.' WHERE id {few};
+            UPDATE wide_members SET role = CASE role WHEN 'member' THEN 'viewer' ELSE 'member' END WHERE user_id {few}"
+        ),
+    );
+    let changed = "SELECT COUNT(*) || '' FROM tollgate_events WHERE action = 'member.role_changed'";
+    serve_until("200 changes", &|| rig.sql(changed) == ["150"]);
+    println!(
+        "- all {} requests passed, the slowest in {:.0} ms",
+        waits.len(),
+        quantile(waits.iter().copied(), 1.0)
+    );
 }
 
 fn whole_runs(stage: &Stage) {

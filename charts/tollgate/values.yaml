@@ -12,7 +12,7 @@ fullnameOverride: ""
 image:
   # No image is published. Build one, and name your own registry here.
   repository: tollgate
-  # The default is the chart's appVersion.
+  # The default is the chart's appVersion. Quote a tag such as "1.10", which YAML reads as 1.1.
   tag: ""
   pullPolicy: ""
 
@@ -36,8 +36,55 @@ securityContext:
   readOnlyRootFilesystem: true
   capabilities: { drop: [ALL] }
 
+# Fields that replace those of the gateway's probes, such as `failureThreshold`. The startup and
+# readiness probes ask /readyz, and the liveness probe /healthz.
+probes:
+  startup: {}
+  liveness: {}
+  readiness: {}
+
+# A job runs `tollgate check` before an upgrade changes anything. What `env` and `volumes` refer to
+# must exist by then. It is left out if `volumeMounts` names a volume that is not in `volumes`.
+check:
+  enabled: true
+
+# A job runs `tollgate migrate` before an install or an upgrade. The Secrets must exist by then.
+migrate:
+  enabled: false
+  # An existing Postgres role that gets just what serving needs. Put its URL in `existingSecret`.
+  grant: ""
+  # The URL of the store's owner, which only the job mounts. Required with `grant`.
+  existingSecret:
+    name: ""
+    key: database-url
+
+# For the pods of both jobs. They take the gateways' pull Secrets, security context, node selector
+# and tolerations. For a sidecar that does not run yet, they take `standalone.podSecurityContext`.
+jobs:
+  podLabels: {}
+  podAnnotations: {}
+  # More fields, such as `imagePullSecrets` or `tolerations`.
+  podSpec: {}
+
+# An upgrade lists the namespace's pods, to keep each ConfigMap that a gateway still mounts, and to
+# run the jobs as a sidecar's pod runs. Turn it off if Helm may not list pods.
+lookUpPods: true
+
+# Opens the main port of the gateways' pods to all, the admin port only to `from`, and no other.
+adminNetworkPolicy:
+  enabled: false
+  # Peers in a NetworkPolicy's own form, such as your Prometheus. The kubelet needs none.
+  from: []
+
 standalone:
+  # Not used while `autoscaling` is on.
   replicas: 3
+  autoscaling:
+    enabled: false
+    minReplicas: 3
+    maxReplicas: 10
+    targetCPUUtilizationPercentage: 70
+    behavior: {}
   resources:
     requests: { cpu: 250m, memory: 128Mi }
     limits: { cpu: "2", memory: 512Mi }
@@ -49,6 +96,24 @@ standalone:
   service:
     type: ClusterIP
     port: 80
+    annotations: {}
+  # Behind either of these, set server.trusted_proxies.
+  ingress:
+    enabled: false
+    className: ""
+    annotations: {}
+    # Names, such as app.example.com.
+    hosts: []
+    tls: []
+  httpRoute:
+    enabled: false
+    annotations: {}
+    parentRefs: []
+    hostnames: []
+  serviceAccount:
+    create: false
+    # The default is the chart's full name with `create`, and the namespace's default without.
+    name: ""
     annotations: {}
   podDisruptionBudget:
     enabled: true
@@ -70,12 +135,17 @@ standalone:
   nodeSelector: {}
   tolerations: []
   affinity: {}
+  hostAliases: []
+  priorityClassName: ""
 
 sidecar:
   resources:
     requests: { cpu: 50m, memory: 32Mi }
     limits: { cpu: "1", memory: 128Mi }
-  # Required for the ServiceMonitor: the labels of the pods that hold the sidecar.
+  # As under `standalone`.
+  restartOnConfigChange: true
+  # The labels of the pods that hold the sidecar. Required for `serviceMonitor` and
+  # `adminNetworkPolicy`.
   appLabels: {}
 
 # These two need the Prometheus Operator. `labels` are those that your Prometheus selects by.

@@ -12,6 +12,9 @@ config: |
   drain_delay = "5s"
   drain_timeout = "30s"
 
+  [store]
+  app = "boards"
+
   # Without Redis, each replica has its own budget for a token.
   [rate_limit]
   redis_url = "redis://redis:6379"

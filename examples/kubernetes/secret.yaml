@@ -7,3 +7,11 @@ metadata:
 stringData:
   database-url: postgres://tollgate:replace-me@postgres/tollgate
   master-key: replace-me
+---
+# Only for the sidecar's `migrate` job. The URL above is then that of the role tollgate_serving.
+apiVersion: v1
+kind: Secret
+metadata:
+  name: tollgate-owner
+stringData:
+  database-url: postgres://tollgate:replace-me@postgres/tollgate

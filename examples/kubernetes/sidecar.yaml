@@ -2,7 +2,10 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: tollgate-sidecar
+  # The name ends in a hash of the text, so that each pod keeps the file that it was made for. When
+  # you change the text, change the hash wherever it is in this file.
+  name: tollgate-sidecar-6ae9877199
+immutable: true
 data:
   tollgate.toml: |
     [server]
@@ -11,8 +14,9 @@ data:
     public_url = "https://app.example.com"
     drain_timeout = "30s"
 
-    # Small, since every pod has its own.
     [store]
+    app = "boards"
+    # Small, since every pod has its own.
     max_connections = 2
     cache_size = 20000
 
@@ -28,12 +32,59 @@ data:
     read = "boards:read"
     write = "boards:write"
 ---
+# Makes the store current, and lets the sidecars' role serve. Only this pod has the owner's URL.
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: tollgate-migrate-6ae9877199
+spec:
+  backoffLimit: 2
+  # A Job cannot be changed, so it makes way for the next image's.
+  ttlSecondsAfterFinished: 300
+  template:
+    spec:
+      restartPolicy: Never
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        fsGroup: 65532
+        seccompProfile: { type: RuntimeDefault }
+      volumes:
+        - name: tollgate-config
+          configMap: { name: tollgate-sidecar-6ae9877199 }
+        - name: tollgate-secrets
+          secret: { secretName: tollgate, defaultMode: 292 }
+        - name: tollgate-owner
+          secret: { secretName: tollgate-owner, defaultMode: 292 }
+      containers:
+        - name: tollgate
+          image: tollgate:0.2.0
+          args: [migrate, --grant, tollgate_serving]
+          env:
+            - { name: TOLLGATE_DATABASE_URL_FILE, value: /run/tollgate-owner/database-url }
+            - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
+          volumeMounts:
+            - { name: tollgate-config, mountPath: /etc/tollgate, readOnly: true }
+            - { name: tollgate-secrets, mountPath: /run/tollgate, readOnly: true }
+            - { name: tollgate-owner, mountPath: /run/tollgate-owner, readOnly: true }
+          resources:
+            requests: { cpu: 50m, memory: 32Mi }
+            limits: { cpu: "1", memory: 128Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: boards
 spec:
   replicas: 2
+  strategy:
+    rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
     matchLabels: { app: boards }
   template:
@@ -55,7 +106,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       volumes:
         - name: tollgate-config
-          configMap: { name: tollgate-sidecar }
+          configMap: { name: tollgate-sidecar-6ae9877199 }
         - name: tollgate-secrets
           secret: { secretName: tollgate, defaultMode: 292 } # 0444; only the gateway mounts it
         - name: app
@@ -72,18 +123,22 @@ spec:
             - { name: TOLLGATE_DATABASE_URL_FILE, value: /run/tollgate/database-url }
             - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
           volumeMounts:
-            # No subPath: such a mount is never updated, so nothing would reload.
+            # No subPath: such a mount is never updated, so a new password would not be seen.
             - { name: tollgate-config, mountPath: /etc/tollgate, readOnly: true }
             - { name: tollgate-secrets, mountPath: /run/tollgate, readOnly: true }
           startupProbe:
-            httpGet: { path: /healthz, port: admin }
+            httpGet: { path: /readyz, port: admin }
             periodSeconds: 1
-            failureThreshold: 30
+            failureThreshold: 120
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
           readinessProbe:
             httpGet: { path: /readyz, port: admin }
             periodSeconds: 2
+          # Asks clients to reconnect, which takes them to another pod while the app still answers.
+          lifecycle:
+            preStop:
+              exec: { command: [tollgate, drain] }
           resources:
             requests: { cpu: 50m, memory: 32Mi }
             limits: { cpu: "1", memory: 128Mi }
@@ -101,10 +156,11 @@ spec:
           # The kubelet cannot reach loopback either, so it asks through a public route.
           readinessProbe:
             httpGet: { path: /healthz, port: 8080 }
-          # The app is stopped first, so it is the one to wait until traffic has moved away.
+          # The app's SIGTERM does not wait for the gateway. So it sleeps for longer than the
+          # endpoint's removal takes, plus the 2 s in which the gateway closes idle connections.
           lifecycle:
             preStop:
-              sleep: { seconds: 5 }
+              sleep: { seconds: 10 }
           resources:
             requests: { cpu: 50m, memory: 32Mi }
             limits: { cpu: "1", memory: 128Mi }

@@ -2,7 +2,10 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: tollgate
+  # The name ends in a hash of the text, so that each pod keeps the file that it was made for. When
+  # you change the text, change the hash wherever it is in this file.
+  name: tollgate-a6439b15a6
+immutable: true
 data:
   tollgate.toml: |
     [server]
@@ -12,6 +15,9 @@ data:
     # Requests keep arriving until every node has seen that the pod is going.
     drain_delay = "5s"
     drain_timeout = "30s"
+
+    [store]
+    app = "boards"
 
     # Without Redis, each replica has its own budget for a token.
     [rate_limit]
@@ -58,7 +64,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       volumes:
         - name: tollgate-config
-          configMap: { name: tollgate }
+          configMap: { name: tollgate-a6439b15a6 }
         - name: tollgate-secrets
           secret: { secretName: tollgate, defaultMode: 288 } # 0440
       topologySpreadConstraints:
@@ -77,13 +83,13 @@ spec:
             - { name: TOLLGATE_DATABASE_URL_FILE, value: /run/tollgate/database-url }
             - { name: TOLLGATE_MASTER_KEY_FILE, value: /run/tollgate/master-key }
           volumeMounts:
-            # No subPath: such a mount is never updated, so nothing would reload.
+            # No subPath: such a mount is never updated, so a new password would not be seen.
             - { name: tollgate-config, mountPath: /etc/tollgate, readOnly: true }
             - { name: tollgate-secrets, mountPath: /run/tollgate, readOnly: true }
           startupProbe:
-            httpGet: { path: /healthz, port: admin }
+            httpGet: { path: /readyz, port: admin }
             periodSeconds: 1
-            failureThreshold: 30
+            failureThreshold: 120
           livenessProbe:
             httpGet: { path: /healthz, port: admin }
           readinessProbe:

@@ -12,7 +12,9 @@ use super::issuers::Issuers;
 use super::vouched::{Vouched, VouchedRole, storable};
 use crate::config::{AnswerField, AppSignIn, Origin};
 use crate::directory::UserId;
+use crate::input::JsonBound;
 use crate::policy::Denial;
+use crate::room::LIMITS;
 use crate::token::Digest;
 
 /// From the moment that the app was asked.
@@ -31,10 +33,13 @@ impl AppSessions {
     pub fn new() -> Self {
         Self {
             answers: moka::sync::Cache::builder()
-                .max_capacity(10_000)
+                .max_capacity(LIMITS.scaled(10_000))
                 .time_to_live(KEEP_ANSWER)
                 .build(),
-            visitors: moka::sync::Cache::builder().max_capacity(50_000).time_to_idle(VISIT).build(),
+            visitors: moka::sync::Cache::builder()
+                .max_capacity(LIMITS.scaled(50_000))
+                .time_to_idle(VISIT)
+                .build(),
         }
     }
 
@@ -58,7 +63,15 @@ impl AppSessions {
                     tracing::warn!(%error, "cannot ask sign_in.app.url who is signed in");
                     Denial::SignInUnavailable
                 })?;
-            let json = serde_json::from_str(&body).unwrap_or_default();
+            let json = match JsonBound::FETCHED.check(body.as_bytes()) {
+                Ok(()) => serde_json::from_str(&body).unwrap_or_default(),
+                Err(error) if body.trim_start().starts_with(['{', '[']) => {
+                    tracing::warn!("the answer of sign_in.app.url {error}");
+                    return Err(Denial::SignInUnavailable);
+                }
+                // A page, which only patterns read.
+                Err(_) => serde_json::Value::Null,
+            };
             let text = |field: &Option<AnswerField>| storable(&field.as_ref()?.of(&body, &json));
             let id = issuers
                 .user("", &settings.user.of(&body, &json))

@@ -1,6 +1,7 @@
 //! A caller as the cache holds it, and the records that it rests on.
 
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicI64;
 use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwapOption;
@@ -9,7 +10,8 @@ use parking_lot::Mutex;
 use crate::cache::{Cached, Loaded, Slot};
 use crate::directory::{Board, BoardId};
 use crate::limit::{Budget, Limiter};
-use crate::policy::{Principal, Proof, Route, ScopeLimit, Subject};
+use crate::policy::{Principal, Proof, Route, ScopeLimit, Subject, owner_budget_key};
+use crate::quota::Counts;
 use crate::store::ChangedRecord;
 use crate::token::Scopes;
 use crate::usage::Counter;
@@ -21,6 +23,9 @@ pub struct Caller {
     /// These are made at their first use, since most gateways have no such limits.
     owner_budget: OnceLock<Option<Arc<Budget>>>,
     route_budgets: Mutex<Vec<(Arc<str>, Arc<Budget>)>>,
+    pub quota_counts: Counts,
+    /// The last use of its token that the store is known to have, in milliseconds.
+    pub(super) stored_use: AtomicI64,
     /// Only tokens and grants have one.
     pub usage: Option<Arc<Counter>>,
     /// Most callers stay on one board, and this spares them a second look-up.
@@ -29,7 +34,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn owner_key(&self) -> Option<Arc<str>> {
-        self.principal.owner().map(|(kind, id)| format!("owner:{kind}:{id}").into())
+        self.principal.owner().map(|(kind, id)| owner_budget_key(kind, id))
     }
 
     pub fn owner_budget(&self, limiter: &Limiter) -> Option<&Budget> {
@@ -66,8 +71,19 @@ pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Load
         Proof::Token(token) => Some(Counter::new(token.id.clone(), false).into()),
         proof => proof.delegation().map(|grant| Counter::new(grant.id.clone(), true).into()),
     };
-    let (owner_budget, route_budgets, last_board) = Default::default();
-    let caller = Caller { principal, budget, owner_budget, route_budgets, usage, last_board };
+    let (owner_budget, route_budgets, quota_counts, last_board) = Default::default();
+    let stored_use =
+        principal.spender().proof.token().map_or(0, |it| it.last_used_at.millis()).into();
+    let caller = Caller {
+        stored_use,
+        principal,
+        budget,
+        owner_budget,
+        route_budgets,
+        quota_counts,
+        usage,
+        last_board,
+    };
     Loaded { value: Some(caller), ..loaded }
 }
 

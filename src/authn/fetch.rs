@@ -3,12 +3,15 @@
 use std::error::Error;
 use std::time::Duration;
 
+use reqwest::redirect::Policy;
 use reqwest::{Client, ClientBuilder, Response};
 use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
 
 use crate::config::CaFile;
+use crate::input::JsonBound;
+use crate::token::Secret;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const USER_AGENT: &str = concat!("tollgate/", env!("CARGO_PKG_VERSION"));
@@ -67,13 +70,35 @@ pub fn client_for(url: &Url, ca_file: Option<&CaFile>) -> ClientBuilder {
     }
 }
 
-pub async fn get_json(url: &Url, ca_file: Option<&CaFile>) -> Result<Value, FetchError> {
-    let response = client_for(url, ca_file).build()?.get(url.clone()).send().await?;
+pub async fn get_json(
+    url: &Url,
+    ca_file: Option<&CaFile>,
+    bearer: Option<&Secret>,
+) -> Result<Value, FetchError> {
+    let client = client_for(url, ca_file);
+    let request = match bearer {
+        None => client.build()?.get(url.clone()),
+        Some(token) => {
+            // A proxy could read the token in a plain request.
+            let client = if url.scheme() == "https" { client } else { client.no_proxy() };
+            client.redirect(Policy::none()).build()?.get(url.clone()).bearer_auth(token.expose())
+        }
+    };
+    let response = request.send().await?;
+    if bearer.is_some() && response.status().is_redirection() {
+        return Err(
+            "the answer is a redirect, which the token of bearer_file does not follow".into()
+        );
+    }
     read_json(response.error_for_status()?).await
 }
 
 pub async fn read_json(response: Response) -> Result<Value, FetchError> {
-    serde_json::from_slice(&read_body(response, MAX_BYTES).await?)
+    let body = read_body(response, MAX_BYTES).await?;
+    JsonBound::FETCHED
+        .check(&body)
+        .map_err(|it| FetchError::Unusable(format!("the answer {it}")))?;
+    serde_json::from_slice(&body)
         .map_err(|error| FetchError::Unusable(format!("the answer is not JSON: {error}")))
 }
 
@@ -107,11 +132,16 @@ pub struct Discovery {
 }
 
 impl Discovery {
-    pub async fn fetch(issuer: &str, ca_file: Option<&CaFile>) -> Result<Self, FetchError> {
+    pub async fn fetch(
+        issuer: &str,
+        ca_file: Option<&CaFile>,
+        bearer: Option<&Secret>,
+    ) -> Result<Self, FetchError> {
         let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
         let url = Url::parse(&url).map_err(|_| "the issuer is not a URL")?;
-        let document =
-            get_json(&url, ca_file).await.map_err(|error| error.of("its discovery document"))?;
+        let document = get_json(&url, ca_file, bearer)
+            .await
+            .map_err(|error| error.of("its discovery document"))?;
         let found = Self::deserialize(document)
             .map_err(|error| FetchError::Unusable(format!("its discovery document: {error}")))?;
         if found.issuer != issuer {

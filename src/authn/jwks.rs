@@ -1,22 +1,22 @@
 //! An issuer's published keys: fetched at the start, now and then, and when a JWT names a new one.
 
-mod jwk;
-
 use std::collections::HashSet;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-pub use jwk::Key;
 use serde_json::Value;
+use sha2::{Digest, Sha256};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
+use url::Url;
 
 use super::fetch::{Discovery, FetchError, get_json};
 use crate::cache::{Generations, Slot};
 
-use crate::config::{Issuer, JwtKey};
+use crate::config::jwk::{self, Key};
+use crate::config::{BearerFile, Issuer, JwtKey};
 
 const REFRESH: Duration = Duration::from_secs(300);
 /// The wait after a failed fetch doubles, from the first of these to the second.
@@ -35,11 +35,18 @@ pub struct KeySet {
     runtime: Handle,
 }
 
+/// Stands for a key's JSON, which is not worth keeping.
+type Fingerprint = [u8; 32];
+
+fn fingerprint(jwk: &Value) -> Fingerprint {
+    Sha256::digest(jwk.to_string()).into()
+}
+
 #[derive(Default)]
 struct Fetched {
     /// The last answer, so that each of its faults is logged once.
-    published: HashSet<Value>,
-    usable: HashSet<Value>,
+    published: HashSet<Fingerprint>,
+    usable: HashSet<Fingerprint>,
     refetched_at: Option<Instant>,
     finished_at: Option<Instant>,
 }
@@ -94,15 +101,15 @@ impl KeySet {
         let (mut usable, mut keys) = (HashSet::new(), Vec::new());
         for jwk in &published {
             let key = jwk::read(jwk);
-            if !fetched.published.contains(jwk) {
+            if !fetched.published.contains(&fingerprint(jwk)) {
                 report_faults(jwk["kid"].as_str(), &key);
             }
             if let Ok(key) = key {
-                usable.insert(jwk.clone());
+                usable.insert(fingerprint(jwk));
                 keys.push(key);
             }
         }
-        fetched.published = HashSet::from_iter(published);
+        fetched.published = published.iter().map(fingerprint).collect();
         if keys.is_empty() {
             tracing::warn!(
                 issuer = self.issuer.name,
@@ -120,12 +127,28 @@ impl KeySet {
 
     async fn download(&self) -> Result<Vec<Value>, FetchError> {
         let ca_file = self.issuer.ca_file.as_ref();
-        let url = match &self.issuer.key {
-            JwtKey::Published(url) => url.clone(),
-            JwtKey::Discovered(issuer) => Discovery::fetch(issuer, ca_file).await?.jwks_uri,
-            JwtKey::Secret(_) | JwtKey::Pem(_) => return Err("its keys are not published".into()),
+        let bearer = self.issuer.bearer_file.as_ref().map(BearerFile::read).transpose();
+        let bearer = bearer.map_err(|error| FetchError::Unusable(error.0).of("bearer_file"))?;
+        let mut set = match &self.issuer.key {
+            JwtKey::Published(url) => get_json(url, ca_file, bearer.as_ref()).await?,
+            JwtKey::Discovered(issuer) => {
+                let url = Discovery::fetch(issuer, ca_file, bearer.as_ref()).await?.jwks_uri;
+                // A cluster names its API server's address, for which its own authority vouches.
+                let is_issuers = Url::parse(issuer).is_ok_and(|it| it.origin() == url.origin())
+                    || (ca_file.is_some() && url.scheme() == "https");
+                match bearer {
+                    Some(_) if !is_issuers => {
+                        let what =
+                            "its jwks_uri, which is elsewhere and so gets no token without ca_file";
+                        get_json(&url, ca_file, None).await.map_err(|error| error.of(what))?
+                    }
+                    bearer => get_json(&url, ca_file, bearer.as_ref()).await?,
+                }
+            }
+            JwtKey::Secret(_) | JwtKey::Pem(_) | JwtKey::Listed(_) => {
+                return Err("its keys are not published".into());
+            }
         };
-        let mut set = get_json(&url, ca_file).await?;
         match set.get_mut("keys").map(Value::take) {
             Some(Value::Array(keys)) => Ok(keys),
             _ if set.get("jwks_uri").is_some() => {

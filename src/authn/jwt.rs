@@ -11,9 +11,11 @@ use jsonwebtoken::Header;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::jwks::{Key, KeySet};
+use super::jwks::KeySet;
 use crate::cache::{Generations, Slot, Version};
+use crate::config::jwk::{self, Key};
 use crate::config::{Claim, Issuer, JwtKey, holds};
+use crate::input::JsonBound;
 use crate::policy::Denial;
 use crate::time::Timestamp;
 
@@ -30,9 +32,9 @@ pub(super) fn unverified_claims(jwt: &str) -> Option<Value> {
 }
 
 fn json_part(text: &str) -> Option<Value> {
-    serde_json::from_slice(&BASE64.decode(text.trim_end_matches('=')).ok()?)
-        .ok()
-        .filter(Value::is_object)
+    let json = BASE64.decode(text.trim_end_matches('=')).ok()?;
+    JsonBound::SENT.check(&json).ok()?;
+    serde_json::from_slice(&json).ok().filter(Value::is_object)
 }
 
 /// The audiences of which a JWT must name one, and the claim that it names them in.
@@ -64,13 +66,17 @@ pub struct Verifier {
 impl Verifier {
     /// Keys that one of `earlier` fetched from the same place stay in use.
     pub(super) fn new(issuer: Issuer, generations: Arc<Generations>, earlier: &[Self]) -> Self {
-        let same_source = earlier
-            .iter()
-            .find(|old| old.issuer.key == issuer.key && old.issuer.ca_file == issuer.ca_file);
+        let same_source = earlier.iter().find(|Self { issuer: old, .. }| {
+            (&old.key, &old.ca_file, &old.bearer_file)
+                == (&issuer.key, &issuer.ca_file, &issuer.bearer_file)
+        });
         let keys = match (same_source, &issuer.key) {
             (Some(old), _) => old.keys.clone(),
             (None, JwtKey::Published(_) | JwtKey::Discovered(_)) => {
                 Keys::Published(KeySet::start(issuer.clone(), Arc::clone(&generations)))
+            }
+            (None, JwtKey::Listed(set)) => {
+                Keys::Fixed(Vec::from_iter(set.iter().flat_map(jwk::read)).into())
             }
             (None, fixed) => {
                 let usable = |key| {

@@ -15,7 +15,9 @@ pub mod oidc;
 mod query_keys;
 mod vouched;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use app_session::AppSessions;
 use arc_swap::ArcSwap;
@@ -39,7 +41,8 @@ use crate::config::Config;
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
 use crate::policy::{Denial, Principal, Proof};
-use crate::store::{ChangedRecord, Db, Lookup, Purpose, Store};
+use crate::store::{ChangedRecord, Db, Lookup, Purpose, Store, UsedTable};
+use crate::time::Timestamp;
 use crate::token::{Digest, GrantSecret, GrantUse, Keyring};
 
 const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that is accepted here");
@@ -107,6 +110,10 @@ impl Authenticator {
         self.issuers.load_full()
     }
 
+    pub fn limiter(&self) -> &Limiter {
+        &self.limiter
+    }
+
     pub fn app_sessions(&self) -> &AppSessions {
         self.app_sessions.get_or_init(AppSessions::new)
     }
@@ -162,6 +169,27 @@ impl Authenticator {
                 }
                 loaded => loaded,
             },
+        }
+    }
+
+    /// The first of these that an imported key has, if any. It costs no query for each key.
+    pub async fn imported(&self, digests: Vec<Digest>) -> Result<Option<Digest>, Denial> {
+        let new = || ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone());
+        self.imported_keys.get_or_init(new).known(&self.store, digests).await
+    }
+
+    /// Writes that the caller's token, or the one that made its embed session, is in use, unless the
+    /// store has known so for less than `slack`. If that fails, the token's usage still says so.
+    pub async fn note_use(&self, caller: &Caller, now: Timestamp, slack: Duration) {
+        let is_stale =
+            |stored| (now.since(Timestamp::from_millis(stored)) >= slack).then_some(now.millis());
+        let Some(token) = caller.principal.spender().proof.token() else { return };
+        if caller.stored_use.fetch_update(Relaxed, Relaxed, is_stale).is_ok() {
+            let (store, id) = (self.store.clone(), token.id.clone());
+            let write = self.runtime.spawn(async move {
+                store.side_writer().await?.record_uses(UsedTable::Tokens, &[(&id, now)]).await
+            });
+            let _ = tokio::time::timeout(Duration::from_secs(1), write).await;
         }
     }
 
@@ -227,11 +255,7 @@ impl Authenticator {
             CredentialKind::Imported => {
                 let hashes = config.imports.iter().filter_map(|format| format.hash_of(secret));
                 let digests = hashes.flat_map(|hash| Vec::from_iter(keyring.import_digests(&hash)));
-                let imported = self.imported_keys.get_or_init(|| {
-                    ImportedKeys::new(Arc::clone(&self.generations), self.runtime.clone())
-                });
-                token(vec![imported.known(&self.store, digests.collect()).await?.ok_or(UNKNOWN)?])
-                    .await
+                token(vec![self.imported(digests.collect()).await?.ok_or(UNKNOWN)?]).await
             }
             CredentialKind::TokenId => {
                 let id = secret.parse().map_err(|_| FOREIGN)?;

@@ -68,8 +68,9 @@ impl OidcClient {
         {
             return found.clone();
         }
-        let found =
-            Discovery::fetch(&oidc.issuer_url, oidc.issuer.ca_file.as_ref()).await.map(Arc::new);
+        let found = Discovery::fetch(&oidc.issuer_url, oidc.issuer.ca_file.as_ref(), None)
+            .await
+            .map(Arc::new);
         *last = Some((Instant::now(), oidc.issuer_url.clone(), found.clone()));
         found
     }

@@ -6,6 +6,7 @@ mod generations;
 mod lease;
 mod records;
 
+pub use clock::BootTime;
 pub use generations::{Generations, Slot, Version};
 pub use lease::Lease;
 pub use records::{Cache, Cached, Loaded};

@@ -17,11 +17,12 @@ use tokio::runtime::Handle;
 use super::generations::{Generations, Slot, Version};
 use crate::observe::{CacheCounters, cache_load_span};
 use crate::policy::Denial;
+use crate::room::LIMITS;
 use crate::store::StoreError;
 
 const MAX_MISSING: u64 = 10_000;
-/// Past this many loads at once the store is not keeping up, and more would only pile up.
-const MAX_LOADS: usize = 4096;
+/// A load outlives a request that was cut short, so the cap on requests does not bound these.
+const MAX_LOADS: u64 = 100_000;
 
 impl From<StoreError> for Denial {
     fn from(error: StoreError) -> Self {
@@ -83,7 +84,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
                 .eviction_policy(EvictionPolicy::lru())
                 .build_with_hasher(RandomState::default()),
             missing: moka::sync::Cache::builder()
-                .max_capacity(MAX_MISSING)
+                .max_capacity(LIMITS.scaled(MAX_MISSING))
                 .eviction_policy(EvictionPolicy::lru())
                 .time_to_idle(Duration::from_secs(600))
                 .build(),
@@ -152,7 +153,7 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
             let result = LoadResult { version: entry.version, entry: Some(entry) };
             return Ok(std::future::ready(Ok(result.into())).boxed().shared());
         }
-        if pending_loads.len() >= MAX_LOADS {
+        if pending_loads.len() as u64 >= LIMITS.scaled(MAX_LOADS) {
             return Err(Denial::StoreUnavailable);
         }
         self.counters.misses.inc();

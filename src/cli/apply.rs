@@ -9,14 +9,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::context::{Context, Result};
 use super::output::table;
 use crate::directory::DirectoryFile;
-use crate::input::Document;
+use crate::input::{Document, read_stdin};
 use crate::manage::{Applied, ApplyOptions, Counts, ManageError};
 
 const MAX_MIB: u64 = 64;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A directory file, TOML or JSON
+    /// A directory file, TOML or JSON, or - for stdin
     file: PathBuf,
     /// Show what would change, and change nothing
     #[arg(long)]
@@ -30,10 +30,15 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     // It draws only on a terminal, and clears itself when dropped.
     let bar = ProgressBar::new_spinner().with_message("Reading the file");
     bar.enable_steady_tick(Duration::from_millis(100));
-    let read: DirectoryFile = Document::read(&file, MAX_MIB)?.toml_or_json()?;
+    let (name, document) = match file.as_os_str() == "-" {
+        true => ("stdin".into(), Document::new("stdin".into(), read_stdin(MAX_MIB)?)),
+        false => (file.display().to_string(), Document::read(&file, MAX_MIB)?),
+    };
+    let read: DirectoryFile = document.toml_or_json()?;
+    drop(document);
     if prune && read.is_empty() {
         let fix = "to delete everything, have it say `users = []`";
-        return Err(format!("{} lists nothing; {fix}", file.display()).into());
+        return Err(format!("{name} lists nothing; {fix}").into());
     }
     let (directory, manager) = (read.into_directory(), context.manager().await?);
     bar.set_style(ProgressStyle::default_bar());
@@ -43,7 +48,7 @@ pub async fn run(context: &Context, Arguments { file, dry_run, prune }: Argument
     let applied = manager.apply(directory, options).await;
     bar.finish_and_clear();
     let applied = applied.map_err(|error| match error {
-        ManageError::Inconsistent(message) => format!("{}: {message}", file.display()),
+        ManageError::Inconsistent(message) => format!("{name}: {message}"),
         other => other.to_string(),
     })?;
     let mut report = serde_json::to_value(&applied)?;

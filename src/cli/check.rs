@@ -46,7 +46,7 @@ fn also_judged(routes: &[Route]) -> String {
 fn as_json(config: &Config, route: &Route) -> Value {
     let mcp = route.mcp.as_ref().map(|mcp| {
         let tools = mcp.tools.iter().map(|(name, tool)| {
-            (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes, "references": described(tool.references.as_ref()) }))
+            (name.as_str(), json!({ "kind": tool.kind(), "scopes": tool.scopes, "cost": tool.cost, "references": described(tool.references.as_ref()) }))
         });
         json!({ "tools": Value::from_iter(tools), "methods": mcp.methods, "openMethods": mcp.open_methods, "refusals": mcp.refusals })
     });
@@ -60,6 +60,8 @@ fn as_json(config: &Config, route: &Route) -> Value {
         "methods": route.methods,
         "upgrade": route.upgrade,
         "publicMethods": route.public_methods,
+        "cost": route.cost,
+        "concurrent": route.concurrent,
         "lenient": route.lenient,
         "mode": route.mode,
         "signIn": route.sign_in,
@@ -100,7 +102,16 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
     let boards = route.references.iter().flat_map(|it| it.list()).filter(|it| it.is_board);
     let boards = boards.map(|it| format!("board: {it}"));
     let forced = forced(route).map(|(name, value)| format!("force: {name}={value}"));
-    let methods = public.chain(methods).chain(open).chain(upgrade).chain(boards).chain(forced);
+    let cost = (!route.cost.is_default()).then(|| format!("cost: {}", route.cost));
+    let concurrent = route.concurrent.map(|most| format!("concurrent: {most}"));
+    let methods = public
+        .chain(methods)
+        .chain(open)
+        .chain(upgrade)
+        .chain(boards)
+        .chain(forced)
+        .chain(cost)
+        .chain(concurrent);
     let (read, write) = (needs(route.read.as_ref()), needs(route.write.as_ref()));
     let upstream = config.upstreams[route.upstream].name.clone();
     let own =
@@ -109,7 +120,8 @@ fn rows(config: &Config, route: &Route) -> Vec<[String; 6]> {
         let (scopes, none) = (needs(Some(&tool.scopes)), "-".to_owned());
         let (read, write) =
             if config.rules.only_reads(&tool.scopes) { (scopes, none) } else { (none, scopes) };
-        [format!("  tool {name}"), tool.kind().to_string(), read, write, "".into(), "".into()]
+        let cost = tool.cost.map(|cost| format!("cost: {cost}")).unwrap_or_default();
+        [format!("  tool {name}"), tool.kind().to_string(), read, write, cost, "".into()]
     });
     [own].into_iter().chain(tools).collect()
 }

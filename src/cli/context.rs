@@ -31,13 +31,19 @@ impl Context {
     pub async fn connect(&self, config: Config) -> Result<Manager> {
         let store = self.opened.get_or_init(|| config.store.open());
         let keyring = find_keys(store).await?.into();
-        Ok(Manager { keyring, store: store.clone(), config: config.into() })
+        Ok(Manager::new(config, store.clone(), keyring))
     }
 
     pub async fn manager(&self) -> Result<Manager> {
-        let mut manager = self.connect(self.config()?).await?;
+        self.prepare(self.connect(self.config()?).await?).await
+    }
+
+    pub async fn prepare(&self, mut manager: Manager) -> Result<Manager> {
         manager.store = manager.store.announcing(|wait| tell(format_args!("note: {wait}")));
-        prepare_store(&manager.store, &manager.keyring).await?;
+        let app = manager.config.store.app.as_deref();
+        if let Some(warning) = prepare_store(&manager.store, &manager.keyring, app).await? {
+            tell(format_args!("warning: {warning}"));
+        }
         Ok(manager)
     }
 }

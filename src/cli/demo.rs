@@ -47,8 +47,8 @@ async fn throwaway(mut config: Config, folder: &Path) -> Result<Manager> {
     config.store.location = Location::Sqlite(folder.join("tollgate.db"));
     let store = config.store.open();
     let keyring = Keyring::new(&Secret::random(), &[])?.into();
-    let manager = Manager { keyring, store, config: config.into() };
-    prepare_store(&manager.store, &manager.keyring).await?;
+    let manager = Manager::new(config, store, keyring);
+    prepare_store(&manager.store, &manager.keyring, None).await?;
     let directory: DirectoryFile =
         Document::new("the demo's directory".into(), DIRECTORY.into()).toml_or_json()?;
     manager.apply(directory.into_directory(), ApplyOptions::default()).await?;

@@ -1,4 +1,4 @@
-//! `tollgate health`: a probe for an image that has no shell and no curl.
+//! `tollgate health` and `tollgate drain`: a probe and a hook, for an image that has no shell.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
@@ -10,16 +10,30 @@ pub struct Arguments {
     /// Ask whether it is ready for traffic, not only alive
     #[arg(long)]
     ready: bool,
+    #[command(flatten)]
+    gateway: WhichGateway,
+}
+
+#[derive(clap::Args)]
+pub struct WhichGateway {
     /// The admin listener, if not the configuration's
     #[arg(long, value_name = "IP:PORT")]
     address: Option<SocketAddr>,
 }
 
-pub async fn run(context: &Context, Arguments { ready, address }: Arguments) -> Result<()> {
-    let mut address = match address {
-        Some(address) => address,
-        None => context.config()?.server.admin_listen,
-    };
+impl WhichGateway {
+    fn admin_address(self, context: &Context) -> Result<SocketAddr> {
+        self.address.map_or_else(|| Ok(context.config()?.server.admin_listen), Ok)
+    }
+}
+
+pub async fn drain(context: &Context, gateway: WhichGateway) -> Result<()> {
+    crate::server::ask_to_drain(gateway.admin_address(context)?).await?;
+    Ok(context.output.either(&serde_json::json!({ "draining": true }), || "draining".into())?)
+}
+
+pub async fn run(context: &Context, Arguments { ready, gateway }: Arguments) -> Result<()> {
+    let mut address = gateway.admin_address(context)?;
     if address.ip().is_unspecified() {
         address.set_ip(Ipv4Addr::LOCALHOST.into());
     }

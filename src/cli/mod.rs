@@ -6,9 +6,11 @@ mod check;
 mod context;
 mod demo;
 mod explain;
+mod gateway;
 mod grant;
 mod health;
 mod init;
+mod migrate;
 mod output;
 mod recipe;
 mod sample_app;
@@ -16,6 +18,7 @@ mod sync;
 mod token;
 
 use std::io;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -28,6 +31,7 @@ use crate::config::admin_key;
 use crate::directory::UserId;
 use crate::observe::{flush_log, start_logging};
 use crate::redact::redact;
+use crate::room::LIMITS;
 use crate::server::Listeners;
 
 /// A reverse-proxy auth gateway: scoped, revocable API tokens for an app that you do not change.
@@ -57,6 +61,11 @@ enum Command {
     Serve,
     /// Print the configuration of the proxy that [forward_auth] names
     Recipe(recipe::Arguments),
+    /// Make the store current, and optionally set up a role that can only serve
+    Migrate(migrate::Arguments),
+    /// List the running gateways
+    #[command(subcommand)]
+    Gateway(gateway::Command),
     /// Load users, organizations and boards from a TOML or JSON file
     Apply(apply::Arguments),
     /// Read the directory from the app's database once, as [sync] says
@@ -79,12 +88,15 @@ enum Command {
     },
     /// Ask a running gateway whether it is well, as a container's health check does
     Health(health::Arguments),
+    /// Have the gateway beside this command send its clients away, as a preStop hook does
+    Drain(health::WhichGateway),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command that the process's arguments name.
 pub fn run() -> ExitCode {
+    fit_allocator_to_limit();
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         // clap repeats what was typed, which could be a token.
@@ -118,6 +130,23 @@ pub fn run() -> ExitCode {
     })
 }
 
+/// Under a low `RLIMIT_DATA`, mimalloc tries for a gibibyte before each page that it maps, and each
+/// failure keeps 64 KiB of the limit for good. It reads its settings only when a process starts.
+fn fit_allocator_to_limit() {
+    const RESERVE: &str = "MIMALLOC_ARENA_RESERVE";
+    if LIMITS.counts_unwritten
+        && LIMITS.memory < 2 << 30
+        && std::env::var_os(RESERVE).is_none()
+        && let Ok(program) = std::env::current_exe()
+    {
+        // It returns only if it failed, and then this process goes on as it is.
+        let _ = std::process::Command::new(program)
+            .args(std::env::args_os().skip(1))
+            .env(RESERVE, "0")
+            .exec();
+    }
+}
+
 fn run_to_end(context: &Context, command: Command) -> Result {
     crate::server::with_control_runtime(|runtime| {
         let outcome = runtime.block_on(dispatch(context, command));
@@ -133,6 +162,8 @@ async fn dispatch(context: &Context, command: Command) -> Result {
         Command::Check => check::run(context)?,
         Command::Serve => serve(context).await?,
         Command::Recipe(arguments) => recipe::run(context, arguments)?,
+        Command::Migrate(arguments) => migrate::run(context, arguments).await?,
+        Command::Gateway(command) => gateway::run(context, command).await?,
         Command::Apply(arguments) => apply::run(context, arguments).await?,
         Command::Sync(arguments) => return sync::run(context, arguments).await,
         Command::Grant(command) => grant::run(context, command).await?,
@@ -144,6 +175,7 @@ async fn dispatch(context: &Context, command: Command) -> Result {
             context.output.either(&json!({ "url": link }), || link.clone())?;
         }
         Command::Health(arguments) => health::run(context, arguments).await?,
+        Command::Drain(gateway) => health::drain(context, gateway).await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "tollgate", &mut script);

@@ -24,6 +24,7 @@ pub async fn run(context: &Context, Arguments { dry_run, force }: Arguments) -> 
         let file = context.config_file.display();
         return Err(format!("{file} has no [sync] table; add one with a url and a query").into());
     };
+    manager.store.check_writable()?;
     let options = RunOptions { dry_run, force, confirm: true };
     let report = crate::sync::run(&manager, settings, options).await?;
     let mut json = serde_json::to_value(&report)?;

@@ -1,7 +1,7 @@
 //! Secrets from the environment. Each variable has a `_FILE` form.
 
 use std::env::{VarError, var, var_os};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::input::read_text;
 use crate::string_types::{Invalid, invalid};
@@ -15,13 +15,17 @@ pub(super) fn variable(name: &str) -> Result<Option<Secret>, Invalid> {
         Err(VarError::NotPresent) => None,
         Err(VarError::NotUnicode(_)) => return Err(invalid!("{name} is not UTF-8 text")),
     };
-    match (text, var_os(format!("{name}_FILE")).filter(|path| !path.is_empty())) {
+    match (text, file_of(name)) {
         (Some(_), Some(_)) => Err(invalid!("both {name} and {name}_FILE are set; keep one")),
         (text, None) => Ok(text.map(Secret::from)),
         (None, Some(path)) => {
-            read_key(Path::new(&path)).map(Some).map_err(|error| invalid!("{name}_FILE: {error}"))
+            read_key(&path).map(Some).map_err(|error| invalid!("{name}_FILE: {error}"))
         }
     }
+}
+
+pub(super) fn file_of(name: &str) -> Option<PathBuf> {
+    var_os(format!("{name}_FILE")).filter(|path| !path.is_empty()).map(Into::into)
 }
 
 pub fn read_key(path: &Path) -> Result<Secret, Invalid> {

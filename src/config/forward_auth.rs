@@ -131,6 +131,12 @@ fn check_promises(config: &Config) -> Result<(), Invalid> {
             format.name
         ));
     }
+    let is_capped = config.router.routes().iter().any(|route| route.concurrent.is_some());
+    if is_capped || config.rate_limit.concurrent.is_some() {
+        return Err(invalid!(
+            "[forward_auth] never learns when a request ends, so concurrent cannot hold; remove it, or cap requests in your proxy"
+        ));
+    }
     if config.upstreams.len() > 1 {
         return Err(invalid!(
             "with [forward_auth] your proxy chooses the app, so one upstream's headers could reach another; keep one upstream at most"

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::Value;
 use url::Url;
 
-use super::{CaFile, Source, holds};
+use super::{BearerFile, CaFile, Source, holds};
 use crate::input::read_text;
 use crate::string_types::{Invalid, invalid};
 use crate::token::Secret;
@@ -16,12 +16,15 @@ pub struct Issuer {
     pub name: Option<String>,
     pub key: JwtKey,
     pub ca_file: Option<CaFile>,
+    pub bearer_file: Option<BearerFile>,
 }
 
 #[derive(Clone, PartialEq)]
 pub enum JwtKey {
     Secret(Secret),
     Pem(String),
+    /// The keys of a JWK set in a file.
+    Listed(Vec<Value>),
     Published(Url),
     /// At the `jwks_uri` of this issuer's OpenID Connect discovery document.
     Discovered(String),
@@ -33,7 +36,9 @@ pub(super) struct KeySettings {
     pub secret: Option<Secret>,
     pub public_key_file: Option<PathBuf>,
     pub jwks_url: Option<String>,
+    pub jwks_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
+    pub bearer_file: Option<PathBuf>,
 }
 
 pub(super) fn web_url(text: &str) -> Option<Url> {
@@ -49,8 +54,19 @@ impl Issuer {
         source: &Source,
     ) -> Result<Self, Invalid> {
         let name = name.map(str::trim);
+        let not_one = || {
+            invalid!(
+                "[{table}] needs exactly one of secret, public_key_file, jwks_url and jwks_file, or else an issuer that is a URL, for discovery"
+            )
+        };
         let key = match (keys.secret, keys.public_key_file, keys.jwks_url, name) {
             (.., Some("")) => return Err(invalid!("{table}.issuer must not be empty")),
+            (None, None, None, Some(_)) if let Some(path) = &keys.jwks_file => {
+                JwtKey::read_set(&source.file(path), |warning| source.note(warning))?
+            }
+            (.., Some(_)) | (Some(_), ..) | (_, Some(_), ..) if keys.jwks_file.is_some() => {
+                return Err(not_one());
+            }
             (Some(secret), None, None, _) if secret.expose().is_empty() => {
                 return Err(invalid!("{table}.secret is empty"));
             }
@@ -85,19 +101,29 @@ impl Issuer {
             (None, None, None, Some(name)) if web_url(name).is_some() => {
                 JwtKey::Discovered(name.into())
             }
-            _ => {
+            _ => return Err(not_one()),
+        };
+        let fetched_from = match &key {
+            JwtKey::Published(url) => Some(url.clone()),
+            JwtKey::Discovered(issuer) => web_url(issuer),
+            JwtKey::Secret(_) | JwtKey::Pem(_) | JwtKey::Listed(_) => None,
+        };
+        for (setting, path) in [("ca_file", &keys.ca_file), ("bearer_file", &keys.bearer_file)] {
+            if path.is_some() && fetched_from.is_none() {
                 return Err(invalid!(
-                    "[{table}] needs exactly one of secret, public_key_file and jwks_url, or else an issuer that is a URL, for discovery"
+                    "{table}.{setting} is for fetching keys, and these are not fetched; remove it"
                 ));
             }
-        };
-        if keys.ca_file.is_some() && !key.decoding_keys().is_empty() {
-            return Err(invalid!(
-                "{table}.ca_file is for fetching keys, and these are not fetched; remove it"
-            ));
         }
+        // Not among the files that are watched: a new token needs no reload.
+        let bearer_file = keys.bearer_file.zip(fetched_from).map(|(path, url)| {
+            BearerFile::check(source.folder.join(path), &url)
+                .map_err(|error| invalid!("{table}.bearer_file: {error}"))
+        });
+        let bearer_file = bearer_file.transpose()?;
         key.warning(table).into_iter().for_each(|warning| source.note(warning));
-        Ok(Self { name: name.map(Into::into), key, ca_file: CaFile::read(keys.ca_file, source)? })
+        let ca_file = CaFile::read(keys.ca_file, source)?;
+        Ok(Self { name: name.map(Into::into), key, ca_file, bearer_file })
     }
 
     /// Whether these claims say that they are from this issuer, rightly or not.
@@ -107,7 +133,7 @@ impl Issuer {
 }
 
 impl JwtKey {
-    /// One for each block of PEM, with `None` for a block that is no key. A published set has none.
+    /// One for each block of PEM, with `None` for a block that is no key. A JWK set has none.
     pub fn decoding_keys(&self) -> Vec<Option<jsonwebtoken::DecodingKey>> {
         use jsonwebtoken::DecodingKey as Key;
         let read = |block: &str| {
@@ -130,7 +156,7 @@ impl JwtKey {
                 });
                 blocks.into_iter().map(read).collect()
             }
-            Self::Published(_) | Self::Discovered(_) => Vec::new(),
+            Self::Listed(_) | Self::Published(_) | Self::Discovered(_) => Vec::new(),
         }
     }
 

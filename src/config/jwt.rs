@@ -20,7 +20,9 @@ pub(super) struct Table {
     secret: Option<Secret>,
     public_key_file: Option<PathBuf>,
     jwks_url: Option<String>,
+    jwks_file: Option<PathBuf>,
     ca_file: Option<PathBuf>,
+    bearer_file: Option<PathBuf>,
     cookie: Option<String>,
     user_claim: Option<Claim>,
     email_claim: Option<Claim>,
@@ -129,12 +131,12 @@ impl Table {
                 ));
             }
         };
-        let Self { secret, public_key_file, jwks_url, ca_file, .. } = self;
+        let Self { secret, public_key_file, jwks_url, jwks_file, ca_file, bearer_file, .. } = self;
         Ok(Jwt {
             issuer: Issuer::check(
                 "jwt",
                 name,
-                KeySettings { secret, public_key_file, jwks_url, ca_file },
+                KeySettings { secret, public_key_file, jwks_url, jwks_file, ca_file, bearer_file },
                 source,
             )?,
             audiences: self.audience.into_inner().check("audience")?,

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use super::quota::Units;
 use super::references::{self, Context};
 use crate::input::OneOrMany;
 use crate::policy::{Mcp, McpRefusals, Tool};
@@ -27,6 +28,7 @@ struct ToolTable {
     board: Option<OneOrMany<references::Table>>,
     also: Option<OneOrMany<references::Table>>,
     organization_argument: Option<String>,
+    cost: Option<Units>,
 }
 
 impl Table {
@@ -46,10 +48,12 @@ impl Table {
             }
         }
         let tool = |(name, table): (String, ToolTable)| {
-            let ToolTable { scopes, board_argument, board, also, organization_argument } = table;
+            let ToolTable { scopes, board_argument, board, also, organization_argument, cost } =
+                table;
+            let cost = cost.map(|Units(cost)| cost);
             let references = references::of_tool(board_argument, board, also, context);
             let references = references.map_err(|error| invalid!("the tool {name}: {error}"))?;
-            Ok((name, Tool { scopes: scopes.0, references, organization_argument }))
+            Ok((name, Tool { scopes: scopes.0, references, organization_argument, cost }))
         };
         Ok(Mcp {
             tools: self.tools.into_iter().map(tool).collect::<Result<_, Invalid>>()?,

@@ -3,6 +3,7 @@
 mod access;
 mod address;
 mod answer_field;
+mod bearer_file;
 mod certificate;
 mod claims;
 mod console;
@@ -14,12 +15,14 @@ mod forward_auth;
 mod header_references;
 mod imports;
 mod issuer;
+pub mod jwk;
 mod jwt;
 mod key_strength;
 mod lookups;
 mod mcp;
 mod oauth;
 mod origin;
+mod quota;
 mod rate_limit;
 mod references;
 mod route_table;
@@ -37,6 +40,7 @@ mod trust;
 mod upstream;
 mod verifier;
 mod warnings;
+mod webhooks;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -45,6 +49,7 @@ use std::sync::Arc;
 
 pub use address::{Address, UpstreamUrl};
 pub use answer_field::AnswerField;
+pub use bearer_file::BearerFile;
 pub use claims::{Claim, ClaimRules, holds};
 pub use console::Wording;
 pub use cors::Cors;
@@ -58,6 +63,7 @@ pub use jwt::Jwt;
 pub use lookups::{HttpLookup, Lookup, LookupSource, Lookups};
 pub use oauth::OAuth;
 pub use origin::Origin;
+pub use quota::QuotaDefaults;
 pub use rate_limit::{LimitHeaders, RateLimits};
 use serde::Deserialize;
 pub use server::Server;
@@ -67,14 +73,17 @@ pub use statement::Statement;
 pub use store::StoreSettings;
 pub use template::{IdentityField, Piece, Template};
 pub use tls::CaFile;
+pub use tokens::MaxIdle;
 use toml::Spanned;
 pub use trust::Trust;
 pub use upstream::Upstream;
+pub use webhooks::Webhook;
 
 use crate::directory::Role;
 use crate::input::{Document, OneOrMany};
 
 use crate::policy::{Router, Rules, RulesDraft};
+use crate::store::NoticeType;
 use crate::string_types::{Invalid, invalid};
 use crate::token::{Prefix, Scope, ScopePattern};
 
@@ -87,7 +96,11 @@ pub struct Config {
     /// The headers that may carry a token, besides `Authorization`.
     pub token_headers: Vec<http::HeaderName>,
     pub max_tokens_per_owner: Option<u32>,
+    pub max_life: Option<std::time::Duration>,
+    pub max_idle: Option<MaxIdle>,
+    pub webhooks: Vec<Webhook>,
     pub rate_limit: RateLimits,
+    pub quota: QuotaDefaults,
     pub wording: Arc<Wording>,
     pub rules: Rules,
     pub router: Router,
@@ -116,6 +129,7 @@ struct File {
     store: store::Table,
     tokens: tokens::Table,
     rate_limit: rate_limit::Table,
+    quota: QuotaDefaults,
     console: console::Table,
     scopes: BTreeMap<Scope, Spanned<String>>,
     access: access::Table,
@@ -134,6 +148,7 @@ struct File {
     imports: BTreeMap<String, Spanned<imports::Table>>,
     sync: Option<Spanned<sync::Table>>,
     lookups: BTreeMap<String, Spanned<lookups::Table>>,
+    webhooks: BTreeMap<String, Spanned<webhooks::Table>>,
 }
 
 impl Config {
@@ -178,6 +193,12 @@ impl Config {
         let access = file.access.check(&lookups, &source)?;
         let token_headers = file.tokens.headers(&source)?;
         let max_tokens_per_owner = file.tokens.max_per_owner(&source)?;
+        let (max_life, max_idle) = (file.tokens.max_life(&source)?, file.tokens.max_idle(&source)?);
+        let webhooks = file
+            .webhooks
+            .into_iter()
+            .map(|(name, table)| source.at(table, |table| table.check(name, &source)));
+        let webhooks = webhooks.collect::<Result<_, _>>()?;
         let has_oidc = file.sign_in.has_oidc();
         routes::apply_defaults(&mut file.routes, file.route_defaults, &access, &source)?;
         routes::check_sign_in(&file.routes, has_oidc, &server, &source)?;
@@ -227,6 +248,10 @@ impl Config {
             prefix: file.tokens.prefix,
             max_tokens_per_owner,
             rate_limit,
+            max_life,
+            max_idle,
+            webhooks,
+            quota: file.quota,
             wording: file.console.check(file.scopes, &rules.catalog, &source)?.into(),
             endpoints: file.endpoints.check(embed.is_some(), &source)?,
             cors: source.optional(file.cors, Cors::check)?,
@@ -256,6 +281,8 @@ impl Config {
         let review =
             warnings::Review { routes: router.routes(), upstreams, rules, access: &access };
         config.warnings.extend(review.warnings());
+        config.warnings.extend(config.quota.warnings(config.router.routes()));
+        config.warnings.extend(config.rate_limit.warnings(config.router.routes()));
         Ok(config)
     }
 
@@ -264,6 +291,10 @@ impl Config {
         self.server.bound_to(main);
         self.server.admin_address = admin;
         self
+    }
+
+    pub fn announces(&self, kind: NoticeType) -> bool {
+        self.webhooks.iter().any(|hook| hook.wants(kind.as_str()))
     }
 
     pub fn jwt_cookies(&self) -> impl Iterator<Item = &str> {

@@ -1,16 +1,20 @@
 //! `[rate_limit]`.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::Source;
-use crate::limit::{Limit, Quota};
+use super::quota::Concurrent;
+use crate::limit::{Limit, Rate};
+use crate::policy::Route;
 use crate::string_types::{Invalid, words};
+use crate::time::DAY;
 use crate::token::Secret;
 
-const DEFAULT: Quota = Quota { count: 600, period: Duration::from_secs(60) };
+const DEFAULT: Rate = Rate { count: 600, period: Duration::from_secs(60) };
 
 words! {
     /// Which headers tell a client how its budget stands.
@@ -30,6 +34,7 @@ pub(super) struct Table {
     owner: Limit,
     anonymous: Limit,
     headers: LimitHeaders,
+    concurrent: Concurrent,
     redis_url: Option<Spanned<Secret>>,
 }
 
@@ -39,13 +44,34 @@ pub struct RateLimits {
     /// For an owner with no plan.
     pub owner: Limit,
     pub anonymous: Limit,
+    /// For each credential, on this gateway.
+    pub concurrent: Option<NonZeroU32>,
     pub headers: LimitHeaders,
     pub redis_url: Option<Secret>,
 }
 
+impl RateLimits {
+    /// Of each limit that looks like a quota.
+    pub(super) fn warnings(&self, routes: &[Route]) -> Vec<String> {
+        let own = [
+            ("rate_limit.default", &self.default),
+            ("rate_limit.owner", &self.owner),
+            ("rate_limit.anonymous", &self.anonymous),
+        ];
+        let of_routes = routes.iter().map(|route| (&*route.label, &route.limit));
+        let warning = |(place, limit): (&str, &Limit)| {
+            let rate = limit.rates().iter().find(|rate| rate.period > DAY)?;
+            Some(format!(
+                "the rate limit {rate} of {place} is not a quota: it refills all the time, and without Redis it is per gateway and starts full at each restart; see [quota]"
+            ))
+        };
+        own.into_iter().chain(of_routes).filter_map(warning).collect()
+    }
+}
+
 impl Table {
     pub(super) fn check(self, source: &Source) -> Result<RateLimits, Invalid> {
-        let Self { default, owner, anonymous, headers, redis_url } = self;
+        let Self { default, owner, anonymous, concurrent, headers, redis_url } = self;
         #[cfg(feature = "redis")]
         if let Some(url) = &redis_url {
             let (_, ignored) = crate::limit::RedisUrl::parse(url.get_ref().expose())
@@ -58,6 +84,7 @@ impl Table {
             default: default.unwrap_or(DEFAULT.into()),
             owner,
             anonymous,
+            concurrent: concurrent.0,
             headers,
             redis_url: redis_url.map(Spanned::into_inner),
         })

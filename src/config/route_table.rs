@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::access::Access;
+use super::quota::Concurrent;
 use super::{mcp, references};
 use crate::input::{OneOrMany, Size};
 use crate::limit::Limit;
-use crate::policy::{Challenge, Enforcement, PathPattern};
+use crate::policy::{Challenge, Cost, Enforcement, PathPattern};
 use crate::token::Scope;
 
 #[derive(Default, Deserialize)]
@@ -32,6 +33,8 @@ pub(super) struct Table {
     pub challenge: Option<Challenge>,
     pub mcp: Option<mcp::Table>,
     pub rate_limit: Option<Limit>,
+    pub concurrent: Option<Concurrent>,
+    pub cost: Option<Cost>,
     pub board: Option<OneOrMany<references::Table>>,
     pub also: Option<OneOrMany<references::Table>>,
     pub fields: Option<Vec<String>>,
@@ -91,7 +94,7 @@ impl Table {
         inherit!(optional if is_free(self));
         inherit!(sign_in if is_free(self));
         inherit!(mode if !self.always_enforces());
-        inherit!(rate_limit if !self.is_public());
+        inherit!(rate_limit, concurrent, cost if !self.is_public());
         if self.is_public() || self.mcp.is_some() {
             return;
         }

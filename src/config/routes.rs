@@ -47,7 +47,8 @@ pub(super) fn check(
 ) -> Result<Router, Invalid> {
     let mut places = Vec::new();
     for table in &tables {
-        let Table { path, encoded_slashes, lenient, rate_limit, .. } = table.get_ref();
+        let Table { path, encoded_slashes, lenient, rate_limit, concurrent, cost, .. } =
+            table.get_ref();
         let path = path.as_ref().ok_or_else(|| source.error(table, "missing field `path`"))?;
         places.push((table.span(), path.clone()));
         if *encoded_slashes == Some(true) && !path.open {
@@ -63,6 +64,12 @@ pub(super) fn check(
                 format!(
                     "rate_limit has no effect on {path}, which is public; see rate_limit.anonymous"
                 ),
+            );
+        }
+        if table.get_ref().is_public() && (concurrent.is_some() || cost.is_some()) {
+            source.warn(
+                table,
+                format!("cost and concurrent have no effect on {path}, which is public"),
             );
         }
         if *lenient == Some(true) && path.is_literal() {
@@ -244,6 +251,8 @@ impl Table {
             upstream,
             label: format!("{}{}", host.as_deref().unwrap_or_default(), path).into(),
             limit: self.rate_limit.unwrap_or_default(),
+            concurrent: self.concurrent.and_then(|most| most.0),
+            cost: self.cost.unwrap_or_default(),
             app: upstreams
                 .iter()
                 .position(|other| other.shares_a_server_with(&upstreams[upstream]))

@@ -8,6 +8,8 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{Origin, Source, tls};
+use crate::input::Size;
+use crate::room::{Caps, LIMITS, file_limit};
 use crate::string_types::{Invalid, invalid};
 use crate::time::Span;
 use crate::token::Addresses;
@@ -26,6 +28,8 @@ pub(super) struct Table {
     drain_delay: Option<Span>,
     drain_timeout: Option<Span>,
     header_timeout: Option<Spanned<Span>>,
+    max_connections: Option<Spanned<usize>>,
+    max_buffered: Option<Spanned<Size>>,
     tls: Option<Spanned<tls::Table>>,
 }
 
@@ -45,6 +49,9 @@ pub struct Server {
     pub drain_delay: Duration,
     pub drain_timeout: Duration,
     pub header_timeout: Duration,
+    /// Without these, the caps follow the process's limits.
+    pub max_connections: Option<usize>,
+    pub max_buffered: Option<usize>,
     pub tls: Option<Arc<rustls::ServerConfig>>,
     chain: Option<tls::Certificates>,
 }
@@ -89,6 +96,16 @@ impl Table {
             header_timeout: source
                 .at_least(self.header_timeout, Duration::from_millis(100))?
                 .unwrap_or(Duration::from_secs(10)),
+            max_connections: source.optional(self.max_connections, |most| match most {
+                1..=100_000_000 => Ok(most),
+                _ => Err(invalid!("server.max_connections must be from 1 to 100000000")),
+            })?,
+            max_buffered: source.optional(self.max_buffered, |Size(most)| {
+                match most >= 1 << 20 {
+                    true => Ok(most),
+                    false => Err(invalid!("server.max_buffered must be at least 1MiB")),
+                }
+            })?,
             tls,
             chain,
         };
@@ -98,6 +115,15 @@ impl Table {
 }
 
 impl Server {
+    pub fn caps(&self) -> Caps {
+        let fitting = Caps::fitting(*LIMITS, file_limit(), self.tls.is_some());
+        Caps {
+            connections: self.max_connections.unwrap_or(fitting.connections),
+            bytes: self.max_buffered.unwrap_or(fitting.bytes),
+            files: fitting.files,
+        }
+    }
+
     /// Lets clients resume their TLS sessions after a reload that kept the certificate.
     pub fn keep_tls_sessions(&mut self, old: &Self) {
         if self.chain == old.chain {

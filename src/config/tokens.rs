@@ -1,5 +1,7 @@
 //! `[tokens]`: what tokens look like, where they may be sent, and what they may hold.
 
+use std::time::Duration;
+
 use http::HeaderName;
 use serde::Deserialize;
 use toml::Spanned;
@@ -7,6 +9,7 @@ use toml::Spanned;
 use super::Source;
 use super::upstream::mapped_header;
 use crate::string_types::{Invalid, invalid};
+use crate::time::{DAY, Span};
 use crate::token::{Prefix, ScopePattern};
 
 #[derive(Default, Deserialize)]
@@ -17,6 +20,21 @@ pub(super) struct Table {
     pub non_delegable: Vec<ScopePattern>,
     pub allow_delegation: bool,
     max_per_owner: Option<Spanned<u32>>,
+    max_life: Option<Spanned<Span>>,
+    max_idle: Option<Spanned<Span>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct MaxIdle {
+    pub length: Duration,
+}
+
+impl MaxIdle {
+    /// How far a token's stored time of last use may trail. Past this, a request writes it at once,
+    /// so that no use is lost with a gateway that is killed.
+    pub fn slack(self) -> Duration {
+        (self.length / 20).clamp(Duration::from_secs(1), DAY)
+    }
 }
 
 impl Table {
@@ -25,6 +43,16 @@ impl Table {
             0 => Err(invalid!("max_per_owner must be at least 1; leave it out for no cap")),
             max => Ok(max),
         })
+    }
+
+    pub(super) fn max_life(&self, source: &Source) -> Result<Option<Duration>, Invalid> {
+        source.at_least(self.max_life.clone(), DAY * 7)
+    }
+
+    pub(super) fn max_idle(&self, source: &Source) -> Result<Option<MaxIdle>, Invalid> {
+        Ok(source
+            .at_least(self.max_idle.clone(), Duration::from_secs(1))?
+            .map(|length| MaxIdle { length }))
     }
 
     pub(super) fn headers(&self, source: &Source) -> Result<Vec<HeaderName>, Invalid> {

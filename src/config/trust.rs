@@ -31,7 +31,9 @@ pub(super) struct Table {
     secret: Option<Secret>,
     public_key_file: Option<PathBuf>,
     jwks_url: Option<String>,
+    jwks_file: Option<PathBuf>,
     ca_file: Option<PathBuf>,
+    bearer_file: Option<PathBuf>,
     #[serde(default)]
     claims: ClaimRules,
     board: Option<BoardId>,
@@ -92,11 +94,11 @@ impl Table {
         );
         let terms = terms.iter().map(|byte| format!("{byte:02x}")).collect();
         rules.trusts.insert(name.clone(), TrustTerms { terms, scopes, life });
-        let Self { secret, public_key_file, jwks_url, ca_file, .. } = self;
+        let Self { secret, public_key_file, jwks_url, jwks_file, ca_file, bearer_file, .. } = self;
         let issuer = Issuer::check(
             "oauth.trust",
             Some(issuer),
-            KeySettings { secret, public_key_file, jwks_url, ca_file },
+            KeySettings { secret, public_key_file, jwks_url, jwks_file, ca_file, bearer_file },
             source,
         )?;
         Ok(Trust {

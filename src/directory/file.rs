@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::{Billing, Board, BoardId, Members, Organization, OrganizationId, User, Visibility};
 use crate::input::Unrepeated;
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::string_types::{Invalid, check_text, invalid};
 
 #[derive(Deserialize)]
@@ -33,6 +33,9 @@ pub struct OrganizationEntry {
     /// For all of its credentials together, in place of `rate_limit.owner`.
     #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<Limit>,
+    /// For all of its credentials together, in place of `quota.owner`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quotas>,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
     #[serde(default, deserialize_with = "each_once")]
@@ -52,6 +55,9 @@ pub struct BoardEntry {
     /// For all of its credentials together, in place of `rate_limit.owner`.
     #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<Limit>,
+    /// For all of its credentials together, in place of `quota.owner`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quotas>,
     /// User id to role.
     #[schema(value_type = Option<std::collections::BTreeMap<String, String>>)]
     #[serde(default, deserialize_with = "each_once")]
@@ -59,8 +65,11 @@ pub struct BoardEntry {
 }
 
 impl OrganizationEntry {
-    pub fn new(Organization { id, name, rate_limit }: Organization, members: Members) -> Self {
-        Self { id, name, rate_limit, members: Some(members) }
+    pub fn new(
+        Organization { id, name, rate_limit, quota }: Organization,
+        members: Members,
+    ) -> Self {
+        Self { id, name, rate_limit, quota, members: Some(members) }
     }
 
     pub fn record(&self) -> Organization {
@@ -68,14 +77,24 @@ impl OrganizationEntry {
             id: self.id.clone(),
             name: self.name.clone(),
             rate_limit: self.rate_limit.clone(),
+            quota: self.quota.clone(),
         }
     }
 }
 
 impl BoardEntry {
     pub fn new(board: Board, members: Members) -> Self {
-        let Board { id, name, organization, visibility, billing, rate_limit, .. } = board;
-        Self { id, name, organization, visibility, billing, rate_limit, members: Some(members) }
+        let Board { id, name, organization, visibility, billing, rate_limit, quota, .. } = board;
+        Self {
+            id,
+            name,
+            organization,
+            visibility,
+            billing,
+            rate_limit,
+            quota,
+            members: Some(members),
+        }
     }
 
     pub fn record(&self) -> Board {
@@ -88,6 +107,7 @@ impl BoardEntry {
             visibility,
             billing,
             rate_limit: self.rate_limit.clone(),
+            quota: self.quota.clone(),
             implied: false,
         }
     }

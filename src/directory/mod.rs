@@ -12,7 +12,7 @@ pub use interner::Interner;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::string_types::words;
 
 words! {
@@ -63,6 +63,13 @@ words! {
 
 pub type Members = BTreeMap<UserId, Role>;
 
+/// What the directory gives to an owner, in place of the configuration's defaults.
+#[derive(Debug, Clone, Default)]
+pub struct Plan {
+    pub rate_limit: Option<Limit>,
+    pub quota: Option<Quotas>,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct User {
@@ -77,6 +84,9 @@ pub struct User {
     /// For all of their credentials together, in place of `rate_limit.owner`.
     #[serde(alias = "rateLimit", skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<Limit>,
+    /// For all of their credentials together, in place of `quota.owner`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quotas>,
 }
 
 impl User {
@@ -93,6 +103,7 @@ impl User {
             status: Status::Active,
             role: Role::default(),
             rate_limit: None,
+            quota: None,
         }
     }
 }
@@ -118,11 +129,12 @@ pub struct Organization {
     pub id: OrganizationId,
     pub name: Option<String>,
     pub rate_limit: Option<Limit>,
+    pub quota: Option<Quotas>,
 }
 
 impl Organization {
     pub fn with_defaults(id: OrganizationId) -> Self {
-        Self { id, name: None, rate_limit: None }
+        Self { id, name: None, rate_limit: None, quota: None }
     }
 }
 
@@ -134,6 +146,7 @@ pub struct Board {
     pub visibility: Visibility,
     pub billing: Billing,
     pub rate_limit: Option<Limit>,
+    pub quota: Option<Quotas>,
     /// In the directory only because a token was minted for it, so its organization is not known.
     pub implied: bool,
 }
@@ -148,6 +161,7 @@ impl Board {
             visibility,
             billing,
             rate_limit: None,
+            quota: None,
             implied: true,
         }
     }

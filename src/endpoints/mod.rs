@@ -12,7 +12,8 @@ mod problem;
 mod routers;
 
 pub use api::{AuditEntry, AuditRecord, EventRecord, GrantRecord, List, TokenRecord, UsageRecord};
-pub use console::{LOGIN_PATH, START_PATH};
+pub use console::{LOGIN_PATH, START_PATH, Visit};
 pub use context::ApiContext;
+pub use oauth::REGISTER_PATH;
 pub use problem::Problem;
 pub use routers::{ENDPOINTS, Reply, Routers};

@@ -7,7 +7,7 @@ use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 
-use crate::limit::BudgetKind;
+use crate::limit::{BudgetKind, QuotaStatus};
 use crate::manage::ManageError;
 use crate::observe::Outcome;
 use crate::policy::Denial;
@@ -130,13 +130,17 @@ impl Problem {
 
     pub fn body(&self, request_id: &str) -> Vec<u8> {
         let error = self.status.canonical_reason().unwrap_or_default();
-        // Only a denial's message is sure not to repeat what the client sent.
-        let message = match self.cause {
-            Some(Cause::Denial(_)) => &self.message,
-            _ => &crate::redact::redact(&self.message),
-        };
+        let message = &self.public_message();
         serde_json::to_vec(&Body { error, code: self.code, message, request_id })
             .unwrap_or_default()
+    }
+
+    /// Only a denial's message is sure not to repeat what the client sent.
+    pub fn public_message(&self) -> Cow<'_, str> {
+        match self.cause {
+            Some(Cause::Denial(_)) => Cow::Borrowed(&self.message),
+            _ => crate::redact::redact(&self.message),
+        }
     }
 
     pub fn denial(&self) -> Option<&Denial> {
@@ -156,10 +160,14 @@ impl Problem {
             401 => Outcome::Unauthenticated,
             403 => Outcome::Forbidden,
             404 => Outcome::NotFound,
+            429 if self.code == "QUOTA_EXCEEDED" => Outcome::QuotaExceeded,
+            429 if self.code == "TOO_MANY_CONCURRENT" => Outcome::TooManyConcurrent,
             429 => Outcome::RateLimited,
             500 => Outcome::InternalError,
             502 | 504 => Outcome::UpstreamError,
             503 if self.code == "LOOKUP_UNAVAILABLE" => Outcome::LookupUnavailable,
+            503 if self.code == "QUOTA_UNAVAILABLE" => Outcome::QuotaUnavailable,
+            503 if self.code == "OVERLOADED" => Outcome::Overloaded,
             503 => Outcome::StoreUnavailable,
             _ => Outcome::BadRequest,
         }
@@ -170,6 +178,7 @@ impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
         let forbidden = |message: Cow<'static, str>| Self::new(StatusCode::FORBIDDEN, message);
         let unavailable = |message| Self::new(StatusCode::SERVICE_UNAVAILABLE, message);
+        let too_many = |message: String| Self::new(StatusCode::TOO_MANY_REQUESTS, message);
         let unauthorized = |message, challenge| {
             Self::new(StatusCode::UNAUTHORIZED, message)
                 .challenging(HeaderValue::from_static(challenge))
@@ -194,6 +203,10 @@ impl From<Denial> for Problem {
             .coded("INVALID_API_TOKEN"),
             Denial::StoreUnavailable => {
                 unavailable("The token store cannot be reached; try again shortly")
+            }
+            Denial::Overloaded => {
+                unavailable("The gateway has no room for this request; try again shortly")
+                    .coded("OVERLOADED")
             }
             Denial::KeysUnavailable => {
                 unavailable("The keys of the JWT's issuer could not be fetched; try again shortly")
@@ -225,10 +238,20 @@ impl From<Denial> for Problem {
                         "The rate limit for anonymous requests from this address"
                     }
                 };
-                Self::new(
-                    StatusCode::TOO_MANY_REQUESTS,
-                    format!("{limit} is used up; retry after the time in Retry-After"),
-                )
+                too_many(format!("{limit} is used up; retry after the time in Retry-After"))
+            }
+            Denial::TooManyConcurrent(of, most) => {
+                let place = if *of == BudgetKind::Route { " on this route" } else { "" };
+                too_many(format!("This token has reached its cap of {most} at once{place}"))
+                    .coded("TOO_MANY_CONCURRENT")
+            }
+            Denial::QuotaExceeded(QuotaStatus { of, quota, remaining, .. }) => too_many(format!(
+                "This {of}'s quota of {quota} has {remaining} left, less than this request costs"
+            ))
+            .coded("QUOTA_EXCEEDED"),
+            Denial::QuotaUnavailable => {
+                unavailable("A silent gateway holds the rest of this quota; try again shortly")
+                    .coded("QUOTA_UNAVAILABLE")
             }
             Denial::BadParameter(why) => Self::bad_request(sentence(&crate::redact::redact(why))),
             Denial::UnsupportedBody(why) => {
@@ -265,9 +288,13 @@ impl From<Denial> for Problem {
         };
         problem.0.retry_after = match denial {
             Denial::RateLimited(status) => status.retry_after,
+            Denial::QuotaExceeded(status) => status.reset.map(|reset| reset.after.into()),
             Denial::StoreUnavailable
             | Denial::KeysUnavailable
             | Denial::SignInUnavailable
+            | Denial::QuotaUnavailable
+            | Denial::Overloaded
+            | Denial::TooManyConcurrent(..)
             | Denial::LookupUnavailable(_) => Some(1),
             _ => None,
         };
@@ -278,7 +305,10 @@ impl From<Denial> for Problem {
 
 impl From<InvalidRequest> for Problem {
     fn from(error: InvalidRequest) -> Self {
-        Self::new(error.status(), error.to_string())
+        match error {
+            InvalidRequest::Overloaded => Denial::Overloaded.into(),
+            _ => Self::new(error.status(), error.to_string()),
+        }
     }
 }
 
@@ -298,6 +328,10 @@ impl From<ManageError> for Problem {
 
 impl From<crate::store::StoreError> for Problem {
     fn from(error: crate::store::StoreError) -> Self {
+        if matches!(error, crate::store::StoreError::ReadOnly) {
+            let message = "This gateway can check credentials, but not make or change them";
+            return Self::new(StatusCode::SERVICE_UNAVAILABLE, message).coded("STORE_READ_ONLY");
+        }
         tracing::warn!(%error, "a call to the store failed");
         Self::from(Denial::StoreUnavailable).caused_by(error.to_string())
     }

@@ -15,9 +15,10 @@ use super::{api, console, keys, oauth};
 use crate::gate::BuiltinEndpoint;
 
 /// Every path of the main listener that is ours and not the app's.
-pub static ENDPOINTS: [BuiltinEndpoint; 19] = [
+pub static ENDPOINTS: [BuiltinEndpoint; 20] = [
     api::RESERVED,
     api::WHOAMI,
+    api::REVOKE_FOUND,
     api::SERVICE_TOKENS,
     api::EMBED_SESSIONS,
     api::EMBED_LINK,
@@ -71,6 +72,9 @@ impl From<Response<Bytes>> for Reply {
 
 impl Routers {
     pub const MAX_BODY_BYTES: usize = 1 << 20;
+    /// For a request with no credential in its head.
+    pub const MAX_STRANGERS_BYTES: usize = 128 << 10;
+    pub const MAX_REGISTRATION_BYTES: usize = 16 << 10;
 
     /// Handlers run on the current runtime, whichever thread calls them.
     pub fn start() -> Self {

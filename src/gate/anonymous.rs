@@ -58,6 +58,7 @@ impl<'a> Inquiry<'a, '_> {
 /// Whether observe mode lets the request go on in spite of `denial`.
 pub fn is_tolerated(request: &ParsedRequest<'_>, denial: &Denial) -> bool {
     !denial.is_of_target()
+        && *denial != Denial::Overloaded
         && request.route().is_some_and(observes)
         && request
             .transfer_to

@@ -12,6 +12,7 @@ use super::credentials::{Presented, check_delegation, check_use, choose_credenti
 use super::inquiry::{Inquiry, Mode};
 use super::naming::references_of;
 use super::needs::{access_request, transfer_steps};
+use super::quotas::cost_of;
 use super::references::Judge;
 use super::request::{Body, Destination, ParsedRequest, Request};
 use super::verdict::{Decision, Findings, ImportedKey, Permit, Refusal, Verdict, Withheld};
@@ -21,6 +22,7 @@ use crate::identity::{Identity, missing_header};
 use crate::limit::{BudgetKind, RateLimitStatus};
 use crate::mcp::{Message, SessionSeal};
 use crate::policy::{Check, Denial, Exposure, Pass, Trail, verify};
+use crate::quota::Terms;
 use crate::usage::Use;
 
 /// For a request whose body, if it has one, cannot be read.
@@ -77,11 +79,23 @@ impl Gate {
         }
         // Last, what could not be forwarded safely.
         let mut mcp_session = None;
+        if is_live
+            && outcome.is_ok()
+            && !matches!(outcome, Ok(Some(_)))
+            && let Some(Err(full)) = request.seat.map(|seat| seat.take_as_stranger(request.client))
+        {
+            (outcome, inquiry.found.waived) = (Err(full.into()), None);
+        }
         if outcome.is_ok() && parsed.route().is_some() {
             match inquiry.check_forwarding().await {
                 Ok(session) => mcp_session = session,
                 Err(denial) => (outcome, inquiry.found.waived) = (Err(denial), None),
             }
+        }
+        if let Some(dues) = &mut inquiry.found.dues
+            && (outcome.is_err() || inquiry.found.waived.is_some())
+        {
+            dues.charge = Default::default();
         }
         if is_live {
             inquiry.count(outcome.as_ref().err());
@@ -149,10 +163,20 @@ impl<'a> Inquiry<'a, '_> {
         // Rate limit. A request that a later check refuses is counted too.
         if is_live {
             trail.begin(Check::RateLimit);
+            request.seat.map(|seat| seat.take(Arc::clone(&caller.budget))).transpose()?;
+            if let Some(route) = parsed.route()
+                && route.concurrent.or(config.rate_limit.concurrent).is_some()
+            {
+                found.dues = Some(Box::pin(gate.take_slots(config, caller, route)).await?);
+            }
             found.rate_limit = gate.spend_as_caller(config, caller, parsed, request).await;
             if let Some(status) = found.rate_limit.filter(RateLimitStatus::is_refusal) {
                 return Err(Denial::RateLimited(status));
             }
+        }
+
+        if is_live && let Some(idle) = config.max_idle {
+            Box::pin(authenticator.note_use(caller, request.now, idle.slack())).await;
         }
 
         // Reach, scopes and billing. Our own endpoints have their own rules in place of these.
@@ -210,12 +234,21 @@ impl<'a> Inquiry<'a, '_> {
             trail.begin(Check::Scopes);
             return Err(Denial::MissingHeader(name.as_str().into()));
         }
+
+        // Quota, which only a request that has passed all else spends.
+        if is_live && let Some(terms) = Terms::of(&caller.principal, config) {
+            trail.begin(Check::Quota);
+            let cost = cost_of(matched.route, parsed.method, message);
+            let charge = Box::pin(gate.ledger.charge(terms, &caller.quota_counts, cost)).await?;
+            found.dues.get_or_insert_default().charge = charge;
+        }
         Ok(Some(pass))
     }
 
     /// With fresh records, and with what has been spent and read already.
     async fn check_again(&mut self) -> Result<Option<Pass>, Denial> {
-        self.found = Findings { rate_limit: self.found.rate_limit, ..self.found.of_the_request() };
+        let (rate_limit, dues) = (self.found.rate_limit, self.found.dues.take());
+        self.found = Findings { rate_limit, dues, ..self.found.of_the_request() };
         (self.request, self.withheld) = (self.request.again(), Withheld::default());
         self.check(false, NO_BODY).await
     }
@@ -268,6 +301,7 @@ impl<'a> Inquiry<'a, '_> {
             Some(Denial::RateLimited(status)) if status.budget != Some(BudgetKind::Anonymous) => {
                 Use::Limited
             }
+            Some(Denial::QuotaExceeded(_) | Denial::TooManyConcurrent(..)) => Use::Limited,
             Some(Denial::BadCredential(_) | Denial::RateLimited(_)) => Use::Invalid,
             Some(_) => Use::Refused,
         };

@@ -8,7 +8,7 @@ use crate::config::Config;
 
 #[derive(Clone, Copy)]
 pub enum Mode<'f> {
-    /// The request spends from its rate limit, and counts as a use of its token.
+    /// The request spends from its rate limit and its quota, and counts as a use of its token.
     Live,
     /// The same checks, leaving no trace.
     DryRun,

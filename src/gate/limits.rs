@@ -33,7 +33,7 @@ impl Gate {
         // A leaked token that uses up its owner's budget must not block its own revocation.
         let is_managing =
             matches!(parsed.destination, Destination::Endpoint(_)) && principal.person().is_some();
-        let owner = Some(principal.plan().unwrap_or(&limits.owner))
+        let owner = Some(principal.owner_limit().unwrap_or(&limits.owner))
             .filter(|limit| !limit.is_off() && !is_managing);
         let owner = owner.and_then(|limit| {
             Some(Charge {

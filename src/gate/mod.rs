@@ -10,6 +10,7 @@ mod limits;
 mod naming;
 mod needs;
 mod origin;
+mod quotas;
 mod references;
 mod request;
 #[cfg(test)]
@@ -19,27 +20,31 @@ mod webdav;
 
 use std::sync::Arc;
 
+pub use anonymous::is_tolerated;
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
 pub use evaluate::NO_BODY;
 pub use inquiry::Mode;
 pub use naming::{Edits, references_of};
 pub use needs::route_needs;
 pub use origin::{is_own_origin, is_same_origin};
-pub use request::{Body, Destination, ParsedRequest, Request};
+pub use quotas::cost_of;
+pub use request::{Body, Destination, ParsedRequest, Request, opens_page};
 pub use verdict::{Decision, Findings, ImportedKey, Permit, Verdict};
 pub use webdav::references_for_app;
 
 use crate::authn::Authenticator;
-use crate::config::Config;
+
 use crate::limit::{Limiter, SharedLimits};
 use crate::lookup::Finders;
-use crate::store::Store;
+use crate::manage::Manager;
+use crate::quota::Ledger;
 use crate::token::Keyring;
 use crate::usage::Usage;
 
 pub struct Gate {
     pub authenticator: Arc<Authenticator>,
     pub limiter: Arc<Limiter>,
+    pub ledger: Arc<Ledger>,
     pub usage: Usage,
     pub finders: Finders,
     pub keyring: Arc<Keyring>,
@@ -48,16 +53,15 @@ pub struct Gate {
 
 impl Gate {
     pub fn new(
-        config: &Config,
-        store: Store,
-        keyring: Arc<Keyring>,
+        manager: &Manager,
         shared: Option<Arc<SharedLimits>>,
         endpoints: &'static [BuiltinEndpoint],
     ) -> Self {
+        let Manager { config, store, keyring, ledger } = manager.clone();
         let (limiter, usage) = (Arc::new(Limiter::new(shared)), Usage::new(store.clone()));
         let authenticator =
-            Authenticator::new(config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
-        Self { authenticator, limiter, usage, finders: Finders::new(), keyring, endpoints }
+            Authenticator::new(&config, store, Arc::clone(&keyring), Arc::clone(&limiter)).into();
+        Self { authenticator, limiter, ledger, usage, finders: Finders::new(), keyring, endpoints }
     }
 
     /// Whether the records that a verdict rests on are still what a look-up would give.

@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use http::HeaderMap;
-use http::header::{ACCEPT, ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE};
+use http::header::{
+    ACCEPT, ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN, UPGRADE, UPGRADE_INSECURE_REQUESTS,
+};
 
 use super::endpoint::{BuiltinEndpoint, EndpointMatch, ErrorFormat};
 use super::webdav;
@@ -12,6 +14,7 @@ use super::webdav;
 use crate::config::Config;
 use crate::directory::RecordId;
 use crate::policy::{Denial, Exposure, Route, RouteMatch, Target, host_name};
+use crate::room::Seat;
 use crate::time::Timestamp;
 use crate::token::SecretFinder;
 
@@ -29,6 +32,8 @@ pub struct Request<'a> {
     pub now: Timestamp,
     /// For `explain`: a stored token, which stands in for any credential in the headers.
     pub token_id: Option<&'a RecordId>,
+    /// Only a request on a listener has one.
+    pub seat: Option<&'a Seat<'a>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +58,7 @@ impl<'a> Request<'a> {
             arrived,
             now,
             token_id: None,
+            seat: None,
         }
     }
 
@@ -179,4 +185,15 @@ impl<'a> ParsedRequest<'a> {
             false => Ok(()),
         }
     }
+}
+
+/// Whether a browser will show the answer as a page. `Accept` alone does not tell: Java's own client
+/// asks for HTML first. Over plain HTTP a browser sends no `Sec-Fetch-Mode`, but asks for an upgrade.
+pub fn opens_page(headers: &HeaderMap) -> bool {
+    let is_navigation = match headers.get("sec-fetch-mode") {
+        Some(mode) => mode == "navigate",
+        None => headers.contains_key(UPGRADE_INSECURE_REQUESTS),
+    };
+    is_navigation
+        && headers.get(ACCEPT).is_some_and(|types| types.as_bytes().starts_with(b"text/html"))
 }

@@ -35,10 +35,11 @@ impl World {
         let config = config(&format!("store.url = 'sqlite://{}'\n{ROUTES}", file.display()));
         let keyring = std::sync::Arc::new(Keyring::new(&"k".repeat(40).into(), &[]).unwrap());
         let store = config.store.open();
-        prepare_store(&store, &keyring).await.unwrap();
-        let gate = Gate::new(&config, store.clone(), keyring.clone(), None, &ENDPOINTS);
+        prepare_store(&store, &keyring, None).await.unwrap();
+        let manager = Manager::new(config, store, keyring);
+        let gate = Gate::new(&manager, None, &ENDPOINTS);
         gate.authenticator.lease.trust_empty_caches();
-        let manager = Manager { config: config.into(), store, keyring };
+
         let board = TokenCollection::Board("b1".parse().unwrap());
         let mint = Mint::new(board, "test".into(), RequestedScopes::Unstated);
         let minted = manager.mint(&Actor::Operator, mint).await.unwrap();

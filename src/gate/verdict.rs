@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::endpoint::EndpointMatch;
 use super::naming::Reading;
+use super::quotas::Dues;
 use super::request::{Destination, ParsedRequest};
 use crate::authn::{Caller, Carrier, Credential};
 use crate::cache::Cached;
@@ -12,8 +13,10 @@ use crate::config::Config;
 use crate::directory::Board;
 use crate::limit::RateLimitStatus;
 use crate::mcp::Message;
-use crate::policy::{Denial, Pass, Principal, Route, Trail};
-use crate::token::{Keyring, SecretFinder};
+use crate::policy::{Check, Denial, Pass, Principal, Route, Trail};
+use crate::quota::Charge;
+use crate::time::Timestamp;
+use crate::token::{Keyring, SecretFinder, Token};
 
 pub struct Verdict<'a> {
     pub decision: Decision<'a>,
@@ -72,6 +75,8 @@ pub struct Findings {
     pub(super) caller: Option<Arc<Cached<Caller>>>,
     pub(super) board: Option<Arc<Cached<Board>>>,
     pub rate_limit: Option<RateLimitStatus>,
+    /// Only a request with a quota or under a cap has any.
+    pub(super) dues: Option<Box<Dues>>,
     pub message: Option<Arc<Message>>,
     /// Only a route or a tool with references has one.
     pub reading: Option<Box<Reading>>,
@@ -131,6 +136,18 @@ impl Findings {
     /// How many lookups the request needed, and how long it waited for them.
     pub fn lookups(&self) -> Option<(usize, std::time::Duration)> {
         self.reading.as_ref().map(|it| (it.lookups, it.lookup_time)).filter(|(count, _)| *count > 0)
+    }
+
+    /// When the valid token that was presented ends, if that is soon.
+    pub fn near_expiry(&self, now: Timestamp) -> Option<Timestamp> {
+        let principal = self.principal().filter(|it| it.proof.token().is_some())?;
+        principal.expires_at.filter(|end| {
+            end.since(now) <= Token::EXPIRES_SOON && self.trail.last > Check::Validity
+        })
+    }
+
+    pub fn charge(&self) -> Option<&Charge> {
+        self.dues.as_ref().map(|dues| &dues.charge)
     }
 
     /// Whom the credential stands for, whether or not they were let in.

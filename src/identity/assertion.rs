@@ -37,7 +37,9 @@ pub struct Signer {
 
 impl Signer {
     pub fn new(keyring: &Keyring) -> Self {
-        let signed = moka::sync::Cache::builder().max_capacity(50_000).time_to_live(LIFETIME / 2);
+        let signed = moka::sync::Cache::builder()
+            .max_capacity(crate::room::LIMITS.scaled(50_000))
+            .time_to_live(LIFETIME / 2);
         Self { key: keys(keyring).next(), signed: signed.build() }
     }
 

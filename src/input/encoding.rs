@@ -12,6 +12,15 @@ pub fn read_text(path: &Path, max_mib: u64) -> Result<String, Invalid> {
     decode(&read_bytes(path, max_mib)?).map_err(|error| invalid!("{}: {error}", path.display()))
 }
 
+pub fn read_stdin(max_mib: u64) -> Result<String, Invalid> {
+    let (limit, mut bytes) = (max_mib << 20, Vec::new());
+    let read = std::io::stdin().take(limit + 1).read_to_end(&mut bytes);
+    if read.map_err(|error| invalid!("cannot read stdin: {error}"))? as u64 > limit {
+        return Err(invalid!("stdin is larger than the limit of {max_mib} MiB"));
+    }
+    decode(&bytes).map_err(|error| invalid!("stdin: {error}"))
+}
+
 pub fn read_bytes(path: &Path, max_mib: u64) -> Result<Vec<u8>, Invalid> {
     let name = path.display();
     let limit = max_mib << 20;

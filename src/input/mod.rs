@@ -2,6 +2,7 @@
 
 mod document;
 mod encoding;
+mod json_bound;
 mod one_or_many;
 mod size;
 mod strict_json;
@@ -11,7 +12,8 @@ mod variables;
 mod wrapping;
 
 pub use document::{Document, json_cause};
-pub use encoding::{decode, read_bytes, read_text};
+pub use encoding::{decode, read_bytes, read_stdin, read_text};
+pub use json_bound::JsonBound;
 pub use unrepeated::Unrepeated;
 pub use variables::Part;
 

@@ -33,9 +33,10 @@ impl Parts {
         let config = Config::load(config_file)?;
         let store = config.store.open();
         let keyring = std::sync::Arc::new(Keyring::new(&master_key.to_owned().into(), &[])?);
-        let gate = Gate::new(&config, store.clone(), keyring.clone(), None, &ENDPOINTS);
+        let manager = Manager::new(config, store, keyring);
+        let gate = Gate::new(&manager, None, &ENDPOINTS);
         gate.authenticator.lease.trust_empty_caches();
-        Ok(Self { manager: Manager { config: config.into(), store, keyring }, gate })
+        Ok(Self { manager, gate })
     }
 
     /// Mints `count` read-only tokens in bulk, with no audit events, and returns the secrets.

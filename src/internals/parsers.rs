@@ -8,7 +8,7 @@ use crate::authn::{EmbedCookie, Extractor, SignIns, cookies};
 use crate::config::{Config, UpstreamUrl};
 use crate::gate::{ParsedRequest, Request};
 use crate::input::Document;
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::manage::import::{Defaults, KeyFile};
 use crate::mcp::Message;
 use crate::policy::{Exposure, PathPattern};
@@ -171,6 +171,7 @@ fn cookie(input: &[u8]) {
 fn quantities(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     round_trips::<Limit>(&text);
+    round_trips::<Quotas>(&text);
     round_trips::<Timestamp>(&text);
     if let Ok(Span(length)) = text.parse() {
         let again = Span(length).to_string().parse().map(|Span(again)| again.as_millis());

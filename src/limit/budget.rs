@@ -1,23 +1,27 @@
-//! One budget in this process. It uses GCRA, with one atomic per quota and no lock.
+//! One budget in this process. It uses GCRA, with one atomic per rate and no lock.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 
-use super::{BudgetKind, Limit, Quota, RateLimitStatus};
+use super::{BudgetKind, Limit, Rate, RateLimitStatus};
+use crate::room::Share;
 
 pub struct Budget {
     pub(super) key: Arc<str>,
     state: ArcSwap<State>,
+    /// Counted only under a cap.
+    pub(super) under_way: AtomicU32,
+    share: Share,
 }
 
 #[derive(Default)]
 struct State {
     limit: Limit,
-    /// There is one meter for each of the limit's quotas.
+    /// There is one meter for each of the limit's rates.
     meters: Box<[Meter]>,
     /// The latest arrival time of any request. Requests get here out of order, and an earlier
     /// time would make the budget look emptier than it is.
@@ -26,7 +30,7 @@ struct State {
 
 #[derive(Default)]
 struct Meter {
-    /// The time at which the quota will be full again.
+    /// The time at which the rate will be full again.
     full_at: AtomicU64,
     /// The same for all gateways together, as Redis last told it. It is kept apart from `full_at`
     /// while Redis counts, since one reply includes requests that are yet to be counted here.
@@ -37,9 +41,9 @@ struct Meter {
     overflow_interval: u64,
 }
 
-/// For each quota, when it will be full again for all gateways together.
+/// For each rate, when it will be full again for all gateways together.
 #[derive(Clone, Copy)]
-pub(super) struct Known([u64; Limit::MAX_QUOTAS]);
+pub(super) struct Known([u64; Limit::MAX_RATES]);
 
 /// One of the budgets that a request spends from, with the limit that it has now.
 #[derive(Clone, Copy)]
@@ -82,14 +86,25 @@ pub(super) fn spend<'a>(
     }
 }
 
+impl AsRef<Share> for Budget {
+    fn as_ref(&self) -> &Share {
+        &self.share
+    }
+}
+
 impl Budget {
     pub(super) fn new(key: Arc<str>) -> Self {
-        Self { key, state: ArcSwap::default() }
+        Self {
+            key,
+            state: ArcSwap::default(),
+            under_way: AtomicU32::new(0),
+            share: Share::default(),
+        }
     }
 
     /// What Redis has told of this budget so far.
     pub(super) fn last_known(&self, limit: &Limit, now: u64) -> Known {
-        let mut known = [0; Limit::MAX_QUOTAS];
+        let mut known = [0; Limit::MAX_RATES];
         for (full_at, meter) in known.iter_mut().zip(&self.state_for(limit, now).meters) {
             *full_at = meter.shared_full_at.load(SeqCst);
         }
@@ -100,10 +115,10 @@ impl Budget {
     /// was known `before` the call, the count here goes on from that.
     pub(super) fn learn(&self, limit: &Limit, until_full: &[u64], before: Known, call: Range<u64>) {
         let state = self.state_for(limit, call.start);
-        for (((quota, meter), &nanos), before) in state.quotas().zip(until_full).zip(before.0) {
-            let nanos = nanos.min(quota.capacity());
+        for (((rate, meter), &nanos), before) in state.rates().zip(until_full).zip(before.0) {
+            let nanos = nanos.min(rate.capacity());
             meter.shared_full_at.fetch_max(call.start + nanos, SeqCst);
-            if call.end + nanos + quota.interval() / 2 < before {
+            if call.end + nanos + rate.interval() / 2 < before {
                 meter.full_at.fetch_max(before, SeqCst);
             }
         }
@@ -131,25 +146,25 @@ impl Budget {
     }
 
     pub(super) fn is_full(&self, now: u64) -> bool {
-        self.state.load().quotas().all(|(quota, meter)| meter.spent(quota, now) == 0.0)
+        self.state.load().rates().all(|(rate, meter)| meter.spent(rate, now) == 0.0)
     }
 }
 
 impl State {
-    fn quotas(&self) -> impl Iterator<Item = (Quota, &Meter)> {
-        self.limit.quotas().iter().copied().zip(&self.meters)
+    fn rates(&self) -> impl Iterator<Item = (Rate, &Meter)> {
+        self.limit.rates().iter().copied().zip(&self.meters)
     }
 
     fn spend(&self, arrived: u64) -> Option<RateLimitStatus> {
         self.clock.fetch_max(arrived, SeqCst);
-        let mut until_full = [0; Limit::MAX_QUOTAS];
+        let mut until_full = [0; Limit::MAX_RATES];
         let mut taken = 0;
-        for (quota, meter) in self.quotas() {
-            let interval = quota.interval();
+        for (rate, meter) in self.rates() {
+            let interval = rate.interval();
             let update = meter.full_at.fetch_update(SeqCst, SeqCst, |full_at| {
                 let now = self.clock.load(SeqCst);
                 until_full[taken] = full_at.saturating_sub(now) + interval;
-                (until_full[taken] <= interval * quota.count).then_some(now + until_full[taken])
+                (until_full[taken] <= interval * rate.count).then_some(now + until_full[taken])
             });
             if update.is_err() {
                 break;
@@ -163,16 +178,16 @@ impl State {
         self.refusal(arrived)
     }
 
-    /// Undoes one request in the first `quotas` meters.
-    fn hand_back(&self, quotas: usize) {
-        for (quota, meter) in self.quotas().take(quotas) {
-            meter.full_at.fetch_sub(quota.interval(), SeqCst);
+    /// Undoes one request in the first `rates` meters.
+    fn hand_back(&self, rates: usize) {
+        for (rate, meter) in self.rates().take(rates) {
+            meter.full_at.fetch_sub(rate.interval(), SeqCst);
         }
     }
 
     /// The status after a request that spent nothing.
     fn refusal(&self, arrived: u64) -> Option<RateLimitStatus> {
-        let mut until_full = [0; Limit::MAX_QUOTAS];
+        let mut until_full = [0; Limit::MAX_RATES];
         for (nanos, meter) in until_full.iter_mut().zip(&self.meters) {
             *nanos =
                 meter.full_at.load(SeqCst).saturating_sub(self.clock.load(SeqCst).max(arrived));
@@ -180,11 +195,11 @@ impl State {
         RateLimitStatus::new(&self.limit, &until_full, false)
     }
 
-    /// Changing a limit must not refill the budget, so each new quota starts with the requests
-    /// spent from the old quota of the same period, or else from the most used one.
+    /// Changing a limit must not refill the budget, so each new rate starts with the requests
+    /// spent from the old rate of the same period, or else from the most used one.
     fn carry_over(&self, limit: &Limit, now: u64) -> Self {
-        let meters = limit.quotas().iter().map(|&new| {
-            let source = self.quotas().max_by_key(|(old, meter)| {
+        let meters = limit.rates().iter().map(|&new| {
+            let source = self.rates().max_by_key(|(old, meter)| {
                 (old.period == new.period, meter.spent(*old, now) as u64)
             });
             source.map_or_else(Meter::default, |(old, meter)| meter.convert(old, new, now))
@@ -195,17 +210,17 @@ impl State {
 
 impl Meter {
     /// Returns how many requests have not been earned back yet, the overflow included.
-    fn spent(&self, quota: Quota, now: u64) -> f64 {
+    fn spent(&self, rate: Rate, now: u64) -> f64 {
         let requests =
             |until: u64, interval: u64| until.saturating_sub(now) as f64 / interval as f64;
-        requests(self.full_at.load(SeqCst).max(self.shared_full_at.load(SeqCst)), quota.interval())
+        requests(self.full_at.load(SeqCst).max(self.shared_full_at.load(SeqCst)), rate.interval())
             + requests(self.overflow_until, self.overflow_interval.max(1))
     }
 
-    fn convert(&self, old: Quota, new: Quota, now: u64) -> Self {
+    fn convert(&self, old: Rate, new: Rate, now: u64) -> Self {
         let spent = self.spent(old, now);
         let until_full = ((spent * new.interval() as f64) as u64).min(new.capacity());
-        // The overflow is earned back at the rate of the quota that it was spent from.
+        // The overflow is earned back at the rate of the rate that it was spent from.
         let overflow_interval =
             if self.overflow_until > now { self.overflow_interval } else { old.interval() };
         let overflow = (spent - new.count as f64).max(0.0) * overflow_interval as f64;
@@ -252,7 +267,7 @@ mod tests {
     }
 
     #[test]
-    fn a_refusal_by_one_quota_spends_no_other() {
+    fn a_refusal_by_one_rate_spends_no_other() {
         let budget = Budget::new("b".into());
         assert_eq!(admitted(&budget, "2/1s,5/1d", 0, 50), 2);
         assert_eq!(admitted(&budget, "2/1s,5/1d", SECOND, 50), 2);

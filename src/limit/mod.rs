@@ -1,9 +1,11 @@
-//! Rate limits by GCRA: exact, in memory or shared through Redis.
+//! Rate limits by GCRA: exact, in memory or shared through Redis. Also the cap on requests under
+//! way, and the terms of quotas, which the module `quota` counts.
 
 mod budget;
 #[cfg(feature = "redis")]
 mod patience;
 mod quota;
+mod rate;
 #[cfg(feature = "redis")]
 mod redis_link;
 #[cfg(feature = "redis")]
@@ -12,6 +14,7 @@ mod redis_url;
 mod resolver;
 #[cfg_attr(not(feature = "redis"), path = "unshared.rs")]
 mod shared;
+mod slot;
 mod status;
 mod strangers;
 
@@ -21,10 +24,12 @@ use std::time::Instant;
 
 pub use budget::{Budget, Charge};
 use parking_lot::Mutex;
-pub use quota::{Limit, Quota};
+pub use quota::{Period, Quota, QuotaStatus, Quotas, Reset, Window};
+pub use rate::{Limit, Rate};
 #[cfg(feature = "redis")]
 pub use redis_url::RedisUrl;
 pub use shared::SharedLimits;
+pub use slot::Slot;
 pub use status::{BudgetKind, RateLimitStatus};
 use strangers::Strangers;
 
@@ -40,7 +45,7 @@ pub struct Limiter {
 /// What Redis says of one request.
 struct Reply {
     is_admitted: bool,
-    /// For each quota of each budget in turn, the nanoseconds until it is full.
+    /// For each rate of each budget in turn, the nanoseconds until it is full.
     until_full: Vec<u64>,
 }
 
@@ -102,7 +107,7 @@ impl Limiter {
         };
         let mut rest = &until_full[..];
         RateLimitStatus::tightest(charges.iter().zip(known).filter_map(|(charge, known)| {
-            let until_full = rest.split_off(..charge.limit.quotas().len())?;
+            let until_full = rest.split_off(..charge.limit.rates().len())?;
             charge.budget.learn(charge.limit, until_full, known, asked..answered);
             Some(charge.name(RateLimitStatus::new(charge.limit, until_full, is_admitted)?))
         }))

@@ -118,12 +118,11 @@ impl SharedLimits {
         let keys =
             Vec::from_iter(charges.iter().map(|charge| [&*prefix, &*charge.budget.key].concat()));
         let (mut arguments, mut reply_length) = (vec![charges.len() as u64], 1);
-        for quotas in charges.iter().map(|charge| charge.limit.quotas()) {
-            arguments.push(quotas.len() as u64);
-            reply_length += quotas.len();
-            arguments.extend(
-                quotas.iter().flat_map(|quota| [quota.count, quota.period.as_micros() as u64]),
-            );
+        for rates in charges.iter().map(|charge| charge.limit.rates()) {
+            arguments.push(rates.len() as u64);
+            reply_length += rates.len();
+            arguments
+                .extend(rates.iter().flat_map(|rate| [rate.count, rate.period.as_micros() as u64]));
         }
         let (reply, replied) = oneshot::channel();
         self.join_batch(Spending { keys, arguments, reply_length, reply });

@@ -1,8 +1,8 @@
--- For each request in turn, takes one from every quota of its budgets, or from none, on Redis's clock.
+-- For each request in turn, takes one from every rate of its budgets, or from none, on Redis's clock.
 -- KEYS holds the budgets. For each request, ARGV holds the number of its budgets. For each of those
--- follow the number of its quotas, then a count and a period in microseconds for each quota, shortest
+-- follow the number of its rates, then a count and a period in microseconds for each rate, shortest
 -- period first.
--- For each request, the reply has 1 or 0, then for each quota the microseconds until it is full.
+-- For each request, the reply has 1 or 0, then for each rate the microseconds until it is full.
 --
 -- This is GCRA counted in requests, because a Lua number is too coarse for nanoseconds since 1970.
 -- The stored value is { time, meters }. Gateways of different releases share it, so its layout is

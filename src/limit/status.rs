@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::{Limit, Quota};
+use super::{Limit, Rate};
 use crate::string_types::words;
 
 words! {
@@ -15,12 +15,12 @@ words! {
     }
 }
 
-/// The status of the tightest quota after a request.
+/// The status of the tightest rate after a request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct RateLimitStatus {
     /// It is `None` if only the credential's own budget applied.
     pub budget: Option<BudgetKind>,
-    pub quota: Quota,
+    pub rate: Rate,
     pub remaining: u64,
     /// Seconds until the budget is full, rounded up.
     pub reset: u64,
@@ -40,15 +40,15 @@ impl RateLimitStatus {
             .min_by_key(|status| (status.remaining, Reverse((status.retry_after, status.reset))))
     }
 
-    /// `until_full` holds, for each quota, the nanoseconds until it is full.
+    /// `until_full` holds, for each rate, the nanoseconds until it is full.
     pub(super) fn new(limit: &Limit, until_full: &[u64], admitted: bool) -> Option<Self> {
         let seconds = |nanos: u64| nanos.div_ceil(1_000_000_000);
-        let statuses = limit.quotas().iter().zip(until_full).map(|(&quota, &nanos)| {
-            let wait = (nanos + quota.interval()).saturating_sub(quota.capacity());
+        let statuses = limit.rates().iter().zip(until_full).map(|(&rate, &nanos)| {
+            let wait = (nanos + rate.interval()).saturating_sub(rate.capacity());
             let status = Self {
                 budget: None,
-                quota,
-                remaining: quota.capacity().saturating_sub(nanos) / quota.interval(),
+                rate,
+                remaining: rate.capacity().saturating_sub(nanos) / rate.interval(),
                 reset: seconds(nanos),
                 retry_after: (!admitted).then(|| seconds(wait).max(1)),
             };

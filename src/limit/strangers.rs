@@ -20,7 +20,7 @@ impl Strangers {
     pub(super) fn new() -> Self {
         Self(
             Cache::builder()
-                .max_capacity(MAX_ADDRESSES)
+                .max_capacity(crate::room::LIMITS.scaled(MAX_ADDRESSES))
                 .eviction_policy(EvictionPolicy::lru())
                 .build(),
         )

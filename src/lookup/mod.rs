@@ -79,7 +79,7 @@ impl Finder {
         let bytes = |text: &str| text.len() as u32 + 32;
         let kept = settings.cache.map(|life| {
             moka::sync::Cache::<Box<str>, Boards>::builder()
-                .max_capacity(MAX_CACHE_BYTES)
+                .max_capacity(crate::room::LIMITS.scaled(MAX_CACHE_BYTES))
                 .weigher(move |id, boards| {
                     256 + bytes(id) + boards.iter().map(|it| bytes(it)).sum::<u32>()
                 })

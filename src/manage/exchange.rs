@@ -1,5 +1,7 @@
 //! Trading a workload's own JWT for a token (RFC 8693).
 
+use std::time::Instant;
+
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 
@@ -8,9 +10,10 @@ use super::access_tokens::{Issued, TokenRequest};
 use super::grants::event;
 use crate::authn::{Audience, Issuers, Verified};
 use crate::config::{Claim, OAuth, Trust};
-use crate::directory::RecordId;
-use crate::oauth::{ErrorCode, OAuthError, Resources};
-use crate::policy::{Denial, Membership};
+use crate::directory::{RecordId, RecordKind};
+use crate::limit::{Charge, Limiter};
+use crate::oauth::{ErrorCode, OAuthError, Obstacle, Resources};
+use crate::policy::{Denial, Membership, owner_budget_key, trust_budget_key};
 use crate::store::{Event, EventAction};
 use crate::time::Timestamp;
 use crate::token::{
@@ -41,6 +44,7 @@ impl Manager {
         &self,
         oauth: &OAuth,
         issuers: &Issuers,
+        limiter: &Limiter,
         request: &TokenRequest<'_>,
         jwt: &str,
     ) -> Result<Issued, OAuthError> {
@@ -51,6 +55,9 @@ impl Manager {
         let verified = self.verify_workload(trust, issuers, jwt).await?;
         let scopes = request.within(&terms.scopes)?;
         let jwt_id = trust.single_use.then(|| jwt_id(trust, &verified)).transpose()?;
+        if jwt_id.is_none() {
+            self.spend_on_exchange(limiter, trust).await?;
+        }
         let mut transaction = self.store.write_aside().await?;
         if !transaction.hold_owner(&trust.owner).await?
             && self.config.rules.membership == Membership::Gateway
@@ -77,10 +84,12 @@ impl Manager {
             last_used_at: None,
             last_used_from: None,
         };
-        if let Some(id) = jwt_id
-            && !transaction.spend_jwt(id, verified.expires_at).await?
-        {
-            return Err(ErrorCode::InvalidRequest.because("this JWT has been exchanged before"));
+        if let Some(id) = jwt_id {
+            if !transaction.spend_jwt(id, verified.expires_at).await? {
+                return Err(ErrorCode::InvalidRequest.because("this JWT has been exchanged before"));
+            }
+            // Only now, so that whoever finds a spent JWT cannot use up the entry's budget.
+            self.spend_on_exchange(limiter, trust).await?;
         }
         transaction.insert_grants(std::slice::from_ref(&grant)).await?;
         let token = AccessToken {
@@ -99,6 +108,25 @@ impl Manager {
             1,
         );
         Ok(Issued { access_token, refresh_token: None, scopes: grant.scopes, life: terms.life })
+    }
+
+    /// An exchange spends from the budget that the entry's tokens share.
+    async fn spend_on_exchange(&self, limiter: &Limiter, trust: &Trust) -> Result<(), OAuthError> {
+        let budget = limiter.budget(trust_budget_key(&trust.name));
+        let charge = Charge { budget: &budget, limit: &self.config.rate_limit.default, kind: None };
+        // The group of those tokens' requests, or Redis would hold two budgets.
+        let group = || match &trust.owner {
+            Owner::Board(id) => owner_budget_key(RecordKind::Board, id.as_str()),
+            Owner::Organization { id, .. } => {
+                owner_budget_key(RecordKind::Organization, id.as_str())
+            }
+            Owner::User(..) | Owner::Service { .. } => trust_budget_key(&trust.name),
+        };
+        let status = limiter.spend(&[Some(charge)], group, Instant::now()).await;
+        match status.and_then(|status| status.retry_after) {
+            Some(seconds) => Err(Obstacle::RateLimited(seconds).into()),
+            None => Ok(()),
+        }
     }
 
     async fn verify_workload(

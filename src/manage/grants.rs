@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Result};
+use super::{Actor, CredentialUsage, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Result};
 use crate::config::OAuth;
 use crate::directory::{Account, BoardId, RecordId};
 use crate::policy::{Authority, Membership, ResourceUrl};
-use crate::store::{Db, Event, EventAction, EventSource, Page, Paging, USAGE_DAYS, UsageHistory};
+use crate::store::{Db, Event, EventAction, EventSource, Page, Paging};
 use crate::time::Timestamp;
 use crate::token::{
     Author, Client, ClientSource, Grant, GrantSealer, GrantUse, Grantor, Kind, Scopes, Secret,
@@ -115,10 +115,11 @@ impl Manager {
         find(&mut self.store.read().await?, actor, id).await
     }
 
-    pub async fn grant_usage(&self, actor: &Actor, id: &RecordId) -> Result<UsageHistory> {
+    pub async fn grant_usage(&self, actor: &Actor, id: &RecordId) -> Result<CredentialUsage> {
         let mut db = self.store.read().await?;
-        find(&mut db, actor, id).await?;
-        Ok(db.usage(&[id], USAGE_DAYS).await?.remove(id).unwrap_or_default())
+        let grant = find(&mut db, actor, id).await?;
+        let principal = db.principal_of(grant).await?;
+        self.usage(db, id, principal).await
     }
 
     /// Returns the grant as it now stands. Revoking it again changes nothing.

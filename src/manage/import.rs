@@ -141,6 +141,7 @@ impl Manager {
                 scopes,
                 addresses: Default::default(),
                 limit: None,
+                quota: None,
                 budget: id.clone(),
                 id,
                 parent: None,

@@ -1,4 +1,4 @@
-//! Finding the master keys, and matching them to the store.
+//! Finding the master keys.
 
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
@@ -32,25 +32,6 @@ pub async fn find_keys(store: &Store) -> Result<Keyring, KeyError> {
         }
     };
     Ok(Keyring::new(&current, &earlier)?)
-}
-
-/// Migrates the store, and makes sure that the keys belong to it.
-pub async fn prepare_store(store: &Store, keyring: &Keyring) -> Result<(), KeyError> {
-    store.migrate().await?;
-    let known = store.read().await?.key_fingerprints().await?;
-    if !known.contains(&keyring.fingerprint()) {
-        let mut write = store.write().await?;
-        let known = write.key_fingerprints().await?;
-        if !known.is_empty() && !known.iter().any(|fingerprint| keyring.knows(fingerprint)) {
-            return Err(invalid!(
-                "the master key does not match the store. Set TOLLGATE_MASTER_KEY to the store's key; to change keys, put the old one in TOLLGATE_PREVIOUS_MASTER_KEYS"
-            )
-            .into());
-        }
-        write.add_key(&keyring.fingerprint()).await?;
-        write.commit().await?;
-    }
-    Ok(())
 }
 
 fn from_file(path: PathBuf, store_is_new: bool) -> Result<Secret, Invalid> {

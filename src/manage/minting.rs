@@ -6,11 +6,11 @@ use super::{Actor, Field, MAX_CHOSEN_BOARDS, ManageError, Manager, Operation, Re
 use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordId, RecordKind, User, UserId,
 };
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::policy::{Authority, Membership, Principal, RequestedScopes, Subject, TokenTerms};
 use crate::store::{Action, AuditEvent, Mark, Purpose, TokenCollection, Transaction};
 use crate::string_types::{Invalid, check_text, invalid};
-use crate::time::{DAY, Timestamp};
+use crate::time::{DAY, Span, Timestamp};
 use crate::token::{Addresses, Digest, Kind, Owner, Secret, Token};
 
 const MAX_ADDRESSES: usize = 100;
@@ -23,23 +23,23 @@ pub struct Mint {
     pub addresses: Addresses,
     /// A personal or enterprise token's chosen boards.
     pub boards: Option<Vec<BoardId>>,
-    /// Only the operator's interfaces can set it.
+    /// Only the operator's interfaces can set these two.
     pub limit: Option<Limit>,
+    pub quota: Option<Quotas>,
     /// Names a form, which then mints once however often it is sent.
     pub once: Option<Digest>,
+    /// What the secret follows from, so that [`Manager::made_from`] can give it again.
+    pub seed: Option<Secret>,
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub enum Expiry {
+    /// 90 days, or `tokens.max_life` if that is less.
+    #[default]
+    Usual,
     After(Duration),
     At(Timestamp),
     Never,
-}
-
-impl Default for Expiry {
-    fn default() -> Self {
-        Self::After(DAY * 90)
-    }
 }
 
 impl Expiry {
@@ -55,7 +55,18 @@ pub struct Minted {
 impl Mint {
     pub fn new(collection: TokenCollection, name: String, scopes: RequestedScopes) -> Self {
         let (expiry, addresses) = Default::default();
-        Self { collection, name, scopes, expiry, addresses, boards: None, limit: None, once: None }
+        Self {
+            collection,
+            name,
+            scopes,
+            expiry,
+            addresses,
+            boards: None,
+            limit: None,
+            quota: None,
+            once: None,
+            seed: None,
+        }
     }
 
     /// The collection and the chosen boards, if these owners are what that kind takes.
@@ -81,7 +92,7 @@ impl Mint {
     }
 
     /// Checks what needs no store, and gives the time of expiry.
-    fn check(&self, now: Timestamp) -> Result<Option<Timestamp>> {
+    fn check(&self, now: Timestamp, max_life: Option<Duration>) -> Result<Option<Timestamp>> {
         check_name(self.collection.kind(), &self.name)
             .map_err(|error| Field::Name.invalid(error))?;
         if self.addresses.0.len() > MAX_ADDRESSES {
@@ -101,10 +112,18 @@ impl Mint {
             }
         }
         let expires_at = match self.expiry {
+            Expiry::Usual => Some(now.plus(max_life.unwrap_or(Duration::MAX).min(DAY * 90))),
             Expiry::After(length) => Some(now.plus(length)),
             Expiry::At(time) => Some(time),
             Expiry::Never => None,
         };
+        if let Some(most) =
+            max_life.filter(|most| expires_at.is_none_or(|end| end > now.plus(*most)))
+        {
+            return Err(
+                Field::Expiry.invalid(format!("a token may last for {} at most", Span(most)))
+            );
+        }
         match expires_at {
             Some(time) if time <= now => Err(Field::Expiry.invalid("it must be in the future")),
             _ => Ok(expires_at),
@@ -115,7 +134,9 @@ impl Mint {
 impl Manager {
     pub async fn mint(&self, actor: &Actor, mint: Mint) -> Result<Minted> {
         let mut transaction = self.store.write().await?;
-        let minted = self.with_secret(self.draft(&mut transaction, actor, mint).await?);
+        let seed = mint.seed.clone();
+        let token = self.draft(&mut transaction, actor, mint).await?;
+        let minted = self.with_secret_from(token, seed.as_ref());
         self.insert_minted(&mut transaction, [&minted]).await?;
         let Token { created_by, created_at, .. } = &minted.token;
         let event = AuditEvent::new(Action::Created, &minted.token, created_by, *created_at);
@@ -135,7 +156,7 @@ impl Manager {
         let authority =
             self.authority(transaction, &actor, &mint.collection, Operation::Mint).await?;
         let now = Timestamp::now();
-        let expires_at = mint.check(now)?;
+        let expires_at = mint.check(now, self.max_life_for(&actor))?;
         // It holds what a board token may, and needs no cap: its user's roles apply at each use.
         let (authority, kind) = match (mint.collection.kind(), &mint.boards) {
             (Kind::Personal, Some(_)) => (Authority::Operator, Kind::Board),
@@ -161,6 +182,7 @@ impl Manager {
             scopes,
             addresses: mint.addresses,
             limit: mint.limit,
+            quota: mint.quota,
             budget: id.clone(),
             id,
             parent: actor.delegate().map(|parent| parent.id.clone()),
@@ -178,6 +200,11 @@ impl Manager {
             restrict_to_parent(&mut token, parent, principal.expires_at)?;
         }
         Ok(token)
+    }
+
+    /// The operator is exempt.
+    pub(super) fn max_life_for(&self, actor: &Actor) -> Option<Duration> {
+        actor.principal().and(self.config.max_life)
     }
 
     /// `tokens.max_per_owner`. A service token counts toward the person from whom it stems.

@@ -9,9 +9,13 @@ mod grants;
 pub mod import;
 mod keys;
 mod minting;
+mod preparing;
+mod repeats;
 mod sessions;
 mod sign_in;
 mod tokens;
+mod unasked;
+mod usage;
 
 use std::sync::Arc;
 
@@ -21,12 +25,15 @@ pub use directory::{
     Applied, ApplyOptions, Change, Counts, Deletion, DirectoryWrite, MemberChange,
 };
 pub use grants::Consent;
-pub use keys::{KeyError, find_keys, prepare_store};
+pub use keys::{KeyError, find_keys};
 pub use minting::{Expiry, Mint, Minted};
+pub use preparing::{prepare_store, rename_store};
 pub use sessions::NewSession;
+pub use usage::CredentialUsage;
 
 use crate::config::Config;
 use crate::policy::{Denial, ScopeError};
+use crate::quota::Ledger;
 use crate::store::{Store, StoreError};
 use crate::token::Keyring;
 
@@ -38,6 +45,13 @@ pub struct Manager {
     pub config: Arc<Config>,
     pub store: Store,
     pub keyring: Arc<Keyring>,
+    pub ledger: Arc<Ledger>,
+}
+
+impl Manager {
+    pub fn new(config: Config, store: Store, keyring: Arc<Keyring>) -> Self {
+        Self { config: config.into(), ledger: Ledger::new(store.clone()).into(), store, keyring }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -4,15 +4,15 @@
 
 use std::time::Duration;
 
-use super::{Actor, Field, ManageError, Manager, Minted, Operation, Result};
+use super::{Actor, CredentialUsage, Field, ManageError, Manager, Minted, Operation, Result};
 use crate::directory::RecordId;
 use crate::policy::{Authority, RequestedScopes};
 use crate::store::{
-    Action, AnyEvent, AuditEvent, Db, Page, Paging, StoreError, TokenCollection, TokenFilter,
-    Transaction, USAGE_DAYS, UsageHistory,
+    Action, AnyEvent, AuditEvent, Db, Lookup, Page, Paging, StoreError, TokenCollection,
+    TokenFilter, Transaction,
 };
 use crate::time::Timestamp;
-use crate::token::{Author, Owner, State, Token};
+use crate::token::{Author, Owner, Secret, State, Token};
 
 impl Manager {
     pub async fn tokens(
@@ -45,11 +45,12 @@ impl Manager {
         actor: &Actor,
         collection: Option<&TokenCollection>,
         id: &RecordId,
-    ) -> Result<UsageHistory> {
+    ) -> Result<CredentialUsage> {
         let mut db = self.store.read().await?;
         self.authority_over(&mut db, actor, collection, Operation::List).await?;
         find(&mut db, actor, collection, id).await?;
-        Ok(db.usage(&[id], USAGE_DAYS).await?.remove(id).unwrap_or_default())
+        let principal = db.token_principal(Lookup::Id(id)).await?;
+        self.usage(db, id, principal).await
     }
 
     pub async fn audit(
@@ -109,6 +110,18 @@ impl Manager {
         id: &RecordId,
         overlap: Duration,
     ) -> Result<Minted> {
+        self.rotate_from(actor, collection, id, overlap, None).await
+    }
+
+    /// With a `seed`, [`Self::made_from`] can give the new secret again.
+    pub async fn rotate_from(
+        &self,
+        actor: &Actor,
+        collection: Option<&TokenCollection>,
+        id: &RecordId,
+        overlap: Duration,
+        seed: Option<&Secret>,
+    ) -> Result<Minted> {
         let mut transaction = self.store.write_credentials().await?;
         let actor = self.refresh(&mut transaction, actor).await?;
         let authority =
@@ -118,6 +131,8 @@ impl Manager {
         self.check_rotation(authority, &old, now)?;
 
         let mut expires_at = old.expires_at.map(|end| now.plus(end.since(old.created_at)));
+        let latest = self.max_life_for(&actor).map(|most| now.plus(most));
+        expires_at = expires_at.into_iter().chain(latest).min();
         if let Some(parent) = &old.parent {
             let parent_end = transaction.token(parent).await?.and_then(|parent| parent.expires_at);
             expires_at = [expires_at, parent_end].into_iter().flatten().min();
@@ -133,7 +148,7 @@ impl Manager {
             last_used_from: None,
             ..old.clone()
         };
-        let minted = self.with_secret(new);
+        let minted = self.with_secret_from(new, seed);
         self.insert_minted(&mut transaction, [&minted]).await?;
         let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
         event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));

@@ -26,6 +26,11 @@ impl BodyFilter for AnswerFilter<'_> {
         !self.is_stream
     }
 
+    fn bytes_needed(&self) -> usize {
+        // The message, and the copies that rewriting it makes.
+        4 * (self.held.len() + self.event.len())
+    }
+
     fn filter(&mut self, chunk: &[u8], end: bool) -> Result<Bytes, UpstreamError> {
         if self.held.len() + self.event.len() + chunk.len() > MAX_BUFFERED {
             return Err(UpstreamError::Broke("an MCP message of its own is larger than 16 MiB"));

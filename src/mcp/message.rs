@@ -4,11 +4,13 @@
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
-use super::envelope::{self, fold};
+use super::envelope::{self, ArgumentIds};
+use super::fold::is_alike;
 use super::mirrors::{ParamHeaders, check_mirror};
 use crate::directory::BoardId;
+use crate::input::Token;
 use crate::policy::{
     AccessRequest, Denial, Mcp, Place, Pointer, Reader, References, Resource, Rules, Step,
 };
@@ -23,8 +25,7 @@ pub struct Message {
     /// A notification has none.
     id: Option<Value>,
     name: Option<String>,
-    /// Each argument's name, with its value if that could be an id.
-    arguments: Vec<(String, Option<String>)>,
+    arguments: ArgumentIds,
     param_headers: ParamHeaders,
 }
 
@@ -34,35 +35,30 @@ impl Message {
     pub fn parse(headers: &HeaderMap, body: Bytes) -> Result<Self, Denial> {
         check_encoding(headers)?;
         let mut param_headers = ParamHeaders::of(headers);
-        let read = envelope::read(&body, &mut |name, value| param_headers.compare(name, value));
-        let Value::Object(envelope) = read? else { return Err(envelope::NOT_ONE_OBJECT) };
-        let nothing = Map::new();
-        let object = |value: Option<_>| value.and_then(Value::as_object).unwrap_or(&nothing);
-        let params = object(field(&envelope, "params")?);
-        let is_reply = envelope.contains_key("result") || envelope.contains_key("error");
-        let method = match (field(&envelope, "method")?, is_reply) {
-            (Some(Value::String(method)), false) => Some(method.clone()),
+        let envelope = envelope::read(&body, &mut param_headers)?;
+        envelope.params.get()?;
+        let method = match (envelope.method.get()?, envelope.is_reply) {
+            (Some(Token::Text(method)), false) => Some(method.decode()?.into_owned()),
             (None, true) => None,
             _ => {
                 let why = "an MCP message has a method, or else a result or an error";
                 return Err(Denial::Ambiguous(why));
             }
         };
-        let name_key = match method.as_deref().and_then(|method| method.split_once('/')) {
-            Some(("resources", _)) => "uri",
-            Some(("tasks", _)) => "taskId",
-            _ => "name",
+        let name = match method.as_deref().and_then(|method| method.split_once('/')) {
+            Some(("resources", _)) => envelope.uri,
+            Some(("tasks", _)) => envelope.task_id,
+            _ => envelope.name,
         };
-        let as_id = |value: &Value| {
-            serde::Deserialize::deserialize(value).ok().map(|id: BoardId| id.to_string())
+        let name = match name.get()? {
+            Some(Token::Text(name)) => Some(name.decode()?.into_owned()),
+            _ => None,
         };
-        let arguments = object(field(params, "arguments")?)
-            .iter()
-            .map(|(name, value)| (name.clone(), as_id(value)));
+        envelope.arguments.get()?;
         let message = Self {
-            id: field(&envelope, "id")?.cloned(),
-            name: field(params, name_key)?.and_then(Value::as_str).map(Into::into),
-            arguments: arguments.collect(),
+            id: envelope.id.get()?.map(echoed_id),
+            name,
+            arguments: envelope.argument_ids,
             method,
             param_headers,
             body,
@@ -85,10 +81,14 @@ impl Message {
         }
     }
 
-    /// Those of the tool that it calls.
+    /// The tool that it calls.
+    pub fn tool<'a>(&self, mcp: &'a Mcp) -> Option<&'a crate::policy::Tool> {
+        mcp.tools.get(self.name.as_ref().filter(|_| self.method.as_deref() == Some("tools/call"))?)
+    }
+
+    /// Those of that tool.
     pub fn references<'a>(&self, mcp: &'a Mcp) -> Option<&'a References> {
-        let name = self.name.as_ref().filter(|_| self.method.as_deref() == Some("tools/call"))?;
-        mcp.tools.get(name)?.references.as_ref()
+        self.tool(mcp)?.references.as_ref()
     }
 
     pub fn read_arguments(&self, reader: &mut Reader<'_>) -> Result<(), Denial> {
@@ -125,10 +125,10 @@ impl Message {
 
     fn argument(&self, name: Option<&str>) -> Result<Option<&str>, Denial> {
         let Some(name) = name else { return Ok(None) };
-        let mut alike = self.arguments.iter().filter(|(given, _)| fold(given) == fold(name));
+        let mut alike = self.arguments.iter().filter(|(given, _)| is_alike(given, name));
         match (alike.next(), alike.next()) {
-            (Some((given, Some(id))), None) if given == name => {
-                self.param_headers.check_id(name, id).map(|()| Some(id.as_str()))
+            (Some((given, id)), None) if given == name && id.parse::<BoardId>().is_ok() => {
+                self.param_headers.check_id(name, id).map(|()| Some(id))
             }
             _ => Err(Denial::Ambiguous(
                 "the tool's organization argument must be given once, as an id",
@@ -168,11 +168,12 @@ pub fn access_request<'a>(
     }
 }
 
-fn field<'a>(object: &'a Map<String, Value>, name: &str) -> Result<Option<&'a Value>, Denial> {
-    let folded = fold(name);
-    match object.keys().any(|key| key != name && fold(key) == folded) {
-        true => Err(Denial::Ambiguous("an MCP message spells one of its keys in another case")),
-        false => Ok(object.get(name)),
+/// JSON-RPC answers with null to an id that is neither text nor a number.
+fn echoed_id(id: Token<'_>) -> Value {
+    match id {
+        Token::Text(text) => text.decode().map_or(Value::Null, Into::into),
+        Token::Number(number) => number.parse().map_or(Value::Null, Value::Number),
+        _ => Value::Null,
     }
 }
 
@@ -210,5 +211,53 @@ mod tests {
         assert!(parse(r#"{"id":1,"method":"ping","method":"tools/call"}"#).is_err());
         assert!(parse(r#"{"id":1,"method":"ping","Method":"tools/call"}"#).is_err());
         assert!(parse(r#"[{"id":1,"method":"ping"}]"#).is_err());
+    }
+
+    fn call(arguments: &str, headers: &[(&'static str, &str)]) -> Result<Message, Denial> {
+        let headers = headers.iter().map(|(name, it)| (name.parse().unwrap(), it.parse().unwrap()));
+        let body = format!(r#"{{"method":"tools/call","params":{{"arguments":{{{arguments}}}}}}}"#);
+        Message::parse(&headers.collect(), body.into())
+    }
+
+    #[test]
+    fn a_key_may_repeat_only_in_another_object() {
+        assert!(call(r#""a":{"a":1,"b":1},"b":[{"a":1},{"a":1}]"#, &[]).is_ok());
+        assert!(call(r#""a":[{"b":1,"c":{},"\u0062":1}]"#, &[]).is_err());
+    }
+
+    #[test]
+    fn an_argument_is_an_id_only_if_every_server_reads_it_so() {
+        for (arguments, id) in [
+            (r#""x":"\u0000","\u0000":1,"org":"\u00e9""#, Some("é")),
+            (r#""org":-7"#, Some("-7")),
+            (r#""org":9007199254740992"#, None),
+            (r#""org":1.0"#, None),
+            (r#""org":"a\u0000""#, None),
+            (r#""org":" a""#, None),
+            (r#""org":"a","O_rg":{}"#, None),
+            (r#""x":{"org":"a"}"#, None),
+        ] {
+            let message = call(arguments, &[]).unwrap();
+            assert_eq!(message.argument(Some("org")).ok().flatten(), id, "{arguments}");
+        }
+    }
+
+    #[test]
+    fn a_header_may_repeat_a_member_of_its_argument_but_nothing_deeper() {
+        let header = [("mcp-param-region", "eu")];
+        assert!(call(r#""region":{"a":1,"name":"eu"}"#, &header).is_ok());
+        assert!(call(r#""region":{"a":{"name":"eu"}}"#, &header).is_err());
+        assert!(call(r#""region":{}"#, &header).is_err());
+        assert!(call("", &[header[0], ("mcp-param-region", "us")]).is_err());
+    }
+
+    #[test]
+    fn what_is_kept_of_many_tiny_arguments_is_smaller_than_they_are() {
+        let members = String::from_iter((0..50_000).map(|number| format!(r#""{number}":0,"#)));
+        let message = call(&format!(r#"{members}"org":"o1""#), &[]).unwrap();
+        assert_eq!(message.argument(Some("org")).unwrap(), Some("o1"));
+        let kept: usize =
+            message.arguments.iter().map(|(name, id)| name.len() + id.len() + 2).sum();
+        assert!(kept < members.len());
     }
 }

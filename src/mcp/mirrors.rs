@@ -6,9 +6,10 @@ use std::collections::HashMap;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::{HeaderMap, HeaderValue};
-use serde_json::{Number, Value};
+use serde_json::Number;
 
-use super::envelope::fold;
+use super::fold::fold;
+use crate::input::Token;
 use crate::policy::Denial;
 
 /// The `Mcp-Param-…` headers, by their folded names.
@@ -16,13 +17,20 @@ use crate::policy::Denial;
 /// Only the tool's schema says which argument a header repeats, and it may be a nested one. So a
 /// header that is named like some arguments must agree with one of them.
 #[derive(Debug, Default)]
-pub struct ParamHeaders(HashMap<String, Vec<ParamHeader>>);
+pub struct ParamHeaders {
+    places: HashMap<String, HeaderPlace>,
+    headers: Vec<ParamHeader>,
+    copies_differ: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct HeaderPlace(usize);
 
 #[derive(Debug)]
 struct ParamHeader {
     /// It is `None` if its Base64 is broken.
     text: Option<Vec<u8>>,
-    number: Option<Number>,
+    number: Option<f64>,
     /// It is `None` until an argument of its name is seen.
     agrees: Option<bool>,
 }
@@ -33,29 +41,30 @@ impl ParamHeaders {
         for (name, value) in headers.iter().filter(|(name, _)| name.as_str().starts_with("mcp")) {
             if let Some(name) = fold_name(name.as_str()).strip_prefix("mcpparam") {
                 let text = decode(value).map(Cow::into_owned);
+                if let Some(HeaderPlace(first)) = found.places.get(name) {
+                    found.copies_differ |= found.headers[*first].text != text;
+                    continue;
+                }
+                found.places.insert(name.into(), HeaderPlace(found.headers.len()));
                 let number = text.as_deref().and_then(number);
-                let header = ParamHeader { text, number, agrees: None };
-                found.0.entry(name.into()).or_default().push(header);
+                found.headers.push(ParamHeader { text, number, agrees: None });
             }
         }
         found
     }
 
-    /// To be called with each argument, at any depth.
-    pub fn compare(&mut self, name: &str, argument: &Value) {
-        if self.0.is_empty() {
-            return;
-        }
-        for header in self.0.get_mut(&fold_name(name)).into_iter().flatten() {
-            header.agrees = Some(header.agrees == Some(true) || header.repeats(argument));
-        }
+    pub fn named_like(&self, argument: &str) -> Option<HeaderPlace> {
+        if self.places.is_empty() { None } else { self.places.get(&fold_name(argument)).copied() }
+    }
+
+    /// To be called with each argument of the header's name, at any depth, and with its members.
+    pub fn compare(&mut self, HeaderPlace(place): HeaderPlace, value: Token<'_>) {
+        let header = &mut self.headers[place];
+        header.agrees = Some(header.agrees == Some(true) || header.repeats(value));
     }
 
     pub fn check(&self) -> Result<(), Denial> {
-        let copies_differ =
-            |copies: &Vec<ParamHeader>| copies.windows(2).any(|two| two[0].text != two[1].text);
-        let disagrees = |header: &ParamHeader| header.agrees == Some(false);
-        match self.0.values().any(|copies| copies_differ(copies) || copies.iter().any(disagrees)) {
+        match self.copies_differ || self.headers.iter().any(|it| it.agrees == Some(false)) {
             true => Err(Denial::Ambiguous("an Mcp-Param header disagrees with the body")),
             false => Ok(()),
         }
@@ -63,8 +72,8 @@ impl ParamHeaders {
 
     /// The decision rests on this argument, so no nested namesake can vouch for its header.
     pub fn check_id(&self, name: &str, id: &str) -> Result<(), Denial> {
-        let mut named = self.0.get(&fold_name(name)).into_iter().flatten();
-        match named.all(|header| header.text.as_deref() == Some(id.as_bytes())) {
+        let named = self.named_like(name).map(|HeaderPlace(place)| &self.headers[place]);
+        match named.is_none_or(|header| header.text.as_deref() == Some(id.as_bytes())) {
             true => Ok(()),
             false => Err(Denial::Ambiguous(
                 "an Mcp-Param header disagrees with the tool's board or organization argument",
@@ -74,30 +83,28 @@ impl ParamHeaders {
 }
 
 impl ParamHeader {
-    fn repeats(&self, argument: &Value) -> bool {
+    fn repeats(&self, value: Token<'_>) -> bool {
         let is = |text: &str| self.text.as_deref() == Some(text.as_bytes());
-        match argument {
-            Value::String(text) => is(text),
-            Value::Bool(flag) => is(if *flag { "true" } else { "false" }),
-            Value::Number(given) => {
-                self.number.as_ref().is_some_and(|ours| ours.as_f64() == given.as_f64())
+        match value {
+            Token::Text(text) => text.decode().is_ok_and(|text| is(&text)),
+            Token::Bool(flag) => is(if flag { "true" } else { "false" }),
+            Token::Number(given) => {
+                self.number.is_some() && self.number == number(given.as_bytes())
             }
-            // `Mcp-Param-Region` may well stand for `region.name`.
-            Value::Object(members) => members.values().any(|member| self.repeats(member)),
-            Value::Null | Value::Array(_) => false,
+            Token::Null | Token::List | Token::Object => false,
         }
     }
 }
 
 /// Numbers agree by value, as `42.0` does with `42`. Past 2^53 neighbours cannot be told apart.
-fn number(text: &[u8]) -> Option<Number> {
-    let number: Number = serde_json::from_slice(text).ok()?;
-    (number.as_f64()?.abs() < (1u64 << 53) as f64).then_some(number)
+fn number(text: &[u8]) -> Option<f64> {
+    let number = serde_json::from_slice::<Number>(text).ok()?.as_f64()?;
+    (number.abs() < (1u64 << 53) as f64).then_some(number)
 }
 
 /// Some servers read a `.` in a header's name as `-`.
 fn fold_name(name: &str) -> String {
-    fold(name).replace('.', "")
+    fold(name).filter(|letter| *letter != '.').collect()
 }
 
 fn decode(header: &HeaderValue) -> Option<Cow<'_, [u8]>> {

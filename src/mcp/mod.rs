@@ -3,6 +3,8 @@
 
 mod envelope;
 mod filter;
+mod fold;
+mod members;
 mod message;
 mod mirrors;
 mod refusal;

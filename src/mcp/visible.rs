@@ -1,11 +1,10 @@
 //! What a caller is shown of an MCP server: the tools and capabilities that it may use.
 
-use std::collections::BTreeMap;
-
 use serde::Deserialize;
-use serde_json::value::{RawValue, to_raw_value};
+use serde_json::Result;
 
 use super::Message;
+use super::members::{copy_object, each_item, each_member};
 use crate::policy::{Mcp, McpRefusals, Principal, RouteKind, Rules, could_hold};
 
 /// Each capability, with what the names of its methods start with.
@@ -16,9 +15,6 @@ const CAPABILITIES: [(&str, &str); 5] = [
     ("logging", "logging/"),
     ("tasks", "tasks/"),
 ];
-
-/// Its values stay text, so a message costs about its own size in memory.
-type Object<'a> = BTreeMap<String, &'a RawValue>;
 
 #[derive(Deserialize)]
 struct Named {
@@ -40,51 +36,73 @@ pub(super) struct Visible<'a> {
 }
 
 impl Visible<'_> {
-    /// Returns `None` for a message with nothing to hide.
-    pub fn rewrite(&self, json: &str) -> serde_json::Result<Option<String>> {
-        let mut message: Object<'_> = serde_json::from_str(json)?;
-        let Some(result) = message.get("result") else { return Ok(None) };
-        let mut result: Object<'_> = serde_json::from_str(result.get())?;
-        let member = |name| result.get(name).filter(|value| value.get() != "null");
-        let (name, shown) = match (member("tools"), member("capabilities")) {
-            (Some(tools), _) => ("tools", self.tools(tools)?),
-            (None, Some(offered)) if self.mcp.refusals == McpRefusals::JsonRpc => {
-                ("capabilities", self.capabilities(offered)?)
+    /// Returns `None` for a message with nothing to hide. It builds nothing but the new text.
+    pub fn rewrite(&self, json: &str) -> Result<Option<String>> {
+        let mut has_list = false;
+        each_member(json, |name, result| match name {
+            "result" => each_member(result, |name, value| {
+                has_list |= self.cuts(name, value);
+                Ok(())
+            }),
+            _ => Ok(()),
+        })?;
+        if !has_list {
+            return Ok(None);
+        }
+        let mut shown = String::with_capacity(json.len());
+        copy_object(json, &mut shown, |name, value, out| {
+            match name {
+                "result" => self.result(value, out)?,
+                _ => out.push_str(value),
             }
-            _ => return Ok(None),
-        };
-        let private = to_raw_value("private")?;
-        result.insert(name.into(), &shown);
-        // The answer now depends on who asked, so no shared cache may keep it.
-        result.entry("cacheScope".into()).and_modify(|scope| *scope = &private);
-        let result = to_raw_value(&result)?;
-        message.insert("result".into(), &result);
-        serde_json::to_string(&message).map(Some)
+            Ok(true)
+        })?;
+        Ok(Some(shown))
     }
 
-    fn tools(&self, listed: &RawValue) -> serde_json::Result<Box<RawValue>> {
-        let mut tools: Vec<&RawValue> = serde_json::from_str(listed.get())?;
-        tools.retain(|tool| {
-            let name = serde_json::from_str(tool.get()).ok();
+    /// Whether this member of a result depends on the caller.
+    fn cuts(&self, name: &str, value: &str) -> bool {
+        let hides_methods = self.mcp.refusals == McpRefusals::JsonRpc;
+        value != "null" && (name == "tools" || (name == "capabilities" && hides_methods))
+    }
+
+    fn result(&self, result: &str, out: &mut String) -> Result<()> {
+        copy_object(result, out, |name, value, out| {
+            match (name, self.cuts(name, value)) {
+                ("tools", true) => self.tools(value, out)?,
+                (_, true) => self.capabilities(value, out)?,
+                // The answer now depends on who asked, so no shared cache may keep it.
+                ("cacheScope", _) => out.push_str("\"private\""),
+                _ => out.push_str(value),
+            }
+            Ok(true)
+        })
+    }
+
+    fn tools(&self, listed: &str, out: &mut String) -> Result<()> {
+        out.push('[');
+        let mut comma = "";
+        each_item(listed, |tool| {
+            let name = serde_json::from_str(tool).ok();
             let rule = name.and_then(|Named { name }| self.mcp.tools.get(&name));
-            rule.is_some_and(|rule| {
-                could_hold(self.rules, self.principal, rule.kind(), &rule.scopes)
-            })
-        });
-        to_raw_value(&tools)
+            if rule.is_some_and(|it| could_hold(self.rules, self.principal, it.kind(), &it.scopes))
+            {
+                out.extend([std::mem::replace(&mut comma, ","), tool]);
+            }
+        })?;
+        out.push(']');
+        Ok(())
     }
 
-    fn capabilities(&self, offered: &RawValue) -> serde_json::Result<Box<RawValue>> {
-        let mut capabilities: Object<'_> = serde_json::from_str(offered.get())?;
+    fn capabilities(&self, offered: &str, out: &mut String) -> Result<()> {
         let ruled = self.mcp.methods.iter().filter(|(_, scopes)| {
             could_hold(self.rules, self.principal, RouteKind::Account, scopes)
         });
         let allowed = Vec::from_iter(ruled.map(|(method, _)| method).chain(&self.mcp.open_methods));
-        for (capability, start) in CAPABILITIES {
-            if !allowed.iter().any(|method| method.starts_with(start)) {
-                capabilities.remove(capability);
-            }
-        }
-        to_raw_value(&capabilities)
+        copy_object(offered, out, |name, value, out| {
+            out.push_str(value);
+            let start = CAPABILITIES.iter().find(|(capability, _)| *capability == name);
+            Ok(start.is_none_or(|(_, start)| allowed.iter().any(|it| it.starts_with(start))))
+        })
     }
 }

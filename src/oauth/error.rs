@@ -25,6 +25,27 @@ words! {
 pub struct OAuthError {
     pub code: ErrorCode,
     pub description: String,
+    pub obstacle: Option<Obstacle>,
+}
+
+/// A cause that OAuth has no code for, and so is told beside `temporarily_unavailable`.
+#[derive(Debug, Clone, Copy)]
+pub enum Obstacle {
+    ReadOnly,
+    /// With the seconds to wait.
+    RateLimited(u64),
+}
+
+impl From<Obstacle> for OAuthError {
+    fn from(obstacle: Obstacle) -> Self {
+        let description = match obstacle {
+            Obstacle::ReadOnly => "this gateway can check credentials, but not make or change them",
+            Obstacle::RateLimited(_) => {
+                "the trust entry's rate limit is used up; retry after the time in Retry-After"
+            }
+        };
+        Self { obstacle: Some(obstacle), ..ErrorCode::TemporarilyUnavailable.because(description) }
+    }
 }
 
 impl ErrorCode {
@@ -33,6 +54,7 @@ impl ErrorCode {
         let is_allowed = |c: char| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
         OAuthError {
             code: self,
+            obstacle: None,
             description: description.to_string().replace(|c| !is_allowed(c), "'"),
         }
     }
@@ -40,6 +62,9 @@ impl ErrorCode {
 
 impl From<StoreError> for OAuthError {
     fn from(error: StoreError) -> Self {
+        if matches!(error, StoreError::ReadOnly) {
+            return Obstacle::ReadOnly.into();
+        }
         tracing::warn!(%error, "a call to the store failed");
         ErrorCode::TemporarilyUnavailable.because(match error {
             StoreError::Unreachable { .. } | StoreError::Refused { .. } => {

@@ -8,6 +8,6 @@ mod public_address;
 mod resource;
 
 pub use client::{check_client_of, find_client};
-pub use error::{ErrorCode, OAuthError};
+pub use error::{ErrorCode, OAuthError, Obstacle};
 pub use metadata::read_metadata;
 pub use resource::{METADATA_PATH, Resources};

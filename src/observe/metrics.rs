@@ -10,6 +10,7 @@ use prometheus::{
     IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
+use crate::room::{Caps, Room};
 use crate::string_types::words;
 
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
@@ -40,6 +41,14 @@ pub struct Metrics {
     pub would_refuse: IntCounterVec,
     lookups: IntCounterVec,
     lookup_duration: HistogramVec,
+    room_used: IntGaugeVec,
+    room_cap: IntGaugeVec,
+    pub quota_statements: IntCounter,
+    pub quota_waits: Histogram,
+    pub quota_counts: IntGauge,
+    pub webhook_lag: IntGaugeVec,
+    pub webhook_gone: IntGaugeVec,
+    pub quota_units_lost: IntCounter,
 }
 
 words! {
@@ -52,6 +61,10 @@ words! {
         Forbidden = "forbidden",
         NotFound = "not_found",
         RateLimited = "rate_limited",
+        TooManyConcurrent = "too_many_concurrent",
+        QuotaExceeded = "quota_exceeded",
+        QuotaUnavailable = "quota_unavailable",
+        Overloaded = "overloaded",
         StoreUnavailable = "store_unavailable",
         LookupUnavailable = "lookup_unavailable",
         UpstreamError = "upstream_error",
@@ -135,6 +148,8 @@ impl Metrics {
         let lookup_duration =
             opts("lookup_duration_seconds", "Lookups that asked the app or its database");
         let lookup_duration = HistogramOpts::from(lookup_duration).buckets(BUCKETS[..12].into());
+        let quota_waits = opts("quota_wait_seconds", "Requests that waited for units of a quota");
+        let quota_waits = HistogramOpts::from(quota_waits).buckets(BUCKETS[..12].into());
         let lease_age =
             opts("lease_age_seconds", "Time since every change was last known to be applied");
         let sync_age = opts("sync_age_seconds", "Time since a sync last went through whole");
@@ -169,6 +184,25 @@ impl Metrics {
                 &["lookup", "result"],
             ),
             lookup_duration: add(&registry, HistogramVec::new(lookup_duration, &["lookup"])),
+            room_used: gauges(
+                "room_used",
+                "Connections, requests under way and their bytes",
+                &["of"],
+            ),
+            room_cap: gauges("room_cap", "The cap on each of those", &["of"]),
+            webhook_lag: gauges(
+                "webhook_lag_seconds",
+                "The oldest undelivered event's age",
+                &["webhook"],
+            ),
+            webhook_gone: gauges("webhook_gone", "1 once it has answered 410", &["webhook"]),
+            quota_waits: add(&registry, Histogram::with_opts(quota_waits)),
+            quota_statements: counter("quota_statements_total", "Statements that count quotas"),
+            quota_counts: gauge("quota_counts", "Quotas that this gateway is counting"),
+            quota_units_lost: counter(
+                "quota_units_lost_total",
+                "Units written off with a silent gateway",
+            ),
             requests,
             log_dropped,
             reload_failed,
@@ -187,6 +221,15 @@ impl Metrics {
             redis_up: gauges("redis_up", "1 while limits are shared, 0 while Redis is down", &[]),
 
             registry,
+        }
+    }
+
+    pub fn set_room(&self, room: &Room) {
+        let Caps { connections, bytes, .. } = room.caps;
+        let caps = [("connections", connections), ("requests", connections), ("bytes", bytes)];
+        for ((of, cap), used) in caps.into_iter().zip(room.in_use()) {
+            self.room_used.with_label_values(&[of]).set(used as i64);
+            self.room_cap.with_label_values(&[of]).set(cap as i64);
         }
     }
 

@@ -7,8 +7,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::METRICS;
+use crate::room::LIMITS;
 
-const MAX_BUFFERED: usize = 4 << 20;
+const MAX_BUFFERED: u64 = 4 << 20;
+const LEAST_BUFFERED: usize = 512 << 10;
 
 /// A buffer per thread, give or take, so that threads do not wait on each other.
 static BUFFERS: [Mutex<Vec<u8>>; 64] = [const { Mutex::new(Vec::new()) }; 64];
@@ -23,7 +25,11 @@ thread_local! {
 /// Lets `write` add one line, or counts it as dropped when the reader has fallen far behind.
 pub(super) fn add_line(write: impl FnOnce(&mut Vec<u8>)) {
     let mut buffer = BUFFERS[SLOT.with(|slot| *slot)].lock();
-    if buffer.len() < MAX_BUFFERED { write(&mut buffer) } else { METRICS.log_dropped.inc() }
+    if buffer.len() < LEAST_BUFFERED || (buffer.len() as u64) < LIMITS.scaled(MAX_BUFFERED) {
+        write(&mut buffer)
+    } else {
+        METRICS.log_dropped.inc()
+    }
 }
 
 pub(super) fn start() {

@@ -16,6 +16,7 @@ words! {
         Reach = "route is within reach",
         Scopes = "scopes are held",
         Billing = "billing allows it",
+        Quota = "within the quota",
     }
 }
 

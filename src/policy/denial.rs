@@ -1,7 +1,10 @@
 //! Every reason to refuse a request.
 
+use std::num::NonZeroU32;
+
 use crate::input::Size;
-use crate::limit::RateLimitStatus;
+use crate::limit::{BudgetKind, QuotaStatus, RateLimitStatus};
+use crate::room::Full;
 use crate::token::Scope;
 
 /// The message is the precise cause, for the log and `explain`. The client is told less.
@@ -34,8 +37,14 @@ pub enum Denial {
     Suspended,
     #[error("the account is inactive")]
     Inactive,
-    #[error("the {}rate limit of {} is used up", .0.budget.map(|kind| format!("{kind} ")).unwrap_or_default(), .0.quota)]
+    #[error("the {}rate limit of {} is used up", .0.budget.map(|kind| format!("{kind} ")).unwrap_or_default(), .0.rate)]
     RateLimited(RateLimitStatus),
+    #[error("the {0}'s cap of {1} requests under way is reached")]
+    TooManyConcurrent(BudgetKind, NonZeroU32),
+    #[error("the {} quota of {} has {} left, which is less than the request costs", .0.of, .0.quota, .0.remaining)]
+    QuotaExceeded(QuotaStatus),
+    #[error("another gateway holds the rest of the quota, and does not answer")]
+    QuotaUnavailable,
     /// The message names the parameter, and may repeat the client's own name for it.
     #[error("{0}")]
     BadParameter(Box<str>),
@@ -45,6 +54,10 @@ pub enum Denial {
     BodyTooLarge(Size),
     #[error("the lookup {0} gave no answer; the log has the cause")]
     LookupUnavailable(std::sync::Arc<str>),
+    #[error(
+        "the gateway is at server.max_connections or server.max_buffered, or the caller at its share"
+    )]
+    Overloaded,
     #[error("no route matches")]
     NoRoute,
     #[error("{0}")]
@@ -63,6 +76,12 @@ pub enum Denial {
     RoleLacks(Scope),
     #[error("the board's billing state does not allow this request")]
     Billing,
+}
+
+impl From<Full> for Denial {
+    fn from(_: Full) -> Self {
+        Self::Overloaded
+    }
 }
 
 impl Denial {

@@ -44,6 +44,7 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
         scopes: scopes.split(' ').collect(),
         addresses: Default::default(),
         limit: None,
+        quota: None,
         parent: None,
         successor: None,
         version: 1,
@@ -59,7 +60,10 @@ pub fn token(owner: Owner, scopes: &str) -> Token {
 
 pub fn board_token(board: &str, scopes: &str) -> Principal {
     let id: crate::directory::BoardId = board.parse().unwrap();
-    Principal::of_token(token(Owner::Board(id.clone()), scopes), Subject::Board { id, plan: None })
+    Principal::of_token(
+        token(Owner::Board(id.clone()), scopes),
+        Subject::Board { id, plan: Default::default() },
+    )
 }
 
 pub fn personal_token(account: Account, scopes: &str) -> Principal {

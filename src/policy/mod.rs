@@ -2,6 +2,7 @@
 
 mod affixes;
 mod check;
+mod cost;
 mod decision;
 mod delegation;
 mod denial;
@@ -27,13 +28,17 @@ mod target;
 mod tree;
 
 pub use check::{Check, Trail};
+pub use cost::Cost;
 pub use decision::{Pass, Verified, check_validity, could_hold, verify};
 pub use denial::Denial;
 pub use embedding::{check_embed_creator, may_embed};
 pub use grant::{Authority, RequestedScopes, ScopeError};
 pub use mount::Mount;
 pub use pattern::PathPattern;
-pub use principal::{Principal, Proof, ScopeLimit, Service, Subject, TokenTerms, Viewer};
+pub use principal::{
+    Principal, Proof, ScopeLimit, Service, Subject, TokenTerms, Viewer, owner_budget_key,
+    trust_budget_key,
+};
 pub use references::{
     BodyKind, Few, Place, Pointer, Reader, Reference, References, ReferencesDraft, Step, Value,
     ValuePattern,

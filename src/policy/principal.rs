@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use super::{Delegation, TrustStamp};
-use crate::directory::{Account, Board, BoardId, OrganizationId, RecordId, RecordKind, UserId};
-use crate::limit::Limit;
+use crate::directory::{
+    Account, Board, BoardId, OrganizationId, Plan, RecordId, RecordKind, UserId,
+};
+use crate::limit::{Limit, Quotas};
 use crate::time::Timestamp;
 use crate::token::{Addresses, EmbedSession, Kind, Scopes, Token};
 
@@ -17,17 +19,17 @@ pub struct Principal {
     pub proof: Proof,
 }
 
-/// Who acts. A `plan` is the rate limit that the directory gives to the owner.
+/// Who acts.
 #[derive(Debug, Clone)]
 pub enum Subject {
     User(Box<Account>),
     Board {
         id: BoardId,
-        plan: Option<Limit>,
+        plan: Plan,
     },
     Organization {
         id: OrganizationId,
-        plan: Option<Limit>,
+        plan: Plan,
     },
     Service(Box<Service>),
     /// A job that a trust entry lets act everywhere.
@@ -43,7 +45,9 @@ pub struct Service {
     pub everywhere: bool,
     /// The person from whom it stems, and toward whose plan it counts.
     pub maker: Option<UserId>,
-    pub plan: Option<Limit>,
+    /// The budget of the first token that it descends from, whose quota it spends.
+    pub origin: RecordId,
+    pub plan: Plan,
 }
 
 /// Someone who sees one embedded board, on the word of another principal.
@@ -92,7 +96,10 @@ pub struct TokenTerms {
     pub budget: RecordId,
     pub addresses: Addresses,
     pub limit: Option<Limit>,
+    pub quota: Option<Quotas>,
     pub is_revoked: bool,
+    /// When it was loaded; or its creation, if it had not been used.
+    pub last_used_at: Timestamp,
 }
 
 impl From<Option<&[BoardId]>> for Reach {
@@ -101,16 +108,34 @@ impl From<Option<&[BoardId]>> for Reach {
     }
 }
 
+pub fn trust_budget_key(entry: &str) -> Arc<str> {
+    format!("trust:{entry}").into()
+}
+
+pub fn owner_budget_key(kind: RecordKind, id: &str) -> Arc<str> {
+    format!("owner:{kind}:{id}").into()
+}
+
 impl Principal {
     pub fn of_token(token: Token, subject: Subject) -> Self {
-        let Token { id, name, budget, addresses, limit, scopes, expires_at, .. } = token;
+        let Token { id, name, budget, addresses, limit, quota, scopes, expires_at, .. } = token;
+        let last_used_at = token.last_used_at.unwrap_or(token.created_at);
         let (name, is_revoked) = (name.into(), token.revoked_at.is_some());
         Self {
             subject,
             reach: token.owner.chosen_boards().into(),
             scopes: ScopeLimit::Listed(scopes),
             expires_at,
-            proof: Proof::Token(TokenTerms { id, name, budget, addresses, limit, is_revoked }),
+            proof: Proof::Token(TokenTerms {
+                id,
+                name,
+                budget,
+                addresses,
+                limit,
+                quota,
+                is_revoked,
+                last_used_at,
+            }),
         }
     }
 
@@ -202,7 +227,7 @@ impl Principal {
             Proof::Grant(grant) => grant.id.clone().into(),
             Proof::Embed(session) => session.id.clone().into(),
             // A record's id has no colon, so these cannot collide with one.
-            Proof::Workload(grant, _) => format!("trust:{}", grant.client_id).into(),
+            Proof::Workload(grant, _) => trust_budget_key(&grant.client_id),
             _ => format!("user:{}", self.user_id().map_or("", UserId::as_str)).into(),
         }
     }
@@ -220,13 +245,38 @@ impl Principal {
     }
 
     /// The rate limit that the directory gives to [`Self::owner`].
-    pub fn plan(&self) -> Option<&Limit> {
+    pub fn owner_limit(&self) -> Option<&Limit> {
         match &self.subject {
             Subject::User(account) => account.user.rate_limit.as_ref(),
-            Subject::Board { plan, .. } | Subject::Organization { plan, .. } => plan.as_ref(),
-            Subject::Service(service) => service.plan.as_ref(),
+            Subject::Board { plan, .. } | Subject::Organization { plan, .. } => {
+                plan.rate_limit.as_ref()
+            }
+            Subject::Service(service) => service.plan.rate_limit.as_ref(),
             Subject::Workload => None,
-            Subject::Viewer(viewer) => viewer.creator.plan(),
+            Subject::Viewer(viewer) => viewer.creator.owner_limit(),
+        }
+    }
+
+    /// The quota that the directory gives to [`Self::owner`].
+    pub fn owner_quota(&self) -> Option<&Quotas> {
+        match &self.spender().subject {
+            Subject::User(account) => account.user.quota.as_ref(),
+            Subject::Board { plan, .. } | Subject::Organization { plan, .. } => plan.quota.as_ref(),
+            Subject::Service(service) => service.plan.quota.as_ref(),
+            Subject::Workload | Subject::Viewer(_) => None,
+        }
+    }
+
+    /// Whose quotas it spends: an embed session spends its creator's.
+    pub fn spender(&self) -> &Self {
+        if let Subject::Viewer(viewer) = &self.subject { &viewer.creator } else { self }
+    }
+
+    /// The key of its own quota's count.
+    pub fn quota_key(&self) -> Arc<str> {
+        match &self.spender().subject {
+            Subject::Service(service) => service.origin.clone().into(),
+            _ => self.spender().budget_key(),
         }
     }
 

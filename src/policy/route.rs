@@ -1,9 +1,10 @@
 //! A route: which requests it matches, and which scopes it requires.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::{Mount, PathPattern, Place, References};
+use super::{Cost, Mount, PathPattern, Place, References};
 use crate::limit::Limit;
 use crate::string_types::words;
 use crate::token::Scope;
@@ -66,6 +67,8 @@ pub struct Route {
     pub label: Arc<str>,
     /// For each credential on this route.
     pub limit: Limit,
+    pub concurrent: Option<NonZeroU32>,
+    pub cost: Cost,
     pub exposure: Exposure,
     /// The methods for which a route that is otherwise protected is public.
     pub public_methods: Vec<String>,
@@ -106,6 +109,8 @@ pub struct Tool {
     pub scopes: RequiredScopes,
     pub references: Option<References>,
     pub organization_argument: Option<String>,
+    /// In place of its route's.
+    pub cost: Option<u64>,
 }
 
 impl RouteKind {

@@ -9,7 +9,8 @@ use crate::config::{Config, Cors};
 use crate::endpoints::Problem;
 
 const EXPOSED: &str = "X-Request-Id, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, \
-    RateLimit, RateLimit-Policy, Retry-After, WWW-Authenticate, Mcp-Session-Id";
+    X-Quota-Limit, X-Quota-Remaining, X-Quota-Reset, RateLimit, RateLimit-Policy, \
+    X-Token-Expires-At, Retry-After, WWW-Authenticate, Mcp-Session-Id";
 
 fn allowed_origin<'a>(rules: &Cors, request: &'a RequestHeader) -> Option<&'a HeaderValue> {
     let origin = request.headers.get(ORIGIN)?;

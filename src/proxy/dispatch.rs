@@ -7,12 +7,12 @@ use super::failure::Failure;
 use super::respond::Responder;
 use super::watch;
 use crate::authn::Carrier;
-use crate::endpoints::{ApiContext, Problem, Reply, Routers, START_PATH, admin};
+use crate::endpoints::{ApiContext, Problem, REGISTER_PATH, Reply, Routers, START_PATH, admin};
 use crate::gate::{CredentialRule, Decision, Destination, EndpointMatch, ErrorFormat, Verdict};
 use crate::limit::RateLimitStatus;
-use crate::observe::Outcome;
+use crate::observe::{METRICS, Outcome};
 use crate::policy::{Denial, Route};
-use crate::transport::{Completion, Downstream};
+use crate::transport::{ClientError, Completion, Downstream, InvalidRequest};
 
 pub async fn call_endpoint(
     exchange: &Exchange<'_>,
@@ -30,9 +30,10 @@ pub async fn call_endpoint(
     };
     refuse_unless_shown(verdict)?;
     let has_caller = verdict.denial().is_none() && verdict.findings.principal().is_some();
+    exchange.request.seat.take_as_stranger(exchange.client).map_err(Denial::from)?;
     let body = tokio::select! {
         biased;
-        body = client.read_body(Routers::MAX_BODY_BYTES) => body?,
+        body = read_body(client, to, has_caller) => body?,
         denial = watch::access_lost(exchange, &verdict.findings), if has_caller => {
             return Err(Failure::Ended(denial));
         }
@@ -63,6 +64,26 @@ pub async fn call_endpoint(
             .map_err(|denial| problem(errors, denial))?;
     }
     Responder::new(exchange, Some(verdict)).send(client, reply).await
+}
+
+async fn read_body(
+    client: &mut Downstream<'_>,
+    to: EndpointMatch<'_>,
+    has_caller: bool,
+) -> Result<bytes::Bytes, ClientError> {
+    let is_registration = to.router_path() == REGISTER_PATH;
+    let limit = match (is_registration, has_caller) {
+        (true, _) => Routers::MAX_REGISTRATION_BYTES,
+        (_, true) => Routers::MAX_BODY_BYTES,
+        (_, false) => Routers::MAX_STRANGERS_BYTES,
+    };
+    match client.read_body(limit).await {
+        // Its handler states the limit, in OAuth's form, for whatever is not JSON.
+        Err(ClientError::Invalid(InvalidRequest::BodyTooLarge { .. })) if is_registration => {
+            Ok(bytes::Bytes::new())
+        }
+        read => read,
+    }
 }
 
 /// Spends the limit that the gate put off until the handler had looked for a credential.
@@ -140,10 +161,12 @@ pub async fn call_admin(
 ) -> Result<Outcome, Failure> {
     let (gateway, head) = (exchange.gateway, &exchange.request.head);
     let authenticator = &gateway.gate.authenticator;
+    METRICS.set_room(&gateway.room);
     let reply = match admin::probe(authenticator, gateway.is_stopping(), &head.uri)? {
         Some(response) => response.into(),
         None => {
             admin::check_operator(authenticator, gateway.admin_key.as_ref(), &head.headers)?;
+            exchange.request.seat.take_as_stranger(exchange.client).map_err(Denial::from)?;
             let body = client.read_body(Routers::MAX_BODY_BYTES).await?;
             let context = ApiContext::for_operator(gateway.manager(), &gateway.gate);
             call(exchange, context, head.uri.path(), body).await?

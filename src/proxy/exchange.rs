@@ -87,6 +87,7 @@ impl<'a> Exchange<'a> {
             arrived: self.request.arrived,
             now: self.began_at,
             token_id: None,
+            seat: Some(&self.request.seat),
         }
     }
 }

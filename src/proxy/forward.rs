@@ -65,7 +65,9 @@ struct Forwarding<'a>(UpstreamHead<'a>);
 
 impl Hooks for Forwarding<'_> {
     fn request_head(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)> {
-        self.0.build(to)
+        let head = self.0.build(to)?;
+        self.0.findings.charge().inspect(|charge| charge.keep());
+        Ok(head)
     }
 
     fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {

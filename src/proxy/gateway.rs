@@ -12,12 +12,15 @@ use crate::gate::Gate;
 use crate::identity::Signer;
 use crate::manage::Manager;
 use crate::observe::RouteCounters;
+use crate::room::{Caps, Room};
 use crate::string_types::canonical;
 use crate::token::Secret;
 use crate::transport::UpstreamPool;
 
 pub struct Gateway {
     pub gate: Gate,
+    pub room: Arc<Room>,
+    pub admin_room: Arc<Room>,
     pub(super) snapshot: ArcSwap<Snapshot>,
     pub(super) routers: Routers,
     pub(super) admin_key: Option<Secret>,
@@ -38,12 +41,14 @@ pub(super) struct Snapshot {
 }
 
 impl Snapshot {
-    async fn new(manager: Manager, old: Option<&Self>) -> Self {
+    async fn new(manager: Manager, caps: Caps, old: Option<&Self>) -> Self {
         let config = &manager.config;
         let earlier = old.iter().flat_map(|old| old.config().upstreams.iter().zip(&old.pools));
         let earlier = Vec::from_iter(earlier);
         let threads = config.server.threads;
-        let pools = config.upstreams.iter().map(|to| UpstreamPool::start(to, threads, &earlier));
+        let max_idle = caps.idle_upstream_connections() / config.upstreams.len().max(1);
+        let pools =
+            config.upstreams.iter().map(|to| UpstreamPool::start(to, threads, max_idle, &earlier));
         let pools = futures_util::future::join_all(pools).await;
         let counters =
             config.router.routes().iter().map(|route| RouteCounters::new(route.label.to_string()));
@@ -59,10 +64,13 @@ impl Snapshot {
 
 impl Gateway {
     pub async fn new(manager: Manager, gate: Gate, admin_key: Option<Secret>) -> Arc<Self> {
+        let caps = manager.config.server.caps();
         Arc::new(Self {
             gate,
+            room: Room::new(caps),
+            admin_room: Room::new(caps.for_admin()),
             signer: Signer::new(&manager.keyring),
-            snapshot: ArcSwap::from_pointee(Snapshot::new(manager, None).await),
+            snapshot: ArcSwap::from_pointee(Snapshot::new(manager, caps, None).await),
             routers: Routers::start(),
             admin_key,
             unmatched_counters: RouteCounters::new("(none)".into()),
@@ -79,15 +87,16 @@ impl Gateway {
     pub async fn reconfigure(&self, config: Config) {
         let manager = Manager { config: config.into(), ..self.manager() };
         let old = self.snapshot.load_full();
-        let snapshot = Arc::new(Snapshot::new(manager, Some(&old)).await);
+        let snapshot = Arc::new(Snapshot::new(manager, self.room.caps, Some(&old)).await);
         self.gate.authenticator.set_issuers(snapshot.config());
         self.snapshot.store(snapshot);
         self.gate.authenticator.recheck_requests();
     }
 
-    /// Fails the readiness probe, and asks each client to close after its next answer.
-    pub fn begin_stopping(&self) {
-        self.stopping.store(true, Relaxed);
+    /// Fails the readiness probe, and asks each client to close after its next answer. Returns
+    /// whether that is news.
+    pub fn begin_stopping(&self) -> bool {
+        !self.stopping.swap(true, Relaxed)
     }
 
     pub(super) fn is_stopping(&self) -> bool {

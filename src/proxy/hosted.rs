@@ -71,7 +71,10 @@ pub async fn admit(
             Ok(target) => {
                 let findings = passed.findings;
                 let Exchange { id, trusts_peer, client, began_at, .. } = exchange;
-                let Request { head, has_body, arrived, .. } = request;
+                let (head, has_body, arrived) = {
+                    let request = request;
+                    (request.head, request.has_body, request.arrived)
+                };
                 let (gateway, status) = (Arc::clone(gateway), AtomicU16::new(0));
                 return Ok(Some(HostedRequest {
                     gateway,
@@ -119,6 +122,7 @@ async fn prepare(
         // Pingora's error may quote a header.
         .map_err(|_| Problem::new(StatusCode::BAD_GATEWAY, "The request could not be passed on"))?;
     client.send_continue().await?;
+    findings.charge().inspect(|charge| charge.keep());
     Ok(Target { route: matched.index, authority: parsed.authority.into() })
 }
 
@@ -155,7 +159,7 @@ impl HostedRequest {
 
     fn request(&self) -> Request<'_> {
         let Self { ref connection, ref head, has_body, arrived, .. } = *self;
-        Request { connection, head: head.clone(), has_body, arrived }
+        Request::new(connection, head.clone(), has_body, arrived)
     }
 
     fn exchange<'a>(&'a self, request: &'a Request<'a>) -> Exchange<'a> {

@@ -1,6 +1,7 @@
 //! One request: evaluate it, then call an endpoint of ours or forward it, then record how it ended.
 //! Start reading at `service.rs`.
 
+mod budget_headers;
 mod challenge;
 mod client_address;
 mod cors;

@@ -6,25 +6,29 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use percent_encoding::utf8_percent_encode;
 use pingora::http::ResponseHeader;
 
+use super::budget_headers::BudgetHeaders;
 use super::challenge::add_challenges;
 use super::cors;
 use super::exchange::Exchange;
 use super::failure::Failure;
-use crate::config::LimitHeaders;
-use crate::endpoints::{Problem, Reply};
-use crate::gate::{Findings, ParsedRequest, Verdict};
+
+use crate::endpoints::{Problem, Reply, Visit};
+use crate::gate::{Findings, ParsedRequest, Verdict, opens_page};
 use crate::identity::ESCAPED;
-use crate::limit::RateLimitStatus;
+use crate::limit::{QuotaStatus, RateLimitStatus};
 use crate::mcp;
 use crate::observe::Outcome;
 
-use crate::transport::{Completion, Downstream, ExtraHeaders};
+use crate::policy::Denial;
+use crate::transport::{Completion, Downstream, ExtraHeaders, ListenerKind};
 
 pub struct Responder<'a> {
     exchange: &'a Exchange<'a>,
     request: Option<&'a ParsedRequest<'a>>,
     findings: Option<&'a Findings>,
     rate_limit: Option<RateLimitStatus>,
+    /// The quota that refused the request.
+    exceeded: Option<QuotaStatus>,
 }
 
 /// How a request ended, for its connection and for the log.
@@ -39,12 +43,28 @@ impl<'a> Responder<'a> {
     pub fn new(exchange: &'a Exchange<'a>, verdict: Option<&'a Verdict<'a>>) -> Self {
         let (request, findings) =
             (verdict.and_then(Verdict::request), verdict.map(|it| &it.findings));
-        Self { exchange, request, findings, rate_limit: findings.and_then(|it| it.rate_limit) }
+        let exceeded = match verdict.and_then(Verdict::denial) {
+            Some(Denial::QuotaExceeded(status)) => Some(*status),
+            _ => None,
+        };
+        Self {
+            exchange,
+            request,
+            findings,
+            rate_limit: findings.and_then(|it| it.rate_limit),
+            exceeded,
+        }
     }
 
     /// For an answer that the app wrote.
     pub fn for_app(exchange: &'a Exchange<'a>, findings: &'a Findings) -> Self {
-        Self { exchange, request: None, findings: Some(findings), rate_limit: findings.rate_limit }
+        Self {
+            exchange,
+            request: None,
+            findings: Some(findings),
+            rate_limit: findings.rate_limit,
+            exceeded: None,
+        }
     }
 
     /// For a limit that was spent after the verdict.
@@ -53,6 +73,8 @@ impl<'a> Responder<'a> {
     }
 
     pub async fn send(self, client: &mut Downstream<'_>, reply: Reply) -> Result<Outcome, Failure> {
+        // Now, so that the headers and the client's next request see it.
+        self.findings.and_then(Findings::charge).inspect(|charge| charge.refund());
         let (head, body) = reply.response.into_parts();
         let mut head = Box::new(ResponseHeader::from(head));
         let extra = self.decorate(&mut head).map_err(|_| Failure::ClientGone)?;
@@ -100,8 +122,12 @@ impl<'a> Responder<'a> {
     }
 
     pub async fn refuse(self, client: &mut Downstream<'_>, problem: &Problem) -> Completion {
+        if problem.outcome() == Outcome::Overloaded {
+            client.send_away();
+        }
         let mut response = self
             .as_json_rpc(problem)
+            .or_else(|| self.as_page(problem))
             .unwrap_or_else(|| error_response(problem, self.exchange.request_id()));
         let headers = response.headers_mut();
         if let Some((request, findings)) = self.request.zip(self.findings) {
@@ -133,26 +159,41 @@ impl<'a> Responder<'a> {
         Some(response)
     }
 
+    /// The admin listener serves no stylesheet, and nobody browses it.
+    pub fn as_page(&self, problem: &Problem) -> Option<Response<Bytes>> {
+        let request = self.exchange.request;
+        if request.connection.listener == ListenerKind::Admin || !opens_page(&request.head.headers)
+        {
+            return None;
+        }
+        let visit = Visit {
+            config: self.exchange.config(),
+            principal: self.findings.and_then(Findings::principal),
+            method: &request.head.method,
+            uri: &request.head.uri,
+            request_id: Some(self.exchange.request_id()),
+        };
+        visit.error_page(problem)
+    }
+
     /// Every final answer's head passes through here, the app's and our own.
     pub fn decorate(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
         let config = self.exchange.config();
-        let rate_limit = self.rate_limit.filter(|_| config.rate_limit.headers != LimitHeaders::Off);
+        let quota = self.exceeded.or_else(|| self.findings?.charge()?.status());
+        let budgets =
+            BudgetHeaders { style: config.rate_limit.headers, rate_limit: self.rate_limit, quota };
         // Ours take the place of the app's own.
-        let is_ours = |name: &&HeaderName| match (name.as_str(), config.rate_limit.headers) {
-            (
-                "x-ratelimit-limit" | "x-ratelimit-remaining" | "x-ratelimit-reset",
-                LimitHeaders::XRateLimit,
-            )
-            | ("ratelimit" | "ratelimit-policy", LimitHeaders::Ietf) => rate_limit.is_some(),
-            (name, _) => name == "x-request-id",
-        };
+        let is_ours =
+            |name: &&HeaderName| name.as_str() == "x-request-id" || budgets.include(name.as_str());
         while let Some(name) = head.headers.keys().find(is_ours).cloned() {
             head.remove_header(&name);
         }
         let mut extra = ExtraHeaders::with_capacity(192);
         extra.add("X-Request-Id", &self.exchange.id);
-        if let Some(status) = rate_limit {
-            add_limit_headers(&mut extra, config.rate_limit.headers, status);
+        budgets.add_to(&mut extra);
+        if let Some(end) = self.findings.and_then(|it| it.near_expiry(self.exchange.began_at)) {
+            head.remove_header("x-token-expires-at");
+            extra.add("X-Token-Expires-At", end.to_string());
         }
         let is_open = || self.request.is_some_and(ParsedRequest::has_open_cors);
         if let Some(rules) = config.cors.as_ref().filter(|_| !is_open()) {
@@ -178,21 +219,6 @@ pub fn error_response(problem: &Problem, request_id: &str) -> Response<Bytes> {
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     headers.extend(problem.headers());
     response
-}
-
-fn add_limit_headers(extra: &mut ExtraHeaders, style: LimitHeaders, status: RateLimitStatus) {
-    let RateLimitStatus { quota, remaining, reset, retry_after, .. } = status;
-    if style == LimitHeaders::Ietf {
-        let window = quota.period.as_millis().div_ceil(1000);
-        extra.add("RateLimit-Policy", format!("\"default\";q={};w={window}", quota.count));
-        // The draft has `t` agree with `Retry-After`.
-        let seconds = retry_after.unwrap_or(reset);
-        return extra.add("RateLimit", format!("\"default\";r={remaining};t={seconds}"));
-    }
-    let mut add = |name, number: u64| extra.add(name, itoa::Buffer::new().format(number));
-    add("X-RateLimit-Limit", quota.count);
-    add("X-RateLimit-Remaining", remaining);
-    add("X-RateLimit-Reset", reset);
 }
 
 /// A gRPC client reads no JSON and no HTTP status.

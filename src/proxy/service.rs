@@ -22,6 +22,7 @@ use crate::gate::{Decision, Mode, Verdict};
 use crate::input::Size;
 use crate::observe::Outcome;
 use crate::policy::Denial;
+use crate::room::Room;
 use crate::transport::{
     ClientError, Completion, Connection, Downstream, InvalidRequest, ListenerKind, ListenerOptions,
     Request, Service,
@@ -35,6 +36,10 @@ impl Service for Proxy {
         let snapshot = self.0.snapshot.load();
         let Server { tls, h2c, header_timeout, .. } = &snapshot.config().server;
         ListenerOptions { tls: tls.clone(), h2c: *h2c, header_timeout: *header_timeout }
+    }
+
+    fn room(&self, listener: ListenerKind) -> &Arc<Room> {
+        if listener == ListenerKind::Admin { &self.0.admin_room } else { &self.0.room }
     }
 
     fn expects_proxy_header(&self, peer: std::net::IpAddr) -> bool {
@@ -134,6 +139,7 @@ fn body_reader<'c>(
                 ClientError::Invalid(InvalidRequest::BodyTooLarge { limit }) => {
                     Denial::BodyTooLarge(Size(limit))
                 }
+                ClientError::Invalid(InvalidRequest::Overloaded) => Denial::Overloaded,
                 error => {
                     *body_error = Some(error);
                     Denial::Ambiguous("the body could not be read")

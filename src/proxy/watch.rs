@@ -14,7 +14,9 @@ use crate::time::Timestamp;
 const MAX_UNCHECKED: Duration = Duration::from_secs(30);
 
 /// Evaluates the request again after each change, at its expiry and when the lease would lapse.
+/// It also ends one whose caller must make room for others.
 pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
+    let mut shed = std::pin::pin!(exchange.request.seat.shed());
     let mut changes = exchange.gateway.gate.authenticator.changes();
     loop {
         // Marked as seen first, so a change during the check is not missed.
@@ -26,6 +28,7 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
         tokio::select! {
             _ = changes.changed() => {}
             () = sleep_until(holds_until.into()) => {}
+            full = &mut shed => return full.into(),
         }
         // This way a burst of changes costs each stream only one check.
         tokio::time::sleep(Duration::from_millis(20)).await;
@@ -33,9 +36,9 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
 }
 
 /// Whether the credential expired or the configuration was reloaded, while the gate waited for a
-/// body or a lookup. The gate itself notices a change of the records.
+/// body, a lookup or units of a quota. The gate itself notices a change of the records.
 pub fn may_have_lapsed(exchange: &Exchange<'_>, findings: &Findings) -> bool {
-    (findings.body().is_some() || findings.lookups().is_some())
+    (findings.body().is_some() || findings.lookups().is_some() || findings.charge().is_some())
         && (!std::ptr::eq(&**exchange.gateway.snapshot.load(), exchange.snapshot)
             || findings.principal().is_some_and(|it| it.ends_at() <= Timestamp::now()))
 }

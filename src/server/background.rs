@@ -1,16 +1,19 @@
 //! What a gateway does now and then. A task that fails is simply done at its next turn.
 
 use std::convert::Infallible;
+use std::future::pending;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
+use super::idle::revoke_idle;
 use crate::manage::Manager;
 use crate::proxy::Gateway;
 use crate::store::StoreError;
 use crate::sync::keep_in_sync;
 use crate::time::Timestamp;
 use crate::usage::Flushed;
+use crate::webhooks::deliver;
 
 /// Usage is promised within 10 s, which leaves 3 s for the write.
 const FLUSH_EVERY: Duration = Duration::from_secs(7);
@@ -25,6 +28,9 @@ pub async fn run(gateway: &Gateway) -> Infallible {
             turns.tick().await;
             note("recording usage", gateway.gate.usage.flush().await.map(drop));
             gateway.gate.limiter.sweep();
+            gateway.gate.ledger.sweep();
+            gateway.room.sweep();
+            gateway.admin_room.sweep();
         }
     };
     let trim = async {
@@ -38,17 +44,36 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         // Not at once: start-up should be quick, and needs only one connection.
         sleep(Duration::from_secs(1)).await;
         note("checking master keys", warn_of_missing_keys(&manager).await);
+        if manager.store.is_read_only() {
+            return pending().await;
+        }
         loop {
             let pruned = async { manager.store.read().await?.prune(Timestamp::now()).await };
             note("pruning", pruned.await);
+            if let Some(keep) = manager.config.store.keep_events {
+                note("pruning events", manager.store.prune_events(keep).await);
+            }
             sleep(PRUNE_EVERY.mul_f64(rand::random_range(0.5..1.5))).await;
+        }
+    };
+    let sync = async {
+        if manager.store.is_read_only() {
+            tracing::info!(
+                "this gateway has the serving role; changes, sync, pruning, max_idle and webhooks need one with the full role"
+            );
+            return pending().await;
+        }
+        tokio::select! {
+            never = keep_in_sync(|| gateway.manager()) => never,
+            never = revoke_idle(gateway) => never,
+            never = deliver(|| gateway.manager(), gateway.gate.authenticator.lease.id) => never,
         }
     };
     tokio::select! {
         never = flush => never,
         never = trim => never,
         never = prune => never,
-        never = keep_in_sync(|| gateway.manager()) => never,
+        never = sync => never,
     }
 }
 

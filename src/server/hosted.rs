@@ -62,8 +62,7 @@ async fn run(file: &Path, started: &Started, stop: oneshot::Receiver<()>) -> Res
     let keyring = find_keys(&store).await?.into();
     start_logging(tracing::Level::INFO);
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let manager =
-        Manager { keyring, store: store.clone(), config: config.bound_to(addresses).into() };
+    let manager = Manager::new(config.bound_to(addresses), store.clone(), keyring);
     let gateway = assemble(manager, admin_key).await?;
     Workers::here().listen(admin, ListenerKind::Admin, &Arc::new(Proxy(Arc::clone(&gateway))))?;
     tracing::info!(%admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");

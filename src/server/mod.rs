@@ -1,7 +1,9 @@
 //! A running gateway: wiring its parts, and starting and stopping them in the right order.
 
 mod background;
+mod drain;
 mod hosted;
+mod idle;
 mod reload;
 
 use std::convert::Infallible;
@@ -10,6 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use drain::ask_to_drain;
 pub use hosted::Hosted;
 
 use tokio::runtime::{Builder, Runtime};
@@ -22,6 +25,7 @@ use crate::gate::Gate;
 use crate::limit::SharedLimits;
 use crate::manage::{KeyError, Manager, prepare_store};
 use crate::proxy::{Gateway, Proxy};
+use crate::room::{Caps, LIMITS};
 use crate::store::StoreError;
 use crate::token::Secret;
 use crate::transport::{ListenerKind, Workers, bind};
@@ -81,14 +85,30 @@ impl Listeners {
     ) -> Result<(), BoxError> {
         let (address, admin_address) = self.addresses()?;
         let Self { main, admin, forward_auth, mut stop, hangup } = self;
-        // Each stream takes two descriptors, and the usual soft limit is 1024.
-        let _ = rlimit::increase_nofile_limit(u64::MAX);
+
         let workers = Workers::start(manager.config.server.threads)?;
         let store = manager.store.clone();
         let gateway = assemble(manager, admin_key).await?;
         if let Some(listener) = &forward_auth {
             tracing::info!(address = %listener.local_addr()?, "listening for forward auth");
         }
+        let Caps { connections: max_connections, bytes: max_buffered, files } = gateway.room.caps;
+        let cache_size = gateway.manager().config.store.cache_size;
+        tracing::info!(
+            max_connections,
+            max_buffered,
+            files,
+            cache_size,
+            memory = LIMITS.memory,
+            "caps"
+        );
+        let begin_draining = || {
+            if gateway.begin_stopping() {
+                tracing::info!("draining");
+            }
+            workers.drain();
+        };
+        let asked_to_drain = drain::listen(admin_address, begin_draining);
         tracing::info!(%address, %admin_address, store = %store.location(), gateway = %gateway.gate.authenticator.lease.id, "listening");
 
         let proxy = Arc::new(Proxy(Arc::clone(&gateway)));
@@ -101,9 +121,9 @@ impl Listeners {
         let proxying = async {
             stop.asked().await;
             tracing::info!("shutting down");
-            gateway.begin_stopping();
+            begin_draining();
             sleep(gateway.manager().config.server.drain_delay).await;
-            let drained = timeout(gateway.manager().config.server.drain_timeout, workers.drain());
+            let drained = timeout(gateway.manager().config.server.drain_timeout, workers.close());
             let finished = tokio::select! {
                 drained = drained => drained.is_ok(),
                 () = stop.asked() => false,
@@ -114,24 +134,26 @@ impl Listeners {
         };
         tokio::select! {
             () = proxying => {}
+            never = asked_to_drain => match never {},
             error = follow_store(&gateway) => return Err(error.into()),
 
             never = reload::watch(&gateway, &config_file, hangup, (address, admin_address), |_| Ok(())) => match never {},
         }
         leave_store(&gateway).await;
-        let _ = timeout(Duration::from_secs(2), probes.drain()).await;
+        let _ = timeout(Duration::from_secs(2), probes.close()).await;
         Ok(())
     }
 }
 
 async fn assemble(manager: Manager, admin_key: Option<Secret>) -> Result<Arc<Gateway>, BoxError> {
-    let Manager { config, store, keyring } = manager.clone();
-    let redis = config.rate_limit.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
+    let redis =
+        manager.config.rate_limit.redis_url.as_ref().map(|url| SharedLimits::new(url.expose()));
     let shared = redis.transpose()?.map(Arc::new);
     if let Some(shared) = &shared {
         shared.start().await;
     }
-    let gate = Gate::new(&config, store, keyring, shared, &ENDPOINTS);
+    manager.ledger.start();
+    let gate = Gate::new(&manager, shared, &ENDPOINTS);
     Ok(Gateway::new(manager, gate, admin_key).await)
 }
 
@@ -139,27 +161,36 @@ async fn leave_store(gateway: &Gateway) {
     let lease = &gateway.gate.authenticator.lease;
     if lease.age().is_some() {
         lease.give_up().await;
-        background::flush_usage(gateway).await;
+        tokio::join!(gateway.gate.ledger.close(), background::flush_usage(gateway));
     }
 }
 
 /// Waits for a store that is not up yet, then follows it. Ends only if it can never be used.
 async fn follow_store(gateway: &Gateway) -> KeyError {
     let Manager { store, keyring, .. } = gateway.manager();
-    let mut last_cause = String::new();
-    while let Err(error) = prepare_store(&store, &keyring).await {
-        use StoreError::{Failed, Timeout, Unreachable};
-        if !matches!(error, KeyError::Store(Unreachable { .. } | Failed(_) | Timeout)) {
-            return error;
-        }
+    let (app, mut last_cause) = (gateway.manager().config.store.app.clone(), String::new());
+    let warning = loop {
+        let error = match prepare_store(&store, &keyring, app.as_deref()).await {
+            Ok(warning) => break warning,
+            Err(error) => error,
+        };
+        use StoreError::{Failed, NotPrepared, Timeout, Unreachable};
+        let pause = match error {
+            KeyError::Store(Unreachable { .. } | Failed(_) | Timeout) => 250,
+            KeyError::Store(NotPrepared(_)) => 1000,
+            _ => return error,
+        };
         if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {
             tracing::warn!(%error, "waiting for the store");
         }
-        sleep(Duration::from_millis(250)).await;
-    }
+        sleep(Duration::from_millis(pause)).await;
+    };
+    warning.inspect(|warning| tracing::warn!("{warning}"));
     if !last_cause.is_empty() {
         tracing::info!("reached the store");
     }
+    // Before the gateway is ready, so that a new webhook gets all that is done through it.
+    let _ = crate::webhooks::register(&gateway.manager()).await;
     let never: Infallible = tokio::select! {
         never = gateway.gate.authenticator.lease.follow() => never,
         never = background::run(gateway) => never,

@@ -87,6 +87,9 @@ async fn reload(
     keep("server.listen", &mut new.server.listen, &old.server.listen);
     keep("server.admin_listen", &mut new.server.admin_listen, &old.server.admin_listen);
     keep("server.threads", &mut new.server.threads, &old.server.threads);
+    keep("server.max_connections", &mut new.server.max_connections, &old.server.max_connections);
+    keep("server.max_buffered", &mut new.server.max_buffered, &old.server.max_buffered);
+    new.store.keep_login(&old.store);
     keep("[store]", &mut new.store, &old.store);
     keep("rate_limit.redis_url", &mut new.rate_limit.redis_url, &old.rate_limit.redis_url);
     new.server.keep_tls_sessions(&old.server);

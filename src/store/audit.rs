@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::sql::{Row, Value, json, sql};
 use super::{Db, Event, Page, Paging, Result, TokenCollection, Transaction};
 use crate::directory::{BoardId, RecordId};
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::string_types::{Word, words};
 use crate::time::Timestamp;
 use crate::token::{Addresses, Author, Kind, Token};
@@ -49,9 +49,14 @@ pub struct Granted {
     pub board_ids: Option<Vec<BoardId>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<Limit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quotas>,
     /// The token that a rotation made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub new_token_id: Option<RecordId>,
+    /// Why it was revoked, if nobody asked for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
     /// What a later release added.
     #[serde(flatten)]
     #[schema(ignore)]
@@ -59,6 +64,9 @@ pub struct Granted {
 }
 
 impl AuditEvent {
+    pub(super) const SELECT: &str =
+        "SELECT id, at, action, actor, token_id, kind, owner_id, granted FROM tollgate_audit t";
+
     pub fn new(action: Action, token: &Token, actor: &Author, at: Timestamp) -> Self {
         Self {
             id: RecordId::generate(),
@@ -75,13 +83,15 @@ impl AuditEvent {
                 allowed_addresses: token.addresses.clone(),
                 board_ids: token.owner.chosen_boards().map(Into::into),
                 rate_limit: token.limit.clone(),
+                quota: token.quota.clone(),
                 new_token_id: None,
+                reason: None,
                 unknown: Default::default(),
             },
         }
     }
 
-    fn read(row: &Row) -> Result<Self> {
+    pub(super) fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             id: row.parse("id")?,
             at: row.time("at")?,
@@ -133,9 +143,8 @@ impl Db {
         collection: Option<&TokenCollection>,
         paging: &Paging,
     ) -> Result<Page<AuditEvent>> {
-        let select = "SELECT id, at, action, actor, token_id, kind, owner_id, granted
-            FROM tollgate_audit t WHERE 1 = 1";
-        let select = TokenCollection::narrow(collection, sql!(select));
+        let select =
+            TokenCollection::narrow(collection, sql!(AuditEvent::SELECT).then(" WHERE 1 = 1"));
         self.page(select, paging, AuditEvent::read).await
     }
 }

@@ -43,8 +43,13 @@ impl Store {
     pub async fn listen(&self, wake: impl Fn()) -> Result<()> {
         let pool = PgPoolOptions::new().max_connections(1).idle_timeout(None).max_lifetime(None);
         let pool = pool.acquire_timeout(Duration::from_secs(5));
-        let mut listener =
-            PgListener::connect_with(&pool.connect_lazy_with(self.postgres_options()?)).await?;
+        let listener =
+            PgListener::connect_with(&pool.connect_lazy_with(self.postgres_options()?)).await;
+        if matches!(listener, Err(sqlx::Error::Database(_))) {
+            // The other connections outlive a change of password. A new one finds the next try's.
+            self.give_back(self.connect().await?);
+        }
+        let mut listener = listener?;
         listener.eager_reconnect(false);
         listener.listen("tollgate").await?;
         loop {

@@ -1,6 +1,6 @@
 //! Users, organizations and boards.
 
-use super::sql::{Row, Sql, sql};
+use super::sql::{BATCH, Row, Sql, containing, sql};
 use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordKind, Status, User, UserId,
@@ -10,13 +10,16 @@ use crate::string_types::fold_domain;
 /// The columns of `u` that [`user`] reads, named so that they can stand beside a token's.
 pub(super) const USER_COLUMNS: &str =
     "u.id AS user_id, u.email, u.name AS user_name, u.status, u.role AS user_role, u.deleted,
-    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'user' AND p.id = u.id) AS user_plan";
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'user' AND p.id = u.id) AS user_plan,
+    (SELECT quota FROM tollgate_quotas q WHERE q.kind = 'user' AND q.id = u.id) AS user_quota";
 pub(super) const SELECT_ORGANIZATIONS: &str = "SELECT o.id, o.name,
-    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'organization' AND p.id = o.id) AS plan
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'organization' AND p.id = o.id) AS plan,
+    (SELECT quota FROM tollgate_quotas q WHERE q.kind = 'organization' AND q.id = o.id) AS quota
     FROM tollgate_organizations o";
 pub(super) const SELECT_BOARDS: &str =
     "SELECT b.id, b.name, b.organization_id, b.visibility, b.billing, b.implied,
-    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'board' AND p.id = b.id) AS plan
+    (SELECT rate_limit FROM tollgate_plans p WHERE p.kind = 'board' AND p.id = b.id) AS plan,
+    (SELECT quota FROM tollgate_quotas q WHERE q.kind = 'board' AND q.id = b.id) AS quota
     FROM tollgate_boards b";
 
 pub(super) fn user(row: &Row) -> Result<User> {
@@ -27,6 +30,7 @@ pub(super) fn user(row: &Row) -> Result<User> {
         status: row.parse("status")?,
         role: row.parse("user_role")?,
         rate_limit: row.maybe("user_plan")?,
+        quota: row.maybe("user_quota")?,
     })
 }
 
@@ -35,6 +39,7 @@ pub(super) fn organization(row: &Row) -> Result<Organization> {
         id: row.parse("id")?,
         name: row.get("name")?,
         rate_limit: row.maybe("plan")?,
+        quota: row.maybe("quota")?,
     })
 }
 
@@ -46,6 +51,7 @@ pub(super) fn board(row: &Row) -> Result<Board> {
         visibility: row.parse("visibility")?,
         billing: row.parse("billing")?,
         rate_limit: row.maybe("plan")?,
+        quota: row.maybe("quota")?,
         implied: row.flag("implied")?,
     })
 }
@@ -102,19 +108,30 @@ impl Db {
         Ok(self.boards(&[id]).await?.pop())
     }
 
-    pub async fn boards_in(&mut self, id: &OrganizationId, max: i64) -> Result<Vec<Board>> {
-        let select = sql!(SELECT_BOARDS).then(" WHERE organization_id = ? ORDER BY id LIMIT ?");
-        self.each(select.bind(id).bind(max), board).await
+    pub async fn boards_in(
+        &mut self,
+        id: &OrganizationId,
+        search: &str,
+        max: i64,
+    ) -> Result<Vec<Board>> {
+        self.find_boards(sql!(" WHERE organization_id = ?", id), search, max).await
     }
 
     /// The boards that a user is a member of, directly or through an organization.
-    pub async fn boards_of(&mut self, id: &UserId, max: i64) -> Result<Vec<Board>> {
+    pub async fn boards_of(&mut self, id: &UserId, search: &str, max: i64) -> Result<Vec<Board>> {
         let theirs = " WHERE b.id IN (
             SELECT group_id FROM tollgate_members WHERE user_id = ? AND group_kind = 'board'
             UNION SELECT c.id FROM tollgate_members m JOIN tollgate_boards c ON c.organization_id = m.group_id
-                WHERE m.user_id = ? AND m.group_kind = 'organization')
-            ORDER BY b.id LIMIT ?";
-        self.each(sql!(SELECT_BOARDS).join(sql!(theirs, id, id, max)), board).await
+                WHERE m.user_id = ? AND m.group_kind = 'organization')";
+        self.find_boards(sql!(theirs, id, id), search, max).await
+    }
+
+    /// `search` is part of a name or an id. SQLite ignores the case of ASCII letters only.
+    async fn find_boards(&mut self, among: Sql, search: &str, max: i64) -> Result<Vec<Board>> {
+        let matches = " AND LOWER(COALESCE(b.name, '') || ' ' || b.id) LIKE LOWER(?) ESCAPE '!'";
+        let pattern = (!search.is_empty()).then(|| containing(search));
+        let select = sql!(SELECT_BOARDS).join(among).when(matches, pattern);
+        self.each(select.then(" ORDER BY b.id LIMIT ?").bind(max), board).await
     }
 
     pub async fn all_ids(&mut self) -> Result<(Vec<UserId>, Vec<OrganizationId>, Vec<BoardId>)> {
@@ -137,8 +154,10 @@ impl Transaction {
     pub async fn soft_delete_users(&mut self, ids: &[UserId]) -> Result<()> {
         let stub =
             |id: &UserId| User { status: Status::Inactive, ..User::with_defaults(id.clone()) };
-        let users: Vec<User> = ids.iter().map(stub).collect();
-        self.upsert_users(&Vec::from_iter(&users), true).await?;
+        for ids in ids.chunks(BATCH) {
+            let users: Vec<User> = ids.iter().map(stub).collect();
+            self.upsert_users(&Vec::from_iter(&users), true).await?;
+        }
         self.run_in(sql!("DELETE FROM tollgate_members WHERE user_id IN "), ids).await
     }
 
@@ -146,7 +165,10 @@ impl Transaction {
         users.iter().for_each(|user| self.touch(ChangedRecord::User(user.id.clone())));
         self.put_plans(
             RecordKind::User,
-            users.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+            users
+                .iter()
+                .map(|it| (it.id.as_str(), it.rate_limit.as_ref(), it.quota.as_ref()))
+                .collect(),
         )
         .await?;
         let rows = users.iter().map(|User { id, email, name, status, role, .. }| {
@@ -162,7 +184,10 @@ impl Transaction {
     pub async fn put_organizations(&mut self, organizations: &[&Organization]) -> Result<()> {
         self.put_plans(
             RecordKind::Organization,
-            organizations.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+            organizations
+                .iter()
+                .map(|it| (it.id.as_str(), it.rate_limit.as_ref(), it.quota.as_ref()))
+                .collect(),
         )
         .await?;
         let rows = organizations.iter().map(|it| [(&it.id).into(), it.name.as_ref().into()]);
@@ -175,7 +200,10 @@ impl Transaction {
         boards.iter().for_each(|board| self.touch(ChangedRecord::Board(board.id.clone())));
         self.put_plans(
             RecordKind::Board,
-            boards.iter().map(|it| (it.id.as_str(), it.rate_limit.as_ref())).collect(),
+            boards
+                .iter()
+                .map(|it| (it.id.as_str(), it.rate_limit.as_ref(), it.quota.as_ref()))
+                .collect(),
         )
         .await?;
         let rows = boards.iter().map(

@@ -61,6 +61,9 @@ pub struct Event {
 }
 
 impl Event {
+    pub(super) const SELECT: &str = "SELECT id, at, action, source, actor, user_id, board_id,
+        organization_id, details FROM tollgate_events t";
+
     pub fn new(action: EventAction, source: EventSource, actor: Author, details: Json) -> Self {
         let (user, board, organization) = Default::default();
         Self {
@@ -76,7 +79,7 @@ impl Event {
         }
     }
 
-    fn read(row: &Row) -> Result<Self> {
+    pub(super) fn read(row: &Row) -> Result<Self> {
         Ok(Self {
             id: row.parse("id")?,
             at: row.time("at")?,
@@ -118,10 +121,8 @@ impl Db {
             Some(TokenCollection::Organization(id)) => sql!("organization_id = ?", id),
             Some(TokenCollection::Services) => return Ok(Page { items: Vec::new(), next: None }),
         };
-        let select =
-            "SELECT id, at, action, source, actor, user_id, board_id, organization_id, details
-            FROM tollgate_events t WHERE ";
-        self.page(sql!(select).join(about), paging, Event::read).await
+
+        self.page(sql!(Event::SELECT).then(" WHERE ").join(about), paging, Event::read).await
     }
 }
 

@@ -78,6 +78,34 @@ impl Db {
         self.page(select.when(" AND t.user_id = ?", user), paging, grant).await
     }
 
+    /// A person's grants that still work, or else those that have ended.
+    pub async fn grants_by_state(
+        &mut self,
+        user: &UserId,
+        is_live: bool,
+        paging: &Paging,
+    ) -> Result<Page<Grant>> {
+        let live = "(t.revoked_at IS NULL AND t.expires_at > ? AND NOT EXISTS (SELECT 1
+            FROM tollgate_embed_sessions m WHERE m.maker_token_id = t.id AND m.revoked_at IS NOT NULL))";
+        let select = select().join(sql!("t.generation > 0 AND t.user_id = ? AND ", user));
+        let select =
+            select.then(if is_live { "" } else { "NOT " }).join(sql!(live, Timestamp::now()));
+        self.page(select, paging, grant).await
+    }
+
+    /// A person's latest grants to a client, and after those to others of its name: a client that
+    /// registers itself may do so anew each time.
+    pub async fn grants_to(
+        &mut self,
+        user: &UserId,
+        client: &str,
+        name: &str,
+    ) -> Result<Vec<Grant>> {
+        let theirs = "t.user_id = ? AND (t.client_id = ? OR t.client_name = ?)
+            ORDER BY t.client_id <> ?, t.id DESC LIMIT 100";
+        self.each(select().join(sql!(theirs, user, client, name, client)), grant).await
+    }
+
     pub async fn access_token(
         &mut self,
         grant: &RecordId,

@@ -1,5 +1,6 @@
 //! The gateways' rows, and a writer's wait for them. No two machines' clocks are compared.
 
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use super::pool::{ANNOUNCE_AFTER, DURABLY};
@@ -13,6 +14,13 @@ pub const SQLITE_TRUST: Duration = Duration::from_millis(100);
 
 /// For a write whose loss in a crash only makes a writer wait longer: it skips the disk.
 const BEGIN_UNSYNCED: &str = "BEGIN; SET LOCAL synchronous_commit = off; ";
+
+/// In a pod, the pod's name. A renewal is several statements, so it can hold only plain text.
+static HOST: LazyLock<Option<String>> = LazyLock::new(|| {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    let name = std::env::var("HOSTNAME").ok()?;
+    ((1..=253).contains(&name.len()) && name.bytes().all(is_plain)).then_some(name)
+});
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct GatewayRow {
@@ -44,10 +52,15 @@ impl Db {
         let insert = sql!(DURABLY).then(insert).bind(own.id).bind(millis(own.lease)).bind(own.beat);
         let renewal = applied(insert, cursor).then(
             ") ON CONFLICT (id) DO UPDATE SET beat = excluded.beat,
-             applied_revision = excluded.applied_revision WHERE tollgate_gateways.beat < excluded.beat;
-             SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8",
+             applied_revision = excluded.applied_revision WHERE tollgate_gateways.beat < excluded.beat; ",
         );
-        self.each(renewal.bind(own.id).bind(own.id), gateway).await
+        // At each renewal, since they are pruned while a gateway that was cut off has no row.
+        let details = "INSERT INTO tollgate_gateway_details (id, version, host, read_only)
+            VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING; ";
+        let version = env!("CARGO_PKG_VERSION");
+        let details = sql!(details, own.id, version, HOST.as_ref(), self.store.is_read_only());
+        let next = "SELECT id, lease_ms, beat FROM tollgate_gateways WHERE id <> ? ORDER BY id < ?, id LIMIT 8";
+        self.each(renewal.join(details).join(sql!(next, own.id, own.id)), gateway).await
     }
 
     pub async fn acknowledge(&mut self, id: i64, cursor: Cursor) -> Result<()> {
@@ -62,7 +75,8 @@ impl Db {
     }
 
     pub async fn release_lease(&mut self, id: i64) -> Result<()> {
-        self.run(sql!("DELETE FROM tollgate_gateways WHERE id = ?", id).idempotent()).await
+        let delete = "DELETE FROM tollgate_gateways WHERE id = ?; DELETE FROM tollgate_gateway_details WHERE id = ?";
+        self.run(sql!(delete, id, id).idempotent()).await
     }
 
     async fn gateways_behind(&mut self, revision: i64) -> Result<Vec<GatewayRow>> {

@@ -14,17 +14,26 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/0001_format_1.sql"
 
 /// Tables that earlier releases can ignore. They are counted apart from the format, because a
 /// release exits on a format that it does not know, and a fleet upgrades one gateway at a time.
-const ADDITIONS: [&str; 5] = [
+const ADDITIONS: [&str; 8] = [
     include_str!("../../migrations/additions/0001_events.sql"),
     include_str!("../../migrations/additions/0002_sync.sql"),
     include_str!("../../migrations/additions/0003_imported_keys.sql"),
     include_str!("../../migrations/additions/0004_oauth.sql"),
     include_str!("../../migrations/additions/0005_limits_and_usage.sql"),
+    include_str!("../../migrations/additions/0006_quotas.sql"),
+    include_str!("../../migrations/additions/0007_app_and_gateways.sql"),
+    include_str!("../../migrations/additions/0008_webhooks_and_idleness.sql"),
 ];
 
-/// Follows the addition of that number, on Postgres alone. Today's usage is rewritten every few
-/// seconds, and with room in its page that touches no index.
-const POSTGRES_TUNING: (i64, &str) = (5, "ALTER TABLE tollgate_usage SET (fillfactor = 50)");
+/// Each follows the addition of that number, on one engine alone.
+const ON_SQLITE: [(i64, &str); 1] =
+    [(8, include_str!("../../migrations/additions/0008_queueing.sqlite.sql"))];
+const ON_POSTGRES: [(i64, &str); 3] = [
+    (8, include_str!("../../migrations/additions/0008_queueing.postgres.sql")),
+    // These rows are rewritten every few seconds, and with room in their page that touches no index.
+    (5, "ALTER TABLE tollgate_usage SET (fillfactor = 50)"),
+    (6, "ALTER TABLE tollgate_quota_counts SET (fillfactor = 50)"),
+];
 
 impl Store {
     pub async fn migrate(&self) -> Result<()> {
@@ -67,8 +76,9 @@ impl Store {
         let done = db.additions().await?;
         for (number, addition) in (1_i64..).zip(ADDITIONS).skip(done) {
             db.run(sql!(addition)).await?;
-            if self.is_postgres() && number == POSTGRES_TUNING.0 {
-                db.run(sql!(POSTGRES_TUNING.1)).await?;
+            let of_engine: &[_] = if self.is_postgres() { &ON_POSTGRES } else { &ON_SQLITE };
+            if let Some((_, more)) = of_engine.iter().find(|it| it.0 == number) {
+                db.run(sql!(more)).await?;
             }
             db.run(sql!(
                 "INSERT INTO tollgate_additions (number, at) VALUES (?, ?)",
@@ -80,9 +90,15 @@ impl Store {
         db.commit_after(Sql::default()).await
     }
 
-    /// A file that is no database, or a role that may not create tables, will stay so.
+    /// A role that lacks a privilege or a schema may yet be given it. A file that is no database
+    /// will stay so.
     fn explain(&self, error: StoreError) -> StoreError {
         match error {
+            StoreError::Failed(sqlx::Error::Database(cause))
+                if matches!(cause.code().as_deref(), Some("42501" | "3F000")) =>
+            {
+                StoreError::NotPrepared(cause.message().into())
+            }
             StoreError::Failed(sqlx::Error::Database(cause))
                 if !self.is_postgres()
                     || cause.code().is_some_and(|code| code.starts_with("42")) =>

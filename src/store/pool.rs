@@ -4,7 +4,10 @@
 //! stalls silently would keep its slot for as long as TCP takes to give up.
 
 use std::fmt::Display;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -15,7 +18,8 @@ use tokio::time::timeout_at;
 use super::connection::Connection;
 use super::postgres::{Connector, is_final};
 use super::sql::{BATCH, Row, Sql, Value};
-use super::{Location, Result, StoreError, cause_of};
+use super::url_file::UrlFile;
+use super::{Location, PostgresUrl, Result, StoreError, cause_of};
 use crate::observe::METRICS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
@@ -42,6 +46,8 @@ pub struct Store {
 
 struct Pool {
     location: Location,
+    url_file: Option<UrlFile>,
+    is_read_only: AtomicBool,
     turns: Arc<Semaphore>,
     /// Writers queue here and not on the store's lock, where each would hold a connection.
     writers: Arc<Semaphore>,
@@ -49,13 +55,15 @@ struct Pool {
     credential_writers: Arc<Semaphore>,
     /// For writes that take none of the store's locks, and that strangers may cause.
     side_writers: Arc<Semaphore>,
+    /// When a reader last had an answer.
+    read_at: Mutex<Option<Instant>>,
     connector: Connector,
     idle: Mutex<Vec<(Instant, Connection)>>,
 }
 
 impl Store {
-    /// Connects only when first asked something.
-    pub fn new(location: Location, max_connections: usize) -> Self {
+    /// Connects only when first asked something. `url_file` is where `location` was read from.
+    pub fn new(location: Location, url_file: Option<PathBuf>, max_connections: usize) -> Self {
         // Each SQLite connection is a thread, and a few keep up with any load.
         let max_connections = match location {
             Location::Sqlite(_) => max_connections.min(2),
@@ -76,6 +84,9 @@ impl Store {
             writers,
             turns: Semaphore::new(max_connections).into(),
             location,
+            read_at: Mutex::default(),
+            url_file: url_file.map(UrlFile::new),
+            is_read_only: AtomicBool::new(false),
             connector: Connector::default(),
             idle: Mutex::default(),
         };
@@ -104,21 +115,61 @@ impl Store {
         matches!(self.pool.location, Location::Postgres(_))
     }
 
+    /// Whether this process has the serving role. It is known once the store has been prepared.
+    pub fn is_read_only(&self) -> bool {
+        self.pool.is_read_only.load(Relaxed)
+    }
+
+    pub(super) fn set_read_only(&self, is_read_only: bool) {
+        self.pool.is_read_only.store(is_read_only, Relaxed);
+    }
+
+    /// Postgres would refuse the write too. This says why, and before any lock is waited for.
+    pub fn check_writable(&self) -> Result<()> {
+        if self.is_read_only() { Err(StoreError::ReadOnly) } else { Ok(()) }
+    }
+
+    /// A reader keeps its place in a long queue for as long as those before it get answers.
     pub async fn read(&self) -> Result<Db> {
-        self.turn(&self.pool.turns, TIMEOUT).await
+        let (mut turn, asked) =
+            (std::pin::pin!(Arc::clone(&self.pool.turns).acquire_owned()), Instant::now());
+        let mut deadline = asked + TIMEOUT;
+        while Instant::now() < deadline {
+            if let Ok(Ok(turn)) = timeout_at(deadline.into(), &mut turn).await {
+                let mut db = Db::new(self.clone(), TIMEOUT, Some(turn));
+                db.is_reader = true;
+                return Ok(db);
+            }
+            deadline = self
+                .pool
+                .read_at
+                .lock()
+                .map_or(deadline, |at| at + TIMEOUT)
+                .min(asked + WRITE_TIMEOUT);
+        }
+        METRICS.store_errors.inc();
+        Err(StoreError::Timeout)
     }
 
     pub(super) async fn writer(&self) -> Result<Db> {
+        self.check_writable()?;
         self.turn(&self.pool.writers, WRITE_TIMEOUT).await
     }
 
     pub(super) async fn credential_writer(&self) -> Result<Db> {
+        self.check_writable()?;
         self.turn(&self.pool.credential_writers, WRITE_TIMEOUT).await
     }
 
     /// SQLite has one writer, so there a side write also takes its turn among the others. It has a
     /// queue of its own before that, so that a revocation stands behind one of them at most.
     pub async fn side_writer(&self) -> Result<Db> {
+        self.check_writable()?;
+        self.count_writer().await
+    }
+
+    /// A side writer for counts, which the serving role may write too.
+    pub(super) async fn count_writer(&self) -> Result<Db> {
         if self.is_postgres() {
             return self.turn(&self.pool.side_writers, TIMEOUT).await;
         }
@@ -165,9 +216,7 @@ impl Store {
         let open = async {
             match &self.pool.location {
                 Location::Sqlite(path) => Connection::open_file(path).await,
-                Location::Postgres(url) => {
-                    self.pool.connector.connect(url, TIMEOUT).await.map(Connection::Postgres)
-                }
+                Location::Postgres(url) => self.log_in(url).await.map(Connection::Postgres),
             }
         };
         match tokio::time::timeout(TIMEOUT, open).await {
@@ -180,7 +229,18 @@ impl Store {
         }
     }
 
-    fn give_back(&self, connection: Connection) {
+    /// Any refusal may be of the password: Postgres and its poolers have several codes for that.
+    async fn log_in(&self, first: &PostgresUrl) -> sqlx::Result<sqlx::PgConnection> {
+        let Pool { connector, url_file, .. } = &*self.pool;
+        let Some(file) = url_file else { return connector.connect(first, TIMEOUT).await };
+        let url = file.latest().unwrap_or_else(|| first.clone());
+        match connector.connect(&url, TIMEOUT).await {
+            Err(error) => connector.connect(&file.instead_of(&url).ok_or(error)?, TIMEOUT).await,
+            connected => connected,
+        }
+    }
+
+    pub(super) fn give_back(&self, connection: Connection) {
         self.pool.idle.lock().push((Instant::now(), connection));
     }
 
@@ -203,18 +263,29 @@ pub struct Db {
     connection: Option<Connection>,
     pub(super) in_transaction: bool,
     pub(super) timeout: Duration,
+    is_reader: bool,
     _turns: [Option<OwnedSemaphorePermit>; 2],
 }
 
 impl Db {
     pub(super) fn new(store: Store, timeout: Duration, turn: Option<OwnedSemaphorePermit>) -> Self {
-        Self { store, connection: None, in_transaction: false, timeout, _turns: [turn, None] }
+        Self {
+            store,
+            connection: None,
+            in_transaction: false,
+            timeout,
+            is_reader: false,
+            _turns: [turn, None],
+        }
     }
 
     pub(super) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {
         METRICS.store_queries.inc();
         let deadline = Instant::now() + self.timeout;
         let rows = timeout_at(deadline.into(), Box::pin(self.attempt(&sql, deadline))).await;
+        if self.is_reader && matches!(rows, Ok(Ok(_))) {
+            *self.store.pool.read_at.lock() = Some(Instant::now());
+        }
         rows.unwrap_or(Err(StoreError::Timeout)).inspect_err(|_| {
             METRICS.store_errors.inc();
             // Whatever broke or stalled this connection has probably done so to the idle ones.

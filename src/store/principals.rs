@@ -1,15 +1,16 @@
 //! Loading a credential together with every record that a decision about it needs.
 
 use super::directory::{USER_COLUMNS, user};
+use super::plans::{Origin, plan};
 use super::sql::{Row, sql};
 use super::tokens::{KNOWN_KIND, TOKEN_COLUMNS, token};
 use super::{Db, Purpose, Result, StoreError};
-use crate::directory::{Account, Group, RecordId, RecordKind, Status, User, UserId};
+use crate::directory::{Account, Group, Plan, RecordId, RecordKind, Status, User, UserId};
 use crate::policy::{
     Delegation, Principal, Proof, ScopeLimit, Service, Subject, TrustStamp, Viewer,
 };
 use crate::string_types::Invalid;
-use crate::token::{Creator, Digest, Grant, Grantor, Owner, SignIn};
+use crate::token::{AccessToken, Creator, Digest, Grant, Grantor, Owner, SignIn};
 
 const MEMBER_COLUMNS: &str = ", m.group_kind, m.group_id, m.role AS member_role ";
 const JOIN_MEMBERS: &str = " LEFT JOIN tollgate_members m ON m.user_id = u.id ";
@@ -60,7 +61,9 @@ impl Db {
     /// personal one with chosen boards.
     pub async fn token_principal(&mut self, lookup: Lookup<'_>) -> Result<Option<Principal>> {
         let from = ", (SELECT rate_limit FROM tollgate_plans p WHERE p.id = t.owner_id
-                AND p.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS plan
+                AND p.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS plan,
+            (SELECT quota FROM tollgate_quotas q WHERE q.id = t.owner_id
+                AND q.kind = CASE t.kind WHEN 'bat' THEN 'board' WHEN 'eat' THEN 'organization' END) AS quota
             FROM tollgate_tokens t LEFT JOIN tollgate_users u ON t.kind = 'pat' AND u.id = t.owner_id";
         let select = sql!("SELECT ")
             .then(TOKEN_COLUMNS)
@@ -84,19 +87,20 @@ impl Db {
                     || User { status: Status::Inactive, ..User::with_defaults(id.clone()) };
                 Subject::User(account(&rows)?.unwrap_or_else(|| unlisted().into()).into())
             }
-            Owner::Board(id) => Subject::Board { id: id.clone(), plan: rows[0].maybe("plan")? },
+            Owner::Board(id) => Subject::Board { id: id.clone(), plan: plan(&rows[0])? },
             Owner::Organization { id, .. } => {
-                Subject::Organization { id: id.clone(), plan: rows[0].maybe("plan")? }
+                Subject::Organization { id: id.clone(), plan: plan(&rows[0])? }
             }
             Owner::Service { user, everywhere } => {
-                let (user, name, maker) =
-                    (user.clone(), token.name.clone(), self.maker(&token).await?);
+                let (user, name) = (user.clone(), token.name.clone());
+                let Origin { budget: origin, maker, quota } = self.origin(&token).await?;
+                token.quota = quota;
                 let plan = match &maker {
                     Some(user) => self.plan(RecordKind::User, user.as_str()).await?,
-                    None => None,
+                    None => Plan::default(),
                 };
                 Subject::Service(
-                    Service { user, name, everywhere: *everywhere, maker, plan }.into(),
+                    Service { user, name, everywhere: *everywhere, maker, origin, plan }.into(),
                 )
             }
         };
@@ -109,6 +113,22 @@ impl Db {
         generation: u32,
     ) -> Result<Option<Principal>> {
         let Some(access) = self.access_token(&grant.id, generation).await? else { return Ok(None) };
+        self.grant_principal(grant, access).await
+    }
+
+    /// Whom a grant stands for, with an access token that has all of its scopes.
+    pub async fn principal_of(&mut self, grant: Grant) -> Result<Option<Principal>> {
+        let Grant { created_at, expires_at, .. } = grant;
+        let access =
+            AccessToken { generation: 0, scopes: grant.scopes.clone(), created_at, expires_at };
+        self.grant_principal(grant, access).await
+    }
+
+    async fn grant_principal(
+        &mut self,
+        grant: Grant,
+        access: AccessToken,
+    ) -> Result<Option<Principal>> {
         let (reach, is_revoked) = (grant.chosen_boards().into(), grant.revoked_at.is_some());
         let Grant { id, client_id, client_name, resource, grantor, .. } = grant;
         let resource = resource.map(|url| url.parse()).transpose();
@@ -122,7 +142,7 @@ impl Db {
             Grantor::Trust { owner, terms } => {
                 let plan = match owner.record() {
                     Some((kind, id)) => self.plan(kind, id).await?,
-                    None => None,
+                    None => Plan::default(),
                 };
                 let subject = match owner {
                     Owner::Board(id) => Subject::Board { id, plan },

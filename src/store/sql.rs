@@ -39,6 +39,12 @@ macro_rules! sql {
 }
 pub(super) use sql;
 
+/// The pattern for `LIKE ? ESCAPE '!'` that finds `text` anywhere.
+pub(super) fn containing(text: &str) -> String {
+    let escaped = text.replace('\0', "").replace('!', "!!").replace('%', "!%").replace('_', "!_");
+    format!("%{escaped}%")
+}
+
 impl Sql {
     pub fn then(mut self, text: &'static str) -> Self {
         self.text.push_str(text);

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::sql::{BATCH, Row, Sql, Value, json, sql};
+use super::sql::{BATCH, Row, Sql, Value, containing, json, sql};
 use super::usage::{LAST_USE, last_used_at};
 use super::{ChangedRecord, Db, Page, Paging, Result, Transaction};
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
@@ -12,7 +12,8 @@ use crate::token::{Author, Digest, Kind, Owner, Token};
 /// What [`token`] reads, of a table with the alias `t`.
 pub(super) const TOKEN_COLUMNS: &str = "t.id, t.kind, t.owner_id, t.board_ids, t.everywhere, t.name,
     t.hint, t.scopes, t.addresses, t.rate_limit, t.budget_id, t.parent_id, t.successor_id, t.version,
-    t.created_at, t.created_by, t.modified_at, t.modified_by, t.expires_at, t.revoked_at, t.last_used_at";
+    t.created_at, t.created_by, t.modified_at, t.modified_by, t.expires_at, t.revoked_at, t.last_used_at,
+    (SELECT quota FROM tollgate_quotas q WHERE q.kind = 'token' AND q.id = t.budget_id) AS token_quota";
 /// A later release may store other kinds. Here they neither work nor show.
 /// The CASE keeps planners from taking the index on the kind for a list that is sorted by id.
 pub(super) const KNOWN_KIND: &str =
@@ -34,6 +35,8 @@ pub struct TokenFilter {
     pub unrevoked: bool,
     /// Only tokens that still work, and were neither made nor used since then.
     pub unused_since: Option<Timestamp>,
+    /// Only tokens that still work, and end by then.
+    pub expiring_by: Option<Timestamp>,
     /// Part of a name or a hint.
     pub search: Option<String>,
 }
@@ -94,6 +97,7 @@ pub(super) fn token(row: &Row) -> Result<Token> {
         scopes: row.get::<&str>("scopes")?.split_ascii_whitespace().collect(),
         addresses: row.parse("addresses")?,
         limit: row.maybe("rate_limit")?,
+        quota: row.maybe("token_quota")?,
         parent: row.maybe("parent_id")?,
         version: row.get("version")?,
         created_at: row.time("created_at")?,
@@ -130,6 +134,30 @@ impl Db {
         Ok(found.pop())
     }
 
+    pub async fn unrevoked_with(&mut self, digests: &[Digest]) -> Result<Vec<RecordId>> {
+        let mut ids = Vec::new();
+        for batch in digests.chunks(BATCH) {
+            let select =
+                sql!("SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND digest IN ");
+            ids.extend(
+                self.each(select.list(batch.iter().copied()), |row| row.parse::<RecordId>("id"))
+                    .await?,
+            );
+        }
+        Ok(ids)
+    }
+
+    /// The token that has one of these digests, in any state.
+    pub async fn token_with(&mut self, digests: Vec<Digest>) -> Result<Option<RecordId>> {
+        let select = sql!("SELECT id FROM tollgate_tokens WHERE digest IN ").list(digests);
+        Ok(self.each(select, |row| row.parse("id")).await?.pop())
+    }
+
+    pub async fn hints(&mut self, ids: &[&RecordId]) -> Result<Vec<(RecordId, String)>> {
+        let select = sql!("SELECT id, hint FROM tollgate_tokens WHERE id IN ");
+        self.each_in(select, ids, "", |row| Ok((row.parse("id")?, row.get("hint")?))).await
+    }
+
     /// Those of `digests` that a token has, in any state.
     pub async fn stored_digests(&mut self, digests: &[Digest]) -> Result<HashSet<Digest>> {
         let mut stored = HashSet::new();
@@ -151,26 +179,25 @@ impl Db {
 
     pub async fn tokens(&mut self, filter: &TokenFilter, paging: &Paging) -> Result<Page<Token>> {
         let all = select_listed().then(KNOWN_KIND);
-        let working_at = filter.unused_since.map(|_| Timestamp::now());
+        let working_at = filter.unused_since.or(filter.expiring_by).map(|_| Timestamp::now());
         let mut select = TokenCollection::narrow(filter.collection.as_ref(), all)
             .when(" AND parent_id = ?", filter.parent.as_ref())
+            .when(" AND expires_at <= ?", filter.expiring_by)
             .when(" AND COALESCE(last_used_at, created_at) <= ?", filter.unused_since)
 .when(" AND NOT EXISTS (SELECT 1 FROM tollgate_usage WHERE credential_id = t.id AND last_at > ?)", filter.unused_since)
             .when(" AND (expires_at IS NULL OR expires_at > ?)", working_at);
-        if filter.unrevoked || filter.unused_since.is_some() {
+        if filter.unrevoked || working_at.is_some() {
             select = select.then(" AND revoked_at IS NULL");
         }
         if let Some(search) = &filter.search {
-            let search = search.to_lowercase().replace('\0', "");
-            let escaped = search.replace('!', "!!").replace('%', "!%").replace('_', "!_");
             select = select
                 .then(" AND search_name || ' ' || LOWER(hint) LIKE ? ESCAPE '!'")
-                .bind(format!("%{escaped}%"));
+                .bind(containing(&search.to_lowercase()));
         }
         let mut page = self.page(select, paging, listed_token).await?;
         self.drop_lost_boards(&mut page.items).await?;
         page.items.retain(|token| {
-            token.revoked_at.is_none() || !(filter.unrevoked || filter.unused_since.is_some())
+            token.revoked_at.is_none() || !(filter.unrevoked || working_at.is_some())
         });
         Ok(page)
     }
@@ -210,6 +237,7 @@ impl Transaction {
             budget_id, parent_id, version, created_at, created_by, expires_at) VALUES ";
         self.run_rows(insert, tokens.iter().map(row).collect(), "").await?;
         let tokens = tokens.iter().map(|(token, _)| *token);
+        self.put_token_quotas(tokens.clone()).await?;
         self.mark_narrowed(tokens.filter(|token| token.owner.personal_boards().is_some()).collect())
             .await
     }

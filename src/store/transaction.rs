@@ -58,6 +58,11 @@ impl Store {
         Transaction::begin(self.side_writer().await?, Sql::default()).await
     }
 
+    /// As [`Self::write_aside`], for counts alone.
+    pub(super) async fn write_counts(&self) -> Result<Transaction> {
+        Transaction::begin(self.count_writer().await?, Sql::default()).await
+    }
+
     /// For a long change to the directory. It must call [`Transaction::lock_revision`] before it
     /// changes a credential.
     pub async fn write_directory(&self) -> Result<Transaction> {
@@ -139,7 +144,13 @@ impl Transaction {
     }
 
     pub fn touch(&mut self, record: ChangedRecord) {
+        if self.touched.contains(&ChangedRecord::Everything) {
+            return;
+        }
         self.touched.insert(record);
+        if self.touched.len() > MAX_TOUCHED {
+            self.touched = [ChangedRecord::Everything].into();
+        }
     }
 
     /// For a write that invalidates no cache unless it says so, such as minting.
@@ -165,12 +176,9 @@ impl Transaction {
 
     async fn finish(mut self, settle: bool) -> Result<()> {
         let mut revision = self.lock_revision().await?;
-        let Self { mut db, mut touched, .. } = self;
+        let Self { mut db, touched, .. } = self;
         if db.store.is_dry_run {
             return Ok(());
-        }
-        if touched.len() > MAX_TOUCHED {
-            touched = [ChangedRecord::Everything].into();
         }
         let mut last = Sql::default();
         if !touched.is_empty() {

@@ -27,7 +27,7 @@ pub(super) fn last_used_at(row: &Row) -> Result<Option<Timestamp>> {
 pub struct RequestCounts {
     pub allowed: u64,
     pub refused: u64,
-    /// Refused by a rate limit.
+    /// Refused by a rate limit, a quota or `concurrent`.
     pub limited: u64,
 }
 
@@ -98,7 +98,7 @@ pub enum UsedTable {
 impl Store {
     /// It takes neither of the locks that a revocation needs on Postgres.
     pub async fn add_usage(&self, batch: &UsageBatch) -> Result<()> {
-        let mut transaction = self.write_aside().await?;
+        let mut transaction = self.write_counts().await?;
         transaction.timeout = Duration::from_secs(5);
         let claim = "INSERT INTO tollgate_usage_writers (id, batch, at) VALUES (?, ?, ?)
             ON CONFLICT (id) DO UPDATE SET batch = excluded.batch, at = excluded.at
@@ -123,7 +123,7 @@ impl Store {
     }
 
     /// A process that waits for SQLite's lock only tries now and then, and must find it free.
-    async fn let_others_write(&self) {
+    pub async fn let_others_write(&self) {
         if !self.is_postgres() {
             tokio::time::sleep(Duration::from_millis(8)).await;
         }

@@ -1,9 +1,10 @@
 //! The directory from the app's own database, which is only ever read.
 //!
-//! A run reads the stored directory and a snapshot of the app's, and plans the difference with no
-//! lock held. Only a plan with something in it takes the directory's lock.
+//! A run reads a snapshot of the app's directory, compares the stored one with it, and plans the
+//! difference with no lock held. Only a plan with something in it takes the directory's lock.
 
 mod app;
+mod headroom;
 mod plan;
 mod report;
 mod run;
@@ -25,6 +26,10 @@ pub enum SyncError {
     Query { query: &'static str, cause: String },
     #[error("other syncs kept changing the directory during this one; try again")]
     Overtaken,
+    #[error(
+        "the directory does not fit in memory: while reading {reading}, this process passed three quarters of its {limit_mib} MiB; nothing was changed. Give it more, or run `tollgate sync` where there is more"
+    )]
+    TooLarge { reading: &'static str, limit_mib: u64 },
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -1,15 +1,21 @@
 //! One run: read, plan, and write what differs.
 
+use std::collections::HashSet;
+
 use tokio::task::block_in_place;
 
-use super::plan::Plan;
+use super::headroom::Headroom;
+use super::plan::{Plan, Stored};
 use super::snapshot::Snapshot;
 use super::{Report, SyncError};
 use crate::config::sync::SyncSettings;
-use crate::directory::RecordKind;
+use crate::directory::{RecordKind, UserId};
 use crate::manage::{DirectoryWrite, Manager};
-use crate::store::{Cursor, EventSource, StoreError, Transaction};
+use crate::room::LIMITS;
+use crate::store::{Cursor, Db, EventSource, StoreError, StoredRecord, Transaction};
 
+/// Records that are made and written at a time.
+const STEP: usize = 1000;
 const ATTEMPTS: usize = 3;
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -26,78 +32,137 @@ pub async fn run(
     settings: &SyncSettings,
     options: RunOptions,
 ) -> Result<Report, SyncError> {
-    for _ in 0..ATTEMPTS {
-        let Some(report) = attempt(manager, settings, options).await? else { continue };
-        if report.is_whole() && !options.dry_run {
-            manager.store.read().await?.record_whole_sync().await?;
+    let (mut overtaken, mut may_restart) = (0, true);
+    while overtaken < ATTEMPTS {
+        match attempt(manager, settings, options, may_restart).await? {
+            Attempt::Overtaken => overtaken += 1,
+            Attempt::Outdated => may_restart = false,
+            Attempt::Done(report) => {
+                if report.is_whole() && !options.dry_run {
+                    manager.store.read().await?.record_whole_sync().await?;
+                }
+                return Ok(*report);
+            }
         }
-        return Ok(report);
     }
     Err(SyncError::Overtaken)
 }
 
-/// None if another run ended meanwhile, whose snapshot may be the newer one.
+enum Attempt {
+    Done(Box<Report>),
+    /// Another run ended meanwhile, whose snapshot may be the newer one.
+    Overtaken,
+    /// A record that it would write has changed since the snapshot began.
+    Outdated,
+}
+
 async fn attempt(
     Manager { store, config, .. }: &Manager,
     settings: &SyncSettings,
     options: RunOptions,
-) -> Result<Option<Report>, SyncError> {
+    may_restart: bool,
+) -> Result<Attempt, SyncError> {
     let mut db = store.read().await?;
     let version = db.sync_state().await?.version;
     let (cursor, _) = db.changes_since(Cursor::NOWHERE).await?;
-    let stored = db.whole_directory().await?;
+    let awaited = db.awaited_users().await?;
     drop(db);
-    // Read last, so that it is as fresh as can be.
     let snapshot = Snapshot::read(settings, &config.rules).await?;
-    let (planned_from, force) = (&snapshot, options.force);
-    let plan_over = |stored| block_in_place(move || Plan::new(planned_from, &stored, force));
-    let mut plan = plan_over(stored);
+    let mut stored = compare(&mut store.read().await?, &snapshot, &awaited).await?;
+    let mut plan = block_in_place(|| Plan::new(&stored, options.force));
     if plan.is_empty() {
         // A run that someone waits for must still overtake a slower one, whose snapshot may be older.
         let stands = options.dry_run
             || !options.confirm
             || store.read().await?.raise_sync_version(version).await?;
-        return Ok(stands.then(|| plan.report(0)));
+        return Ok(if stands { Attempt::Done(plan.report(0).into()) } else { Attempt::Overtaken });
     }
 
     let mut transaction = store.write_directory().await?;
     if transaction.sync_state().await?.version != version {
-        return Ok(None);
+        return Ok(Attempt::Overtaken);
     }
     // Or writing a user's new name could undo a suspension of a moment ago.
     if plan.is_outdated_by(&transaction.changes_since(cursor).await?.1) {
-        let mut stored = transaction.whole_directory().await?;
-        // The snapshot is older than these accounts, and so says nothing of them.
-        for (_, user) in stored.users.iter_mut().filter(|(id, _)| !plan.users.deleted.contains(*id))
-        {
-            user.mark.take_if(|mark| mark.awaited);
+        // The app may have made that change in its own database too, which a new snapshot shows.
+        // Only one is taken, or a busy directory would never be synced.
+        if may_restart {
+            return Ok(Attempt::Outdated);
         }
-        plan = plan_over(stored);
+        drop(plan);
+        drop(stored);
+        stored = compare(&mut transaction, &snapshot, &awaited).await?;
+        plan = block_in_place(|| Plan::new(&stored, options.force));
     }
     let tokens_revoked = write(&mut transaction, &plan).await?;
     if !transaction.raise_sync_version(version).await? {
-        return Ok(None);
+        return Ok(Attempt::Overtaken);
     }
     match options {
         RunOptions { dry_run: true, .. } => {}
         RunOptions { confirm: true, .. } => transaction.commit_everywhere().await?,
         _ => transaction.commit_unconfirmed().await?,
     }
-    Ok(Some(plan.report(tokens_revoked)))
+    Ok(Attempt::Done(plan.report(tokens_revoked).into()))
+}
+
+/// `awaited` are the users who were so before the snapshot began.
+async fn compare<'a>(
+    db: &mut Db,
+    snapshot: &'a Snapshot,
+    awaited: &HashSet<UserId>,
+) -> Result<Stored<'a>, SyncError> {
+    let (mut stored, mut headroom) = (Stored::beside(snapshot), Headroom::default());
+    db.scan_directory(|mut record| {
+        if let StoredRecord::User(user) = &mut record {
+            // The snapshot is older than these accounts, and so says nothing of them.
+            user.mark.take_if(|mark| mark.awaited && !awaited.contains(&user.record.id));
+        }
+        stored.add(record);
+        headroom.row("the store")
+    })
+    .await?;
+    Ok(stored)
 }
 
 /// Returns the number of tokens revoked.
-async fn write(transaction: &mut Transaction, plan: &Plan) -> Result<usize, StoreError> {
-    transaction.put_marks(RecordKind::User, &plan.users.marks).await?;
-    transaction.put_marks(RecordKind::Organization, &plan.organizations.marks).await?;
-    transaction.put_marks(RecordKind::Board, &plan.boards.marks).await?;
-    transaction.mark_members(&plan.members.marks).await?;
+async fn write(transaction: &mut Transaction, plan: &Plan<'_>) -> Result<usize, StoreError> {
+    for marks in steps(plan.user_marks()) {
+        transaction.put_marks(RecordKind::User, &marks.into_iter().collect()).await?;
+    }
+    for marks in steps(plan.organization_marks()) {
+        transaction.put_marks(RecordKind::Organization, &marks.into_iter().collect()).await?;
+    }
+    for marks in steps(plan.board_marks()) {
+        transaction.put_marks(RecordKind::Board, &marks.into_iter().collect()).await?;
+    }
+    for members in steps(plan.member_marks()) {
+        transaction.mark_members(&members).await?;
+    }
 
     let deletion = plan.deletion();
     let mut write = DirectoryWrite::deleting(transaction, EventSource::Sync, &deletion).await?;
-    write.put_users(&Vec::from_iter(plan.users.changes.values())).await?;
-    write.put_organizations(&Vec::from_iter(plan.organizations.changes.values())).await?;
-    write.put_boards(&Vec::from_iter(plan.boards.changes.values())).await?;
-    write.change_members(&plan.members.changes).await?;
+    for changes in steps(plan.user_changes()) {
+        write.put_users(&Vec::from_iter(&changes)).await?;
+    }
+    for changes in steps(plan.organization_changes()) {
+        write.put_organizations(&Vec::from_iter(&changes)).await?;
+    }
+    for changes in steps(plan.board_changes()) {
+        write.put_boards(&Vec::from_iter(&changes)).await?;
+    }
+    for changes in steps(plan.member_changes()) {
+        write.change_members(&changes).await?;
+    }
     write.finish().await
+}
+
+/// Boxed, since the compiler cannot tell that a future which holds these closures is `Send`.
+fn steps<'a, T>(
+    mut items: impl Iterator<Item = T> + Send + 'a,
+) -> Box<dyn Iterator<Item = Vec<T>> + Send + 'a> {
+    Box::new(std::iter::from_fn(move || {
+        Some(Vec::from_iter(items.by_ref().take(LIMITS.rows_at_once(STEP))))
+            .filter(|step| !step.is_empty())
+    }))
 }

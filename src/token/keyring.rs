@@ -67,7 +67,13 @@ impl Keyring {
     }
 
     pub fn mint(&self, prefix: &Prefix, kind: Kind) -> Secret {
-        Secret::token(prefix, kind, |tagged| self.current.tag(tagged))
+        Secret::token(prefix, kind, &Secret::random(), |tagged| self.current.tag(tagged))
+    }
+
+    /// The same token for the same seed. Without the master key, the seed tells nothing of it.
+    pub fn mint_from(&self, prefix: &Prefix, kind: Kind, seed: &Secret) -> Secret {
+        let random = Secret::spelling(self.current.derive("seeded token", seed.expose()));
+        Secret::token(prefix, kind, &random, |tagged| self.current.tag(tagged))
     }
 
     /// The secret of an embed session, a sign-in link or a signed-in browser.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Addresses, Scopes};
 use crate::directory::{BoardId, OrganizationId, RecordId, RecordKind, User, UserId};
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::string_types::{Word, words};
 use crate::time::Timestamp;
 
@@ -142,6 +142,8 @@ pub struct Token {
     pub addresses: Addresses,
     /// Its own limit, in place of the default.
     pub limit: Option<Limit>,
+    /// Its own quota, in place of the default.
+    pub quota: Option<Quotas>,
     /// The id of the first token in its line of rotations, so that rotating refills nothing.
     pub budget: RecordId,
     /// The service token that minted it.
@@ -161,6 +163,9 @@ pub struct Token {
 }
 
 impl Token {
+    /// From this long before its end, its users and its owner are told.
+    pub const EXPIRES_SOON: std::time::Duration = crate::time::DAY.saturating_mul(7);
+
     pub fn state(&self, now: Timestamp) -> State {
         State::of(self.revoked_at, self.expires_at, now)
     }

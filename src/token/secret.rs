@@ -29,8 +29,13 @@ pub(super) type Code = [u8; CODE];
 pub struct Secret(SecretString);
 
 impl Secret {
-    pub(super) fn token(prefix: &Prefix, kind: Kind, tag: impl Fn(&str) -> Code) -> Self {
-        let mut text = format!("{prefix}_{}_{}", kind.infix(), Self::random().expose());
+    pub(super) fn token(
+        prefix: &Prefix,
+        kind: Kind,
+        random: &Self,
+        tag: impl Fn(&str) -> Code,
+    ) -> Self {
+        let mut text = format!("{prefix}_{}_{}", kind.infix(), random.expose());
         text.extend(tag(&text).map(char::from));
         text.extend(checksum(&text).map(char::from));
         text.into()
@@ -44,6 +49,11 @@ impl Secret {
 
     pub fn random() -> Self {
         Alphanumeric.sample_string(&mut rand::rng(), RANDOM).into()
+    }
+
+    /// Like [`Self::random`], from bytes that nobody can predict.
+    pub(super) fn spelling(bytes: [u8; RANDOM]) -> Self {
+        String::from_iter(bytes.map(|byte| char::from(base62(byte.into())[CODE - 1]))).into()
     }
 
     pub fn expose(&self) -> &str {

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, EXPECT};
 use http::{HeaderMap, Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
@@ -17,12 +17,14 @@ use super::request::Request;
 use super::sink::StreamSink;
 use super::timer::Timer;
 use super::workarounds;
+use crate::room::LIMITS;
 
 /// These bound a whole body, the first for each 4 MiB of its limit. The relay times pauses instead, since a stream may last.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
 pub const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// An unread body up to this size is read and dropped, which keeps the connection.
 const MAX_DISCARDED: u64 = 64 << 10;
+const MAX_UNWAITED: usize = 1 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Completion {
@@ -58,11 +60,11 @@ impl<'a> Downstream<'a> {
         if self.request.content_length().is_some_and(|length| length > limit as u64) {
             return Err(too_large.into());
         }
+        let seat = &self.request.seat;
         let read = async {
             self.send_continue().await?;
-            // Pages that are never written cost nothing, and growing would copy.
-            let mut body =
-                BytesMut::with_capacity(self.request.content_length().unwrap_or(0) as usize);
+            let (mut body, longest) =
+                (Vec::new(), self.request.content_length().map_or(limit, |it| it as usize));
             while self.request.has_body {
                 let chunk = self.session.read_request_body().await;
                 let Some(chunk) =
@@ -70,13 +72,23 @@ impl<'a> Downstream<'a> {
                 else {
                     break;
                 };
+                // It grows with what has come, since a length that is only declared must take no room.
+                if chunk.len() > body.capacity() - body.len() {
+                    let capacity = (2 * body.capacity()).min(longest).max(body.len() + chunk.len());
+                    let capacity = LIMITS.buffer_for(capacity);
+                    seat.hold(capacity - body.capacity())?;
+                    body.reserve_exact(capacity - body.len());
+                }
                 body.extend_from_slice(&chunk);
                 if body.len() > limit {
-                    self.read_ahead = Some(body.freeze());
+                    self.read_ahead = Some(body.into());
                     return Err(too_large.into());
                 }
             }
-            Ok(body.freeze())
+            Ok(body.into())
+        };
+        let read = async {
+            tokio::select! { biased; read = read => read, full = seat.shed() => Err(full.into()) }
         };
         let time = READ_TIMEOUT * (limit >> 22).max(1) as u32;
         timer.within(time, read).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
@@ -116,7 +128,17 @@ impl<'a> Downstream<'a> {
             after_other_requests().await;
             let bodiless = body.is_empty() || request.head.method == Method::HEAD;
             self.send_head(head, extra, bodiless).await?;
-            if bodiless { Ok(()) } else { self.session.write_response_body(body, true).await }
+            match self.session {
+                _ if bodiless => Ok(()),
+                // Queued, or a client that gives no window could keep a task for each refusal.
+                ServerSession::H2(stream) if body.len() <= MAX_UNWAITED => {
+                    stream
+                        .take_response_body_writer()
+                        .map(|mut writer| writer.send_data(body, true));
+                    Ok(())
+                }
+                _ => self.session.write_response_body(body, true).await,
+            }
         };
         timer.within(WRITE_TIMEOUT, write).await.and_then(Result::ok).ok_or(ClientError::Gone)
     }
@@ -129,7 +151,7 @@ impl<'a> Downstream<'a> {
         end: bool,
     ) -> pingora::Result<()> {
         head.set_version(Version::HTTP_11);
-        if self.stopping.load(Relaxed) {
+        if self.stopping.load(Relaxed) || self.request.connection.is_past_cap() {
             self.session.set_keepalive(None);
         }
         if let ServerSession::H2(stream) = self.session {
@@ -141,6 +163,11 @@ impl<'a> Downstream<'a> {
             None => extra.insert_into(&mut head)?,
         }
         self.session.write_response_header(head).await
+    }
+
+    /// Has an HTTP/1 connection close after its answer.
+    pub fn send_away(&mut self) {
+        self.session.set_keepalive(None);
     }
 
     /// The status of the last head that was sent, unless that was a `100 Continue`.

@@ -4,6 +4,8 @@
 use h2::Reason;
 use http::StatusCode;
 
+use crate::room::Full;
+
 /// The message is what the client is told.
 #[derive(Debug, Clone, Copy, thiserror::Error)]
 pub enum InvalidRequest {
@@ -29,6 +31,8 @@ pub enum InvalidRequest {
     BodyTooLarge { limit: usize },
     #[error("The request's body took too long to arrive")]
     BodyTooSlow,
+    #[error("The gateway has no room for this request; try again shortly")]
+    Overloaded,
 }
 
 impl InvalidRequest {
@@ -38,6 +42,7 @@ impl InvalidRequest {
             Self::HeadTooLarge => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::HeadTooSlow | Self::BodyTooSlow => StatusCode::REQUEST_TIMEOUT,
             Self::BodyTooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_REQUEST,
         }
     }
@@ -57,6 +62,18 @@ pub enum RelayError {
     Client(#[from] ClientError),
     #[error(transparent)]
     Upstream(#[from] UpstreamError),
+}
+
+impl From<Full> for ClientError {
+    fn from(_: Full) -> Self {
+        InvalidRequest::Overloaded.into()
+    }
+}
+
+impl From<Full> for RelayError {
+    fn from(full: Full) -> Self {
+        Self::Client(full.into())
+    }
 }
 
 impl RelayError {

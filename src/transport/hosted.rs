@@ -7,7 +7,7 @@ use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 use tokio::sync::watch;
 
-use super::connection::{Connection, ListenerKind};
+use super::connection::{Connection, ListenerKind, Phase};
 use super::downstream::Downstream;
 use super::extra_headers::ExtraHeaders;
 use super::request::Request;
@@ -18,7 +18,8 @@ impl Connection {
         // A peer on a Unix socket has no address.
         let peer = session.client_addr().and_then(|peer| peer.as_inet()).copied();
         let peer = peer.unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
-        let mut connection = Self::new(ListenerKind::Hosted, 0, peer, watch::channel(false).1);
+        let mut connection =
+            Self::new(ListenerKind::Hosted, 0, peer, None, watch::channel(Phase::Serving).1);
         connection.secure = session.digest().is_some_and(|digest| digest.ssl_digest.is_some());
         connection
     }

@@ -12,17 +12,18 @@ use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::date::get_cached_date;
 use pingora::protocols::http::v1::server::HttpSession;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout, timeout_at};
 
 use super::connection::{Connection, IDLE, LINGER};
 use super::downstream::{Completion, WRITE_TIMEOUT};
 use super::error::InvalidRequest;
-use super::request::MAX_HEAD_BYTES;
+use super::request::{COPIES_OF_HEAD, MAX_HEAD_BYTES, SMALL_HEAD_BYTES};
 use super::service::{Service, serve_request};
 use super::stream::BufferedStream;
 use super::timer::Timer;
 use super::workarounds::request_line::line_ends;
 use super::workarounds::{asks_to_close, has_too_many_headers};
+use crate::room::Seat;
 
 /// How long a client that has its answer may pause in sending.
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
@@ -40,15 +41,18 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
         session.set_pipelining_enabled(true);
         stream.expect_request(pipelined.as_mut());
         let begun = pipelined.take().map(|prefix| session.set_pipelined_prefix(prefix)).is_some();
-        let refusal = match read_head(service, connection, &mut session, &stream, &timer, begun)
-            .await
-        {
-            Ok(None) => return stream.sent_out().await,
-            Ok(Some(size)) => check_head(session.req_header(), size, &stream)
-                .err()
-                .map(|error| service.refuse_head(connection, error, Some(session.req_header()))),
-            Err(error) => Some(service.refuse_head(connection, error, None)),
-        };
+        let mut bytes = 0;
+        let refusal =
+            match read_head(service, connection, &mut session, &stream, &timer, begun).await {
+                Ok(None) => return stream.sent_out().await,
+                Ok(Some(size)) => {
+                    bytes = size.saturating_sub(SMALL_HEAD_BYTES) * COPIES_OF_HEAD;
+                    check_head(session.req_header(), size, &stream).err().map(|error| {
+                        service.refuse_head(connection, error, Some(session.req_header()))
+                    })
+                }
+                Err(error) => Some(service.refuse_head(connection, error, None)),
+            };
         if let Some(refusal) = refusal {
             let _ = Box::pin(timeout(LINGER_SILENCE, stream.write_all(&serialize(refusal)))).await;
             break;
@@ -58,7 +62,9 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
         }
 
         let mut session = ServerSession::H1(session);
-        if serve_request(service, connection, &mut session, &timer).await == Completion::CutShort {
+        if serve_request(service, connection, &mut session, &timer, bytes).await
+            == Completion::CutShort
+        {
             // Closing before the body's end says that an answer is not whole. In HTTP/1.0, closing
             // can be the end.
             let _ = futures_util::FutureExt::now_or_never(stream.flush());
@@ -123,7 +129,9 @@ async fn read_head(
     let received = || stream.received().wrapping_sub(before);
     let read = {
         let mut reading = pin!(session.read_request());
-        match timer.briefly(Instant::now(), reading.as_mut()).await {
+        let small = read_past(reading.as_mut(), received, SMALL_HEAD_BYTES);
+        let small = timer.briefly(Instant::now(), pin!(small)).await;
+        match small.flatten() {
             Some(read) => read,
             None => {
                 let received = || received() + usize::from(begun);
@@ -141,6 +149,18 @@ async fn read_head(
     }
 }
 
+/// Returns `None` as soon as more than `limit` has come, and the head is still not whole.
+fn read_past<F: Future>(
+    mut reading: Pin<&mut F>,
+    received: impl Fn() -> usize,
+    limit: usize,
+) -> impl Future<Output = Option<F::Output>> {
+    poll_fn(move |cx| match reading.as_mut().poll(cx) {
+        Poll::Pending if received() > limit => Poll::Ready(None),
+        polled => polled.map(Some),
+    })
+}
+
 /// Waits for a first byte while the connection may idle, then for the rest within one deadline.
 async fn read_slowly<F>(
     service: &impl Service,
@@ -151,28 +171,29 @@ async fn read_slowly<F>(
 where
     F: Future<Output = pingora::Result<Option<usize>>>,
 {
-    let mut read_past = async |limit: usize| {
-        poll_fn(|cx| match reading.as_mut().poll(cx) {
-            Poll::Pending if received() > limit => Poll::Ready(None),
-            polled => polled.map(Some),
-        })
-        .await
-    };
     let whole = tokio::select! {
         biased;
-        whole = read_past(0) => whole,
+        whole = read_past(reading.as_mut(), &received, 0) => whole,
         () = connection.told_to_close() => Some(Ok(None)),
         () = sleep(IDLE) => Some(Ok(None)),
     };
-    match whole {
-        Some(read) => Ok(read),
-        None => match timeout(service.options().header_timeout, read_past(MAX_HEAD_BYTES)).await {
-            Ok(Some(read)) => Ok(read),
-            Ok(None) => {
-                let read = timeout(REFUSED_HEAD_TIMEOUT, read_past(MAX_REFUSED_HEAD_BYTES)).await;
-                read.ok().flatten().ok_or(InvalidRequest::HeadTooLarge)
-            }
-            Err(_) => Err(InvalidRequest::HeadTooSlow),
-        },
+    if let Some(read) = whole {
+        return Ok(read);
     }
+    let (seat, deadline) =
+        (Seat::new(connection.place.as_ref()), Instant::now() + service.options().header_timeout);
+    // Each step is counted before it is read, and Pingora's buffer grows by doubling.
+    for (limit, bytes) in [(SMALL_HEAD_BYTES, 0), (MAX_HEAD_BYTES, 2 * MAX_HEAD_BYTES)] {
+        if bytes > 0 && seat.hold(bytes).is_err() {
+            return Err(InvalidRequest::Overloaded);
+        }
+        let read = timeout_at(deadline.into(), read_past(reading.as_mut(), &received, limit)).await;
+        if let Some(read) = read.map_err(|_| InvalidRequest::HeadTooSlow)? {
+            return Ok(read);
+        }
+    }
+    seat.hold(2 * MAX_REFUSED_HEAD_BYTES).map_err(|_| InvalidRequest::HeadTooLarge)?;
+    let read =
+        timeout(REFUSED_HEAD_TIMEOUT, read_past(reading, &received, MAX_REFUSED_HEAD_BYTES)).await;
+    read.ok().flatten().ok_or(InvalidRequest::HeadTooLarge)
 }

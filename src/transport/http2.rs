@@ -9,20 +9,27 @@ use tokio::time::{sleep, timeout};
 
 use super::connection::{Connection, IDLE, LINGER};
 use super::downstream::Completion;
-use super::request::MAX_HEAD_BYTES;
+use super::request::{COPIES_OF_HEAD, MAX_HEAD_BYTES};
 use super::service::{Service, serve_request};
 use super::sink::MAX_QUEUED;
 use super::stream::BufferedStream;
 use super::timer::Timer;
+use crate::room::LIMITS;
 
 const MAX_STREAMS: u32 = 256;
-const STREAM_WINDOW: u32 = 256 << 10;
+/// A stream's task and state.
+const STREAM_BYTES: usize = 12 << 10;
 /// A request can outlive its stream, while the app takes the last of its body.
 const MAX_REQUESTS: usize = 2 * MAX_STREAMS as usize;
 /// How long a client has to heed our goodbye, if it has nothing left to read.
 const GOODBYE_TIMEOUT: Duration = Duration::from_millis(500);
 /// How long a client that has its answer may pause in sending.
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
+
+/// How much of a body a peer may send that we have not read yet.
+pub(super) fn stream_window() -> u32 {
+    LIMITS.scaled(256 << 10).max(64 << 10) as u32
+}
 
 pub async fn serve(
     service: Arc<impl Service>,
@@ -34,9 +41,9 @@ pub async fn serve(
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_concurrent_streams(MAX_STREAMS)
         .max_send_buffer_size(MAX_QUEUED)
-        .initial_window_size(STREAM_WINDOW)
+        .initial_window_size(stream_window())
         // Room for every stream's window, so that stalled uploads hold up no other.
-        .initial_connection_window_size(MAX_STREAMS * STREAM_WINDOW);
+        .initial_connection_window_size(MAX_STREAMS * stream_window());
     let Ok(Ok(mut client)) =
         timeout(service.options().header_timeout, handshake(stream.boxed(), Some(options))).await
     else {
@@ -48,6 +55,8 @@ pub async fn serve(
     let (mut closing, mut last_moved) = (false, Instant::now());
     // The goodbye ends with a ping. If that followed every answer, its echo shows them all read.
     let mut goodbye_came_last = false;
+    // A client that got only a goodbye would connect again, and might never have a request served.
+    let mut is_owed_a_request = connection.is_leaving();
     loop {
         tokio::select! {
                     accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => match accepted {
@@ -55,7 +64,7 @@ pub async fn serve(
                             stream.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
                         }
                         Ok(Some(H2Accept::Session(stream))) => {
-                            goodbye_came_last = false;
+                    (goodbye_came_last, is_owed_a_request) = (false, false);
                             // In a box, because spawning copies a future several times, and this one is large.
         tokio::spawn(Box::pin(serve_stream(Arc::clone(&service), Arc::clone(&connection), stream)));
                         }
@@ -63,7 +72,7 @@ pub async fn serve(
                         Ok(None) if !goodbye_came_last => break,
                         Ok(None) | Err(_) => return,
                     },
-                    () = connection.told_to_close(), if !closing => {
+                    () = time_to_go(&connection, is_owed_a_request), if !closing => {
                         (closing, goodbye_came_last) = (true, !client.has_streams());
                         client.graceful_shutdown();
                     }
@@ -91,13 +100,32 @@ pub async fn serve(
     stream.linger(silence, silence).await;
 }
 
+async fn time_to_go(connection: &Connection, is_owed_a_request: bool) {
+    if is_owed_a_request {
+        connection.told_to_close().await
+    } else {
+        connection.told_to_leave().await
+    }
+}
+
+/// What a stream holds, or may be sent at any moment.
+fn bytes_of(stream: &mut HttpSession) -> usize {
+    let (has_body, head) = (!stream.is_body_done(), stream.req_header());
+    let fields: usize =
+        head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    let length = || head.headers.get(http::header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+    let body = if has_body { length().unwrap_or(u32::MAX).min(stream_window()) } else { 0 };
+    STREAM_BYTES + (fields + head.raw_path().len()) * COPIES_OF_HEAD + body as usize
+}
+
 async fn serve_stream(
     service: Arc<impl Service>,
     connection: Arc<Connection>,
-    stream: HttpSession,
+    mut stream: HttpSession,
 ) {
+    let bytes = bytes_of(&mut stream);
     let mut session = ServerSession::new_http2(stream);
-    if serve_request(&*service, &connection, &mut session, &Timer::new()).await
+    if serve_request(&*service, &connection, &mut session, &Timer::new(), bytes).await
         == Completion::CutShort
     {
         return session.shutdown().await;

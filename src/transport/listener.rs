@@ -8,6 +8,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use socket2::{Domain, Socket, Type};
 
 use tokio::net::TcpStream;
@@ -15,11 +16,13 @@ use tokio::runtime::Handle;
 use tokio::sync::watch;
 
 use super::batching::EVENT_INTERVAL;
-use super::connection::{Connection, ListenerKind};
+use super::connection::{Connection, ListenerKind, Phase};
+use super::lobby::Lobby;
 use super::service::{ListenerOptions, Service};
 use super::stream::{BufferedStream, limit_unsent};
 use super::upstream::Protocol;
 use super::{http1, http2, proxy_protocol};
+use crate::room::Place;
 
 /// Its connections inherit its options, which saves each of them the system calls.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
@@ -40,7 +43,7 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
 pub struct Workers {
     runtimes: Arc<[Handle]>,
     /// Each listener and connection holds a receiver: it hears when to close, and its end is seen here.
-    closing: watch::Sender<bool>,
+    phase: watch::Sender<Phase>,
 }
 
 impl Workers {
@@ -56,13 +59,13 @@ impl Workers {
         };
         Ok(Self {
             runtimes: (0..count).map(start).collect::<io::Result<_>>()?,
-            closing: watch::Sender::new(false),
+            phase: watch::Sender::new(Phase::Serving),
         })
     }
 
     /// The admin listener's one worker is the caller's runtime, so a busy proxy fails no probe.
     pub fn here() -> Self {
-        Self { runtimes: [Handle::current()].into(), closing: watch::Sender::new(false) }
+        Self { runtimes: [Handle::current()].into(), phase: watch::Sender::new(Phase::Serving) }
     }
 
     /// The first worker accepts for all, and deals the connections out in turn. A socket for each
@@ -75,38 +78,59 @@ impl Workers {
     ) -> io::Result<()> {
         let _runtime = self.runtimes[0].enter();
         let listener = tokio::net::TcpListener::from_std(listener)?;
-        let (workers, service, mut closing) =
-            (self.clone(), Arc::clone(service), self.closing.subscribe());
+        let (service, mut phase) = (Arc::clone(service), self.phase.subscribe());
+        let lobby = Lobby::new(service.room(kind).caps.lobby());
+        let mut door = Door { workers: self.clone(), kind, service, lobby };
         tokio::spawn(async move {
             tokio::select! {
-                _ = closing.wait_for(|closing| *closing) => {}
-                () = workers.accept(&listener, kind, &service) => {}
+                _ = phase.wait_for(|phase| *phase == Phase::Closing).map(drop) => {}
+                () = door.accept(&listener) => {}
             }
             // The kernel has already accepted what is in its queue; closing now would reset those.
             let Ok(listener) = listener.into_std() else { return };
             for (socket, peer) in std::iter::from_fn(|| listener.accept().ok()).take(4096) {
                 let socket =
                     move || socket.set_nonblocking(true).and_then(|()| TcpStream::from_std(socket));
-                workers.hand_over(socket, peer, kind, 0, &service);
+                door.hand_over(socket, peer, 0).await;
             }
         });
         Ok(())
     }
 
-    async fn accept(
-        &self,
-        listener: &tokio::net::TcpListener,
-        kind: ListenerKind,
-        service: &Arc<impl Service>,
-    ) {
-        for worker in (0..self.runtimes.len()).cycle() {
+    /// Asks every client to leave, and goes on listening and serving.
+    pub fn drain(&self) {
+        self.phase.send_if_modified(|phase| {
+            let was_serving = *phase == Phase::Serving;
+            *phase = if was_serving { Phase::Draining } else { *phase };
+            was_serving
+        });
+    }
+
+    /// Closes the listeners, and returns when the last connection has finished.
+    pub async fn close(&self) {
+        self.phase.send_replace(Phase::Closing);
+        self.phase.closed().await;
+    }
+}
+
+/// What one listener needs to let connections in.
+struct Door<S> {
+    workers: Workers,
+    kind: ListenerKind,
+    service: Arc<S>,
+    lobby: Lobby,
+}
+
+impl<S: Service> Door<S> {
+    async fn accept(&mut self, listener: &tokio::net::TcpListener) {
+        for worker in (0..self.workers.runtimes.len()).cycle() {
             match listener.accept().await {
                 Ok((socket, peer)) if worker == 0 => {
-                    self.hand_over(|| Ok(socket), peer, kind, worker, service)
+                    self.hand_over(|| Ok(socket), peer, worker).await
                 }
                 Ok((socket, peer)) => {
                     let moved = socket.into_std();
-                    self.hand_over(|| TcpStream::from_std(moved?), peer, kind, worker, service);
+                    self.hand_over(|| TcpStream::from_std(moved?), peer, worker).await;
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
@@ -117,23 +141,32 @@ impl Workers {
         }
     }
 
-    /// Closes the listeners, and returns when the last connection has finished.
-    pub async fn drain(&self) {
-        self.closing.send_replace(true);
-        self.closing.closed().await;
-    }
-
     /// `socket` is called on the worker, whose runtime is to watch it.
-    fn hand_over(
-        &self,
+    async fn hand_over(
+        &mut self,
         socket: impl FnOnce() -> io::Result<TcpStream> + Send + 'static,
         peer: SocketAddr,
-        kind: ListenerKind,
         worker: usize,
-        service: &Arc<impl Service>,
     ) {
-        let connection = Connection::new(kind, worker, peer, self.closing.subscribe());
-        self.runtimes[worker].spawn(Box::pin(serve(Arc::clone(service), connection, socket)));
+        let place = Some(Place::new(self.service.room(self.kind)));
+        let connection =
+            Connection::new(self.kind, worker, peer, place, self.workers.phase.subscribe());
+        let (service, runtime) = (Arc::clone(&self.service), &self.workers.runtimes[worker]);
+        if !connection.is_past_cap() {
+            runtime.spawn(Box::pin(serve(service, connection, socket)));
+            return;
+        }
+        let mut ticket = self.lobby.enter().await;
+        let is_guest = connection.place.as_ref().map(Place::watch_guest);
+        runtime.spawn(async move {
+            let mut serving = Box::pin(serve(service, connection, socket));
+            tokio::select! {
+                biased;
+                () = &mut serving => {}
+                _ = &mut ticket.told_to_go => if is_guest.is_some_and(|is_guest| is_guest()) { serving.await },
+            }
+            drop(ticket);
+        });
     }
 }
 

@@ -11,6 +11,7 @@ mod hosted;
 mod http1;
 mod http2;
 mod listener;
+mod lobby;
 mod proxy_protocol;
 mod relay;
 mod request;

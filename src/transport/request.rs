@@ -10,8 +10,13 @@ use pingora::protocols::http::ServerSession;
 use super::connection::Connection;
 use super::error::InvalidRequest;
 use super::workarounds;
+use crate::room::Seat;
 
 pub const MAX_HEAD_BYTES: usize = 64 << 10;
+/// A head up to this size is part of what any connection is allowed.
+pub const SMALL_HEAD_BYTES: usize = 4 << 10;
+/// A head is held as it came, and twice more on its way to the app.
+pub const COPIES_OF_HEAD: usize = 3;
 const MAX_TARGET_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 256;
 
@@ -20,13 +25,32 @@ pub struct Request<'a> {
     pub head: RequestHeader,
     pub has_body: bool,
     pub arrived: Instant,
+    pub seat: Seat<'a>,
+    /// Whether there was room for what it brought.
+    pub(super) has_room: bool,
 }
 
 impl<'a> Request<'a> {
+    pub fn new(
+        connection: &'a Connection,
+        head: RequestHeader,
+        has_body: bool,
+        arrived: Instant,
+    ) -> Self {
+        Self {
+            connection,
+            head,
+            has_body,
+            arrived,
+            seat: Seat::new(connection.place.as_ref()),
+            has_room: true,
+        }
+    }
+
     /// Moves the head out of a session that has read one.
     pub fn take(connection: &'a Connection, session: &mut ServerSession) -> Option<Self> {
         let (arrived, has_body) = (Instant::now(), !session.is_body_done());
-        Some(Self { connection, head: workarounds::take_head(session)?, has_body, arrived })
+        Some(Self::new(connection, workarounds::take_head(session)?, has_body, arrived))
     }
 
     pub fn check_limits(&self) -> Result<(), InvalidRequest> {
@@ -39,6 +63,8 @@ impl<'a> Request<'a> {
             || codings.next().is_some()
         {
             Err(InvalidRequest::TransferCoding)
+        } else if !self.has_room {
+            Err(InvalidRequest::Overloaded)
         } else {
             Ok(())
         }

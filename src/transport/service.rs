@@ -8,11 +8,12 @@ use bytes::Bytes;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::ServerSession;
 
-use super::connection::Connection;
+use super::connection::{Connection, ListenerKind};
 use super::downstream::{Completion, Downstream};
 use super::error::InvalidRequest;
 use super::request::Request;
 use super::timer::Timer;
+use crate::room::Room;
 
 pub struct ListenerOptions {
     pub tls: Option<Arc<rustls::ServerConfig>>,
@@ -24,6 +25,7 @@ pub trait Service: Send + Sync + 'static {
     /// Asked each time, since a reload can change them.
     fn options(&self) -> ListenerOptions;
 
+    fn room(&self, listener: ListenerKind) -> &Arc<Room>;
     /// Whether a connection to the main listener from this peer starts with a PROXY header.
     fn expects_proxy_header(&self, peer: std::net::IpAddr) -> bool;
 
@@ -45,14 +47,16 @@ pub trait Service: Send + Sync + 'static {
     ) -> (ResponseHeader, Bytes);
 }
 
-/// Serves the request whose head `session` has read.
+/// Serves the request whose head `session` has read. `bytes` are what it holds beyond an ordinary one.
 pub async fn serve_request(
     service: &impl Service,
     connection: &Connection,
     session: &mut ServerSession,
     timer: &Timer,
+    bytes: usize,
 ) -> Completion {
-    let Some(request) = Request::take(connection, session) else { return Completion::CutShort };
+    let Some(mut request) = Request::take(connection, session) else { return Completion::CutShort };
+    request.has_room = bytes == 0 || request.seat.hold(bytes).is_ok();
     service
         .serve(&request, &mut Downstream::new(&request, session, timer, service.stopping()))
         .await

@@ -77,6 +77,8 @@ static_resources:
                             patterns:
                               - prefix: x-ratelimit-
                               - prefix: ratelimit
+                              - prefix: x-quota-
+                              - exact: x-token-expires-at
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router

@@ -271,6 +271,8 @@ fn help_version_and_completions() {
         "init",
         "check",
         "serve",
+        "migrate",
+        "gateway list",
         "apply",
         "token create",
         "token list",

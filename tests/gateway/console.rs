@@ -158,7 +158,7 @@ fn pages_are_locked_down_and_forms_obey_the_same_rules_as_the_api() {
             .send()
             .status
     };
-    assert_eq!(crate::rig::in_parallel(4, send).iter().filter(|status| **status == 201).count(), 1);
+    assert_eq!(crate::rig::in_parallel(4, send), [201; 4]);
     assert_eq!(rig.listed("--board b1").len(), 2);
 }
 
@@ -205,5 +205,5 @@ fn a_long_list_of_places_says_so_and_a_refusal_is_counted() {
     assert_eq!(opened.header("location"), Some("/_tollgate/console/organizations/many99"));
     gateway.request("GET /_tollgate/console").send().is(401).says("You are signed out");
     gateway.logs("no credential was sent");
-    assert_eq!(gateway.metric(r#"tollgate_requests_total{outcome="unauthenticated""#), 1.0);
+    gateway.comes_to_count(r#"tollgate_requests_total{outcome="unauthenticated""#, 1.0);
 }

@@ -105,7 +105,7 @@ fn a_client_that_stops_reading_is_not_logged_as_served() {
     let mut http2 = RUNTIME.block_on(http2_client(gateway.address, PATIENCE));
     let _stream = http2.send_request(http2_request("GET", "mebibytes 1"), true).unwrap();
     eventually("both end", || gateway.metric("tollgate_requests_total") == 2.0);
-    assert_eq!(gateway.metric(r#"tollgate_requests_total{outcome="client_gone""#), 2.0);
+    gateway.comes_to_count(r#"tollgate_requests_total{outcome="client_gone""#, 2.0);
 }
 
 #[test]

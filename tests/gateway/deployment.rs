@@ -7,7 +7,7 @@ mod monitoring;
 use std::fs;
 use std::path::Path;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::rig::{Engine, Ran, Rig, project, python_tool};
 
@@ -76,7 +76,7 @@ fn each_configuration_passes_check_without_a_warning() {
     rig.env.push(("POSTGRES_PASSWORD", "a/b#c".into()));
     for text in [config_text(SIDECAR), config_text(STANDALONE), read(COMPOSE_CONFIG)] {
         rig.write("tollgate.toml", &text);
-        assert_eq!(rig.run("check --json").json()["warnings"], serde_json::json!([]), "{text}");
+        assert_eq!(rig.run("check --json").json()["warnings"], json!([]), "{text}");
     }
 }
 
@@ -117,6 +117,26 @@ fn the_app_beside_a_sidecar_is_on_loopback_and_probed_through_a_public_route() {
     assert_eq!(get["port"], port(&config, "listen"));
     let routes = config["routes"].as_array().unwrap();
     assert!(routes.iter().any(|route| route["path"] == get["path"] && route["public"] == true));
+}
+
+#[test]
+fn a_sidecar_starts_once_it_can_serve_and_drains_while_its_app_sleeps() {
+    let pod = &object(SIDECAR, "Deployment")["spec"]["template"]["spec"];
+    let gateway = named(&pod["initContainers"], "tollgate");
+    assert_eq!(gateway["startupProbe"]["httpGet"]["path"], "/readyz");
+    assert_eq!(gateway["lifecycle"]["preStop"]["exec"]["command"], json!(["tollgate", "drain"]));
+    let sleep = &named(&pod["containers"], "app")["lifecycle"]["preStop"]["sleep"]["seconds"];
+    let sleep = sleep.as_u64().unwrap();
+    assert!(sleep > 2 && sleep + 30 < pod["terminationGracePeriodSeconds"].as_u64().unwrap());
+}
+
+#[test]
+fn only_the_migrate_job_has_the_owners_url() {
+    let [job, app] = ["Job", "Deployment"].map(|kind| object(SIDECAR, kind)["spec"].clone());
+    let volume = |of: &Value, name| named(&of["template"]["spec"]["volumes"], name).clone();
+    assert_eq!(volume(&job, "tollgate-config"), volume(&app, "tollgate-config"));
+    assert_eq!(volume(&job, "tollgate-owner")["secret"]["secretName"], "tollgate-owner");
+    assert!(!app.to_string().contains("tollgate-owner"));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The app's own JWTs.
 
+mod clusters;
 mod keys;
 mod providers;
 

@@ -127,11 +127,11 @@ fn nothing_refills_a_budget_but_time() {
 fn a_changed_limit_applies_at_once_and_forgives_nothing() {
     let redis = Redis::start();
     for sharing in [String::new(), format!("rate_limit.redis_url = {:?}", redis.url)] {
-        let limit = |quota: &str| format!("rate_limit.default = {quota:?}\n{sharing}");
+        let limit = |rate: &str| format!("rate_limit.default = {rate:?}\n{sharing}");
         let rig = Rig::sqlite(&limit("1000/1s,9/2h"));
         let (gateways, token) = ([rig.serve()], rig.board_token("b1"));
-        let change_to = |quota| {
-            rig.configure(&limit(quota));
+        let change_to = |rate| {
+            rig.configure(&limit(rate));
             gateways[0].reload();
         };
         assert_eq!(admitted(&gateways, &token, 8), 8);

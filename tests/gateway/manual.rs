@@ -52,6 +52,8 @@ fn completed(mut config: toml::Table) -> String {
     base.to_string()
 }
 
+const WEBHOOK_SECRET: &str = "whsec_YSBrZXkgdGhhdCBvbmx5IHRoZSB0ZXN0cyBrbm93";
+
 #[test]
 fn every_toml_example_loads() {
     let mut pages = pages_in(&project("docs"));
@@ -72,12 +74,18 @@ fn every_toml_example_loads() {
                 command = rig.command("apply directory.toml --dry-run");
             } else {
                 configurations += 1;
-                rig.write("tollgate.toml", completed(table));
+                let in_a_pod = "/run/cluster/";
+                rig.write("tollgate.toml", completed(table).replace(in_a_pod, ""));
+                rig.write("ca.crt", certified.cert.pem());
+                rig.write("token", "a-token");
                 rig.write("cert.pem", certified.cert.pem());
                 rig.write("key.pem", certified.signing_key.serialize_pem());
                 command = rig.command("check");
                 for reference in block.split("${").skip(1) {
-                    command.env(reference.split_once('}').unwrap().0, "a-value");
+                    command.env(
+                        reference.split_once('}').unwrap().0,
+                        if block.contains("whsec_") { WEBHOOK_SECRET } else { "a-value" },
+                    );
                 }
             }
             let ran = Ran::of(&mut command, b"");

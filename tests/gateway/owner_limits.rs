@@ -14,7 +14,7 @@ on_both_engines!(
 );
 
 const TOKENS: &str = "/_tollgate/v1/tokens";
-const DELEGATING: [&str; 2] = ["api.jobs.read", "api.api-tokens.write"];
+pub const DELEGATING: [&str; 2] = ["api.jobs.read", "api.api-tokens.write"];
 
 /// For gateways with `owner = "50/1h"`.
 pub fn ten_tokens_of_one_owner_get_fifty(rig: &Rig, gateways: &[Gateway], user: &str) {
@@ -28,7 +28,7 @@ pub fn ten_tokens_of_one_owner_get_fifty(rig: &Rig, gateways: &[Gateway], user: 
     );
 }
 
-fn service_token(gateway: &Gateway, bearer: &str, expiry: &str) -> crate::rig::Reply {
+pub fn service_token(gateway: &Gateway, bearer: &str, expiry: &str) -> crate::rig::Reply {
     gateway.post(
         "/v1/api-tokens",
         bearer,

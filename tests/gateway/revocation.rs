@@ -216,17 +216,21 @@ fn it_works_behind_pgbouncer_in_transaction_mode() {
 #[ignore = "needs linux, postgres"]
 fn a_short_soak_admits_nothing_late_and_loses_nothing() {
     let report = soak::run(&soak::Plan {
-        tokens: 48,
+        tokens: 52,
         lease: Duration::from_secs(1),
         pause: Duration::from_millis(20),
         rounds: 1,
         users: 5000,
+        quota: 5000,
+        racers: (6, Duration::from_millis(25)),
     });
     assert!(
-        report.admitted > 0 && report.after_revocation > 0 && report.faults == 11,
+        report.admitted > 0 && report.after_revocation > 0 && report.faults == 12,
         "{report:?}"
     );
-    assert!(report.requests > report.admitted && report.well.len() + report.frozen.len() == 38);
+    // Two gateways were killed.
+    assert!((4900..=5000).contains(&report.quota_spent), "{report:?}");
+    assert!(report.requests > report.admitted && report.well.len() + report.frozen.len() == 41);
     assert_eq!(
         (report.admitted_after_revocation, report.mintings_lost, report.revocations_lost),
         (0, 0, 0)

@@ -6,5 +6,6 @@ mod bad_input;
 mod changes;
 mod column_types;
 mod fleet;
+mod memory;
 mod sessions;
 mod sign_ins;

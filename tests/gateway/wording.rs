@@ -50,7 +50,7 @@ fn no_page_uses_our_words_where_the_app_has_its_own() {
             "{path}"
         );
     }
-    gateway.consent_page("owner", &[]).says("Only these projects").says("Change documents");
+    gateway.consent_page("owner", &[]).says("Chosen projects").says("Change documents");
 }
 
 #[test]

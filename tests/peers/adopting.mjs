@@ -33,6 +33,10 @@ async function create() {
   assert.deepEqual(await me.json(), { username: "user-1" });
   await page.goto(gateway);
   assert.match(await page.content(), /Signed in as user-1/);
+  const csrf = (await page.context().cookies()).find(({ name }) => name === "csrftoken");
+  const form = { csrfmiddlewaretoken: csrf.value };
+  const out = await page.request.post(`${gateway}/accounts/logout/`, { form, maxRedirects: 0 });
+  assert.equal(out.status(), 302);
 }
 
 async function revoke() {

@@ -50,3 +50,16 @@ pub unsafe extern "C" fn clock_gettime(clock: c_int, time: *mut Timespec) -> c_i
     }
     status
 }
+
+/// SQLite reads the wall clock by this one.
+///
+/// # Safety
+///
+/// As for libc's: `time` must point to a `timeval`, which is a `timespec` in microseconds.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn gettimeofday(time: *mut Timespec, _zone: *mut c_void) -> c_int {
+    // SAFETY: the caller's promise.
+    let (status, time) = unsafe { (clock_gettime(0, time), &mut *time) };
+    time.nanos /= 1000;
+    status
+}

@@ -67,13 +67,11 @@ async function personalTokens(page) {
   assert.equal(await status("/boards/b1", secret), 200);
 
   await go(page, "link", "Done");
-  for (const step of ["goBack", "reload"]) {
-    const loaded = page.waitForEvent("load");
-    // Chromium asks before it sends a form again, which Playwright reports as an error.
-    await page[step]().catch((error) => assert.match(error.message, /ERR_CACHE_MISS/));
-    await loaded;
-    assert.ok(!(await page.content()).includes(secret));
-  }
+  const loaded = page.waitForEvent("load");
+  // Chromium asks before it sends a form again, which Playwright reports as an error.
+  await page.goBack().catch((error) => assert.match(error.message, /ERR_CACHE_MISS/));
+  await loaded;
+  assert.ok(!(await page.content()).includes(secret));
   await page.goto(home);
   assert.equal(await rows(page).count(), 1);
   return secret;
@@ -82,7 +80,7 @@ async function personalTokens(page) {
 async function boardTokens(page) {
   await go(page, "link", "Boards");
   await inspect(page, "boards");
-  await go(page, "link", "Roadmap");
+  await go(page, "link", "Roadmap (First)");
   const reader = await create(page, "Another display");
   assert.equal(await status("/boards/b1/meetings", reader, "POST"), 403);
   await go(page, "link", "Done");
@@ -184,7 +182,7 @@ async function viewer() {
   const secret = await create(page, "Mine");
   assert.equal(await status("/boards/b1", secret), 200);
   await page.reload();
-  assert.match(await text(page), /already made its token/);
+  assert.equal(await page.locator("#secret").innerText(), secret);
   await page.goto(home);
   assert.equal(await rows(page).count(), 1);
   await go(page, "link", "Revoke Mine");

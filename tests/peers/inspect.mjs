@@ -4,6 +4,13 @@
 import assert from "node:assert/strict";
 import { tool } from "./chromium.mjs";
 
+// Controls that are too low for a finger. A link within a sentence is not one.
+function smallTargets() {
+  const controls = "button, .button, select, summary, .choice, .tabs a, .actions a, .places li > a";
+  const isSmall = ({ offsetHeight }) => offsetHeight > 0 && offsetHeight < 44;
+  return [...document.querySelectorAll(controls)].filter(isSmall).map((it) => it.outerHTML);
+}
+
 export async function inspect(page, name) {
   await page.waitForLoadState();
   await page.evaluate(tool("axe-core").source);
@@ -24,6 +31,7 @@ export async function inspect(page, name) {
     );
     const used = await page.evaluate(() => document.documentElement.scrollWidth);
     assert.ok(used <= width, `${name} is ${used} px wide on a screen of ${width}`);
+    if (width < 600) assert.deepEqual([name, await page.evaluate(smallTargets)], [name, []]);
     if (process.env.SCREENSHOTS) {
       const path = `${process.env.SCREENSHOTS}/${name}-${width}-${colorScheme}.png`;
       await page.screenshot({ path, fullPage: true });

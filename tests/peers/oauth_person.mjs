@@ -22,6 +22,7 @@ async function approve() {
   await page.goto(url);
   assert.match(await page.locator("main").innerText(), /Notes agent.*on this computer/s);
   await page.getByLabel("Read only").check();
+  await page.getByLabel("Chosen boards").check();
   await page.getByLabel("Roadmap").check();
   await inspect(page, "consent");
   await go("button", "Approve");

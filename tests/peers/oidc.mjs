@@ -53,16 +53,19 @@ try {
   // Two tabs begin at once, and each comes back to its own page.
   const context = await browser.newContext();
   const [first, second] = [await context.newPage(), await context.newPage()];
-  await Promise.all([first.goto(`${gateway}/wiki/a?x=1&y=%2F`), second.goto(`${gateway}/wiki/b`)]);
+  const long = `/wiki/b?${"x".repeat(6000)}`;
+  await Promise.all([first.goto(`${gateway}/wiki/a?x=1&y=%2F#part`), second.goto(gateway + long)]);
   await signIn(first, "user-1");
   const { target, headers } = await echo(first);
   assert.equal(target, "/wiki/a?x=1&y=%2F");
+  assert.equal(new URL(first.url()).hash, "#part");
   assert.deepEqual(headers["x-tollgate-auth-type"], ["session"]);
   assert.deepEqual(headers["x-tollgate-user-id"], ["sso:user-1"]);
   assert.deepEqual(headers["x-tollgate-email"], ["user-1@example.com"]);
   assert.equal(headers.cookie, undefined);
   await signIn(second, "user-1", false);
-  assert.equal((await echo(second)).target, "/wiki/b");
+  assert.equal((await echo(second)).target, long);
+  await second.goto(`${gateway}/wiki/b`);
   assert.equal((await operator("GET", "/v1/users/sso:user-1")).role, "admin");
 
   // The same session makes a token in the console, and that works on the same route.
@@ -86,14 +89,23 @@ try {
   assert.equal((await operator("GET", "/v1/users/sso:user-1")).role, "member");
 
   await operator("PUT", "/v1/users/sso:user-1", { status: "suspended" });
-  assert.equal((await second.reload()).status(), 403);
-  assert.match(await second.content(), /suspended/);
+  const callback = second.waitForResponse(/oidc\/callback/);
+  await second.reload();
+  assert.equal((await callback).status(), 403);
+  await second.getByText("suspended").waitFor();
 
   const other = await (await browser.newContext()).newPage();
   await other.goto(`${gateway}/_tollgate/console`);
   await signIn(other, "stranger");
   assert.match(await other.content(), /not allowed to sign in/);
   await inspect(other, "sign-in-refused");
+  await other.getByRole("link", { name: "Sign in as someone else" }).click();
+  await other.locator("[name=login]").waitFor();
+
+  const plain = await (await browser.newContext({ javaScriptEnabled: false })).newPage();
+  await plain.goto(`${gateway}/wiki/c?d=1`);
+  await signIn(plain, "user-2");
+  assert.equal((await echo(plain)).target, "/wiki/c?d=1");
   console.log("done");
 } finally {
   await browser.close();

@@ -20,7 +20,7 @@ try {
 
   await page.getByRole("link", { name: "test", exact: true }).click();
   await page.getByRole("img", { name: /Requests by day/ }).waitFor();
-  assert.equal(await page.getByRole("table").getByRole("row").count(), 31);
+  assert.equal(await page.getByRole("table").getByRole("row").count(), 91);
   assert.equal(await page.locator("rect.limited").count(), 1);
   assert.match(await page.locator("main").innerText(), /90 limited.*60 a minute/s);
   const unused = await page.locator(".unused").innerText();

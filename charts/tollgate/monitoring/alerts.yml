@@ -83,3 +83,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} drops log lines because their reader is too slow."
+
+      - alert: TollgateWebhookBehind
+        expr: tollgate_webhook_lag_seconds > 900 or tollgate_webhook_gone == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The webhook {{ $labels.webhook }} is over 15 minutes behind, or has answered 410."

@@ -1,11 +1,4 @@
 {{- if .Values.serviceMonitor.enabled }}
-{{- $pods := include "tollgate.selector" . | fromYaml }}
-{{- if eq .Values.mode "sidecar" }}
-  {{- $pods = .Values.sidecar.appLabels }}
-  {{- if not $pods }}
-    {{- fail "serviceMonitor needs sidecar.appLabels: the labels of the pods that hold the sidecar" }}
-  {{- end }}
-{{- end }}
 {{- $marker := dict "tollgate-metrics" (include "tollgate.fullname" .) }}
 ---
 # Headless, and apart from the main Service, so that no load balancer publishes the admin port.
@@ -15,7 +8,7 @@ metadata: {{- include "tollgate.metadata" (list . "%s-metrics" $marker) | ninden
 spec:
   clusterIP: None
   publishNotReadyAddresses: true
-  selector: {{- toYaml $pods | nindent 4 }}
+  selector: {{- include "tollgate.pods" (list . "serviceMonitor") | nindent 4 }}
   ports:
     {{- $port := include "tollgate.port" (list . "admin_listen") }}
     - { name: admin, port: {{ $port }}, targetPort: {{ $port }} }

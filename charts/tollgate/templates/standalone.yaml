@@ -1,6 +1,8 @@
 {{- if eq .Values.mode "standalone" }}
 {{- $own := .Values.standalone }}
 {{- $selector := include "tollgate.selector" . }}
+{{- $scaling := $own.autoscaling | default dict }}
+{{- $account := $own.serviceAccount | default dict }}
 
 {{- $server := include "tollgate.server" . | fromJson }}
 {{- $drain := add (include "tollgate.seconds" ($server.drain_delay | default "0s")) (include "tollgate.seconds" ($server.drain_timeout | default "30s")) }}
@@ -13,9 +15,6 @@
   {{- $port := include "tollgate.port" (list . "admin_listen") }}
   {{- $_ := merge $annotations (dict "prometheus.io/scrape" "true" "prometheus.io/port" $port "prometheus.io/path" "/metrics") }}
 {{- end }}
-{{- if $own.restartOnConfigChange }}
-  {{- $_ := set $annotations "checksum/config" (sha256sum .Values.config) }}
-{{- end }}
 {{- if hasKey ($own.podLabels | default dict) "app" }}
   {{- fail "standalone.podLabels must not set app: the chart selects its pods by that label" }}
 {{- end }}
@@ -23,7 +22,9 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {{- include "tollgate.metadata" (list . "%s" dict) | nindent 2 }}
 spec:
+  {{- if not $scaling.enabled }}
   replicas: {{ int $own.replicas }}
+  {{- end }}
   strategy:
     rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
@@ -34,11 +35,14 @@ spec:
       annotations: {{- toYaml $annotations | nindent 8 }}
     spec:
       automountServiceAccountToken: false
+      {{- with include "tollgate.serviceAccountName" . }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
       terminationGracePeriodSeconds: {{ int $own.terminationGracePeriodSeconds }}
       {{- with $own.podSecurityContext }}
       securityContext: {{- toYaml . | nindent 8 }}
       {{- end }}
-      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
+      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "hostAliases" "priorityClassName" }}
       {{- with get $own $key }}
       {{ $key }}: {{- toYaml . | nindent 8 }}
       {{- end }}
@@ -65,6 +69,40 @@ spec:
   selector: { {{ $selector }} }
   ports:
     - { name: http, port: {{ int $own.service.port }}, targetPort: {{ include "tollgate.port" (list . "listen") }} }
+{{- if $account.create }}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "tollgate.metadata" (list . (include "tollgate.serviceAccountName" .) dict) | nindent 2 }}
+  {{- with $account.annotations }}
+  annotations: {{- toYaml . | nindent 4 }}
+  {{- end }}
+automountServiceAccountToken: false
+{{- end }}
+{{- if $scaling.enabled }}
+{{- $least := $scaling.minReplicas | default 3 | int }}
+{{- $most := $scaling.maxReplicas | default 10 | int }}
+{{- if gt $least $most }}
+  {{- fail "standalone.autoscaling.minReplicas must not be above maxReplicas" }}
+{{- end }}
+---
+apiVersion: autoscaling/v2
+kind: HorizontalPodAutoscaler
+metadata: {{- include "tollgate.metadata" (list . "%s" dict) | nindent 2 }}
+spec:
+  scaleTargetRef: { apiVersion: apps/v1, kind: Deployment, name: {{ include "tollgate.fullname" . | quote }} }
+  minReplicas: {{ $least }}
+  maxReplicas: {{ $most }}
+  metrics:
+    - type: Resource
+      resource:
+        name: cpu
+        target: { type: Utilization, averageUtilization: {{ $scaling.targetCPUUtilizationPercentage | default 70 | int }} }
+  {{- with $scaling.behavior }}
+  behavior: {{- toYaml . | nindent 4 }}
+  {{- end }}
+{{- end }}
 {{- if $own.podDisruptionBudget.enabled }}
 ---
 apiVersion: policy/v1

@@ -9,6 +9,7 @@ DEBUG = True
 ROOT_URLCONF = "mysite.urls"
 STATIC_URL = "static/"
 LOGIN_REDIRECT_URL = "/"
+LOGOUT_REDIRECT_URL = "/"
 
 INSTALLED_APPS = [
     "django.contrib.auth",

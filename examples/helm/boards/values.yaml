@@ -1,6 +1,14 @@
+app:
+  image: python:3.13-slim
+
 tollgate:
   mode: sidecar
   fullnameOverride: tollgate-sidecar
+  # The sidecars' role can only serve. The job alone has the owner's URL.
+  migrate:
+    enabled: true
+    grant: tollgate_serving
+    existingSecret: { name: tollgate-owner }
   sidecar:
     appLabels: { app: boards }
   config: |
@@ -10,8 +18,9 @@ tollgate:
     public_url = "https://app.example.com"
     drain_timeout = "30s"
 
-    # Small, since every pod has its own.
     [store]
+    app = "boards"
+    # Small, since every pod has its own.
     max_connections = 2
     cache_size = 20000
 

@@ -18,7 +18,8 @@ use crate::redact::redact;
 pub async fn run(context: &Context, arguments: Arguments) -> Result {
     let trace = Trace::run(&context.manager().await?, &arguments, read_token).await?;
     let (problem, trail) = (trace.refusal.as_ref(), trace.trail);
-    let steps = Vec::from_iter(Check::ALL.iter().zip(1u8..).map(|(&check, number)| {
+    let checks = Check::ALL.iter().filter(|&&check| check != Check::Quota || trail.has(check));
+    let steps = Vec::from_iter(checks.zip(1u8..).map(|(&check, number)| {
         let (result, detail) = match problem {
             Some(problem) if check == trail.last => {
                 ("FAILED", Some(redact(&problem.cause()).into()))

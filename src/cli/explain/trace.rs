@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use http::header::{AUTHORIZATION, CONTENT_TYPE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
@@ -14,11 +13,13 @@ use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, ENDPOINTS, Problem, Routers};
 use crate::gate::{
     Body, CredentialRule, Decision, Destination, EndpointMatch, Gate, Mode, ParsedRequest, Request,
-    Verdict,
+    Verdict, cost_of, is_tolerated,
 };
 use crate::input::Size;
+use crate::limit::QuotaStatus;
 use crate::manage::Manager;
 use crate::policy::{Check, Denial, Exposure, Principal, Trail};
+use crate::quota::Standing;
 use crate::redact::redact;
 
 #[derive(clap::Args)]
@@ -72,7 +73,7 @@ impl Trace {
         arguments: &Arguments,
         read_token: impl FnOnce() -> Result<Option<String>>,
     ) -> Result<Self> {
-        let Manager { config, store, keyring } = manager;
+        let Manager { config, store, .. } = manager;
         let method = arguments.method.to_ascii_uppercase();
         let upgrade = arguments.websocket.then(|| (UPGRADE, HeaderValue::from_static("websocket")));
         let mut plain_headers = HeaderMap::from_iter(upgrade);
@@ -116,11 +117,12 @@ impl Trace {
             let body = Some(body.clone().unwrap_or_default()).filter(|body| body.len() <= limit);
             std::future::ready(body.ok_or(Denial::BodyTooLarge(Size(limit))))
         };
-        let gate = Gate::new(config, store.clone(), Arc::clone(keyring), None, &ENDPOINTS);
+        let gate = Gate::new(manager, None, &ENDPOINTS);
         gate.authenticator.lease.trust_empty_caches();
         let verdict = gate.evaluate(config, request, Mode::DryRun, Some(read)).await;
 
         let mut trace = Self::of(&verdict);
+        trace.check_quotas(manager, &verdict).await?;
         if let (Decision::Endpoint(parsed), Some(to)) = (&verdict.decision, verdict.endpoint())
             && verdict.findings.principal().is_some()
         {
@@ -135,6 +137,39 @@ impl Trace {
             }
         }
         Ok(trace)
+    }
+
+    /// By a reading of the store, since the gate would spend to find out.
+    async fn check_quotas(&mut self, manager: &Manager, verdict: &Verdict<'_>) -> Result<()> {
+        let (Decision::Permit(permit), Some(principal), true) =
+            (&verdict.decision, verdict.findings.principal(), verdict.findings.is_identified)
+        else {
+            return Ok(());
+        };
+        let standings = manager.ledger.standings(principal, &manager.config).await?;
+
+        let cost =
+            cost_of(permit.route, permit.request.method, verdict.findings.message.as_deref());
+        let statuses = standings.iter().map(Standing::status);
+        let exceeded =
+            statuses.clone().filter(|it| cost > it.remaining).max_by_key(QuotaStatus::wait);
+        let Some(status) = exceeded.or(statuses.min_by_key(|it| it.remaining)) else {
+            return Ok(());
+        };
+        self.trail.begin(Check::Quota);
+        self.notes.insert(
+            Check::Quota,
+            format!(
+                "costs {cost}; the {} quota of {} has {} left",
+                status.of, status.quota, status.remaining
+            ),
+        );
+        if exceeded.is_some() {
+            let denial = Denial::QuotaExceeded(status);
+            self.is_observed = is_tolerated(&permit.request, &denial);
+            self.refusal = Some(denial.into());
+        }
+        Ok(())
     }
 
     fn of(verdict: &Verdict<'_>) -> Self {

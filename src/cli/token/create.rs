@@ -6,7 +6,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use crate::cli::context::{Result, wrong_usage};
 use crate::directory::{BoardId, OrganizationId, UserId};
-use crate::limit::Limit;
+
 use crate::manage::{Expiry, Mint};
 use crate::policy::RequestedScopes;
 use crate::string_types::Invalid;
@@ -45,6 +45,9 @@ pub struct Create {
     /// Its own rate limit, such as 60/1m or "20/1s,10000/1d" or off
     #[arg(long, value_name = "LIMIT")]
     rate_limit: Vec<String>,
+    /// Its own quota, such as 10000/month or "500/day,10000/month" or off
+    #[arg(long, value_name = "QUOTA")]
+    quota: Vec<String>,
 }
 
 pub(super) fn kinds() -> impl TypedValueParser<Value = Kind> {
@@ -64,6 +67,12 @@ impl FromStr for Expiry {
             text.parse().map(|Span(length)| Self::After(length))
         }
     }
+}
+
+/// Reads the values of a repeated flag as one list.
+fn joined<T: FromStr<Err = Invalid>>(flag: &str, values: &[String]) -> Result<Option<T>> {
+    let parsed = (!values.is_empty()).then(|| values.join(",").parse()).transpose();
+    parsed.map_err(|error| wrong_usage(&format!("{flag}: {error}")))
 }
 
 impl Create {
@@ -86,11 +95,16 @@ impl Create {
             None if self.scope.is_empty() => RequestedScopes::Unstated,
             None => RequestedScopes::Scopes(self.scope),
         };
-        let limit =
-            (!self.rate_limit.is_empty()).then(|| self.rate_limit.join(",").parse::<Limit>());
-        let limit =
-            limit.transpose().map_err(|error| wrong_usage(&format!("--rate-limit: {error}")))?;
+        let (limit, quota) =
+            (joined("--rate-limit", &self.rate_limit)?, joined("--quota", &self.quota)?);
         let (expiry, addresses) = (self.expires, Addresses(self.allow));
-        Ok(Mint { expiry, addresses, boards, limit, ..Mint::new(collection, self.name, wanted) })
+        Ok(Mint {
+            expiry,
+            addresses,
+            boards,
+            limit,
+            quota,
+            ..Mint::new(collection, self.name, wanted)
+        })
     }
 }

@@ -30,10 +30,21 @@ impl OwnerFilter {
     }
 }
 
-pub async fn list(context: &Context, owner: OwnerFilter, unused_for: Option<Span>) -> Result<()> {
+pub async fn list(
+    context: &Context,
+    owner: OwnerFilter,
+    unused_for: Option<Span>,
+    expiring_in: Option<Span>,
+) -> Result<()> {
     let manager = context.manager().await?;
     let unused_since = unused_for.map(|Span(length)| Timestamp::now().minus(length));
-    let filter = TokenFilter { collection: owner.collection(), unused_since, ..Default::default() };
+    let expiring_by = expiring_in.map(|Span(length)| Timestamp::now().plus(length));
+    let filter = TokenFilter {
+        collection: owner.collection(),
+        unused_since,
+        expiring_by,
+        ..Default::default()
+    };
     let tokens: List<TokenRecord> =
         every_page(async |paging| manager.tokens(&Actor::Operator, filter.clone(), paging).await)
             .await?;

@@ -28,8 +28,11 @@ pub enum Command {
         /// Only working tokens that have gone unused for this long, such as 30d
         #[arg(long, value_name = "TIME")]
         unused_for: Option<Span>,
+        /// Only working tokens that expire within this time, such as 7d
+        #[arg(long, value_name = "TIME")]
+        expiring_in: Option<Span>,
     },
-    /// Show a token's or a grant's requests by day, and the scopes that they needed
+    /// Show a token's or a grant's requests by day, the scopes that they needed, and its quotas
     Usage {
         /// The id that `token list` or `grant list` shows
         #[arg(value_parser = token_id)]
@@ -37,7 +40,7 @@ pub enum Command {
     },
     /// Revoke a token. When this returns, no gateway admits it
     Revoke {
-        /// The id that `token list` shows
+        /// The id that `token list` shows, or - to read secrets from stdin, one on each line
         #[arg(value_parser = token_id)]
         id: RecordId,
     },
@@ -59,8 +62,11 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
             show_secret(context, context.manager().await?.mint(&Actor::Operator, mint).await)
         }
         Command::Import(arguments) => import::run(context, arguments).await,
-        Command::List { owner, unused_for } => lists::list(context, owner, unused_for).await,
+        Command::List { owner, unused_for, expiring_in } => {
+            lists::list(context, owner, unused_for, expiring_in).await
+        }
         Command::Usage { id } => usage(context, &id).await,
+        Command::Revoke { id } if id.as_str() == "-" => revoke_found(context).await,
         Command::Revoke { id } => {
             let manager = context.manager().await?;
             let token = manager.revoke(&Actor::Operator, None, &id).await.map_err(in_flags)?;
@@ -72,6 +78,28 @@ pub async fn run(context: &Context, command: Command) -> Result<()> {
             show_secret(context, manager.rotate(&Actor::Operator, None, &id, overlap.0).await)
         }
     }
+}
+
+async fn revoke_found(context: &Context) -> Result<()> {
+    let (text, manager) = (crate::input::read_stdin(16)?, context.manager().await?);
+    let secrets = Vec::from_iter(text.split_whitespace());
+    if secrets.is_empty() {
+        return Err("stdin holds no secret".into());
+    }
+    let imported = secrets.iter().flat_map(|secret| manager.import_digests(secret)).collect();
+    let found = manager.revoke_found(&secrets, imported).await?;
+    let lines = found.tokens.iter().map(|it| printable(format!("Revoked {} ({})", it.id, it.name)));
+    let lines = Vec::from_iter(
+        lines.chain(found.grants.iter().map(|id| format!("Revoked the grant {id}"))),
+    );
+    let tokens = Vec::from_iter(found.tokens.into_iter().map(TokenRecord::from));
+    Ok(context.output.either(
+        &serde_json::json!({ "tokens": tokens, "grants": found.grants }),
+        || match lines.is_empty() {
+            true => "None of these is the secret of a token that was not revoked yet".into(),
+            false => lines.join("\n"),
+        },
+    )?)
 }
 
 async fn usage(context: &Context, id: &RecordId) -> Result<()> {
@@ -91,8 +119,18 @@ async fn usage(context: &Context, id: &RecordId) -> Result<()> {
     });
     let scopes =
         Some(usage.scopes_used.as_str()).filter(|scopes| !scopes.is_empty()).unwrap_or("none");
+    let quotas = usage.quotas.iter().map(|it| {
+        [it.quota().to_string(), it.of.to_string(), it.used.to_string(), minute(it.resets_at)]
+    });
+    let quotas = match usage.quotas.is_empty() {
+        true => String::new(),
+        false => format!("\n\n{}", table(["QUOTA", "OF", "USED", "RESETS"], quotas)),
+    };
     Ok(context.output.either(&usage, || {
-        format!("{}\nScopes used: {scopes}", table(["DAY", "ALLOWED", "REFUSED", "LIMITED"], rows))
+        format!(
+            "{}\nScopes used: {scopes}{quotas}",
+            table(["DAY", "ALLOWED", "REFUSED", "LIMITED"], rows)
+        )
     })?)
 }
 

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, Problem};
-use crate::input::json_cause;
+use crate::input::{JsonBound, json_cause};
 use crate::manage::{Actor, ManageError, Manager};
 use crate::policy::{Denial, Principal};
 use crate::store::Paging;
@@ -127,6 +127,13 @@ impl JsonBody {
 
     /// An empty body reads as `{}`. Its content type is not looked at: `curl -d` sends another.
     pub fn read<T: DeserializeOwned>(&self) -> Result<T> {
+        let bounded = JsonBound::SENT.check(self.text());
+        bounded.map_err(|error| Problem::bad_request(format!("The body {error}")))?;
+        self.read_unbounded()
+    }
+
+    /// For the operator's records, which may list any number of members.
+    pub fn read_unbounded<T: DeserializeOwned>(&self) -> Result<T> {
         let text = if self.is_absent() { b"{}" } else { self.text() };
         // serde would also read a struct from an array.
         if !text.starts_with(b"{") {

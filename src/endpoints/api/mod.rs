@@ -2,6 +2,7 @@
 
 mod embed;
 mod extract;
+mod found;
 mod grants;
 mod openapi;
 mod operator;
@@ -14,6 +15,7 @@ mod whoami;
 use axum::Router;
 pub use embed::{EMBED_LINK, EMBED_SESSIONS};
 pub use extract::Ids;
+pub use found::REVOKE_FOUND;
 pub use grants::GrantRecord;
 pub use openapi::OPENAPI;
 pub use records::{AuditEntry, AuditRecord, EventRecord, List, TokenRecord};

@@ -11,7 +11,7 @@ use utoipa::openapi::{
 };
 
 use super::tokens::operations;
-use super::{AuditRecord, List, embed, grants, operator, service_tokens, tokens, whoami};
+use super::{AuditRecord, List, embed, found, grants, operator, service_tokens, tokens, whoami};
 use crate::config::{Config, MovableEndpoint};
 use crate::endpoints::{ApiContext, problem};
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
@@ -33,6 +33,7 @@ pub fn main_routes() -> OpenApiRouter {
         .merge(service_tokens::routes())
         .merge(embed::routes())
         .merge(grants::routes())
+        .merge(found::routes())
 }
 
 fn document(config: &Config) -> OpenApi {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::manage::Minted;
 use crate::store::{Action, AnyEvent, AuditEvent, Event, EventAction, EventSource, Granted, Page};
 use crate::string_types::Word;
@@ -82,6 +82,9 @@ pub struct TokenRecord {
     /// Only if the token has a limit of its own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rate_limit: Option<Limit>,
+    /// Only if the token has a quota of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Quotas>,
     /// The secret. Only in the answer that made it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
@@ -107,6 +110,7 @@ impl From<Token> for TokenRecord {
             last_used_from: token.last_used_from,
             allowed_addresses: token.addresses,
             rate_limit: token.limit,
+            quota: token.quota,
             token: None,
         }
     }

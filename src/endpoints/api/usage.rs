@@ -3,7 +3,9 @@
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::store::{RequestCounts, UsageHistory};
+use crate::manage::CredentialUsage;
+use crate::quota::Standing;
+use crate::store::RequestCounts;
 use crate::time::Day;
 use crate::token::Scopes;
 
@@ -14,6 +16,10 @@ pub struct UsageRecord {
     pub data: Vec<DayOfUsage>,
     /// The scopes that its allowed requests needed in those days.
     pub scopes_used: Scopes,
+    /// Its quotas and its owner's, if there are any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub quotas: Vec<Standing>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -24,10 +30,10 @@ pub struct DayOfUsage {
     pub counts: RequestCounts,
 }
 
-impl From<UsageHistory> for UsageRecord {
-    fn from(history: UsageHistory) -> Self {
+impl From<CredentialUsage> for UsageRecord {
+    fn from(CredentialUsage { history, quotas, .. }: CredentialUsage) -> Self {
         let data =
             history.days.into_iter().map(|(day, counts)| DayOfUsage { day, counts }).collect();
-        Self { data, scopes_used: history.scopes }
+        Self { data, scopes_used: history.scopes, quotas }
     }
 }

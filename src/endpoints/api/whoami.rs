@@ -12,6 +12,7 @@ use crate::directory::{BoardId, OrganizationId, RecordId, UserId};
 use crate::endpoints::ApiContext;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::policy::{Denial, Proof, Subject};
+use crate::quota::Standing;
 use crate::time::Timestamp;
 use crate::token::Scopes;
 
@@ -28,6 +29,10 @@ struct Whoami {
     object: &'static str,
     #[serde(flatten)]
     identity: Identity,
+    /// Its quotas and its owner's, if there are any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    quotas: Vec<Standing>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -163,5 +168,6 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
         },
         _ => Identity::Jwt { user_id: call.person()?.clone(), email },
     };
-    Ok(Json(Whoami { object: "whoami", identity }))
+    let quotas = call.manager.ledger.standings(principal, &call.manager.config).await?;
+    Ok(Json(Whoami { object: "whoami", identity, quotas }))
 }

@@ -4,7 +4,8 @@ use crate::directory::RecordId;
 use crate::store::{RequestCounts, Store, StoreError, UsageHistory};
 use crate::time::Day;
 
-const DAYS: u32 = 30;
+/// How far back a list's small charts go.
+const RECENT_DAYS: u32 = 30;
 /// The height of the fullest bar, in the units of the templates' `viewBox`.
 const HEIGHT: f64 = 100.0;
 
@@ -31,12 +32,12 @@ pub struct Segment {
 impl Chart {
     /// One for each token or grant of a list, by a single query.
     pub async fn of_each(store: &Store, ids: Vec<&RecordId>) -> Result<Vec<Self>, StoreError> {
-        let usage = store.read().await?.usage(&ids, DAYS).await?;
-        Ok(ids.into_iter().map(|id| Self::of(usage.get(id))).collect())
+        let usage = store.read().await?.usage(&ids, RECENT_DAYS).await?;
+        Ok(ids.into_iter().map(|id| Self::of(usage.get(id), RECENT_DAYS)).collect())
     }
 
-    pub fn of(history: Option<&UsageHistory>) -> Self {
-        let days = (Day::first_of_last(DAYS).0..).take(DAYS as usize).map(Day);
+    pub fn of(history: Option<&UsageHistory>, length: u32) -> Self {
+        let days = (Day::first_of_last(length).0..).take(length as usize).map(Day);
         let bar = |day| Bar {
             day,
             counts: history.and_then(|it| it.days.get(&day).copied()).unwrap_or_default(),

@@ -2,14 +2,17 @@
 
 use axum::extract::FromRequestParts;
 use http::request::Parts;
+use percent_encoding::utf8_percent_encode;
 
 use super::page::{Frame, HOME, path_to};
 use super::person::{Person, Tab};
 use super::refusal::{ErrorPage, Result};
+use crate::directory::RecordId;
 use crate::endpoints::api::Ids;
 use crate::manage::{self, ManageError, Operation};
 use crate::policy::Authority;
 use crate::store::TokenCollection;
+use crate::string_types::URL_RESERVED;
 use crate::token::Kind;
 
 /// A person at one collection of tokens.
@@ -54,6 +57,11 @@ impl<S: Send + Sync> FromRequestParts<S> for Collection {
 }
 
 impl Collection {
+    /// The path of one token's page.
+    pub fn path_of(&self, id: &RecordId) -> String {
+        format!("{}/tokens/{}", self.path, utf8_percent_encode(id.as_str(), URL_RESERVED))
+    }
+
     /// Only after the person is known to be allowed here: it gives away the owner's name.
     pub async fn heading(&self) -> Result<Heading> {
         let mut db = self.person.manager.store.read().await?;

@@ -1,28 +1,27 @@
 //! The page on which a person allows an OAuth client to act for them.
 
-use std::collections::BTreeSet;
-
 use askama::Template;
 use axum::body::Bytes;
 use axum::extract::RawQuery;
-use axum::response::Response;
 use http::header::CONTENT_SECURITY_POLICY;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use super::MAX_BOARDS_OFFERED;
 use super::authorization::{Asked, Callback};
+use super::detour;
+use super::form::Form;
 use super::page::{Frame, render};
 use super::person::Person;
+use super::picker::Picker;
 use super::refusal::Result;
-use crate::directory::{Board, BoardId};
 use crate::endpoints::fields::Fields;
+use crate::endpoints::oauth::AUTHORIZE_PATH;
 use crate::endpoints::problem::{Problem, sentence};
 use crate::gate::is_own_origin;
 use crate::manage::{Consent, ManageError};
 use crate::oauth::ErrorCode;
-use crate::policy::{Denial, Membership, Recipient, Rules};
+use crate::policy::{Denial, Recipient, Rules};
 use crate::time::Span;
-use crate::token::{ClientSource, Scopes};
+use crate::token::{ClientSource, Grant, Kind, Scopes};
 
 /// It has no `form-action`. Chrome applies that to every redirect after the form, and a client's
 /// callback may go on anywhere.
@@ -35,19 +34,30 @@ struct ConsentPage<'a> {
     callback: &'a Callback,
     asked: &'a Asked,
     recipient: Recipient,
-    boards: Vec<Board>,
-    /// Whether the directory may lack some of the person's boards.
-    takes_typed_boards: bool,
-    offers_read_only: bool,
+    rules: &'a Rules,
+    /// Those asked for that a grant can hold.
+    scopes: Scopes,
+    reads: Scopes,
+    picker: Option<Picker>,
     life: String,
-    /// The form as it was sent, if that had a mistake.
-    sent: Option<(&'a Fields, String)>,
+    fields: &'a Fields,
+    /// Whether `fields` are the person's last choice for this client.
+    is_repeat: bool,
+    mistake: Option<String>,
+    other_account: String,
 }
 
 impl ConsentPage<'_> {
-    fn is_ticked(&self, name: &str, value: &str) -> bool {
-        self.sent.as_ref().map_or(name == "scope", |(fields, _)| fields.has(name, value))
+    fn offers_read_only(&self) -> bool {
+        !self.reads.is_empty() && self.reads != self.scopes
     }
+}
+
+/// What a consent page is about.
+struct Request {
+    path: String,
+    callback: Callback,
+    asked: Asked,
 }
 
 pub async fn offer(person: Person, RawQuery(query): RawQuery) -> Result {
@@ -68,11 +78,12 @@ pub async fn accept(
         )
         .into());
     }
-    decide(&person, query, Some(Fields::of(&body))).await
+    decide(&person, query, Some(&body)).await
 }
 
-async fn decide(person: &Person, query: Option<String>, form: Option<Fields>) -> Result {
-    let (manager, query) = (&person.manager, Fields::of(query.unwrap_or_default().as_bytes()));
+async fn decide(person: &Person, query: Option<String>, body: Option<&Bytes>) -> Result {
+    let (manager, query) = (&person.manager, query.unwrap_or_default());
+    let (path, query) = (format!("{AUTHORIZE_PATH}?{query}"), Fields::of(query.as_bytes()));
     let oauth = manager.config.oauth.as_ref().ok_or(Denial::NoRoute)?;
     let callback = Callback::check(manager, oauth, &query).await?;
     let asked = match Asked::check(manager, &query) {
@@ -80,13 +91,19 @@ async fn decide(person: &Person, query: Option<String>, form: Option<Fields>) ->
         Err(error) if callback.is_trusted() => return Ok(callback.with_error(&error)),
         Err(error) => return Err(error.into()),
     };
-    let Some(form) = form else { return page(person, &callback, &asked, None).await };
+    let request = Request { path, callback, asked };
+    let Request { path, callback, asked } = &request;
+    let Some(body) = body else { return first_page(person, &request).await };
+    let form = Form::read(person, path, body)?.fields;
+    if Picker::is_search(&form) {
+        return page(person, &request, &form, false, None).await;
+    }
     if !form.has("decision", "approve") {
         return Ok(
             callback.with_error(&ErrorCode::AccessDenied.because("the person did not approve"))
         );
     }
-    let mistake = match read(&manager.config.rules, &callback, &asked, &form) {
+    let mistake = match read(&manager.config.rules, callback, asked, &form) {
         Ok(consent) => match manager.consent(oauth, &person.actor, consent).await {
             Ok(code) => return Ok(callback.with_code(code.expose())),
             Err(ManageError::Invalid { message, .. }) => message,
@@ -94,7 +111,7 @@ async fn decide(person: &Person, query: Option<String>, form: Option<Fields>) ->
         },
         Err(mistake) => mistake,
     };
-    page(person, &callback, &asked, Some((&form, sentence(&mistake).into()))).await
+    page(person, &request, &form, false, Some(sentence(&mistake).into())).await
 }
 
 fn read(
@@ -108,20 +125,13 @@ fn read(
     if scopes.is_empty() && !asked.scopes.is_empty() {
         return Err("tick at least one thing that it may do".into());
     }
-    let named = form
-        .all("board")
-        .chain(form.get("typed_boards").lines().map(str::trim).filter(|id| !id.is_empty()));
-    let boards = named
-        .map(str::parse)
-        .collect::<std::result::Result<BTreeSet<BoardId>, _>>()
-        .map_err(|error| error.0)?;
     Ok(Consent {
         client: callback.client.clone(),
         redirect_uri: callback.redirect_uri.clone(),
         code_challenge: asked.code_challenge.clone(),
         resource: asked.resource.clone(),
         scopes,
-        boards: Some(boards).filter(|boards| !boards.is_empty()),
+        boards: Picker::read(form).map_err(|error| error.0)?,
     })
 }
 
@@ -129,43 +139,56 @@ fn only_reads(rules: &Rules, scopes: &Scopes) -> Scopes {
     scopes.filter(|scope| rules.presets.get("read_only").is_some_and(|reads| reads.contains(scope)))
 }
 
+/// It starts from the person's last choice, so that approving again never widens a grant unseen.
+async fn first_page(person: &Person, request: &Request) -> Result {
+    let (user, client) = (&person.account.user.id, &request.callback.client);
+    let earlier =
+        person.manager.store.read().await?.grants_to(user, &client.id, &client.name).await?;
+    let fields = filled_in(&request.asked, earlier.first());
+    page(person, request, &fields, !earlier.is_empty(), None).await
+}
+
+fn filled_in(asked: &Asked, last: Option<&Grant>) -> Fields {
+    let (scopes, boards) =
+        (last.map_or(&asked.scopes, |it| &it.scopes), last.and_then(Grant::chosen_boards));
+    let form = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(scopes.iter().map(|scope| ("scope", scope)))
+        .append_pair("reach", if boards.is_some() { "chosen" } else { "all" })
+        .extend_pairs(boards.into_iter().flatten().map(|board| ("board", board.as_str())))
+        .finish();
+    Fields::of(form.as_bytes())
+}
+
 async fn page(
     person: &Person,
-    callback: &Callback,
-    asked: &Asked,
-    sent: Option<(&Fields, String)>,
-) -> Result<Response> {
-    let config = &person.manager.config;
-    let has_board_scopes =
-        asked.scopes.iter().any(|scope| config.rules.board_scopes.contains(scope));
-    let mut boards = person
-        .manager
-        .store
-        .read()
-        .await?
-        .boards_of(&person.account.user.id, MAX_BOARDS_OFFERED)
-        .await?;
-    boards.retain(|_| has_board_scopes);
-    let (reads, status) = (
-        only_reads(&config.rules, &asked.scopes),
-        if sent.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK },
-    );
+    Request { path, callback, asked }: &Request,
+    fields: &Fields,
+    is_repeat: bool,
+    mistake: Option<String>,
+) -> Result {
+    let (config, rules) = (&person.manager.config, &person.manager.config.rules);
+    let scopes = asked.scopes.filter(|scope| rules.kind_may_hold(Kind::Personal, scope));
+    let has_board_scopes = scopes.iter().any(|scope| rules.board_scopes.contains(scope));
+    let picker = if has_board_scopes { Picker::load(person, None, fields).await? } else { None };
+    let status = if mistake.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
     let page = ConsentPage {
-        frame: Frame { sections: Vec::new(), ..person.frame(None) },
+        frame: Frame { sections: Vec::new(), can_sign_out: false, ..person.frame(None) },
         recipient: Recipient::of(&callback.redirect_uri),
-        takes_typed_boards: has_board_scopes
-            && (config.rules.membership == Membership::Upstream
-                || boards.len() as i64 == MAX_BOARDS_OFFERED),
-        offers_read_only: !reads.is_empty() && reads != asked.scopes,
+        reads: only_reads(rules, &scopes),
         life: config
             .oauth
             .as_ref()
             .map(|oauth| Span(oauth.grant_life).in_words())
             .unwrap_or_default(),
+        other_account: detour::sign_out(path),
         callback,
         asked,
-        boards,
-        sent,
+        rules,
+        scopes,
+        picker,
+        fields,
+        is_repeat,
+        mistake,
     };
     let mut response = render(status, &page);
     response.headers_mut().insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));

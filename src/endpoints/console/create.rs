@@ -6,19 +6,20 @@ use askama::Template;
 use axum::body::Bytes;
 use http::StatusCode;
 
-use super::MAX_BOARDS_OFFERED;
-use super::changes::show_secret;
+use super::changes::show_made;
 use super::collection::{Collection, Heading};
+use super::form::Form;
 use super::page::{Frame, render};
-use super::refusal::{ErrorPage, Result};
-use crate::directory::Board;
+use super::picker::Picker;
+use super::presets::{self, Preset};
+use super::refusal::Result;
 use crate::endpoints::fields::Fields;
-use crate::endpoints::problem::{Problem, sentence};
+use crate::endpoints::problem::sentence;
 use crate::manage::{Expiry, Field, ManageError, Mint, Operation};
-use crate::policy::{Authority, RequestedScopes, Rules};
+use crate::policy::RequestedScopes;
 use crate::store::TokenCollection;
-use crate::time::{DAY, Timestamp};
-use crate::token::{Kind, Secret};
+use crate::time::DAY;
+use crate::token::{Kind, Scopes};
 
 /// The value of `access` that stands for the scopes ticked. No preset's name is empty.
 const TICKED: &str = "";
@@ -29,18 +30,14 @@ struct FormPage<'a> {
     heading: &'a Heading,
     frame: &'a Frame,
     fields: &'a Fields,
-    once: String,
     presets: Vec<Preset>,
     /// By domain, each with why it cannot be granted, if so.
     scopes: BTreeMap<&'a str, Vec<(&'a str, Option<String>)>>,
-    boards: Vec<Board>,
+    picker: Option<Picker>,
+    /// The scopes that it can have when it is limited to boards, if that narrows them.
+    on_boards: Option<&'a Scopes>,
+    max_life: Option<std::time::Duration>,
     mistake: Option<(Field, String)>,
-}
-
-struct Preset {
-    name: String,
-    label: String,
-    scopes: String,
 }
 
 impl FormPage<'_> {
@@ -49,10 +46,15 @@ impl FormPage<'_> {
         (wrong.name() == field).then_some(message)
     }
 
+    fn needs_all_boards(&self, scope: &str) -> bool {
+        self.on_boards.is_some_and(|scopes| !scopes.contains(scope))
+    }
+
     fn expiries(&self) -> Vec<(String, String)> {
-        let never = (self.heading.kind != Kind::Service)
+        let never = (self.heading.kind != Kind::Service && self.max_life.is_none())
             .then(|| ("never".into(), "Never (not advised)".into()));
-        let days = Expiry::DAYS.iter().map(|days| (days.to_string(), format!("{days} days")));
+        let days =
+            fitting_days(self.max_life).map(|days| (days.to_string(), format!("{days} days")));
         days.chain(never).collect()
     }
 }
@@ -63,30 +65,36 @@ pub async fn offer(at: Collection) -> Result {
     } else {
         TICKED
     };
-    form(&at, &Fields::of(format!("access={access}&expires=90&reach=all").as_bytes()), None).await
+    let days = fitting_days(at.person.manager.config.max_life).filter(|days| *days <= 90).max();
+    let fields = format!("access={access}&expires={}&reach=all", days.unwrap_or_default());
+    form(&at, &Fields::of(fields.as_bytes()), None).await
+}
+
+fn fitting_days(max_life: Option<std::time::Duration>) -> impl Iterator<Item = u32> {
+    Expiry::DAYS.into_iter().filter(move |days| max_life.is_none_or(|most| DAY * *days <= most))
 }
 
 pub async fn accept(at: Collection, body: Bytes) -> Result {
-    let (fields, manager) = (Fields::of(&body), &at.person.manager);
-    // The form's own random name: sending it again, as a reload does, mints nothing.
-    let made_at = fields.get("once").split_once('.').and_then(|(millis, _)| millis.parse().ok());
-    if made_at.is_none_or(|millis| Timestamp::now().since(Timestamp::from_millis(millis)) > DAY) {
-        let stale = Problem::bad_request("This form is more than a day old. Open it again.");
-        return Err(ErrorPage::from(stale).back_to(&at.path));
+    let (sent, manager) =
+        (Form::read(&at.person, &format!("{}/new", at.path), &body)?, &at.person.manager);
+    let (fields, seed) = (&sent.fields, sent.seed.clone());
+    if Picker::is_search(fields) {
+        return form(&at, fields, None).await;
     }
-    let once = Some(manager.keyring.digest(&format!("form {}", fields.get("once"))));
-    let minted = match read(&at.collection, &fields) {
-        Ok(mint) => manager.mint(&at.person.actor, Mint { once, ..mint }).await,
+    // One copy of the form mints once, even if it is changed and sent again.
+    let once =
+        seed.as_ref().map(|_| manager.keyring.digest(&format!("form {}", fields.get("once"))));
+    let minted = match read(&at.collection, fields) {
+        Ok(mint) => manager.mint(&at.person.actor, Mint { once, seed, ..mint }).await,
         Err((field, message)) => Err(ManageError::Invalid { field, message }),
     };
     let mistake = match minted {
-        Ok(minted) => return show_secret(&at, minted).await,
         Err(ManageError::Invalid { field: Field::Preset, message }) => (Field::Scopes, message),
         Err(ManageError::Forbidden(message)) => (Field::Scopes, message),
         Err(ManageError::Invalid { field, message }) => (field, message),
-        Err(error) => return Err(ErrorPage::from(error).back_to(&at.path)),
+        made => return show_made(&at, &sent, made).await,
     };
-    form(&at, &fields, Some(mistake)).await
+    form(&at, fields, Some(mistake)).await
 }
 
 fn read(
@@ -106,11 +114,10 @@ fn read(
         (_, Ok(days)) if Expiry::DAYS.contains(&days) => Expiry::After(DAY * days),
         _ => return Err((Field::Expiry, "choose one from the list".into())),
     };
-    let boards = fields.has("reach", "chosen").then(|| fields.parse_all("board"));
     Ok(Mint {
         expiry,
         addresses: fields.get("addresses").parse().map_err(at(Field::Addresses))?,
-        boards: boards.transpose().map_err(at(Field::Boards))?,
+        boards: Picker::read(fields).map_err(at(Field::Boards))?.map(Vec::from_iter),
         ..Mint::new(collection.clone(), fields.get("name").trim().into(), wanted)
     })
 }
@@ -128,45 +135,24 @@ async fn form(at: &Collection, fields: &Fields, mistake: Option<(Field, String)>
             scopes.entry(domain).or_default().push((scope, why_not));
         }
     }
-    let boards = match &at.collection {
-        TokenCollection::Organization(id) => {
-            manager.store.read().await?.boards_in(id, MAX_BOARDS_OFFERED).await?
+    let picker = match &at.collection {
+        TokenCollection::Organization(id) => Picker::load(&at.person, Some(id), fields).await?,
+        TokenCollection::User(_) if !rules.board_scopes.is_empty() => {
+            Picker::load(&at.person, None, fields).await?
         }
-        TokenCollection::User(id) => {
-            manager.store.read().await?.boards_of(id, MAX_BOARDS_OFFERED).await?
-        }
-        _ => Vec::new(),
+        _ => None,
     };
     let heading = &at.heading().await?;
     let page = FormPage {
         heading,
         frame: &heading.frame,
         fields,
-        once: format!("{}.{}", Timestamp::now().millis(), Secret::random().expose()),
-        presets: presets(rules, authority, kind),
+        presets: presets::offered(rules, authority, kind),
+        max_life: at.person.manager.config.max_life,
         scopes,
-        boards,
+        picker,
+        on_boards: (kind == Kind::Personal).then_some(&rules.board_scopes),
         mistake: mistake.map(|(field, message)| (field, sentence(&message).into_owned())),
     };
     Ok(render(if page.mistake.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK }, &page))
-}
-
-/// Those that would grant something, and something that no earlier one does.
-fn presets(rules: &Rules, authority: Authority<'_>, kind: Kind) -> Vec<Preset> {
-    let known = [
-        ("read_only", "Read only"),
-        ("read_write", "Read and write"),
-        ("full_access", "Full access"),
-    ];
-    let mut presets: Vec<Preset> = Vec::new();
-    let configured = rules.presets.keys().map(|name| (name.as_str(), name.as_str()));
-    for (name, label) in known.into_iter().chain(configured) {
-        let granted = authority.grant(rules, kind, &RequestedScopes::Preset(name.into()));
-        if let Ok(scopes) = granted.map(|scopes| scopes.as_str().replace(' ', ", "))
-            && presets.iter().all(|earlier| earlier.scopes != scopes)
-        {
-            presets.push(Preset { name: name.into(), label: label.into(), scopes });
-        }
-    }
-    presets
 }

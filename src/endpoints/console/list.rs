@@ -1,14 +1,19 @@
 //! A collection's tokens.
 
 use askama::Template;
+use axum::body::Bytes;
 use axum::extract::RawQuery;
+use axum::response::{IntoResponse, Redirect};
 use http::StatusCode;
 
 use super::chart::Chart;
 use super::collection::{Collection, Heading};
+use super::filter::Filter;
+use super::names::BoardNames;
 use super::page::{Frame, date, render};
 use super::person::Person;
 use super::refusal::Result;
+use crate::directory::RecordId;
 use crate::endpoints::fields::Fields;
 use crate::manage::Operation;
 use crate::store::{Page, Paging, TokenFilter};
@@ -26,9 +31,10 @@ struct ListPage<'a> {
     heading: &'a Heading,
     frame: &'a Frame,
     rows: Vec<(Row, Chart)>,
-    search: &'a str,
-    stale: bool,
-    revoked: bool,
+    places: BoardNames,
+    filter: &'a Filter,
+    /// The token that the person has just revoked.
+    revoked: Option<Token>,
     /// The queries of the first page, if this is not it, and of the next.
     first: Option<String>,
     next: Option<String>,
@@ -96,40 +102,55 @@ impl ListPage<'_> {
 
 pub async fn show(at: Collection, RawQuery(query): RawQuery) -> Result {
     let query = Fields::of(query.unwrap_or_default().as_bytes());
-    let (search, stale) = (query.get("q").trim(), !query.get("stale").is_empty());
+    let filter = Filter::of(&at.person.manager.config, &query);
+    page(&at, &filter, query.get("revoked").parse().ok()).await
+}
+
+/// Only a search that may stand in a URL is moved to one.
+pub async fn search(at: Collection, body: Bytes) -> Result {
+    let filter = Filter::of(&at.person.manager.config, &Fields::of(&body));
+    if filter.is_private {
+        return page(&at, &filter, None).await;
+    }
+    Ok(Redirect::to(&format!("{}{}", at.path, filter.query())).into_response())
+}
+
+async fn page(at: &Collection, filter: &Filter, revoked: Option<RecordId>) -> Result {
     let (may_mint, may_revoke) = (at.may(Operation::Mint).await?, at.may(Operation::Revoke).await?);
     let may_list = !may_mint || at.may(Operation::List).await?;
-    let filter = TokenFilter {
+    let wanted = TokenFilter {
         collection: Some(at.collection.clone()),
-        search: Some(search.chars().take(255).collect()).filter(|_| !search.is_empty()),
-        unused_since: stale.then(|| Timestamp::now().minus(DAY * STALE_DAYS)),
+        search: Some(filter.search.clone()).filter(|search| !search.is_empty()),
+        unused_since: filter.stale.then(|| Timestamp::now().minus(DAY * STALE_DAYS)),
         ..Default::default()
     };
-    let paging = Paging { cursor: query.get("cursor").parse().ok(), limit: PAGE_SIZE };
+    let paging = Paging { cursor: filter.cursor.clone(), limit: PAGE_SIZE };
     let Person { manager, actor, .. } = &at.person;
     let page = if may_list {
-        manager.tokens(actor, filter, &paging).await?
+        manager.tokens(actor, wanted, &paging).await?
     } else {
         Page { items: Vec::new(), next: None }
     };
-    let link = |cursor: &str| {
-        let pairs = [("q", search), ("stale", query.get("stale")), ("cursor", cursor)];
-        form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(pairs.iter().filter(|(_, value)| !value.is_empty()))
-            .finish()
+    // Anyone can write such a link, so the store is asked whether it is true.
+    let revoked = match revoked {
+        Some(id) => manager.token(actor, &at.collection, &id, Operation::Revoke).await.ok(),
+        None => None,
     };
     let charts =
         Chart::of_each(&manager.store, page.items.iter().map(|it| &it.id).collect()).await?;
+    let boards =
+        Vec::from_iter(page.items.iter().flat_map(|it| it.owner.chosen_boards()).flatten());
+    let places = BoardNames::load(&at.person, boards).await?;
     let heading = &at.heading().await?;
     let list = ListPage {
         heading,
         frame: &heading.frame,
         rows: page.items.into_iter().map(Row::of).zip(charts).collect(),
-        search,
-        stale,
-        revoked: query.has("done", "revoked"),
-        first: paging.cursor.map(|_| link("")),
-        next: page.next.map(|cursor| link(cursor.as_str())),
+        places,
+        filter,
+        revoked: revoked.filter(|token| token.revoked_at.is_some()),
+        first: paging.cursor.map(|_| filter.at(None).query()),
+        next: page.next.map(|cursor| filter.at(Some(cursor)).query()),
         may_list,
         may_mint,
         may_revoke,

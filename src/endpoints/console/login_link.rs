@@ -11,7 +11,8 @@ use http::header::SET_COOKIE;
 use super::page::{Frame, HOME, cookie, render};
 use crate::endpoints::fields::Fields;
 
-use super::refusal::Result;
+use super::person::from_elsewhere;
+use super::refusal::{ErrorPage, Result};
 use crate::authn::SIGN_IN_COOKIE;
 
 use crate::directory::UserId;
@@ -26,8 +27,10 @@ struct LoginPage<'a> {
     link: &'a str,
 }
 
-fn spent() -> Problem {
-    Problem::new(StatusCode::UNAUTHORIZED, "This link has been used, or has expired")
+/// Whoever opens it again may well be signed in by it.
+fn spent() -> ErrorPage {
+    let problem = Problem::new(StatusCode::UNAUTHORIZED, "This link has been used, or has expired");
+    ErrorPage::from(problem).titled("This link no longer works").offering("Go to the tokens", HOME)
 }
 
 /// A GET spends nothing, so a link survives the preview that a chat or mail program fetches.
@@ -41,9 +44,7 @@ pub async fn offer(context: ApiContext, RawQuery(query): RawQuery) -> Result {
 pub async fn accept(ApiContext { manager, same_origin, .. }: ApiContext, body: Bytes) -> Result {
     // Another site could otherwise sign a visitor in to an account of its own.
     if !same_origin {
-        let home = manager.config.link("").unwrap_or("server.public_url".into());
-        let message = format!("This form works only from {home}");
-        return Err(Problem::new(StatusCode::FORBIDDEN, message).into());
+        return Err(from_elsewhere(&manager.config).into());
     }
     let secret = manager.sign_in(Fields::of(&body).get("token")).await?.ok_or_else(spent)?;
     let seconds = Manager::SIGN_IN_LIFETIME.as_secs();

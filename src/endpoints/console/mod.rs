@@ -8,13 +8,21 @@ mod chart;
 mod collection;
 mod consent;
 mod create;
+mod deep_link;
 mod details;
+mod detour;
+mod error_page;
+mod filter;
+mod form;
 mod grants;
 mod list;
 mod login_link;
+mod names;
 mod page;
 mod person;
+mod picker;
 mod places;
+mod presets;
 mod refusal;
 mod sign_in;
 mod sign_out;
@@ -28,17 +36,15 @@ use http::header::{
 };
 use http::{HeaderName, HeaderValue};
 
+pub use self::detour::START_PATH;
+pub use self::error_page::Visit;
 use self::page::HOME;
-pub use self::sign_in::START_PATH;
 use super::oauth::AUTHORIZE_PATH;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 use crate::token::Kind;
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; script-src 'self'; img-src data:; \
     form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
-
-/// The most boards that a form lists to choose from.
-const MAX_BOARDS_OFFERED: i64 = 500;
 
 const OPENER_POLICY: HeaderName = HeaderName::from_static("cross-origin-opener-policy");
 pub const LOGIN_PATH: &str = "/_tollgate/console/login";
@@ -54,7 +60,7 @@ pub const START: BuiltinEndpoint =
 pub const CALLBACK: BuiltinEndpoint =
     BuiltinEndpoint::page(EndpointPath::Exact(sign_in::CALLBACK_PATH), CredentialRule::None);
 pub const SIGNED_OUT: BuiltinEndpoint =
-    BuiltinEndpoint::page(EndpointPath::Exact(sign_out::SIGNED_OUT_PATH), CredentialRule::None);
+    BuiltinEndpoint::page(EndpointPath::Exact(detour::SIGNED_OUT_PATH), CredentialRule::None);
 pub const CONSENT: BuiltinEndpoint = BuiltinEndpoint::page(
     EndpointPath::WithOAuth(AUTHORIZE_PATH),
     CredentialRule::FirstPartyOrSignIn,
@@ -74,8 +80,8 @@ pub fn routes() -> Router {
         .route("/grants", get(grants::list))
         .route("/grants/{id}", get(grants::show))
         .route("/grants/{id}/revoke", post(grants::revoke))
-        .route("/boards", get(places::boards))
-        .route("/organizations", get(places::organizations))
+        .route("/boards", get(places::boards).post(places::boards))
+        .route("/organizations", get(places::organizations).post(places::organizations))
         .route("/login", get(login_link::offer).post(login_link::accept))
         .route("/logout", get(sign_out::offer).post(sign_out::accept))
         .route("/signed-out", get(sign_out::confirm))
@@ -83,12 +89,14 @@ pub fn routes() -> Router {
         .route("/assets/console.js", asset("text/javascript", include_str!("console.js")));
     let signing_in = Router::new()
         .route(START_PATH, get(sign_in::start))
+        .route(detour::RESUME_PATH, get(deep_link::resume))
         .route(sign_in::CALLBACK_PATH, get(sign_in::callback))
         .route(AUTHORIZE_PATH, get(consent::offer).post(consent::accept));
     Router::new()
         .nest(HOME, pages)
         .merge(signing_in.layer(axum::middleware::map_response(keep_opener)))
         .route("/_tollgate/console/", get(async || axum::response::Redirect::to(HOME)))
+        .layer(axum::middleware::from_fn(error_page::draw))
         .layer(axum::middleware::map_response(protect))
         .layer(axum::middleware::from_fn(wording::provide))
 }
@@ -96,7 +104,7 @@ pub fn routes() -> Router {
 /// Every collection of tokens has the same pages.
 fn collection(kind: Kind) -> Router {
     Router::new()
-        .route("/", get(list::show))
+        .route("/", get(list::show).post(list::search))
         .route("/new", get(create::offer).post(create::accept))
         .route("/tokens/{id}", get(details::show))
         .route("/tokens/{id}/revoke", get(changes::ask_revoke).post(changes::revoke))

@@ -11,6 +11,7 @@ use crate::config::Config;
 use crate::endpoints::Problem;
 use crate::string_types::URL_RESERVED;
 use crate::time::Timestamp;
+use crate::token::Secret;
 
 pub const HOME: &str = "/_tollgate/console";
 
@@ -36,6 +37,7 @@ pub fn date(time: Timestamp) -> String {
 pub struct Frame {
     /// It is `None` for someone who is signed out.
     pub user: Option<String>,
+    pub user_id: String,
     pub sections: Vec<Section>,
     /// The app's own session can be ended only in the app.
     pub can_sign_out: bool,
@@ -51,9 +53,14 @@ impl Frame {
         wording::say(&wording::current(), &text.to_string())
     }
 
-    /// What a scope allows, if the configuration says.
+    /// What a scope allows, if that is known.
     pub fn meaning(&self, scope: &str) -> Option<String> {
-        wording::current().scopes.get(scope).cloned()
+        wording::meaning(&wording::current(), scope)
+    }
+
+    /// A name for one copy of a form, which tells when it was shown.
+    pub fn once(&self) -> String {
+        format!("{}.{}", Timestamp::now().millis(), Secret::random().expose())
     }
 }
 

@@ -5,10 +5,12 @@ use axum::extract::RawQuery;
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use http::header::SET_COOKIE;
 use http::{HeaderMap, StatusCode};
-use percent_encoding::{CONTROLS, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 
 use super::attempt::{self, Attempts};
-use super::page::{Frame, HOME, cookie, render};
+use super::deep_link;
+use super::detour::{as_someone_else, by_provider, local_path};
+use super::page::{Frame, cookie, render};
 use super::refusal::{ErrorPage, Result};
 use super::sign_out::hint_cookie;
 use crate::authn::fetch::FetchError;
@@ -17,16 +19,15 @@ use crate::authn::{Carrier, Credential, CredentialKind, SESSION_COOKIE, cookies}
 use crate::config::{Config, Oidc};
 use crate::endpoints::fields::Fields;
 use crate::endpoints::{ApiContext, Problem};
+use crate::gate::opens_page;
 use crate::policy::{Denial, Trail, verify};
 use crate::string_types::URL_RESERVED;
 use crate::time::Timestamp;
 
-pub const START_PATH: &str = "/_tollgate/sign-in";
 pub const CALLBACK_PATH: &str = "/_tollgate/oidc/callback";
 /// Counts the visits to the app's login page that have not ended in a sign-in.
 const TRIES_COOKIE: &str = "tollgate_tries";
 const MAX_TRIES: u8 = 3;
-const MAX_RETURN_BYTES: usize = 4096;
 
 #[derive(Template)]
 #[template(path = "sign_in.html")]
@@ -40,6 +41,9 @@ struct ChoicePage {
 pub async fn start(context: ApiContext, headers: HeaderMap, RawQuery(query): RawQuery) -> Result {
     let (config, query) =
         (&context.manager.config, Fields::of(query.unwrap_or_default().as_bytes()));
+    if config.sign_in.is_on() && opens_page(&headers) && !query.has("ready", "1") {
+        return Ok(deep_link::leave(&query));
+    }
     let return_to = local_path(query.get("return"));
     let app_login = app_login_link(config, &return_to).filter(|_| !query.has("by", "oidc"));
     let choice = |ways, is_stuck| {
@@ -48,9 +52,12 @@ pub async fn start(context: ApiContext, headers: HeaderMap, RawQuery(query): Raw
     let to_app = |link| (link, "Sign in to the app");
     match (app_login, &config.sign_in.oidc) {
         (None, None) => Err(Denial::NoCredential.into()),
-        (None, Some(oidc)) => to_provider(&context, oidc, &headers, &return_to).await,
+        (None, Some(oidc)) => {
+            let asks_again = query.has("account", "other");
+            to_provider(&context, oidc, &headers, &return_to, asks_again).await
+        }
         (Some(app), Some(_)) => {
-            Ok(choice(vec![to_app(app), (again(&return_to), "Use single sign-on")], false))
+            Ok(choice(vec![to_app(app), (by_provider(&return_to), "Use single sign-on")], false))
         }
         (Some(app), None) => {
             let tries = cookies(&headers)
@@ -74,11 +81,17 @@ async fn to_provider(
     oidc: &Oidc,
     headers: &HeaderMap,
     return_to: &str,
+    asks_again: bool,
 ) -> Result {
+    // Better now than after the person has been to the provider.
+    context.manager.store.check_writable()?;
     let (attempt, name, value) =
         attempts(context, headers)?.begin(return_to).ok_or(Denial::NoRoute)?;
     let url = context.authenticator.oidc.authorization_url(oidc, &attempt).await;
-    let url = url.map_err(|error| failure(error, return_to))?;
+    let mut url = url.map_err(|error| failure(error, return_to))?;
+    if asks_again {
+        url.query_pairs_mut().append_pair("prompt", "login");
+    }
     let browser = cookie(&context.manager.config, &name, &value, "/", attempt::LIFETIME.as_secs());
     Ok(([(SET_COOKIE, browser)], Redirect::to(url.as_str())).into_response())
 }
@@ -102,12 +115,12 @@ pub async fn callback(
             return Ok(Redirect::to(&return_to).into_response());
         }
         if began_elsewhere {
-            return to_provider(&context, oidc, &headers, &return_to).await;
+            return to_provider(&context, oidc, &headers, &return_to, false).await;
         }
         let stale = Problem::bad_request(
             "This sign-in did not begin in this browser, or took more than 15 minutes. It needs cookies.",
         );
-        return Err(ErrorPage::from(stale).try_again(again(&return_to)));
+        return Err(ErrorPage::from(stale).try_again(by_provider(&return_to)));
     };
     let issuers = context.authenticator.issuers();
     let vouched = async {
@@ -128,7 +141,7 @@ pub async fn callback(
         other => other.map_err(|error| failure(error, &return_to))?,
     };
     let secret = context.manager.start_session(oidc, &vouched).await;
-    let secret = secret.map_err(|error| ErrorPage::from(error).try_again(again(&return_to)))?;
+    let secret = secret.map_err(|error| with_ways_on(error.into(), &return_to))?;
     let session = cookie(config, SESSION_COOKIE, secret.expose(), "/", oidc.life.as_secs());
     let hint = hint_cookie(config, &id_token);
     Ok((AppendHeaders([(SET_COOKIE, hint), (SET_COOKIE, session)]), Redirect::to(&return_to))
@@ -173,11 +186,18 @@ fn failure(error: OidcError, return_to: &str) -> ErrorPage {
             format!("This account is not allowed to sign in here: {why}."),
         ),
     };
-    ErrorPage::from(problem.caused_by(error.to_string())).try_again(again(return_to))
+    with_ways_on(problem.caused_by(error.to_string()), return_to)
 }
 
-fn again(return_to: &str) -> String {
-    format!("{START_PATH}?by=oidc&return={}", utf8_percent_encode(return_to, URL_RESERVED))
+/// For an account that is refused, trying again would only bring the same one back.
+fn with_ways_on(problem: Problem, return_to: &str) -> ErrorPage {
+    let is_refused = problem.status == StatusCode::FORBIDDEN;
+    let page = ErrorPage::from(problem);
+    match is_refused {
+        true => page.offering("Sign in as someone else", &as_someone_else(return_to)),
+        false => page,
+    }
+    .try_again(by_provider(return_to))
 }
 
 /// A login page on another host needs the whole address to come back to.
@@ -186,31 +206,4 @@ fn app_login_link(config: &Config, return_to: &str) -> Option<String> {
     let back =
         if link.starts_with('/') { return_to.into() } else { config.link(return_to).ok()? };
     Some(link.replace("{return}", &utf8_percent_encode(&back, URL_RESERVED).to_string()))
-}
-
-/// The path, if no browser would take it for another site. Otherwise the console's own.
-fn local_path(path: &str) -> String {
-    let is_local = path.starts_with('/')
-        && !path[1..].starts_with(['/', '\\'])
-        && !path.contains(|c: char| c.is_control() || c == ' ');
-    if is_local && path.len() <= MAX_RETURN_BYTES {
-        utf8_percent_encode(path, CONTROLS).to_string()
-    } else {
-        HOME.into()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_person_is_sent_back_to_a_local_path_only() {
-        assert_eq!(local_path("/café?next=//a"), "/caf%C3%A9?next=//a");
-        for elsewhere in
-            ["//a.example", "/\\a.example", "/\t/a.example", "https://a.example", "a", ""]
-        {
-            assert_eq!(local_path(elsewhere), HOME);
-        }
-    }
 }

@@ -6,12 +6,13 @@ use axum::extract::Request;
 use axum::middleware::Next;
 use axum::response::Response;
 
-use crate::config::Wording;
+use crate::config::{Config, Wording};
 use crate::endpoints::ApiContext;
 use crate::endpoints::problem::sentence;
+use crate::token::Scope;
 
 tokio::task_local! {
-    /// A page for an error is made where no configuration is at hand, so no parameter can carry it.
+    /// Every page's frame needs it, also where no configuration is at hand.
     static WORDING: Arc<Wording>;
 }
 
@@ -19,16 +20,44 @@ pub async fn provide(context: ApiContext, request: Request, next: Next) -> Respo
     WORDING.scope(Arc::clone(&context.manager.config.wording), next.run(request)).await
 }
 
+/// For a page that is drawn outside the console's router.
+pub fn with<T>(config: &Config, draw: impl FnOnce() -> T) -> T {
+    WORDING.sync_scope(Arc::clone(&config.wording), draw)
+}
+
 pub fn current() -> Arc<Wording> {
     WORDING.try_with(Arc::clone).unwrap_or_default()
 }
 
-/// Replaces our terms in `text`, which must be ours. What stands in double quotes is someone's
-/// own, and stays.
+/// The app's sentence for a scope, or ours for one of our own.
+pub fn meaning(wording: &Wording, scope: &str) -> Option<String> {
+    let ours = match scope {
+        _ if let Some(theirs) = wording.scopes.get(scope) => return Some(theirs.clone()),
+        Scope::MANAGE_BOARD_TOKENS => "Manage a board's tokens",
+        Scope::VIEW_ENTERPRISE_TOKENS => "See an organization's tokens",
+        Scope::MANAGE_ENTERPRISE_TOKENS => "Manage an organization's tokens",
+        Scope::READ_SERVICE_TOKENS => "See service tokens",
+        Scope::WRITE_SERVICE_TOKENS => "Create service tokens",
+        Scope::DELETE_SERVICE_TOKENS => "Revoke service tokens",
+        _ => return None,
+    };
+    Some(say(wording, ours))
+}
+
+/// Replaces our terms and the names of scopes in `text`, which must be ours.
+/// What stands in double quotes is someone's own, and stays.
 pub fn say(wording: &Wording, text: &str) -> String {
     let (mut said, mut is_quoted) = (Vec::<String>::new(), false);
     for word in text.split(' ') {
         let bare = word.trim_end_matches(['.', ',', ':', ';', '?']).trim_end_matches("'s");
+        // A scope's name with no separator could be any word of the sentence.
+        if !is_quoted
+            && bare.contains([':', '.'])
+            && let Some(meaning) = meaning(wording, bare)
+        {
+            said.push(format!("“{meaning}”{}", &word[bare.len()..]));
+            continue;
+        }
         let Some(term) = wording.terms.get(&*bare.to_ascii_lowercase()).filter(|_| !is_quoted)
         else {
             is_quoted ^= word.replace("\\\"", "").matches('"').count() % 2 == 1;

@@ -15,13 +15,13 @@ use serde_json::json;
 use super::{ApiContext, Problem};
 use crate::config::OAuth;
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath, ErrorFormat};
-use crate::oauth::{ErrorCode, METADATA_PATH, OAuthError};
+use crate::oauth::{ErrorCode, METADATA_PATH, OAuthError, Obstacle};
 use crate::policy::Denial;
 use crate::redact::redact;
 
 pub const AUTHORIZE_PATH: &str = "/_tollgate/oauth/authorize";
 const TOKEN_PATH: &str = "/_tollgate/oauth/token";
-const REGISTER_PATH: &str = "/_tollgate/oauth/register";
+pub const REGISTER_PATH: &str = "/_tollgate/oauth/register";
 const REVOKE_PATH: &str = "/_tollgate/oauth/revoke";
 const SERVER_PATH: &str = "/.well-known/oauth-authorization-server";
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -86,21 +86,34 @@ fn settings(context: &ApiContext) -> Result<&OAuth, OAuthError> {
 
 impl OAuthError {
     fn usual_status(&self) -> StatusCode {
-        match self.code {
-            ErrorCode::TemporarilyUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+        match (self.code, self.obstacle) {
+            (_, Some(Obstacle::RateLimited(_))) => StatusCode::TOO_MANY_REQUESTS,
+            (ErrorCode::TemporarilyUnavailable, _) => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_REQUEST,
         }
     }
 
     fn problem(&self, status: StatusCode) -> Problem {
-        Problem::new(status, super::problem::sentence(&self.description))
-            .caused_by(self.to_string())
+        let problem = Problem::new(status, super::problem::sentence(&self.description))
+            .caused_by(self.to_string());
+        match self.obstacle {
+            Some(Obstacle::ReadOnly) => problem.coded("STORE_READ_ONLY"),
+            _ => problem,
+        }
     }
 
     fn with_status(&self, status: StatusCode) -> Response {
-        let body =
-            Json(json!({ "error": self.code, "error_description": redact(&self.description) }));
-        (status, axum::Extension(self.problem(status)), body).into_response()
+        let problem = self.problem(status);
+        let mut body =
+            json!({ "error": self.code, "error_description": redact(&self.description) });
+        if self.obstacle.is_some() {
+            body["code"] = problem.code.into();
+        }
+        let mut response = (status, axum::Extension(problem), Json(body)).into_response();
+        if let Some(Obstacle::RateLimited(seconds)) = self.obstacle {
+            response.headers_mut().insert(RETRY_AFTER, seconds.into());
+        }
+        response
     }
 }
 

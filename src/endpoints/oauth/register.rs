@@ -13,17 +13,16 @@ use serde_json::json;
 use super::settings;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, Problem};
-use crate::limit::{Charge, Limiter, Quota};
+use crate::limit::{Charge, Limiter, Rate};
 use crate::oauth::{ErrorCode, OAuthError, read_metadata};
 use crate::policy::Denial;
 use crate::time::Timestamp;
 use crate::token::{Client, ClientSource};
 
-const MAX_BYTES: usize = 16 << 10;
 /// Registrations that nobody has approved, in the whole store.
 const MAX_UNUSED: i64 = 1000;
 /// On each gateway.
-const RATE: Quota = Quota { count: 120, period: Duration::from_secs(60) };
+const RATE: Rate = Rate { count: 120, period: Duration::from_secs(60) };
 
 static LIMITER: LazyLock<Limiter> = LazyLock::new(|| Limiter::new(None));
 
@@ -31,9 +30,7 @@ pub async fn register(context: ApiContext, body: Bytes) -> Result<Response, OAut
     if !settings(&context)?.registration {
         return Ok(Problem::from(Denial::NoRoute).into_response());
     }
-    let metadata = Some(&body)
-        .filter(|body| body.len() <= MAX_BYTES)
-        .and_then(|body| serde_json::from_slice(body).ok());
+    let metadata = serde_json::from_slice(&body).ok();
     let metadata = metadata.ok_or_else(|| {
         ErrorCode::InvalidClientMetadata.because("the metadata must be JSON of at most 16 KiB")
     })?;

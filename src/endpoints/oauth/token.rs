@@ -24,6 +24,7 @@ pub async fn issue(context: ApiContext, headers: HeaderMap, body: Bytes) -> Resp
 pub async fn revoke(context: ApiContext, headers: HeaderMap, body: Bytes) -> Response {
     let fields = Fields::of(&body);
     let revoked = async {
+        context.manager.store.check_writable()?;
         let token = fields.required("token")?;
         let counted =
             context.manager.revoke_by_token(&client_id(&fields, &headers)?, token).await?;
@@ -49,6 +50,7 @@ async fn tokens(
     fields: Fields,
 ) -> Result<Json<Value>, OAuthError> {
     let (oauth, manager) = (settings(context)?, &context.manager);
+    manager.store.check_writable()?;
     let grant_type = fields.required("grant_type")?;
     if !["authorization_code", "refresh_token", EXCHANGE].contains(&grant_type) {
         return Err(ErrorCode::UnsupportedGrantType
@@ -75,6 +77,7 @@ async fn tokens(
                 .exchange(
                     oauth,
                     &context.authenticator.issuers(),
+                    context.authenticator.limiter(),
                     &request,
                     subject_token(&fields)?,
                 )

@@ -14,6 +14,7 @@ use crate::token::Author;
 
 /// More new records and memberships of theirs than this are a load, and get one event in all.
 const MAX_ARRIVALS: usize = 1000;
+const MAX_HELD: usize = 2 * MAX_ARRIVALS;
 
 /// An event, less what all of one write share.
 struct Entry {
@@ -22,11 +23,13 @@ struct Entry {
     board: Option<BoardId>,
     organization: Option<OrganizationId>,
     details: Json,
+    /// Whether a load's one event would stand for it.
+    is_arrival: bool,
 }
 
 impl Entry {
     fn new(action: EventAction, details: Json) -> Self {
-        Self { action, user: None, board: None, organization: None, details }
+        Self { action, user: None, board: None, organization: None, details, is_arrival: false }
     }
 
     fn of_user(id: &UserId, action: EventAction, details: Json) -> Self {
@@ -63,16 +66,14 @@ struct Load {
 pub(super) struct Journal {
     source: EventSource,
     entries: Vec<Entry>,
-    /// The places in `entries` of those that a load's one event would stand for.
-    arrivals: HashSet<usize>,
     load: Load,
     created: HashSet<(RecordKind, Arc<str>)>,
 }
 
 impl Journal {
     pub fn new(source: EventSource) -> Self {
-        let (entries, arrivals, load, created) = Default::default();
-        Self { source, entries, arrivals, load, created }
+        let (entries, load, created) = Default::default();
+        Self { source, entries, load, created }
     }
 
     /// Called before the records go. Deleting what is deleted already is no event.
@@ -85,6 +86,7 @@ impl Journal {
             transaction.deleted_users(&deletion.users).await?.into_iter().collect();
         for id in deletion.users.iter().filter(|id| !already.contains(*id)) {
             self.entries.push(Entry::of_user(id, EventAction::UserDeleted, json!({})));
+            self.spill(transaction).await?;
         }
         for it in transaction.organizations(&Vec::from_iter(&deletion.organizations)).await? {
             let entry = Entry::new(EventAction::OrganizationDeleted, json!({}));
@@ -166,19 +168,31 @@ impl Journal {
 
     fn arrive(&mut self, entry: impl FnOnce() -> Entry) {
         if !self.is_load() {
-            self.arrivals.insert(self.entries.len());
-            self.entries.push(entry());
+            self.entries.push(Entry { is_arrival: true, ..entry() });
         }
     }
 
-    pub async fn record(mut self, transaction: &mut Transaction) -> Result<()> {
-        if self.is_load() {
-            let mut places = 0..;
-            self.entries
-                .retain(|_| places.next().is_some_and(|place| !self.arrivals.contains(&place)));
-            self.entries.push(Entry::new(EventAction::DirectoryLoaded, json!(self.load)));
+    /// Writes the events so far if they are many, since each takes most of a kilobyte. The boards
+    /// that they name must be written already. Arrivals wait until it is known whether this is a load.
+    pub async fn spill(&mut self, transaction: &mut Transaction) -> Result<()> {
+        if self.entries.len() < MAX_HELD {
+            return Ok(());
         }
-        for entries in self.entries.chunks_mut(STEP) {
+        let ready = Vec::from_iter(self.entries.extract_if(.., |entry| !entry.is_arrival));
+        self.write(transaction, ready).await
+    }
+
+    pub async fn record(mut self, transaction: &mut Transaction) -> Result<()> {
+        let mut entries = std::mem::take(&mut self.entries);
+        if self.is_load() {
+            entries.retain(|entry| !entry.is_arrival);
+            entries.push(Entry::new(EventAction::DirectoryLoaded, json!(self.load)));
+        }
+        self.write(transaction, entries).await
+    }
+
+    async fn write(&self, transaction: &mut Transaction, mut entries: Vec<Entry>) -> Result<()> {
+        for entries in entries.chunks_mut(STEP) {
             // What happens to a board's members shows in its organization's list too.
             let of_members = entries.iter().filter(|entry| entry.user.is_some());
             let boards = BTreeSet::from_iter(of_members.filter_map(|entry| entry.board.as_ref()));

@@ -47,6 +47,7 @@ impl<'a> DirectoryWrite<'a> {
             let inactive = users.iter().filter(|user| user.status != Status::Active);
             self.deactivated.extend(inactive.map(|user| user.id.clone()));
             self.transaction.put_users(&users).await?;
+            self.journal.spill(self.transaction).await?;
         }
         Ok(())
     }
@@ -58,7 +59,8 @@ impl<'a> DirectoryWrite<'a> {
 
     pub async fn put_boards(&mut self, changes: &[&Change<Board>]) -> Result<()> {
         changes.iter().for_each(|change| self.journal.board(change));
-        self.transaction.put_boards(&new_records(changes)).await
+        self.transaction.put_boards(&new_records(changes)).await?;
+        self.journal.spill(self.transaction).await
     }
 
     pub async fn change_members(&mut self, changes: &[MemberChange]) -> Result<()> {
@@ -77,6 +79,7 @@ impl<'a> DirectoryWrite<'a> {
                 self.transaction.delete_members(group, &gone).await?;
                 self.transaction.put_members(group, &put).await?;
             }
+            self.journal.spill(self.transaction).await?;
         }
         Ok(())
     }

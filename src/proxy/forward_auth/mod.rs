@@ -81,6 +81,7 @@ async fn answer<'a>(
         return Err(verdict.denial().cloned().unwrap_or(Denial::NoRoute).into());
     };
     let (head, extra) = pass::head(settings, exchange, question, permit, &verdict.findings)?;
+    verdict.findings.charge().inspect(|charge| charge.keep());
     proxy.respond(head, extra, bytes::Bytes::new()).await?;
     Ok(Outcome::Forwarded)
 }

@@ -41,8 +41,7 @@ impl<'a> Question<'a> {
         }
         let needs_rebuilding = is_described || sent.headers.contains_key(SEC_WEBSOCKET_KEY);
         let head = needs_rebuilding.then(|| rebuild(sent, target, method)).transpose()?;
-        let rebuilt =
-            head.map(|head| Request { connection, head, has_body: false, arrived: *arrived });
+        let rebuilt = head.map(|head| Request::new(connection, head, false, *arrived));
         rebuilt.as_ref().unwrap_or(asked).check_limits()?;
         // The proxy's own address must not stand in for that of a client it did not name.
         let client = list_items(&sent.headers, HeaderName::from_static("x-forwarded-for"))

@@ -10,7 +10,7 @@ use crate::gate::Verdict;
 use crate::proxy::challenge::add_challenges;
 use crate::proxy::dispatch::sign_in_query;
 use crate::proxy::exchange::Exchange;
-use crate::proxy::respond::error_response;
+use crate::proxy::respond::{Responder, error_response};
 
 pub fn error(
     proxy: FrontProxy,
@@ -18,7 +18,11 @@ pub fn error(
     verdict: Option<&Verdict<'_>>,
     problem: Problem,
 ) -> Reply {
-    let mut response = error_response(&problem, exchange.request_id());
+    // nginx's recipe takes the body from a header, and labels it as JSON.
+    let page =
+        (proxy != FrontProxy::Nginx).then(|| Responder::new(exchange, verdict).as_page(&problem));
+    let mut response =
+        page.flatten().unwrap_or_else(|| error_response(&problem, exchange.request_id()));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     if let Some(verdict) = verdict
         && let Some(request) = verdict.request()

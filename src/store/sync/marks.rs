@@ -1,19 +1,18 @@
 //! The whole directory, with the marks on the records that sync owns.
 
 use std::borrow::Borrow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use crate::directory::{
-    Board, BoardId, Interner, Organization, OrganizationId, RecordKind, Role, User, UserId,
-};
+use crate::directory::{Board, Organization, RecordKind, Role, User, UserId};
+use crate::room::LIMITS;
 use crate::store::directory::{
     SELECT_BOARDS, SELECT_ORGANIZATIONS, USER_COLUMNS, board, organization, user,
 };
 use crate::store::sql::{Row, Sql, Value, sql};
-use crate::store::{Db, Membership, Result, Transaction};
+use crate::store::{Db, Membership, Result, StoreError, Transaction};
 
 /// Rows in memory at once, as the driver holds them.
-const PAGE: usize = 5000;
+const PAGE: usize = 2000;
 const MEMBER_KEY: &[&str] = &["group_kind", "group_id", "user_id"];
 /// Stands in `held_among` for [`Mark::awaited`]. Release 0.2 reads it as no hold.
 const AWAITED: i64 = -1;
@@ -30,67 +29,63 @@ pub struct Mark {
     pub awaited: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Marked<T, M = Mark> {
     pub record: T,
     /// None unless sync owns it.
     pub mark: Option<M>,
 }
 
-#[derive(Debug, Default)]
-pub struct StoredDirectory {
-    pub users: BTreeMap<UserId, Marked<User>>,
-    pub organizations: BTreeMap<OrganizationId, Marked<Organization>>,
-    pub boards: BTreeMap<BoardId, Marked<Board>>,
-    pub members: BTreeMap<Membership, Marked<Role, ()>>,
-}
-
-impl<T, M> From<T> for Marked<T, M> {
-    fn from(record: T) -> Self {
-        Self { record, mark: None }
-    }
+pub enum StoredRecord {
+    User(Marked<User>),
+    Organization(Marked<Organization>),
+    Board(Marked<Board>),
+    Member(Membership, Marked<Role, ()>),
 }
 
 impl Db {
-    /// Outside a transaction, records that change meanwhile may be seen in either state.
-    pub async fn whole_directory(&mut self) -> Result<StoredDirectory> {
-        // Users and members are collected first: a map that grows in order is left half empty.
-        let (mut all, mut found, mut roles) =
-            (StoredDirectory::default(), Vec::new(), Interner::new());
+    /// Visits every record. Outside a transaction, those that change meanwhile may be seen in
+    /// either state.
+    pub async fn scan_directory<E: From<StoreError>>(
+        &mut self,
+        mut visit: impl FnMut(StoredRecord) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         let users = sql!("SELECT id, ").then(USER_COLUMNS).then(" FROM tollgate_users u");
-        self.scan(users, &["id"], |row| {
-            if !row.flag("deleted")? {
-                let user = user(row)?;
-                found.push((user.id.clone(), User { role: roles.share(user.role), ..user }.into()));
-            }
-            Ok(())
+        let columns =
+            "id, user_id, email, user_name, status, user_role, deleted, user_plan, user_quota";
+        let users = with_marks(columns, users, RecordKind::User);
+        self.scan(users, &["id"], |row| match row.flag("deleted")? {
+            true => Ok(()),
+            false => visit(StoredRecord::User(marked(row, user)?)),
         })
         .await?;
-        all.users = found.into_iter().collect();
-        self.scan(sql!(SELECT_ORGANIZATIONS), &["id"], |row| {
-            let organization = organization(row)?;
-            all.organizations.insert(organization.id.clone(), organization.into());
-            Ok(())
+        let columns = "id, name, plan, quota";
+        let organizations =
+            with_marks(columns, sql!(SELECT_ORGANIZATIONS), RecordKind::Organization);
+        self.scan(organizations, &["id"], |row| {
+            visit(StoredRecord::Organization(marked(row, organization)?))
         })
         .await?;
-        self.scan(sql!(SELECT_BOARDS), &["id"], |row| {
-            let board = board(row)?;
-            all.boards.insert(board.id.clone(), board.into());
-            Ok(())
+        let columns = "id, name, organization_id, visibility, billing, implied, plan, quota";
+        let boards = with_marks(columns, sql!(SELECT_BOARDS), RecordKind::Board);
+        self.scan(boards, &["id"], |row| visit(StoredRecord::Board(marked(row, board)?))).await?;
+        let members = "SELECT group_kind, group_id, user_id, role,
+            (SELECT COUNT(*) FROM tollgate_synced_members s WHERE s.group_kind = m.group_kind
+                AND s.group_id = m.group_id AND s.user_id = m.user_id) AS is_marked
+            FROM tollgate_members m";
+        self.scan(sql!(members), MEMBER_KEY, |row| {
+            let (id, user) = (row.parse("group_id")?, row.parse("user_id")?);
+            let membership = Membership { group: row.parse("group_kind")?, id, user };
+            let (record, mark) = (row.parse("role")?, row.flag("is_marked")?.then_some(()));
+            visit(StoredRecord::Member(membership, Marked { record, mark }))
         })
-        .await?;
-        self.scan(
-            sql!("SELECT kind, id, created, disabled, held_among FROM tollgate_synced"),
-            &["kind", "id"],
-            |row| match row.parse("kind")? {
-                RecordKind::User => set_mark(&mut all.users, row),
-                RecordKind::Organization => set_mark(&mut all.organizations, row),
-                RecordKind::Board => set_mark(&mut all.boards, row),
-            },
-        )
-        .await?;
-        all.members = self.all_members().await?;
-        Ok(all)
+        .await
+    }
+
+    /// Those whose mark is [`Mark::awaited`].
+    pub async fn awaited_users(&mut self) -> Result<HashSet<UserId>> {
+        let select = "SELECT id FROM tollgate_synced WHERE kind = 'user' AND held_among = ?";
+        Ok(self.each(sql!(select, AWAITED), |row| row.parse("id")).await?.into_iter().collect())
     }
 
     pub async fn is_synced(&mut self, user: &UserId) -> Result<bool> {
@@ -98,73 +93,51 @@ impl Db {
         Ok(!self.all(select).await?.is_empty())
     }
 
-    async fn all_members(&mut self) -> Result<BTreeMap<Membership, Marked<Role, ()>>> {
-        let (mut ids, mut users, mut roles) = (Interner::new(), Interner::new(), Interner::new());
-        let mut membership = |row: &Row| -> Result<Membership> {
-            let (id, user) =
-                (ids.share(row.parse("group_id")?), users.share(row.parse("user_id")?));
-            Ok(Membership { group: row.parse("group_kind")?, id, user })
-        };
-        let mut found = Vec::new();
-        self.scan(
-            sql!("SELECT group_kind, group_id, user_id, role FROM tollgate_members"),
-            MEMBER_KEY,
-            |row| {
-                found.push((membership(row)?, roles.share(row.parse::<Role>("role")?).into()));
-                Ok(())
-            },
-        )
-        .await?;
-        let mut members = BTreeMap::<_, Marked<Role, ()>>::from_iter(found);
-        self.scan(
-            sql!("SELECT group_kind, group_id, user_id FROM tollgate_synced_members"),
-            MEMBER_KEY,
-            |row| {
-                members.entry(membership(row)?).and_modify(|member| member.mark = Some(()));
-                Ok(())
-            },
-        )
-        .await?;
-        Ok(members)
-    }
-
     /// Visits each row of a table, in pages along its primary `key`.
-    async fn scan(
+    async fn scan<E: From<StoreError>>(
         &mut self,
         select: Sql,
         key: &[&'static str],
-        mut visit: impl FnMut(&Row) -> Result<()>,
-    ) -> Result<()> {
+        mut visit: impl FnMut(&Row) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
         let columns = key.iter().enumerate().fold(Sql::default(), |list, (index, column)| {
             list.then(if index == 0 { "" } else { ", " }).then(column)
         });
+        let page_size = LIMITS.rows_at_once(PAGE);
         let mut after = vec![String::new(); key.len()];
         loop {
             let page =
                 select.clone().then(" WHERE (").join(columns.clone()).then(") > ").list(after);
             let page = page.then(" ORDER BY ").join(columns.clone()).then(" LIMIT ?");
-            let rows = self.all(page.bind(PAGE as i64)).await?;
+            let rows = self.all(page.bind(page_size as i64)).await?;
             rows.iter().try_for_each(&mut visit)?;
-            let Some(last) = rows.get(PAGE - 1) else { return Ok(()) };
+            let Some(last) = rows.get(page_size - 1) else { return Ok(()) };
             after = key.iter().map(|column| last.get(column)).collect::<Result<_>>()?;
         }
     }
 }
 
-fn set_mark<K: Ord + Borrow<str>, T>(
-    records: &mut BTreeMap<K, Marked<T>>,
-    row: &Row,
-) -> Result<()> {
-    if let Some(marked) = records.get_mut(row.get::<&str>("id")?) {
-        let held_among = row.get::<Option<i64>>("held_among")?;
-        marked.mark = Some(Mark {
-            created: row.get::<Option<&str>>("created")?.map(Into::into),
-            disabled: row.flag("disabled")?,
-            held_among: held_among.and_then(|it| it.try_into().ok()),
-            awaited: held_among == Some(AWAITED),
-        });
-    }
-    Ok(())
+/// Each part of a mark is looked up by itself: Postgres could read all the marks for each page of a join.
+fn with_marks(columns: &'static str, records: Sql, kind: RecordKind) -> Sql {
+    let add = |select: Sql, column| {
+        let mark = sql!(" FROM tollgate_synced s WHERE s.kind = ? AND s.id = r.id) AS ", &kind);
+        select.then(", (SELECT ").then(column).join(mark).then(column)
+    };
+    let select =
+        ["created", "disabled", "held_among"].into_iter().fold(sql!("SELECT ").then(columns), add);
+    select.then(" FROM (").join(records).then(") AS r")
+}
+
+fn marked<T>(row: &Row, record: fn(&Row) -> Result<T>) -> Result<Marked<T>> {
+    let (created, held_among) =
+        (row.get::<Option<&str>>("created")?, row.get::<Option<i64>>("held_among")?);
+    let mark = row.get::<Option<i64>>("disabled")?.map(|disabled| Mark {
+        created: created.map(Into::into),
+        disabled: disabled != 0,
+        held_among: held_among.and_then(|it| it.try_into().ok()),
+        awaited: held_among == Some(AWAITED),
+    });
+    Ok(Marked { record: record(row)?, mark })
 }
 
 impl Transaction {

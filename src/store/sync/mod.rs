@@ -5,7 +5,7 @@ mod turns;
 
 use std::time::Duration;
 
-pub use marks::{Mark, Marked, StoredDirectory};
+pub use marks::{Mark, Marked, StoredRecord};
 use sqlx::PgConnection;
 pub use turns::SyncState;
 

@@ -19,7 +19,7 @@ pub struct SyncState {
 
 impl Db {
     /// Starts a statement in which `clock.now` is the store's time.
-    fn with_clock(&self) -> Sql {
+    pub(in crate::store) fn with_clock(&self) -> Sql {
         sql!(match self.store.is_postgres() {
             true =>
                 "WITH clock (now) AS (SELECT (EXTRACT(EPOCH FROM clock_timestamp()) * 1000)::bigint) ",

@@ -1,65 +1,85 @@
 //! The plan for memberships. Taking one away revokes nothing, so none is held back.
 
 use super::Plan;
+use super::stored::Presence;
 use crate::directory::{Group, Role};
 use crate::manage::{Counts, MemberChange};
-use crate::store::{Membership, StoredDirectory};
-use crate::sync::snapshot::{Snapshot, member_query};
+use crate::store::Membership;
+use crate::sync::snapshot::member_query;
+
+/// What becomes of a listed membership.
+#[derive(Clone, Copy)]
+struct Fate {
+    /// Whether it is stored, and stays while the deletions are made.
+    is_stored: bool,
+    /// Whether it will have its listed role, or else none.
+    is_granted: bool,
+    is_changed: bool,
+    /// Whether sync owns it from now on.
+    is_newly_marked: bool,
+}
 
 #[derive(Default)]
 pub struct MemberPlan {
-    pub changes: Vec<MemberChange>,
-    /// Those that sync owns from now on.
-    pub marks: Vec<Membership>,
+    /// By their places in the snapshot.
+    fates: Vec<Fate>,
     pub counts: Counts,
 }
 
-impl MemberPlan {
-    pub fn is_empty(&self) -> bool {
-        self.changes.is_empty() && self.marks.is_empty()
-    }
-
-    fn set(&mut self, membership: &Membership, from: Option<&Role>, to: Option<&Role>) {
-        match to {
-            Some(role) => drop(self.counts.differs(from, role)),
-            None => self.counts.deleted += usize::from(from.is_some()),
-        }
-        if from != to {
-            let (from, to) = (from.cloned(), to.cloned());
-            self.changes.push(MemberChange { membership: membership.clone(), from, to });
-        }
-    }
-}
-
-impl Plan {
-    pub(super) fn plan_members(&mut self, snapshot: &Snapshot, stored: &StoredDirectory) {
-        for (membership, role) in &snapshot.members {
-            let old =
-                stored.members.get(membership).filter(|_| !self.goes_with_its_record(membership));
-            let from = old.map(|old| &old.record);
-            let mut to = role.as_ref();
+impl Plan<'_> {
+    pub(super) fn plan_members(&mut self) {
+        let (stored, listed) = (self.stored, &self.stored.snapshot.members);
+        self.members.fates.reserve_exact(listed.len());
+        for place in 0..listed.len() {
+            let membership = &listed.membership(place);
+            let from = stored.role(place).filter(|_| !self.goes_with_its_record(membership));
+            let mut to = listed.role(place);
             // One that is stored has both its ends, which spares an unchanged run the look-ups.
-            if to.is_some() && old.is_none() && !self.check_references(membership, stored) {
+            if to.is_some() && from.is_none() && !self.check_references(membership) {
                 to = None;
             }
             // A record that waits to be deleted only loses access.
             if to != from && self.is_held(membership) {
                 to = None;
             }
-            if to.or(from).is_some() && old.is_none_or(|old| old.mark.is_none()) {
-                self.members.marks.push(membership.clone());
+            let counts = &mut self.members.counts;
+            match to {
+                Some(role) => drop(counts.differs(from, role)),
+                None => counts.deleted += usize::from(from.is_some()),
             }
-            self.members.set(membership, from, to);
+            let is_marked = from.is_some() && stored.members[place] == Presence::Marked;
+            self.members.fates.push(Fate {
+                is_stored: from.is_some(),
+                is_granted: to.is_some(),
+                is_changed: from != to,
+                is_newly_marked: to.or(from).is_some() && !is_marked,
+            });
         }
-        for (membership, old) in &stored.members {
-            let is_ours = old.mark.is_some() && snapshot.groups.contains(&membership.group);
-            if is_ours
-                && !snapshot.members.contains_key(membership)
-                && !self.goes_with_its_record(membership)
-            {
-                self.members.set(membership, Some(&old.record), None);
-            }
-        }
+        self.members.counts.deleted += self.removals().count();
+    }
+
+    pub fn member_changes(&self) -> impl Iterator<Item = MemberChange> {
+        let listed = &self.stored.snapshot.members;
+        let changed = self.members.fates.iter().enumerate().filter(|(_, fate)| fate.is_changed);
+        let changed = changed.map(|(place, fate)| MemberChange {
+            membership: listed.membership(place),
+            from: self.stored.role(place).filter(|_| fate.is_stored).cloned(),
+            to: listed.role(place).filter(|_| fate.is_granted).cloned(),
+        });
+        changed.chain(self.removals().map(|(membership, role)| MemberChange {
+            membership: membership.clone(),
+            from: Some(role.clone()),
+            to: None,
+        }))
+    }
+
+    pub fn member_marks(&self) -> impl Iterator<Item = Membership> {
+        let marked = self.members.fates.iter().enumerate().filter(|(_, it)| it.is_newly_marked);
+        marked.map(|(place, _)| self.stored.snapshot.members.membership(place))
+    }
+
+    fn removals(&self) -> impl Iterator<Item = (&Membership, &Role)> {
+        self.stored.unlisted.iter().filter(|(membership, _)| !self.goes_with_its_record(membership))
     }
 
     fn goes_with_its_record(&self, Membership { group, id, user }: &Membership) -> bool {
@@ -79,14 +99,14 @@ impl Plan {
     }
 
     /// Names the row unless its user and its group will be in the directory.
-    fn check_references(&mut self, membership: &Membership, stored: &StoredDirectory) -> bool {
+    fn check_references(&mut self, membership: &Membership) -> bool {
         let (group, id, user) =
             (membership.group, membership.id.as_str(), membership.user.as_str());
         let has_group = match group {
-            Group::Organization => self.organizations.will_exist(id, &stored.organizations),
-            Group::Board => self.boards.will_exist(id, &stored.boards),
+            Group::Organization => self.organizations.will_exist(id),
+            Group::Board => self.boards.will_exist(id),
         };
-        let missing = match (has_group, self.users.will_exist(user, &stored.users)) {
+        let missing = match (has_group, self.users.will_exist(user)) {
             (true, true) => return true,
             (true, false) => "user",
             (false, _) => group.as_str(),

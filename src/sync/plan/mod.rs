@@ -1,7 +1,12 @@
 //! What must be written for the stored directory to agree with a snapshot. It is a pure function.
+//!
+//! A plan notes only which rows to write. Their records are made as they are written, so that a
+//! first load does not hold the directory twice.
 
 mod members;
+mod merge;
 mod records;
+mod stored;
 #[cfg(test)]
 mod tests;
 
@@ -9,50 +14,48 @@ use std::collections::HashSet;
 
 use members::MemberPlan;
 use records::RecordPlan;
+pub use stored::Stored;
 
 use super::report::{BadRows, HeldBack, Report};
-use super::snapshot::{BoardRow, Snapshot, UserRow};
-use crate::directory::{Board, BoardId, Group, Organization, OrganizationId, Status, User, UserId};
-use crate::manage::{Applied, Deletion};
-use crate::store::{ChangedRecord, Mark, StoredDirectory};
+use super::snapshot::{BoardRow, OrganizationRow, UserRow};
+use crate::directory::{Board, BoardId, Group, Organization, OrganizationId, User, UserId};
+use crate::manage::{Applied, Change, Deletion};
+use crate::store::{ChangedRecord, Mark};
 
-pub struct Plan {
-    pub users: RecordPlan<UserId, User>,
-    pub organizations: RecordPlan<OrganizationId, Organization>,
-    pub boards: RecordPlan<BoardId, Board>,
-    pub members: MemberPlan,
+type Organizations<'a> = RecordPlan<'a, OrganizationId, OrganizationRow, Organization>;
+
+pub struct Plan<'a> {
+    stored: &'a Stored<'a>,
+    users: RecordPlan<'a, UserId, UserRow, User>,
+    organizations: Organizations<'a>,
+    boards: RecordPlan<'a, BoardId, BoardRow, Board>,
+    members: MemberPlan,
     bad_rows: BadRows,
 }
 
-impl Plan {
-    pub fn new(snapshot: &Snapshot, stored: &StoredDirectory, force: bool) -> Self {
+impl<'a> Plan<'a> {
+    pub fn new(stored: &'a Stored<'a>, force: bool) -> Self {
+        let snapshot = stored.snapshot;
         let mut bad_rows = snapshot.bad_rows.clone();
 
         let mut users = RecordPlan::deletions(&snapshot.users, &stored.users, force);
-        users.update(&snapshot.users, &stored.users, |id, row, old, mark| {
-            user(row, old.unwrap_or_else(|| User::with_defaults(id.clone())), mark)
-        });
+        users.update(user, |_| false);
 
-        let (listed, old) = (&snapshot.organizations, &stored.organizations);
-        let mut organizations = RecordPlan::deletions(listed, old, force);
-        organizations.update(listed, old, |id, row, old, _| {
-            row.over(old.unwrap_or_else(|| Organization::with_defaults(id.clone())))
-        });
+        let mut organizations =
+            RecordPlan::deletions(&snapshot.organizations, &stored.organizations, force);
+        organizations.update(organization, |_| false);
 
         let mut boards = RecordPlan::deletions(&snapshot.boards, &stored.boards, force);
-        boards.update(&snapshot.boards, &stored.boards, |id, row, old, _| {
-            let old = old.unwrap_or_else(|| Board { implied: false, ..Board::implied(id.clone()) });
-            board(row, old, &organizations, stored, &mut bad_rows)
-        });
-        // Deleting an organization releases its boards, so a board that stays with its reused id
-        // must be put back.
-        boards.rewrite(&snapshot.boards, &stored.boards, |row| {
-            row.organization.iter().flatten().any(|id| organizations.deleted.contains(id))
-        });
+        boards.update(
+            |id, row, old, _| board(id, row, old, &organizations, &mut bad_rows),
+            // Deleting an organization releases its boards, so a board that stays with its reused
+            // id must be put back.
+            |row| row.organization.iter().flatten().any(|id| organizations.deleted.contains(id)),
+        );
 
-        let mut plan =
-            Self { users, organizations, boards, members: MemberPlan::default(), bad_rows };
-        plan.plan_members(snapshot, stored);
+        let members = MemberPlan::default();
+        let mut plan = Self { stored, users, organizations, boards, members, bad_rows };
+        plan.plan_members();
         plan
     }
 
@@ -60,7 +63,37 @@ impl Plan {
         self.users.is_empty()
             && self.organizations.is_empty()
             && self.boards.is_empty()
-            && self.members.is_empty()
+            && self.member_changes().next().is_none()
+            && self.member_marks().next().is_none()
+    }
+
+    pub fn user_marks(&self) -> impl Iterator<Item = (UserId, Mark)> {
+        self.users.marks(user)
+    }
+
+    pub fn user_changes(&self) -> impl Iterator<Item = Change<User>> {
+        self.users.changes(user)
+    }
+
+    pub fn organization_marks(&self) -> impl Iterator<Item = (OrganizationId, Mark)> {
+        self.organizations.marks(organization)
+    }
+
+    pub fn organization_changes(&self) -> impl Iterator<Item = Change<Organization>> {
+        self.organizations.changes(organization)
+    }
+
+    pub fn board_marks(&self) -> impl Iterator<Item = (BoardId, Mark)> {
+        self.boards.marks(self.board_again())
+    }
+
+    pub fn board_changes(&self) -> impl Iterator<Item = Change<Board>> {
+        self.boards.changes(self.board_again())
+    }
+
+    /// Its bad rows are in the report already.
+    fn board_again(&self) -> impl Fn(&BoardId, &BoardRow, Option<Board>, &mut Mark) -> Board {
+        |id, row, old, _| board(id, row, old, &self.organizations, &mut BadRows::default())
     }
 
     pub fn deletion(&self) -> Deletion {
@@ -84,7 +117,7 @@ impl Plan {
         }
         self.users.writes_any(&users)
             || self.boards.writes_any(&boards)
-            || self.members.changes.iter().any(|change| {
+            || self.member_changes().any(|change| {
                 let it = &change.membership;
                 users.contains(it.user.as_str())
                     || it.group == Group::Board && boards.contains(it.id.as_str())
@@ -110,45 +143,26 @@ impl Plan {
     }
 }
 
-/// A bad row makes an active user inactive. The mark remembers that this was our doing, so that
-/// mending the row undoes it, and lifts no suspension by the operator.
-fn user(row: &UserRow, mut old: User, mark: &mut Mark) -> User {
-    if mark.disabled && old.status == Status::Inactive {
-        old.status = Status::Active;
-    }
-    let new = row.over(old.clone());
-    // While a reused id waits for `--force`, the old user's tokens must gain nothing from the new.
-    let mut new = match mark.held_among {
-        Some(_) if new.status == Status::Active => old,
-        Some(_) => User { status: new.status, ..old },
-        None => new,
-    };
-    mark.disabled = row.is_bad && new.status == Status::Active;
-    if mark.disabled {
-        new.status = Status::Inactive;
-    }
-    new
+fn user(id: &UserId, row: &UserRow, old: Option<User>, mark: &mut Mark) -> User {
+    merge::user(row, old.unwrap_or_else(|| User::with_defaults(id.clone())), mark)
+}
+
+fn organization(
+    id: &OrganizationId,
+    row: &OrganizationRow,
+    old: Option<Organization>,
+    _: &mut Mark,
+) -> Organization {
+    row.over(old.unwrap_or_else(|| Organization::with_defaults(id.clone())))
 }
 
 fn board(
+    id: &BoardId,
     row: &BoardRow,
-    mut old: Board,
-    organizations: &RecordPlan<OrganizationId, Organization>,
-    stored: &StoredDirectory,
+    old: Option<Board>,
+    organizations: &Organizations<'_>,
     bad_rows: &mut BadRows,
 ) -> Board {
-    old.organization.take_if(|id| organizations.deleted.contains(id));
-    let before = old.organization.clone();
-    let mut new = row.over(old);
-    if let Some(id) =
-        new.organization.take_if(|id| !organizations.will_exist(id.as_str(), &stored.organizations))
-    {
-        let (board, id) = (new.id.as_str(), id.as_str());
-        bad_rows.add(format_args!(
-            "sync.boards: id {board:?}: its organization {id:?} is not in the directory"
-        ));
-    }
-    // An organization that waits to be deleted gains no boards.
-    new.organization.take_if(|id| organizations.held.contains(id) && before.as_ref() != Some(id));
-    new
+    let old = old.unwrap_or_else(|| Board { implied: false, ..Board::implied(id.clone()) });
+    merge::board(row, old, organizations, bad_rows)
 }

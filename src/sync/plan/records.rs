@@ -5,18 +5,41 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::manage::{Change, Counts};
 use crate::store::{Mark, Marked};
-use crate::sync::snapshot::Records;
+use crate::sync::snapshot::{Listed, Records};
 
-type Stored<K, T> = BTreeMap<K, Marked<T>>;
+pub struct StoredRecords<K, T> {
+    /// Boxed, since a map that grows in order is half empty.
+    pub kept: BTreeMap<K, Box<Marked<T>>>,
+    /// Those that sync owns, and whose rows would change nothing.
+    pub settled: BTreeSet<K>,
+}
 
-pub struct RecordPlan<K, T> {
+impl<K, T> Default for StoredRecords<K, T> {
+    fn default() -> Self {
+        Self { kept: BTreeMap::new(), settled: BTreeSet::new() }
+    }
+}
+
+pub struct RecordPlan<'a, K, R, T> {
+    listed: &'a Records<K, R>,
+    stored: &'a StoredRecords<K, T>,
     /// Those that are gone, and those whose id was reused, which are then among the changes too.
     pub deleted: BTreeSet<K>,
     /// Those that would be deleted, but for their number.
     pub held: BTreeSet<K>,
-    pub changes: BTreeMap<K, Change<T>>,
-    pub marks: BTreeMap<K, Mark>,
+    /// The new marks of both.
+    due_marks: BTreeMap<K, Mark>,
+    /// The rows whose records must be written, and those whose marks must. Both are in order.
+    changed: Vec<&'a K>,
+    marked: Vec<&'a K>,
     pub counts: Counts,
+}
+
+/// A row laid over its stored record.
+struct Merged<T> {
+    change: Change<T>,
+    /// None if the stored one is right.
+    mark: Option<Mark>,
 }
 
 /// So many deletions at once are more likely a wrong query or an empty database.
@@ -24,12 +47,16 @@ fn is_too_many(deletions: usize, among: usize) -> bool {
     deletions >= among || (deletions > 5 && deletions * 5 > among)
 }
 
-impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
-    pub fn deletions<R>(listed: &Records<K, R>, stored: &Stored<K, T>, force: bool) -> Self {
-        let (deleted, held, changes, marks, counts) = Default::default();
-        let mut plan = Self { deleted, held, changes, marks, counts };
+impl<'a, K: Ord + Clone + Borrow<str>, R, T: Clone + PartialEq> RecordPlan<'a, K, R, T> {
+    pub fn deletions(
+        listed: &'a Records<K, R>,
+        stored: &'a StoredRecords<K, T>,
+        force: bool,
+    ) -> Self {
+        let (deleted, held, due_marks, changed, marked, counts) = Default::default();
+        let mut plan = Self { listed, stored, deleted, held, due_marks, changed, marked, counts };
         let Some(listed) = listed else { return plan };
-        let owned = || stored.iter().filter_map(|(id, it)| Some((id, it.mark.as_ref()?)));
+        let owned = || stored.kept.iter().filter_map(|(id, it)| Some((id, it.mark.as_ref()?)));
         let due = Vec::from_iter(owned().filter(|(id, mark)| {
             listed.get::<K>(id).is_none_or(|now| {
                 mark.created.as_ref().zip(now.created.as_ref()).is_some_and(|(old, new)| old != new)
@@ -38,8 +65,8 @@ impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
         // A short-lived account is no sign of a wrong query, and its id may soon be someone else's.
         let counted = due.iter().filter(|(_, mark)| !mark.awaited).count();
         // Records that came after a hold began must not thin it out until it passes.
-        let population =
-            u32::try_from(owned().filter(|(_, mark)| !mark.awaited).count()).unwrap_or(u32::MAX);
+        let population = stored.settled.len() + owned().filter(|(_, mark)| !mark.awaited).count();
+        let population = u32::try_from(population).unwrap_or(u32::MAX);
         let among = due.iter().filter_map(|(_, mark)| mark.held_among).fold(population, u32::min);
         let holds_back = !force && is_too_many(counted, among as usize);
         for (id, old) in due {
@@ -50,7 +77,7 @@ impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
                 Mark::default()
             };
             if mark != *old {
-                plan.marks.insert(id.clone(), mark);
+                plan.due_marks.insert(id.clone(), mark);
             }
             if hold { &mut plan.held } else { &mut plan.deleted }.insert(id.clone());
         }
@@ -58,59 +85,87 @@ impl<K: Ord + Clone + Borrow<str>, T: Clone + PartialEq> RecordPlan<K, T> {
         plan
     }
 
-    /// `merge` lays a row over the stored record, if there is one.
-    pub fn update<R>(
+    /// `merge` lays a row over the stored record, if there is one. A row that is `rewritten` is
+    /// written even if it changes nothing.
+    pub fn update(
         &mut self,
-        listed: &Records<K, R>,
-        stored: &Stored<K, T>,
         mut merge: impl FnMut(&K, &R, Option<T>, &mut Mark) -> T,
+        rewritten: impl Fn(&R) -> bool,
     ) {
-        for (id, listed) in listed.iter().flatten() {
-            let kept = stored.get::<K>(id).filter(|_| !self.deleted.contains::<K>(id));
-            let (old, old_mark) = (kept.map(|it| &it.record), kept.and_then(|it| it.mark.as_ref()));
-            let mut mark = self.marks.get::<K>(id).or(old_mark).cloned().unwrap_or_default();
-            if !self.held.contains::<K>(id) {
-                mark.created = listed.created.clone().or(mark.created);
-                (mark.held_among, mark.awaited) = (None, false);
-            }
-            let new = merge(id, &listed.row, old.cloned(), &mut mark);
-            if old_mark != Some(&mark) {
-                self.marks.insert(id.clone(), mark);
-            }
-            if self.counts.differs(old, &new) {
-                self.changes.insert(id.clone(), Change { old: old.cloned(), new });
+        let settled = &self.stored.settled;
+        self.counts.unchanged += settled.len();
+        for (id, listed) in self.listed.iter().flatten().filter(|it| !settled.contains::<K>(it.0)) {
+            let Merged { change, mark } = self.merged(id, listed, &mut merge);
+            self.marked.extend(mark.map(|_| id));
+            if self.counts.differs(change.old.as_ref(), &change.new) || rewritten(&listed.row) {
+                self.changed.push(id);
             }
         }
     }
 
-    /// Also writes the unchanged records whose rows are `wanted`.
-    pub fn rewrite<R>(
-        &mut self,
-        listed: &Records<K, R>,
-        stored: &Stored<K, T>,
-        wanted: impl Fn(&R) -> bool,
-    ) {
-        for (id, _) in listed.iter().flatten().filter(|(_, listed)| wanted(&listed.row)) {
-            if let Some(Marked { record, .. }) = stored.get::<K>(id) {
-                let same = || Change { old: Some(record.clone()), new: record.clone() };
-                self.changes.entry(id.clone()).or_insert_with(same);
-            }
+    fn merged(
+        &self,
+        id: &K,
+        listed: &Listed<R>,
+        merge: impl FnOnce(&K, &R, Option<T>, &mut Mark) -> T,
+    ) -> Merged<T> {
+        let kept = self.stored.kept.get::<K>(id).filter(|_| !self.deleted.contains::<K>(id));
+        let (old, old_mark) = (kept.map(|it| &it.record), kept.and_then(|it| it.mark.as_ref()));
+        let mut mark = self.due_marks.get::<K>(id).or(old_mark).cloned().unwrap_or_default();
+        if !self.held.contains::<K>(id) {
+            mark = listed.mark_over(mark);
         }
+        let new = merge(id, &listed.row, old.cloned(), &mut mark);
+        let mark = (old_mark != Some(&mark)).then_some(mark);
+        Merged { change: Change { old: old.cloned(), new }, mark }
     }
 
-    pub fn will_exist(&self, id: &str, stored: &Stored<K, T>) -> bool {
-        self.changes.contains_key(id) || (stored.contains_key(id) && !self.deleted.contains(id))
+    fn row(&self, id: &K) -> Option<&'a Listed<R>> {
+        Some(self.listed.as_ref()?.get::<K>(id)?)
+    }
+
+    /// `merge` must be the one that [`Self::update`] had.
+    pub fn changes(
+        &self,
+        merge: impl Fn(&K, &R, Option<T>, &mut Mark) -> T,
+    ) -> impl Iterator<Item = Change<T>> {
+        self.changed
+            .iter()
+            .filter_map(move |id| Some(self.merged(id, self.row(id)?, &merge).change))
+    }
+
+    /// Of two for one id, the later holds.
+    pub fn marks(
+        &self,
+        merge: impl Fn(&K, &R, Option<T>, &mut Mark) -> T,
+    ) -> impl Iterator<Item = (K, Mark)> {
+        let due = self.due_marks.iter().map(|(id, mark)| (id.clone(), mark.clone()));
+        due.chain(self.marked.iter().filter_map(move |&id| {
+            Some((id.clone(), self.merged(id, self.row(id)?, &merge).mark?))
+        }))
+    }
+
+    pub fn will_exist(&self, id: &str) -> bool {
+        self.listed.as_ref().is_some_and(|listed| listed.contains_key(id))
+            || (self.stored.kept.contains_key(id) && !self.deleted.contains(id))
     }
 
     pub fn is_empty(&self) -> bool {
-        self.deleted.is_empty() && self.changes.is_empty() && self.marks.is_empty()
+        self.deleted.is_empty()
+            && self.due_marks.is_empty()
+            && self.changed.is_empty()
+            && self.marked.is_empty()
     }
 
     pub fn writes_any(&self, ids: &HashSet<&str>) -> bool {
+        let is_among = |sorted: &[&K], id: &str| {
+            sorted.binary_search_by(|it| <K as Borrow<str>>::borrow(it).cmp(id)).is_ok()
+        };
         ids.iter().any(|&id| {
             self.deleted.contains(id)
-                || self.changes.contains_key(id)
-                || self.marks.contains_key(id)
+                || self.due_marks.contains_key(id)
+                || is_among(&self.changed, id)
+                || is_among(&self.marked, id)
         })
     }
 }

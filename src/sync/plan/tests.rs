@@ -1,30 +1,47 @@
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::*;
-use crate::store::Marked;
-use crate::sync::snapshot::Listed;
+use crate::directory::Status;
+use crate::store::{Marked, StoredRecord};
+use crate::sync::snapshot::{Listed, Snapshot};
+
+#[derive(Default)]
+struct StoredDirectory {
+    users: BTreeMap<UserId, Marked<User>>,
+}
+
+impl StoredDirectory {
+    fn beside<'a>(&self, snapshot: &'a Snapshot) -> Stored<'a> {
+        let mut stored = Stored::beside(snapshot);
+        self.users.values().for_each(|user| stored.add(StoredRecord::User(user.clone())));
+        stored
+    }
+}
 
 fn id(number: usize) -> UserId {
     number.to_string().parse().unwrap()
 }
 
 fn listing(numbers: Range<usize>) -> Snapshot {
-    let users = numbers.map(|number| (id(number), Listed::default())).collect();
+    let users = numbers.map(|number| (id(number), Box::default())).collect();
     Snapshot { users: Some(users), ..Default::default() }
 }
 
 /// Plans, and does to `stored` what the plan says of users.
 fn sync(snapshot: &Snapshot, stored: &mut StoredDirectory, force: bool) -> Report {
-    let plan = Plan::new(snapshot, stored, force);
+    let before = stored.beside(snapshot);
+    let plan = Plan::new(&before, force);
     stored.users.retain(|id, _| !plan.users.deleted.contains(id));
-    for (id, change) in &plan.users.changes {
-        stored.users.entry(id.clone()).or_insert(change.new.clone().into()).record =
-            change.new.clone();
+    for Change { new, .. } in plan.user_changes() {
+        let mark = stored.users.remove(&new.id).and_then(|old| old.mark);
+        stored.users.insert(new.id.clone(), Marked { record: new, mark });
     }
-    for (id, mark) in &plan.users.marks {
-        stored.users.entry(id.clone()).and_modify(|user| user.mark = Some(mark.clone()));
+    for (id, mark) in plan.user_marks() {
+        stored.users.entry(id).and_modify(|user| user.mark = Some(mark));
     }
-    assert!(Plan::new(snapshot, stored, force).is_empty(), "a second run has nothing to write");
+    let after = stored.beside(snapshot);
+    assert!(Plan::new(&after, force).is_empty(), "a second run has nothing to write");
     plan.report(0)
 }
 
@@ -79,7 +96,7 @@ fn mending_a_row_undoes_only_what_sync_did() {
 fn a_reused_id_that_is_held_back_gains_nothing() {
     let created = |text: &str, role: &str| {
         let row = UserRow { role: Some(role.parse().unwrap()), ..Default::default() };
-        let users = [(id(0), Listed { row, created: Some(text.into()) })];
+        let users = [(id(0), Box::new(Listed { row, created: Some(text.into()) }))];
         Snapshot { users: Some(users.into()), ..Default::default() }
     };
     let (mut stored, reused) = (synced(&created("2020", "member")), created("2026", "admin"));
@@ -92,8 +109,19 @@ fn a_reused_id_that_is_held_back_gains_nothing() {
 
 #[test]
 fn only_a_change_to_what_it_writes_outdates_a_plan() {
-    let plan = Plan::new(&listing(0..2), &synced(&listing(0..1)), false);
+    let snapshot = listing(0..2);
+    let stored = synced(&listing(0..1)).beside(&snapshot);
+    let plan = Plan::new(&stored, false);
     assert!(!plan.is_outdated_by(&[ChangedRecord::User(id(0))]));
     assert!(plan.is_outdated_by(&[ChangedRecord::User(id(1))]));
     assert!(plan.is_outdated_by(&[ChangedRecord::Everything]));
+}
+
+#[test]
+fn a_stored_user_is_kept_in_memory_only_if_it_differs() {
+    let (mut directory, snapshot) = (synced(&listing(0..10)), listing(1..10));
+    directory.users.get_mut(&id(1)).unwrap().mark = None;
+    let stored = directory.beside(&snapshot);
+    assert_eq!(Vec::from_iter(stored.users.kept.keys().cloned()), [id(0), id(1)]);
+    assert_eq!(Plan::new(&stored, false).report(0).applied.users.unchanged, 9);
 }

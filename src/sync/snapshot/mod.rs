@@ -1,23 +1,27 @@
 //! What the app's queries returned at one moment.
 
 mod fields;
+mod members;
 mod rows;
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
 
 use fields::{Fields, Header};
+use members::{ListedMembers, MemberListing};
 use rows::RecordRow;
 pub use rows::{BoardRow, OrganizationRow, UserRow};
+use tokio::task::block_in_place;
 
 use super::SyncError;
 use super::app::{Cells, Reader};
+use super::headroom::Headroom;
 use super::report::BadRows;
 use crate::config::sync::SyncSettings;
-use crate::directory::{BoardId, Group, Interner, OrganizationId, RecordId, Role, UserId};
+use crate::directory::{BoardId, Group, OrganizationId, RecordId, UserId};
 use crate::policy::Rules;
-use crate::store::Membership;
+use crate::store::{Mark, Membership};
 use crate::string_types::Invalid;
 
 const ATTEMPTS: usize = 3;
@@ -28,8 +32,16 @@ pub struct Listed<T> {
     pub created: Option<Box<str>>,
 }
 
-/// None where there is no query.
-pub type Records<K, T> = Option<BTreeMap<K, Listed<T>>>;
+impl<T> Listed<T> {
+    /// The mark of a record that is listed, and not due to be deleted.
+    pub fn mark_over(&self, old: Mark) -> Mark {
+        let created = self.created.clone().or(old.created);
+        Mark { created, disabled: old.disabled, held_among: None, awaited: false }
+    }
+}
+
+/// None where there is no query. The rows are boxed, since a map that grows in order is half empty.
+pub type Records<K, T> = Option<BTreeMap<K, Box<Listed<T>>>>;
 
 #[derive(Debug, Default)]
 pub struct Snapshot {
@@ -38,8 +50,7 @@ pub struct Snapshot {
     pub boards: Records<BoardId, BoardRow>,
     /// Those whose members have a query.
     pub groups: Vec<Group>,
-    /// With no role if the row is bad.
-    pub members: BTreeMap<Membership, Option<Role>>,
+    pub members: ListedMembers,
     pub bad_rows: BadRows,
 }
 
@@ -52,10 +63,17 @@ pub fn member_query(group: Group) -> (&'static str, &'static str) {
 }
 
 impl Snapshot {
+    /// The copy of an id that `records` already hold, if they do.
+    pub fn shared<K: Ord + Clone, T>(records: &Records<K, T>, id: K) -> K {
+        let known = records.as_ref().and_then(|records| records.get_key_value(&id));
+        known.map_or(id, |(known, _)| known.clone())
+    }
+
     pub async fn read(settings: &SyncSettings, rules: &Rules) -> Result<Self, SyncError> {
         for _ in 0..ATTEMPTS {
             let reader = Reader::open(&settings.database).await?;
-            let mut reading = Reading { reader, rules, bad_rows: BadRows::default() };
+            let (bad_rows, headroom) = Default::default();
+            let mut reading = Reading { reader, rules, bad_rows, headroom };
             let snapshot = reading.everything(settings).await;
             let is_stale = reading.reader.missed_a_rewrite().await;
             reading.reader.close().await;
@@ -74,6 +92,7 @@ struct Reading<'a> {
     reader: Reader,
     rules: &'a Rules,
     bad_rows: BadRows,
+    headroom: Headroom,
 }
 
 impl Reading<'_> {
@@ -84,31 +103,36 @@ impl Reading<'_> {
             boards: self.records(settings.boards.as_deref()).await?,
             ..Default::default()
         };
+        let mut members = MemberListing::default();
         for (group, query) in [
             (Group::Organization, &settings.organization_members),
             (Group::Board, &settings.board_members),
         ] {
             if let Some(query) = query {
                 snapshot.groups.push(group);
-                self.members(group, query, &mut snapshot.members).await?;
+                self.members(group, query, &snapshot.users, &mut members).await?;
             }
+        }
+        if !snapshot.groups.is_empty() {
+            self.headroom.reserve(members.bytes_to_finish(), "the memberships")?;
+            snapshot.members = block_in_place(|| members.finish());
         }
         Ok(Snapshot { bad_rows: std::mem::take(&mut self.bad_rows), ..snapshot })
     }
 
     async fn records<K, T>(&mut self, query: Option<&str>) -> Result<Records<K, T>, SyncError>
     where
-        K: FromStr<Err = Invalid> + Ord + Send,
+        K: FromStr<Err = Invalid> + Ord + Clone + Send,
         T: RecordRow + Send,
     {
         let Some(query) = query else { return Ok(None) };
-        let (mut records, rules) = (BTreeMap::new(), self.rules);
+        let (mut records, rules) = (BTreeMap::<K, Box<Listed<T>>>::new(), self.rules);
         let failed = |cause| SyncError::Query { query: T::QUERY, cause };
         let header = self.header(query, &["id"], T::COLUMNS).await.map_err(failed)?;
         self.rows(T::QUERY, query, &header, |fields| {
             let Some(id) = fields.required("id") else { return };
             let created = created(fields);
-            let listed = Listed { row: T::read(fields, rules), created };
+            let listed = Box::new(Listed { row: T::read(fields, rules), created });
             match records.entry(id) {
                 Entry::Vacant(entry) => drop(entry.insert(listed)),
                 // A join repeats rows.
@@ -116,50 +140,51 @@ impl Reading<'_> {
                 Entry::Occupied(mut entry) => {
                     fields.fault("another row has this id, and other values");
                     let is_same_record = entry.get().created == listed.created;
-                    entry.insert(Listed {
+                    entry.insert(Box::new(Listed {
                         row: entry.get().row.disputed(&listed.row, is_same_record),
                         created: listed.created.filter(|_| is_same_record),
-                    });
+                    }));
                 }
             }
         })
         .await?;
         if header.position("created").is_some() && !self.reader.is_in_utc() {
             // Its text is compared from run to run, so it must not follow the database's time zone.
-            let mut dated = BTreeMap::<K, _>::new();
+            let mut zoned = BTreeSet::new();
+            zoned.extend(records.iter().filter(|it| it.1.created.is_some()).map(|it| it.0.clone()));
             let mut note = |cells: &dyn Cells| {
                 let mut fields = Fields::new(&header, cells);
-                dated.extend(fields.required("id").zip(created(&mut fields)));
+                if let Some((id, created)) = fields.required::<K>("id").zip(created(&mut fields))
+                    && zoned.remove(&id)
+                {
+                    records.entry(id).and_modify(|listed| listed.created = Some(created));
+                }
             };
             self.reader.each_in_utc(query, &mut note).await.map_err(failed)?;
-            for (id, listed) in &mut records {
-                listed.created = listed.created.take().and(dated.remove(id));
+            for id in zoned {
+                records.entry(id).and_modify(|listed| listed.created = None);
             }
         }
-        // Built anew, since a map that grew in order is half empty.
-        Ok(Some(records.into_iter().collect()))
+        Ok(Some(records))
     }
 
     async fn members(
         &mut self,
         group: Group,
         query: &str,
-        members: &mut BTreeMap<Membership, Option<Role>>,
+        users: &Records<UserId, UserRow>,
+        members: &mut MemberListing,
     ) -> Result<(), SyncError> {
         let ((name, id_column), rules) = (member_query(group), self.rules);
-        let (mut ids, mut users, mut roles) = (Interner::new(), Interner::new(), Interner::new());
         let header = self.header(query, &[id_column, "user_id", "role"], &[]).await;
         let header = header.map_err(|cause| SyncError::Query { query: name, cause })?;
         self.rows(name, query, &header, |fields| {
             let Some(id) = fields.required::<RecordId>(id_column) else { return };
             let Some(user) = fields.required::<UserId>("user_id") else { return };
             let role = fields.read("role", None, |text| rows::known_role(text, rules).map(Some));
-            let role = role.flatten().map(|role| roles.share(role));
-            let membership = Membership { group, id: ids.share(id), user: users.share(user) };
-            let listed = members.entry(membership).or_insert_with(|| role.clone());
-            if *listed != role {
+            let membership = Membership { group, id, user: Snapshot::shared(users, user) };
+            if !members.add(membership, role.flatten()) {
                 fields.fault("another row gives this member another role");
-                *listed = None;
             }
         })
         .await
@@ -186,11 +211,15 @@ impl Reading<'_> {
         mut take: impl FnMut(&mut Fields<'_>) + Send,
     ) -> Result<(), SyncError> {
         let failed = |cause| SyncError::Query { query: name, cause };
-        let mut number = 0;
+        let (mut number, mut fits) = (0, Ok(()));
         let read = self
             .reader
             .each(query, &mut |cells| {
-                number += 1;
+                // A query cannot be stopped midway, so its other rows are let go by.
+                if fits.is_err() {
+                    return;
+                }
+                (number, fits) = (number + 1, self.headroom.row(name));
                 let mut fields = Fields::new(header, cells);
                 take(&mut fields);
                 if let Some(fault) = fields.first_fault() {
@@ -199,7 +228,7 @@ impl Reading<'_> {
                 }
             })
             .await;
-        read.map_err(failed)
+        fits.and(read.map_err(failed))
     }
 }
 

@@ -5,7 +5,7 @@ use super::fields::{Fields, present};
 use crate::directory::{
     Billing, Board, Organization, OrganizationId, Role, Status, User, Visibility,
 };
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::policy::Rules;
 use crate::string_types::{Invalid, invalid};
 
@@ -29,12 +29,13 @@ pub struct UserRow {
     pub role: Option<Role>,
     pub is_bad: bool,
     pub rate_limit: Option<Option<Limit>>,
+    pub quota: QuotaCell,
 }
 
 impl RecordRow for UserRow {
     const QUERY: &'static str = "users";
     const COLUMNS: &'static [&'static str] =
-        &["email", "name", "status", "role", "rate_limit", "created"];
+        &["email", "name", "status", "role", "rate_limit", "quota", "created"];
 
     fn read(fields: &mut Fields<'_>, rules: &Rules) -> Self {
         Self {
@@ -49,16 +50,18 @@ impl RecordRow for UserRow {
             // Before the plan, whose fault takes nothing away.
             is_bad: fields.first_fault().is_some(),
             rate_limit: plan(fields),
+            quota: QuotaCell::read(fields),
         }
     }
 
     fn disputed(&self, other: &Self, is_same_record: bool) -> Self {
+        let quota = self.quota.disputed(&other.quota);
         let rights = |row: &Self| (row.status, row.role.clone(), row.is_bad);
         if !is_same_record || self.is_bad || rights(self) != rights(other) {
-            return Self { is_bad: true, ..Self::default() };
+            return Self { is_bad: true, quota, ..Self::default() };
         }
         let email = agreed(&self.email, &other.email, None);
-        Self { email, status: self.status, role: self.role.clone(), ..Self::default() }
+        Self { email, status: self.status, role: self.role.clone(), quota, ..Self::default() }
     }
 }
 
@@ -71,6 +74,7 @@ impl UserRow {
             status: self.status.unwrap_or(user.status),
             role: self.role.clone().unwrap_or(user.role),
             rate_limit: self.rate_limit.clone().unwrap_or(user.rate_limit),
+            quota: self.quota.over(user.quota),
         }
     }
 }
@@ -79,18 +83,19 @@ impl UserRow {
 pub struct OrganizationRow {
     pub name: Option<Option<String>>,
     pub rate_limit: Option<Option<Limit>>,
+    pub quota: QuotaCell,
 }
 
 impl RecordRow for OrganizationRow {
     const QUERY: &'static str = "organizations";
-    const COLUMNS: &'static [&'static str] = &["name", "rate_limit", "created"];
+    const COLUMNS: &'static [&'static str] = &["name", "rate_limit", "quota", "created"];
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
-        Self { name: fields.name(), rate_limit: plan(fields) }
+        Self { name: fields.name(), rate_limit: plan(fields), quota: QuotaCell::read(fields) }
     }
 
-    fn disputed(&self, _: &Self, _: bool) -> Self {
-        Self::default()
+    fn disputed(&self, other: &Self, _: bool) -> Self {
+        Self { quota: self.quota.disputed(&other.quota), ..Self::default() }
     }
 }
 
@@ -100,6 +105,7 @@ impl OrganizationRow {
             id: organization.id,
             name: self.name.clone().unwrap_or(organization.name),
             rate_limit: self.rate_limit.clone().unwrap_or(organization.rate_limit),
+            quota: self.quota.over(organization.quota),
         }
     }
 }
@@ -111,12 +117,13 @@ pub struct BoardRow {
     pub visibility: Option<Visibility>,
     pub billing: Option<Billing>,
     pub rate_limit: Option<Option<Limit>>,
+    pub quota: QuotaCell,
 }
 
 impl RecordRow for BoardRow {
     const QUERY: &'static str = "boards";
     const COLUMNS: &'static [&'static str] =
-        &["name", "organization", "visibility", "billing", "rate_limit", "created"];
+        &["name", "organization", "visibility", "billing", "rate_limit", "quota", "created"];
 
     fn read(fields: &mut Fields<'_>, _: &Rules) -> Self {
         Self {
@@ -132,6 +139,7 @@ impl RecordRow for BoardRow {
                 text.map_or(Ok(Billing::Active), word)
             }),
             rate_limit: plan(fields),
+            quota: QuotaCell::read(fields),
         }
     }
 
@@ -139,6 +147,7 @@ impl RecordRow for BoardRow {
         Self {
             name: None,
             rate_limit: None,
+            quota: self.quota.disputed(&other.quota),
             organization: agreed(&self.organization, &other.organization, None),
             visibility: agreed(&self.visibility, &other.visibility, Visibility::Private),
             billing: agreed(&self.billing, &other.billing, Billing::Restricted),
@@ -155,6 +164,7 @@ impl BoardRow {
             visibility: self.visibility.unwrap_or(board.visibility),
             billing: self.billing.unwrap_or(board.billing),
             rate_limit: self.rate_limit.clone().unwrap_or(board.rate_limit),
+            quota: self.quota.over(board.quota),
             implied: board.implied && self.organization.is_none(),
         }
     }
@@ -186,4 +196,33 @@ fn word<T: std::str::FromStr<Err = Invalid>>(text: &str) -> Result<T, Invalid> {
 /// A bad value leaves the stored plan as it is.
 fn plan(fields: &mut Fields<'_>) -> Option<Option<Limit>> {
     fields.read("rate_limit", None, |text| text.map(str::parse).transpose().map(Some)).flatten()
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub enum QuotaCell {
+    #[default]
+    NoColumn,
+    /// NULL leaves it to `quota.owner`.
+    Given(Option<Quotas>),
+    Unreadable,
+}
+
+impl QuotaCell {
+    fn read(fields: &mut Fields<'_>) -> Self {
+        let given = |text: Option<&str>| text.map(str::parse).transpose().map(Self::Given);
+        fields.read("quota", Self::Unreadable, given).unwrap_or_default()
+    }
+
+    fn disputed(&self, other: &Self) -> Self {
+        if self == other { self.clone() } else { Self::Unreadable }
+    }
+
+    /// A value that cannot be read must never mean "unlimited".
+    fn over(&self, stored: Option<Quotas>) -> Option<Quotas> {
+        match self {
+            Self::NoColumn => stored,
+            Self::Given(quota) => quota.clone(),
+            Self::Unreadable => stored.filter(|it| !it.is_off()).or_else(|| Some(Quotas::closed())),
+        }
+    }
 }

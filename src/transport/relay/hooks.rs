@@ -26,6 +26,8 @@ pub trait BodyFilter: Send + Sync {
     /// If so, the head is held back until the body's end, since the filter may yet refuse it.
     fn needs_whole_body(&self) -> bool;
 
+    /// The most memory that it needs for what it has taken and not passed on.
+    fn bytes_needed(&self) -> usize;
     /// Takes a chunk of the answer, and returns what may be sent on by now.
     fn filter(&mut self, chunk: &[u8], end: bool) -> Result<Bytes, UpstreamError>;
 }

@@ -75,6 +75,9 @@ async fn run_with_retries(
     let is_safe = matches!(request.head.method, Method::GET | Method::HEAD | Method::OPTIONS);
     let repeatable = is_safe && !request.has_body;
     let mut max_idle = if repeatable { Duration::MAX } else { SURELY_OPEN };
+    if request.has_body && plan.body.is_none() {
+        request.seat.hold(plan.buffers_for(request.content_length()))?;
+    }
     let (mut relay, mut tries) = (Relay::new(plan, client), 0);
     loop {
         let (backend, mut stream) =
@@ -84,7 +87,7 @@ async fn run_with_retries(
                 if reuse == Reuse::Possible
                     && let Some(idle) = stream.into_idle().await
                 {
-                    backend.keep(worker, idle, Instant::now());
+                    pool.keep(&backend, worker, idle);
                 }
                 return Ok(());
             }

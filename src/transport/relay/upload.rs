@@ -18,6 +18,8 @@ use crate::transport::workarounds::body_error;
 
 /// A body up to this size is kept, in case an HTTP/2 app turns the request away unread.
 const MAX_KEPT: usize = 64 << 10;
+/// A body that was read whole is sent in such pieces, or what the app is slow to take would be copied.
+const PIECE: usize = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -46,6 +48,8 @@ pub enum Outlook {
 
 pub enum Event {
     Chunk(pingora::Result<Option<Bytes>>),
+    /// The app has room for the next piece of what was read already.
+    Room,
     Taken,
     Refused,
     ClientGone,
@@ -56,6 +60,7 @@ pub struct Upload {
     received: Received,
     /// All that was received, for as long as it can be sent again.
     kept: Option<Vec<u8>>,
+    unsent: Bytes,
 }
 
 impl Upload {
@@ -65,6 +70,7 @@ impl Upload {
             stage: Stage::Done,
             received: if has_body { Received::Nothing } else { Received::All },
             kept: (plan.protocol == Protocol::Http2 || !has_body).then(Vec::new),
+            unsent: Bytes::new(),
         }
     }
 
@@ -82,7 +88,12 @@ impl Upload {
 
     /// After a 101, the client may send again.
     pub fn reopen(&mut self) {
-        *self = Self { stage: Stage::Going, received: Received::Part, kept: None };
+        *self = Self {
+            stage: Stage::Going,
+            received: Received::Part,
+            kept: None,
+            unsent: Bytes::new(),
+        };
     }
 
     /// Sends what has been received already, or asks for the body.
@@ -134,6 +145,9 @@ impl Upload {
         let interruption = poll_fn(|cx| {
             let ending = self.stage == Stage::Ending;
             match if ending { sink.poll_flush(cx) } else { sink.poll_room(cx) } {
+                Poll::Ready(Ok(())) if !self.unsent.is_empty() => {
+                    return Poll::Ready(Some(Event::Room));
+                }
                 Poll::Ready(Ok(())) => return Poll::Ready(ending.then_some(Event::Taken)),
                 Poll::Ready(Err(Closed)) => return Poll::Ready(Some(Event::Refused)),
                 Poll::Pending if sink.has_moved() => idle_timer.moved(),
@@ -166,6 +180,10 @@ impl Upload {
         upstream: &mut UpstreamStream,
     ) -> Result<(), RelayError> {
         match event {
+            Event::Room => {
+                let rest = std::mem::take(&mut self.unsent);
+                self.send(upstream, rest).await;
+            }
             Event::Taken => self.stage = Stage::Done,
             Event::Refused => self.stage = Stage::Refused,
             Event::ClientGone => return Err(RelayError::CLIENT_GONE),
@@ -186,8 +204,9 @@ impl Upload {
         Ok(())
     }
 
-    async fn send(&mut self, upstream: &mut UpstreamStream, chunk: Bytes) {
-        let end = self.received == Received::All;
+    async fn send(&mut self, upstream: &mut UpstreamStream, mut chunk: Bytes) {
+        self.unsent = if chunk.len() > PIECE { chunk.split_off(PIECE) } else { Bytes::new() };
+        let end = self.received == Received::All && self.unsent.is_empty();
         self.stage = match upstream.send(chunk, end).await {
             Ok(()) if end => Stage::Ending,
             Ok(()) => Stage::Going,

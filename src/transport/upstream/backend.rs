@@ -18,11 +18,12 @@ use tokio_rustls::{TlsConnector, TlsStream};
 use super::stream::{Http2Slot, Protocol, UpstreamStream};
 use crate::config::{Address, Upstream};
 use crate::transport::error::UpstreamError;
+use crate::transport::http2::stream_window;
 use crate::transport::sink::MAX_QUEUED;
 use crate::transport::stream::{BufferedStream, limit_unsent};
 
 const DEAD_FOR: Duration = Duration::from_secs(5);
-const MAX_IDLE_CONNECTIONS: usize = 512;
+
 const MAX_IDLE_TIME: Duration = Duration::from_secs(50);
 
 pub struct Dialer {
@@ -136,9 +137,9 @@ impl Backend {
         Some(UpstreamStream::http1(stream, true))
     }
 
-    pub fn keep(&self, worker: usize, stream: BufferedStream, since: Instant) {
+    pub fn keep(&self, worker: usize, stream: BufferedStream, since: Instant, most: usize) {
         let mut idle = self.idle[worker].lock();
-        if idle.http1.len() >= MAX_IDLE_CONNECTIONS {
+        if idle.http1.len() >= most.max(1) {
             idle.http1.remove(0);
         }
         idle.http1.push((since, stream));
@@ -193,7 +194,7 @@ impl Backend {
             // Until the app has said how many it takes.
             .initial_max_send_streams(1)
             .max_send_buffer_size(MAX_QUEUED)
-            .initial_window_size(256 << 10)
+            .initial_window_size(stream_window())
             .initial_connection_window_size(1 << 30);
         let (sender, connection) = options.handshake(stream).await?;
         tokio::spawn(connection);

@@ -15,7 +15,10 @@ use super::backend::{Backend, Dialer};
 use super::stream::{Protocol, UpstreamStream};
 use crate::config::{Address, Upstream};
 use crate::transport::error::UpstreamError;
+use crate::transport::stream::BufferedStream;
 
+/// For each worker and server.
+const MAX_IDLE_CONNECTIONS: usize = 512;
 const RESOLVE_EVERY: Duration = Duration::from_secs(2);
 const SWEEP_EVERY: Duration = Duration::from_secs(2);
 /// How long slow DNS may hold up a start or a reload.
@@ -27,11 +30,14 @@ pub struct UpstreamPool {
     dialer: Arc<Dialer>,
     connect_timeout: Duration,
     workers: usize,
+    /// How many idle connections it may keep in all.
+    max_idle: usize,
     /// The servers of each address. `None` until its first lookup has ended.
     found: watch::Sender<Vec<Option<Backends>>>,
     /// All of those in one list, which requests read without a lock.
     backends: ArcSwap<Backends>,
     turn: AtomicUsize,
+    servers: AtomicUsize,
 }
 
 type Backends = Vec<Arc<Backend>>;
@@ -42,6 +48,7 @@ impl UpstreamPool {
     pub async fn start(
         upstream: &Upstream,
         workers: usize,
+        max_idle: usize,
         earlier: &[(&Upstream, &Arc<Self>)],
     ) -> Arc<Self> {
         let unchanged = earlier.iter().find(|(old, _)| {
@@ -59,9 +66,11 @@ impl UpstreamPool {
             dialer: Dialer::new(upstream).into(),
             connect_timeout: upstream.connect_timeout,
             workers,
+            max_idle,
             found: watch::Sender::new(vec![None; upstream.addresses.len()]),
             backends: ArcSwap::default(),
             turn: AtomicUsize::new(0),
+            servers: AtomicUsize::new(0),
         });
         for (index, address) in pool.addresses.iter().enumerate() {
             if address.socket_file.is_some() {
@@ -147,6 +156,17 @@ impl UpstreamPool {
         outcome
     }
 
+    /// Keeps a connection for the worker's next request.
+    pub(in crate::transport) fn keep(
+        &self,
+        backend: &Backend,
+        worker: usize,
+        stream: BufferedStream,
+    ) {
+        let most = self.max_idle / (self.workers * self.servers.load(Relaxed).max(1));
+        backend.keep(worker, stream, Instant::now(), most.min(MAX_IDLE_CONNECTIONS));
+    }
+
     /// Waits for a first lookup that is still under way.
     async fn first_backends(&self) -> Backends {
         let mut found = self.found.subscribe();
@@ -211,6 +231,7 @@ impl UpstreamPool {
     fn update(&self, index: usize, change: impl FnOnce(Backends) -> Backends) {
         self.found.send_modify(|found| {
             found[index] = Some(change(found[index].take().unwrap_or_default()));
+            self.servers.store(found.iter().flatten().flatten().count(), Relaxed);
             self.backends.store(Arc::new(found.iter().flatten().flatten().cloned().collect()));
         });
     }

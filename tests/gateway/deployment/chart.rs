@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{ALERTS, DASHBOARD, SIDECAR, STANDALONE, documents, named, read, validate};
+use super::{ALERTS, DASHBOARD, SIDECAR, STANDALONE, documents, named, object, read, validate};
 use crate::rig::{ADMIN_KEY, Engine, MASTER_KEY, Ran, Rig, project};
 
 const MONITORED: &str = "serviceMonitor: { enabled: true, labels: { release: watch } }
@@ -39,6 +39,21 @@ config: |
   upstreams.app.url = "http://app:3000"
   routes = [{ path = "/boards/{boardId}/**", read = "boards:read", write = "boards:write" }]
 "#;
+
+/// What needs no change to `config`, so that it can be given with the example's.
+const EXTRAS: &str = "
+image: { tag: 20240131 }
+probes: { startup: { failureThreshold: 5 }, liveness: { tcpSocket: { port: http } } }
+migrate: { enabled: true, grant: serving, existingSecret: { name: owner, key: url } }
+jobs: { podLabels: { team: api }, podSpec: { priorityClassName: low } }
+adminNetworkPolicy: { enabled: true, from: [{ podSelector: { matchLabels: { app: watch } } }] }
+standalone:
+  priorityClassName: high
+  serviceAccount: { create: true, annotations: { a: b } }
+  autoscaling: { enabled: true, maxReplicas: 6 }
+  ingress: { enabled: true, className: edge, hosts: [app.example.com], tls: [{ secretName: tls }] }
+  httpRoute: { enabled: true, parentRefs: [{ name: edge }], hostnames: [app.example.com] }
+";
 
 /// A copy of the chart and its examples, since Helm writes beside a chart that has a dependency.
 struct Helm {
@@ -89,20 +104,35 @@ fn find<'a>(objects: &'a [Value], kind: &str, name: &str) -> &'a Value {
     found.unwrap_or_else(|| panic!("no {kind} {name} in {objects:#?}"))
 }
 
+fn is_hook(object: &Value) -> bool {
+    object["metadata"]["annotations"]["helm.sh/hook"].is_string()
+}
+
+#[track_caller]
+fn pod_of<'a>(objects: &'a [Value], kind: &str, name: &str) -> &'a Value {
+    &find(objects, kind, name)["spec"]["template"]["spec"]
+}
+
+fn mounted_config(pod: &Value) -> &str {
+    named(&pod["volumes"], "tollgate-config")["configMap"]["name"].as_str().unwrap()
+}
+
 #[test]
 #[ignore = "needs python, helm"]
 fn both_charts_pass_lint_and_fit_the_schemas_of_kubernetes() {
     let mut objects = Vec::new();
     for (helm, values) in [
         (Helm::standalone(), format!("{MONITORED}{EVERY_OPTION}")),
+        (Helm::standalone(), EXTRAS.to_owned()),
         (Helm::sidecar(), for_dependency(MONITORED)),
     ] {
         helm.run(&format!("lint --strict {} --values -", helm.chart), &values).ok();
         objects.extend(helm.render(&values));
     }
-    // The Prometheus Operator's two kinds are not in those schemas.
-    objects.retain(|object| object["apiVersion"] != "monitoring.coreos.com/v1");
-    assert_eq!(objects.len(), 12);
+    // The Prometheus Operator's two kinds and the HTTPRoute are not in those schemas.
+    objects.retain(|it| it["apiVersion"] != "monitoring.coreos.com/v1");
+    objects.retain(|it| it["kind"] != "HTTPRoute");
+    assert_eq!(objects.len(), 30);
     let file = tempfile::Builder::new().suffix(".yaml").tempfile().unwrap();
     fs::write(&file, String::from_iter(objects.iter().map(|it| format!("---\n{it}\n")))).unwrap();
     let report = validate(file.path()).ok();
@@ -113,11 +143,18 @@ fn both_charts_pass_lint_and_fit_the_schemas_of_kubernetes() {
 #[test]
 #[ignore = "needs helm"]
 fn the_plain_manifests_are_what_the_chart_renders() {
-    for (file, rendered) in [
-        (STANDALONE, Helm::standalone().render("standalone: { restartOnConfigChange: false }")),
-        (SIDECAR, Helm::sidecar().render("")),
-    ] {
-        let plain = documents(file);
+    let sidecar = Helm::sidecar().render("");
+    // Without Helm there are no hooks, and the app's code is put into its ConfigMap by a command.
+    assert_eq!(
+        pod_of(&sidecar, "Job", "tollgate-sidecar-migrate")["containers"],
+        object(SIDECAR, "Job")["spec"]["template"]["spec"]["containers"]
+    );
+    let app = find(&sidecar, "ConfigMap", "example-app");
+    assert_eq!(app["data"]["app.py"], read("examples/app.py"));
+    for (file, mut rendered) in [(STANDALONE, Helm::standalone().render("")), (SIDECAR, sidecar)] {
+        rendered.retain(|it| !is_hook(it) && it["metadata"]["name"] != "example-app");
+        let mut plain = documents(file);
+        plain.retain(|it| it["kind"] != "Job");
         assert_eq!(rendered.len(), plain.len(), "{file}");
         for mut object in rendered {
             let metadata = object["metadata"].as_object_mut().unwrap();
@@ -138,7 +175,7 @@ fn a_gateway_loads_the_rendered_configuration_and_secrets() {
         (sidecar.render(""), "boards", "initContainers"),
     ] {
         let pod = &find(&objects, "Deployment", deployment)["spec"]["template"]["spec"];
-        let map = named(&pod["volumes"], "tollgate-config")["configMap"]["name"].as_str().unwrap();
+        let map = mounted_config(pod);
         let mut rig = Rig::empty(Rig::store_for(Engine::Sqlite), "");
         let config = &find(&objects, "ConfigMap", map)["data"]["tollgate.toml"];
         rig.write("tollgate.toml", config.as_str().unwrap());
@@ -215,7 +252,7 @@ fn two_releases_keep_apart_and_the_guards_can_be_left_out() {
     let values = "standalone: { networkPolicy: { enabled: false }, podDisruptionBudget: { enabled: false } }";
     let text = helm.run(&format!("template shop {} --values -", helm.chart), values).ok();
     let objects: Vec<Value> = serde_saphyr::from_str_multiple(&text).unwrap();
-    assert_eq!(objects.len(), 3);
+    assert_eq!(objects.iter().filter(|it| !is_hook(it)).count(), 3);
     let selector = &find(&objects, "Service", "shop-tollgate")["spec"]["selector"];
     assert_eq!(selector, &json!({ "app": "shop-tollgate" }));
 }
@@ -228,6 +265,116 @@ fn a_changed_configuration_replaces_the_pods() {
         |values: &str| find(&helm.render(values), "Deployment", "gate")["spec"]["template"].clone();
     assert_eq!(pod(EVERY_OPTION), pod(EVERY_OPTION));
     assert_ne!(pod(EVERY_OPTION), pod(&EVERY_OPTION.replace("connections = 4", "connections = 5")));
+
+    let reloaded = helm.render("standalone: { restartOnConfigChange: false }");
+    assert_eq!(mounted_config(pod_of(&reloaded, "Deployment", "tollgate")), "tollgate");
+    assert!(find(&reloaded, "ConfigMap", "tollgate")["immutable"].is_null());
+}
+
+#[test]
+#[ignore = "needs helm"]
+fn an_upgrade_keeps_the_files_of_running_pods_and_runs_its_jobs_as_they_run() {
+    let helm = Helm::standalone();
+    // Values stand in for the cluster's answers.
+    for (file, lookup, answer) in [
+        ("_helpers.tpl", r#"lookup "v1" "Pod" .Release.Namespace """#, ".Values.global.pods"),
+        ("config.yaml", r#"lookup "v1" "ConfigMap" $.Release.Namespace"#, "get $.Values.global"),
+    ] {
+        let file = format!("charts/tollgate/templates/{file}");
+        fs::write(helm.home.path().join(&file), read(&file).replace(lookup, answer)).unwrap();
+    }
+    let values = "
+mode: sidecar
+global:
+  pods:
+    items:
+      - spec: { volumes: [{ name: tollgate-config, configMap: { name: tollgate } }] }
+      - spec: { volumes: [{ name: tollgate-config, configMap: { name: another } }] }
+      - spec: {}
+      - status: { phase: Running }
+        spec:
+          imagePullSecrets: [{ name: pull }]
+          volumes: [{ name: tollgate-config, configMap: { name: tollgate-0123456789 } }]
+  tollgate: &ours
+    metadata: { annotations: { meta.helm.sh/release-name: tollgate } }
+    data: { tollgate.toml: old }
+  tollgate-0123456789: *ours
+  tollgate-aaaaaaaaaa: *ours
+";
+    let words = format!("template tollgate {} --is-upgrade --values -", helm.chart);
+    let text = helm.run(&words, values).ok();
+    let objects: Vec<Value> = serde_saphyr::from_str_multiple(&text).unwrap();
+    assert_eq!(objects.iter().filter(|it| !is_hook(it)).count(), 3);
+    for name in ["tollgate", "tollgate-0123456789"] {
+        assert_eq!(find(&objects, "ConfigMap", name)["data"]["tollgate.toml"], "old");
+    }
+    assert_eq!(pod_of(&objects, "Job", "tollgate-check")["imagePullSecrets"][0]["name"], "pull");
+}
+
+#[test]
+#[ignore = "needs helm"]
+fn the_new_configuration_is_checked_before_the_store_is_migrated() {
+    let helm = Helm::standalone();
+    let objects = helm.render(EXTRAS);
+    let gateways = mounted_config(pod_of(&objects, "Deployment", "tollgate"));
+    let next = find(&objects, "ConfigMap", "tollgate-next");
+    assert_eq!(next["data"], find(&objects, "ConfigMap", gateways)["data"]);
+    for (kind, name, when, weight) in [
+        ("ConfigMap", "tollgate-next", "pre-install,pre-upgrade", "-3"),
+        ("Job", "tollgate-check", "pre-upgrade", "-2"),
+        ("Job", "tollgate-migrate", "pre-install,pre-upgrade", "-1"),
+    ] {
+        let hook = &find(&objects, kind, name)["metadata"]["annotations"];
+        assert_eq!([&hook["helm.sh/hook"], &hook["helm.sh/hook-weight"]], [when, weight]);
+    }
+    for (name, args, url) in [
+        ("tollgate-check", json!(["check"]), "/run/tollgate/database-url"),
+        ("tollgate-migrate", json!(["migrate", "--grant", "serving"]), "/run/tollgate-owner/url"),
+    ] {
+        let pod = pod_of(&objects, "Job", name);
+        assert_eq!(mounted_config(pod), "tollgate-next");
+        assert_eq!(pod["containers"][0]["args"], args);
+        assert_eq!(named(&pod["containers"][0]["env"], "TOLLGATE_DATABASE_URL_FILE")["value"], url);
+    }
+    // A job cannot mount a volume that only a parent chart's pod has.
+    let foreign = "{ mode: sidecar, volumeMounts: [{ name: theirs, mountPath: /theirs }] }";
+    for values in ["check: { enabled: false }", foreign] {
+        assert!(!helm.render(values).iter().any(is_hook), "{values}");
+    }
+}
+
+#[test]
+#[ignore = "needs helm"]
+fn each_extra_reaches_its_object() {
+    let helm = Helm::standalone();
+    let objects = helm.render(EXTRAS);
+    let spec = |kind| &find(&objects, kind, "tollgate")["spec"];
+    let pod = pod_of(&objects, "Deployment", "tollgate");
+    let gateway = &pod["containers"][0];
+    let backend = &spec("Ingress")["rules"][0]["http"]["paths"][0]["backend"]["service"];
+    let rules = &find(&objects, "NetworkPolicy", "tollgate-admin")["spec"]["ingress"];
+    for (got, wanted) in [
+        (&gateway["image"], json!("tollgate:20240131")),
+        (&gateway["startupProbe"]["failureThreshold"], json!(5)),
+        (&gateway["startupProbe"]["httpGet"]["path"], json!("/readyz")),
+        (&gateway["livenessProbe"], json!({ "tcpSocket": { "port": "http" } })),
+        (&pod["priorityClassName"], json!("high")),
+        (&pod_of(&objects, "Job", "tollgate-check")["priorityClassName"], json!("low")),
+        (&pod["serviceAccountName"], json!("tollgate")),
+        (&find(&objects, "ServiceAccount", "tollgate")["metadata"]["annotations"]["a"], json!("b")),
+        (&spec("Deployment")["replicas"], json!(null)),
+        (&spec("HorizontalPodAutoscaler")["maxReplicas"], json!(6)),
+        (backend, json!({ "name": "tollgate", "port": { "number": 80 } })),
+        (&spec("HTTPRoute")["rules"][0]["backendRefs"][0]["name"], json!("tollgate")),
+        (&rules[0], json!({ "ports": [{ "port": 8080 }] })),
+        (&rules[1]["ports"], json!([{ "port": 9090 }])),
+        (&rules[1]["from"][0]["podSelector"]["matchLabels"]["app"], json!("watch")),
+    ] {
+        assert_eq!(got, &wanted);
+    }
+    let closed = helm.render("adminNetworkPolicy: { enabled: true }");
+    let rules = &find(&closed, "NetworkPolicy", "tollgate-admin")["spec"]["ingress"];
+    assert_eq!(rules, &json!([{ "ports": [{ "port": 8080 }] }]));
 }
 
 #[test]
@@ -288,6 +435,11 @@ fn wrong_values_are_refused_by_name() {
         ("standalone: { podLabels: { app: mine } }", "podLabels must not set app"),
         ("standalone: { networkPolicy: { appLabels: null } }", "set standalone.networkPolicy.app"),
         ("{ mode: sidecar, serviceMonitor: { enabled: true } }", "needs sidecar.appLabels"),
+        ("{ mode: sidecar, adminNetworkPolicy: { enabled: true } }", "needs sidecar.appLabels"),
+        ("migrate: { enabled: true, grant: serving }", "needs migrate.existingSecret.name"),
+        ("standalone: { ingress: { enabled: true } }", "ingress needs hosts"),
+        ("standalone: { httpRoute: { enabled: true } }", "httpRoute needs parentRefs"),
+        ("standalone: { autoscaling: { enabled: true, maxReplicas: 2 } }", "above maxReplicas"),
     ] {
         helm.template(values).fails(1, message);
     }

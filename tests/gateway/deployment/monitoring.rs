@@ -80,6 +80,7 @@ fn each_query_of_the_dashboard_and_each_rule_finds_its_series() {
         r#"upstreams.app.url = "http://127.0.0.1:{closed}"
         rate_limit.redis_url = "redis://127.0.0.1:{closed}"
         sync = {{ url = "sqlite://app.db", every = "1s", users = "SELECT 'synced' AS id" }}
+        webhooks.a = {{ url = "http://127.0.0.1:{closed}", secret = "whsec_YSBrZXkgdGhhdCBvbmx5IHRoZSB0ZXN0cyBrbm93" }}
         routes = [{{ path = "/watched", mode = "observe", read = "profile:read" }}]"#
     ));
     let (token, gateway) = (rig.board_token("b1"), rig.serve());

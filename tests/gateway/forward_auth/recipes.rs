@@ -56,8 +56,15 @@ fn refusals_keep_their_status_and_nothing_passes_without_the_gateway(program: Pr
     let token = rig.board_token("b1");
     let limited = rig.mint("--kind bat --board b1 --rate-limit 1/1h");
     let first = front.call("GET /boards/b1", &limited).is(200);
-    if matches!(program, Program::Nginx | Program::Envoy) {
+    let metered = rig.mint("--kind bat --board b1 --quota 1/month");
+    let charged = front.call("GET /boards/b1", &metered).is(200);
+    let spent = front.call("GET /boards/b1", &metered).refused(429, "QUOTA_EXCEEDED");
+    assert_eq!(spent.all("x-quota-limit"), ["1"]);
+    // Traefik cannot add to the app's answer.
+    if program != Program::Traefik {
         assert_eq!(first.all("x-ratelimit-remaining"), ["0"]);
+        assert_eq!(charged.all("x-quota-remaining"), ["0"]);
+        assert_eq!(first.header("x-quota-remaining"), None);
     }
     front.call("GET /boards/b1", &token).is(200);
     let hits = rig.app.hits();
@@ -273,6 +280,10 @@ fn people_sign_in_and_agents_use_oauth(program: Program) {
     assert_eq!(seen(program, &page, "x-tollgate-user-id"), ["member"]);
     assert_eq!(seen(program, &page, "cookie"), [""; 0]);
 
+    let browser = front.request("GET /me").header("Sec-Fetch-Mode", "navigate");
+    let refused = browser.header("Accept", "text/html").send().is(401);
+    let is_page = refused.header("content-type").unwrap().starts_with("text/html");
+    assert_eq!([is_page, refused.text().contains("<html")], [program != Program::Nginx; 2]);
     front.as_person("member", "GET /_tollgate/console/boards").send().is(200).says("<html");
     front.call("GET /api/v1/whoami", &jwt("member")).is(200).says("member@example.com");
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{AT_MCP, READ, WRITE, events, later, rig, settings};
+use super::{AT_MCP, READ, WRITE, events, later, rig, rows, settings};
 use crate::rig::{
     Engine, ORIGIN, OpenTransaction, Provider, RUNTIME, Rig, does_not_load, eventually, in_parallel,
 };
@@ -107,6 +107,28 @@ fn a_jwt_is_spent_once(engine: Engine) {
 }
 
 #[test]
+fn exchanges_spend_the_entrys_rate_limit() {
+    let provider = Provider::start();
+    let rig = rig(Engine::Sqlite, &format!("rate_limit.default = '3/1h'\n{}", entries(&provider)));
+    let gateway = rig.serve();
+    let pod = json!({ "aud": ORIGIN, "sub": "system:serviceaccount:ci:sync", "kubernetes.io": { "namespace": "ci" } });
+    let pod = provider.sign("/cluster", pod);
+    let statuses = [(); 5].map(|()| gateway.exchange("pod", &pod, &[]).status);
+    assert_eq!((statuses, rows(&rig, "grants")), ([200, 200, 200, 429, 429], 3));
+
+    // Neither a stranger nor a spent JWT costs the entry anything, and its tokens share the budget.
+    let (first, last) = (github(&provider, json!({})), github(&provider, json!({})));
+    let tokens = gateway.exchange("deploy", &first, &[]).tokens();
+    for jwt in [&first, &first, &pod, &pod] {
+        gateway.exchange("deploy", jwt, &[]).oauth_error("invalid_request");
+    }
+    assert_eq!([(); 3].map(|()| gateway.with_tokens(READ, &tokens).send().status), [200, 200, 429]);
+    let refused = gateway.exchange("deploy", &last, &[]).refused(429, "RATE_LIMITED");
+    assert!(refused.header("retry-after").unwrap().parse::<u64>().unwrap() > 1000);
+    rig.serve().exchange("deploy", &last, &[]).is(200);
+}
+
+#[test]
 fn a_jwt_that_is_not_for_this_entry_here_is_refused() {
     let provider = Provider::start();
     let rig = rig(Engine::Sqlite, &entries(&provider));
@@ -175,7 +197,8 @@ fn a_token_ends_when_its_entry_is_narrowed_or_removed() {
 #[test]
 fn one_entry_has_one_budget() {
     let provider = Provider::start();
-    let rig = rig(Engine::Sqlite, &format!("rate_limit.default = '2/1h'\n{}", entries(&provider)));
+    // Three exchanges and two requests.
+    let rig = rig(Engine::Sqlite, &format!("rate_limit.default = '5/1h'\n{}", entries(&provider)));
     let gateway = rig.serve();
     let job = |()| {
         let tokens = gateway.exchange("deploy", &github(&provider, json!({})), &[]).tokens();

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::{ADMIN_KEY, Process, Reply, Request, Token};
+use super::{ADMIN_KEY, Process, Reply, Request, Token, eventually};
 
 pub struct Gateway {
     pub process: Process,
@@ -92,6 +92,11 @@ impl Gateway {
             .filter(|line| line.starts_with(series))
             .map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap())
             .sum()
+    }
+
+    /// A request is counted after its answer has left, so the count may lag.
+    pub fn comes_to_count(&self, series: &str, count: f64) {
+        eventually(&format!("{series} is {count}"), || self.metric(series) == count);
     }
 
     /// How often a request has had to ask the store.

@@ -4,6 +4,7 @@ mod app;
 mod client;
 mod clock;
 mod gateway;
+mod http2;
 pub mod oauth;
 mod process;
 mod provider;
@@ -24,6 +25,7 @@ pub use app::{App, scripted_app};
 pub use client::{Connection, Reply, Request};
 pub use clock::Clocks;
 pub use gateway::Gateway;
+pub use http2::Http2;
 pub use process::{Process, free_port};
 pub use provider::Provider;
 pub use proxies::Proxy;
@@ -209,6 +211,13 @@ impl Rig {
         command
     }
 
+    /// The same, with at most so many bytes of memory, as `RLIMIT_DATA` counts them.
+    pub fn command_within(&self, bytes: u64, words: &str) -> Command {
+        let mut command = self.command_of(Path::new("/bin/sh"), "-c");
+        command.arg(format!("ulimit -d {} && exec \"$0\" {words}", bytes >> 10)).arg(binary());
+        command
+    }
+
     pub fn run(&self, words: &str) -> Ran {
         Ran::of(&mut self.command(words), b"")
     }
@@ -342,6 +351,19 @@ pub fn in_parallel<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> V
             .map(|thread| thread.join().unwrap())
             .collect()
     })
+}
+
+/// Each connection calls until the quota refuses it. Returns how many requests passed.
+pub fn race_for_quota(gateways: &[Gateway], token: &str, connections: usize) -> usize {
+    let passed = in_parallel(connections, |lane| {
+        let request = gateways[lane % gateways.len()].request("GET /boards/b1").bearer(token);
+        let mut connection = Connection::to(gateways[lane % gateways.len()].address).unwrap();
+        let mut replies = (0..2_000_000).map(|passed| (passed, connection.ask(&request).unwrap()));
+        let (passed, last) = replies.find(|(_, reply)| reply.status != 200).unwrap();
+        last.refused(429, "QUOTA_EXCEEDED");
+        passed
+    });
+    passed.into_iter().sum()
 }
 
 /// As the docs tell a secret scanner to compute it.

@@ -1,6 +1,6 @@
-//! Three gateways under load, while tokens are revoked and things break. It checks one promise:
-//! no request that began after a revocation had returned is admitted. Their wall clocks
-//! are more than an hour apart.
+//! Three gateways under load, while tokens are revoked and things break. It checks two promises:
+//! no request that began after a revocation had returned is admitted, and a quota is never
+//! overspent. Their wall clocks are more than an hour apart.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -11,7 +11,9 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use super::{Clocks, Connection, Flow, Gateway, Postgres, Process, Relay, Request, Rig, Token};
+use super::{
+    App, Clocks, Connection, Flow, Gateway, Postgres, Process, Relay, Request, Rig, Token,
+};
 
 pub struct Plan {
     pub tokens: usize,
@@ -22,6 +24,9 @@ pub struct Plan {
     pub rounds: usize,
     /// The size of the `apply` that runs beside a revocation.
     pub users: usize,
+    pub quota: usize,
+    /// How many connections race for it, and how long each waits between requests while faults strike.
+    pub racers: (usize, Duration),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -36,6 +41,7 @@ enum Fault {
     Suspend,
     LateRenewal,
     LateAcknowledgement,
+    LateReservation,
     /// The revocation leaves the log while a gateway is frozen.
     PruneLog,
     LongApply,
@@ -51,6 +57,8 @@ pub struct Report {
     pub mintings_lost: usize,
     pub revocations_lost: usize,
     pub faults: usize,
+    /// The requests with the quota that reached the app.
+    pub quota_spent: usize,
     /// How long each revocation took, sorted: with all nodes well, with one frozen, and beside an
     /// `apply`.
     pub well: Vec<Duration>,
@@ -73,13 +81,21 @@ struct Fleet {
 
 pub fn run(plan: &Plan) -> Report {
     let postgres = Postgres::start("");
+    let metered = App::start();
     let rig = Rig::on(
         postgres.url.clone(),
         &format!(
-            "store.lease = \"{}ms\"\nserver.access_log = false\nserver.threads = 1",
-            plan.lease.as_millis()
+            "store.lease = \"{}ms\"\nserver.access_log = false\nserver.threads = 1
+             upstreams.metered.url = 'http://{}'\nroute_defaults.upstream = 'app'
+             routes = [{{ path = '/metered', read = 'profile:read', upstream = 'metered' }}]",
+            plan.lease.as_millis(),
+            metered.address
         ),
     );
+    let with_quota = &rig.mint(&format!(
+        "--kind pat --user member --scope profile:read --quota {}/total",
+        plan.quota
+    ));
     let links = [(); 3].map(|()| Relay::to(&postgres.url));
     let clocks = [0, 3700, -3700].map(Clocks::ahead_by);
     let gateways = [0, 1, 2].map(|index| RwLock::new(start(&rig, &links[index], &clocks[index])));
@@ -98,6 +114,9 @@ pub fn run(plan: &Plan) -> Report {
     let seen = scope(|scope| {
         let clients: Vec<_> =
             (0..6).map(|client| scope.spawn(move || fleet.load(client % 3))).collect();
+        for racer in 0..plan.racers.0 {
+            scope.spawn(move || fleet.race(racer % 3, with_quota, plan.racers.1));
+        }
         let revoking = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             fleet.revoke_all(plan, &mut report)
         }));
@@ -105,6 +124,7 @@ pub fn run(plan: &Plan) -> Report {
         revoking.unwrap();
         Vec::from_iter(clients.into_iter().flat_map(|client| client.join().unwrap()))
     });
+    report.quota_spent = metered.hits();
     for (index, began, admitted) in seen {
         let late = fleet.tokens[index].1.get().is_some_and(|returned| began > *returned);
         report.requests += 1;
@@ -149,6 +169,24 @@ impl Fleet {
         seen
     }
 
+    /// Spends the quota slowly while faults strike, and then as far as it goes.
+    fn race(&self, gateway: usize, token: &Token, pause: Duration) {
+        let mut connection = None;
+        loop {
+            let is_last_lap = self.done.load(SeqCst);
+            let address = self.gateways[gateway].read().unwrap().address;
+            connection = connection.or_else(|| Connection::to(address).ok());
+            let request = Request::new(address, "GET /metered").bearer(token);
+            let reply = connection.as_mut().and_then(|open| open.ask(&request).ok());
+            connection.take_if(|_| reply.is_none());
+            match is_last_lap {
+                true if reply.is_none_or(|reply| reply.status != 200) => return,
+                true => {}
+                false => sleep(pause),
+            }
+        }
+    }
+
     fn revoke_all(&self, plan: &Plan, report: &mut Report) {
         use Fault::*;
         let faults = [
@@ -161,6 +199,7 @@ impl Fleet {
             Suspend,
             LateRenewal,
             LateAcknowledgement,
+            LateReservation,
             PruneLog,
             LongApply,
         ]
@@ -239,6 +278,17 @@ impl Fleet {
                     other_change();
                 });
                 link.land_late("UPDATE tollgate_gateways", revoke);
+            }),
+            Fault::LateReservation => scope(|scope| {
+                // The racers' quota may be spent by now, and then they reserve nothing.
+                scope.spawn(|| {
+                    let token = self.rig.mint("--kind bat --board b1 --quota 100/total");
+                    for _ in 0..20 {
+                        sleep(plan.pause);
+                        self.gateways[victim].read().unwrap().call("GET /boards/b1", &token);
+                    }
+                });
+                link.land_late("INSERT INTO tollgate_quota_counts", revoke);
             }),
             Fault::LongApply => {
                 let mut apply = self.start_apply(plan.users);

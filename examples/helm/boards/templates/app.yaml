@@ -1,9 +1,17 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: example-app
+data: {{- dict "app.py" (.Files.Get "app.py") | toYaml | nindent 2 }}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: boards
 spec:
   replicas: 2
+  strategy:
+    rollingUpdate: { maxUnavailable: 0, maxSurge: 1 }
   selector:
     matchLabels: { app: boards }
   template:
@@ -31,7 +39,7 @@ spec:
         {{- include "tollgate.sidecar" .Subcharts.tollgate | nindent 8 }}
       containers:
         - name: app
-          image: python:3.13-slim
+          image: {{ quote .Values.app.image }}
           # On loopback, so that the gateway is the only way in.
           command: [python3, /app/app.py, --host, 127.0.0.1, --port, "3000"]
           volumeMounts:
@@ -39,10 +47,11 @@ spec:
           # The kubelet cannot reach loopback either, so it asks through a public route.
           readinessProbe:
             httpGet: { path: /healthz, port: 8080 }
-          # The app is stopped first, so it is the one to wait until traffic has moved away.
+          # The app's SIGTERM does not wait for the gateway. So it sleeps for longer than the
+          # endpoint's removal takes, plus the 2 s in which the gateway closes idle connections.
           lifecycle:
             preStop:
-              sleep: { seconds: 5 }
+              sleep: { seconds: 10 }
           resources:
             requests: { cpu: 50m, memory: 32Mi }
             limits: { cpu: "1", memory: 128Mi }

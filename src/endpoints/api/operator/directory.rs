@@ -34,13 +34,13 @@ pub fn routes() -> OpenApiRouter {
 fn record<T: DeserializeOwned>(ids: &Ids, body: &JsonBody) -> Result<T> {
     let id: RecordId = ids.get("id")?;
     // The values stay text, so that a member named twice is still seen.
-    let Unrepeated::<String, Box<RawValue>>(mut fields) = body.read()?;
+    let Unrepeated::<String, Box<RawValue>>(mut fields) = body.read_unbounded()?;
     let unwritable = |error: serde_json::Error| Problem::bad_request(error.to_string());
     let given = fields.insert("id".into(), to_raw_value(&id).map_err(unwritable)?);
     if given.is_some_and(|given| serde_json::from_str(given.get()).ok() != Some(id)) {
         return Err(Problem::bad_request("id: differs from the id in the path"));
     }
-    JsonBody::from(serde_json::to_vec(&fields).map_err(unwritable)?).read()
+    JsonBody::from(serde_json::to_vec(&fields).map_err(unwritable)?).read_unbounded()
 }
 
 fn found<T>(what: &str, record: Option<T>) -> Result<Json<T>> {

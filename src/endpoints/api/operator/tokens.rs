@@ -15,7 +15,7 @@ use crate::endpoints::api::extract::{
 use crate::endpoints::api::records::{AuditEntry, AuditQuery, List, TokenRecord};
 use crate::endpoints::api::tokens::{CreateToken, RotateToken, days_schema};
 use crate::endpoints::api::usage::UsageRecord;
-use crate::limit::Limit;
+use crate::limit::{Limit, Quotas};
 use crate::manage::Mint;
 use crate::store::{Paging, TokenCollection, TokenFilter};
 use crate::token::{Addresses, Kind, Scope};
@@ -60,7 +60,7 @@ impl OwnerFilter {
     }
 }
 
-/// The fields of `CreateToken`, with the token's kind, owner and limit.
+/// The fields of `CreateToken`, with the token's kind, owner, limit and quota.
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct CreateAnyToken {
@@ -68,8 +68,10 @@ struct CreateAnyToken {
     user_id: Option<UserId>,
     board_id: Option<BoardId>,
     organization_id: Option<OrganizationId>,
-    /// Such as `60/1m` or `off`; a list of quotas also works.
+    /// Such as `60/1m` or `off`; a list of rates also works.
     rate_limit: Option<Limit>,
+    /// Such as `10000/month` or `off`; a list of quotas also works.
+    quota: Option<Quotas>,
     name: String,
     preset: Option<String>,
     scopes: Option<Vec<Scope>>,
@@ -107,7 +109,10 @@ async fn create_token(call: Call, body: JsonBody) -> Created<TokenRecord> {
     let common =
         CreateToken { name, preset, scopes, expires_in_days, allowed_addresses, board_ids };
     let mint = common.into_mint(owner.collection()?.unwrap_or(TokenCollection::Services))?;
-    let minted = call.manager.mint(&call.actor, Mint { limit: any.rate_limit, ..mint }).await?;
+    let minted = call
+        .manager
+        .mint(&call.actor, Mint { limit: any.rate_limit, quota: any.quota, ..mint })
+        .await?;
     created(minted.into())
 }
 

@@ -1,11 +1,15 @@
-//! One key of a published set (RFC 7517).
+//! The keys of a JWK set (RFC 7517), published or in a file.
+
+use std::path::Path;
 
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, DecodingKey};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::config::JwtKey;
+use super::JwtKey;
+use crate::input::{json_cause, read_text};
+use crate::string_types::{Invalid, invalid};
 
 pub struct Key {
     pub id: Option<String>,
@@ -57,4 +61,36 @@ fn as_the_library_reads(jwk: &Value) -> Value {
         }
     }
     jwk
+}
+
+impl JwtKey {
+    /// As in a published set, a key that cannot be used is left out, but one must remain.
+    pub(super) fn read_set(path: &Path, warn: impl Fn(String)) -> Result<Self, Invalid> {
+        let name = path.display();
+        let set: Value = serde_json::from_str(&read_text(path, 1)?).map_err(|error| {
+            invalid!("{name}:{}: a JWK set is JSON: {}", error.line(), json_cause(&error))
+        })?;
+        let Some(listed) = set["keys"].as_array() else {
+            return Err(invalid!("{name} has no list of \"keys\", so it is no JWK set"));
+        };
+        let (mut usable, mut last_fault) = (Vec::new(), "the list is empty");
+        for (number, jwk) in (1..).zip(listed) {
+            match read(jwk) {
+                Ok(Key { key, .. }) => {
+                    if let Some(weakness) = Self::weakness_of(&key) {
+                        warn(format!("key {number} of {name} {weakness}"));
+                    }
+                    usable.push(jwk.clone());
+                }
+                Err(why) => {
+                    warn(format!("key {number} of {name} is left out: {why}"));
+                    last_fault = why;
+                }
+            }
+        }
+        match usable.is_empty() {
+            true => Err(invalid!("{name} holds no key that can verify a JWT: {last_fault}")),
+            false => Ok(Self::Listed(usable)),
+        }
+    }
 }

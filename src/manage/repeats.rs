@@ -1,0 +1,31 @@
+//! Secrets that follow from the form which asked for them. A browser drops the answer to the first
+//! half of a double click, so any gateway must be able to give the second half the same secret,
+//! though none is stored.
+
+use super::{Actor, Manager, Minted, Operation, Result};
+use crate::store::TokenCollection;
+use crate::token::{Secret, Token};
+
+impl Manager {
+    /// Without a seed, the secret is random.
+    pub(super) fn with_secret_from(&self, token: Token, seed: Option<&Secret>) -> Minted {
+        let Some(seed) = seed else { return self.with_secret(token) };
+        let secret = self.keyring.mint_from(&self.config.prefix, token.owner.kind(), seed);
+        Minted { token: Token { hint: secret.hint(), ..token }, secret }
+    }
+
+    /// The token that `seed` has made, for someone who may still mint in its collection.
+    pub async fn made_from(
+        &self,
+        actor: &Actor,
+        collection: &TokenCollection,
+        seed: &Secret,
+    ) -> Result<Option<Minted>> {
+        let secret = self.keyring.mint_from(&self.config.prefix, collection.kind(), seed);
+        let mut digests = vec![self.keyring.digest(secret.expose())];
+        digests.extend(self.keyring.narrowed_digest(secret.expose()));
+        let Some(id) = self.store.read().await?.token_with(digests).await? else { return Ok(None) };
+        let token = self.token(actor, collection, &id, Operation::Mint).await?;
+        Ok(Some(Minted { token, secret }))
+    }
+}

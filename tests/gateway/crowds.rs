@@ -1,0 +1,233 @@
+//! The caps on connections and bytes, and a sidecar's limits under callers that want more.
+
+use std::io::Write;
+
+use bytes::Bytes;
+use serde_json::json;
+
+use crate::rig::{
+    Connection, Engine, Gateway, Http2, RUNTIME, Rig, Token, binary, does_not_load, eventually,
+    in_parallel,
+};
+
+const BOARD: &str = "GET /boards/b1";
+
+fn used(gateway: &Gateway, what: &str) -> usize {
+    gateway.metric(&format!("tollgate_room_used{{of=\"{what}\"")) as usize
+}
+
+#[test]
+fn past_the_cap_on_connections_a_request_gets_503_unless_it_is_being_shut_out() {
+    let rig = Rig::sqlite("server.max_connections = 4");
+    let (gateway, token, other) = (rig.serve(), rig.board_token("b1"), rig.board_token("b1"));
+    assert!(gateway.process.log().contains(r#""max_connections":4"#));
+    let _kept = [(); 4].map(|()| {
+        let mut connection = gateway.request(BOARD).bearer(&token).open();
+        connection.reply().unwrap().is(200);
+        connection
+    });
+    let refused = gateway.call(BOARD, &token).refused(503, "OVERLOADED");
+    assert_eq!(
+        (refused.header("retry-after"), refused.header("connection")),
+        (Some("1"), Some("close"))
+    );
+    assert_eq!(gateway.call(BOARD, &other).is(200).header("connection"), Some("close"));
+    gateway.comes_to_count(r#"tollgate_requests_total{outcome="overloaded""#, 1.0);
+}
+
+#[test]
+fn a_token_with_more_than_half_makes_room_when_another_needs_it() {
+    let rig = Rig::sqlite("server = { max_connections = 16, h2c = true }");
+    let (gateway, hog, other) = (rig.serve(), rig.board_token("b1"), rig.board_token("b1"));
+    let mut client = Http2::to(gateway.address);
+    let mut open = |token: &Token, count| {
+        let answers = (0..count)
+            .map(|_| RUNTIME.block_on(client.send(BOARD, token, "events", Bytes::new())).unwrap());
+        Vec::from_iter(answers.filter(|answer| answer.status() == 200))
+    };
+    let (hogs, mut others) = (open(&hog, 20), open(&other, 2));
+    assert_eq!((hogs.len(), others.len()), (14, 2));
+    eventually("the other has its half", || {
+        others.extend(open(&other, 1));
+        others.len() == 8
+    });
+    assert_eq!(open(&hog, 1).len(), 0);
+}
+
+#[test]
+fn a_body_that_is_read_counts_for_what_has_come_and_is_given_back() {
+    let rig = Rig::sqlite("server.max_buffered = '2MiB'\nroutes = [{ path = '/mcp', mcp = {} }]");
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let ping = |size| {
+        gateway
+            .request("POST /mcp")
+            .bearer(&token)
+            .json(&json!({ "id": 1, "method": "ping", "x": "x".repeat(size) }))
+    };
+    let promised = gateway.request("POST /mcp").bearer(&token).header("Content-Length", "4000000");
+    let _silent = [(); 5].map(|()| promised.open());
+    for _ in 0..3 {
+        assert!(ping(1_500_000).send().is(200).json()["length"].as_u64() > Some(1_500_000));
+    }
+    ping(3_000_000).send().refused(503, "OVERLOADED");
+    eventually("all is given back", || used(&gateway, "bytes") == 0);
+}
+
+#[test]
+fn a_cap_that_could_serve_nothing_does_not_load() {
+    does_not_load("server.max_connections = 0", "server.max_connections must be");
+    does_not_load("server.max_buffered = '1KiB'", "at least 1MiB");
+}
+
+/// A gateway with a sidecar's memory, and the usual limit on files.
+struct Sidecar {
+    gateway: Gateway,
+    token: Token,
+    second: Token,
+    rig: Rig,
+}
+
+impl Sidecar {
+    fn start(engine: Engine, overlay: &str) -> Self {
+        rlimit::increase_nofile_limit(u64::MAX).unwrap();
+        let rig = Rig::with(
+            engine,
+            &format!(
+                "server = {{ h2c = true, access_log = false, header_timeout = '1m' }}\n{overlay}"
+            ),
+        );
+        let (token, second) = (rig.mint("--kind bat --board b1"), rig.board_token("b1"));
+        let mut command =
+            rig.command_of("/usr/bin/prlimit".as_ref(), "--data=134217728 --nofile=1024");
+        command.arg(binary()).arg("serve");
+        Self { gateway: Gateway::start(command).ready(), token, second, rig }
+    }
+
+    #[track_caller]
+    fn is_well(&self) {
+        for _ in 0..5 {
+            self.gateway.probe("/healthz").is(200);
+            self.gateway.probe("/readyz").is(200);
+            self.gateway.call(BOARD, &self.second).is(200);
+        }
+    }
+
+    /// Each has sent as much of `bytes` as was taken at once.
+    fn connections(&self, count: usize, bytes: &[u8]) -> Vec<Connection> {
+        Vec::from_iter((0..count).map(|_| {
+            let mut connection = Connection::to(self.gateway.address).unwrap();
+            let socket = connection.0.get_mut();
+            socket.set_write_timeout(Some(std::time::Duration::from_millis(5))).unwrap();
+            let _ = socket.write(bytes);
+            connection
+        }))
+    }
+}
+
+#[test]
+#[ignore = "needs linux"]
+fn a_sidecar_survives_large_messages_on_one_http2_connection() {
+    let sidecar = Sidecar::start(Engine::Sqlite, "routes = [{ path = '/mcp', mcp = {} }]");
+    let message =
+        Bytes::from(json!({ "id": 1, "method": "ping", "x": "x".repeat(4_000_000) }).to_string());
+    let mut client = Http2::to(sidecar.gateway.address);
+    let answers = Vec::from_iter(
+        (0..250).map(|_| client.send("POST /mcp", &sidecar.token, "sleep 1000", message.clone())),
+    );
+    sidecar.is_well();
+    let statuses = Vec::from_iter(
+        answers.into_iter().map(|it| RUNTIME.block_on(it).unwrap().status().as_u16()),
+    );
+    assert!(
+        statuses.contains(&503) && statuses.iter().all(|it| matches!(it, 200 | 503)),
+        "{statuses:?}"
+    );
+    sidecar.is_well();
+}
+
+#[test]
+#[ignore = "needs linux"]
+fn a_sidecar_survives_unfinished_bodies_and_heads_of_strangers() {
+    let sidecar = Sidecar::start(Engine::Sqlite, "oauth.registration = true");
+    let post = |path, length: usize| {
+        let head = sidecar
+            .gateway
+            .request(&format!("POST {path}"))
+            .header("Content-Length", &length.to_string());
+        [head.bytes(), vec![b' '; length - 1]].concat()
+    };
+    let mut registrations = sidecar.connections(150, &post("/_tollgate/oauth/register", 1 << 20));
+    registrations[0].reply().unwrap().is(400).says("16 KiB");
+    sidecar.is_well();
+    drop(registrations);
+    let head = format!("GET / HTTP/1.1\r\nX: {}", "x".repeat(60_000)).into_bytes();
+    for unfinished in [post("/_tollgate/oauth/token", 120_000), post("/public/x", 1 << 20), head] {
+        let _held = sidecar.connections(380, &unfinished);
+        sidecar.is_well();
+    }
+}
+
+#[test]
+#[ignore = "needs linux"]
+fn a_sidecar_survives_more_connections_than_it_has_files() {
+    let sidecar = Sidecar::start(Engine::Sqlite, "");
+    let silent = sidecar.connections(1500, b"");
+    sidecar.is_well();
+    drop(silent);
+    let mut kept =
+        sidecar.connections(1500, &sidecar.gateway.request(BOARD).bearer(&sidecar.token).bytes());
+    kept.last_mut().unwrap().reply().unwrap().refused(503, "OVERLOADED");
+    sidecar.is_well();
+    let probes =
+        Vec::from_iter((0..200).map(|_| Connection::to(sidecar.gateway.admin_address).unwrap()));
+    sidecar.is_well();
+    drop(probes);
+}
+
+#[test]
+#[ignore = "needs linux"]
+fn a_sidecar_survives_requests_that_hang_and_answers_that_are_not_read() {
+    let sidecar = Sidecar::start(Engine::Sqlite, "");
+    for asks in ["hold", "mebibytes 64"] {
+        let request = sidecar.gateway.request(BOARD).bearer(&sidecar.token).header("X-App", asks);
+        let (before, mut hanging) =
+            (sidecar.rig.app.hits(), sidecar.connections(600, &request.bytes()));
+        eventually("the app has them", || sidecar.rig.app.hits() > before + 100);
+        assert!(matches!(hanging.last_mut().unwrap().head().unwrap().status, 200 | 503));
+        sidecar.is_well();
+        drop(hanging);
+        eventually("they have left", || used(&sidecar.gateway, "connections") == 0);
+    }
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn requests_and_streams_wait_their_turn_for_a_store_that_answers() {
+    let rig = Rig::with(Engine::Postgres, "store.max_connections = 1");
+    let gateway = rig.serve();
+    let mint = |_| {
+        gateway
+            .operator("POST /v1/tokens")
+            .json(&json!({ "kind": "bat", "boardId": "b1", "name": "x" }))
+            .send()
+    };
+    let tokens = Vec::from_iter((0..14).map(mint).map(|reply| Token::of(&reply.json())));
+    // Each look-up now takes half a second, so the last is longer in coming than any one may take.
+    rig.sql(
+        "ALTER TABLE tollgate_quotas RENAME TO slow;
+         CREATE VIEW tollgate_quotas AS SELECT kind, id, quota FROM slow
+             UNION ALL SELECT 'token', (SELECT pg_sleep(0.5))::text, NULL",
+    );
+    let began = std::time::Instant::now();
+    let mut streams =
+        in_parallel(tokens.len(), |index| gateway.request(BOARD).bearer(&tokens[index]).stream());
+    assert!(began.elapsed().as_secs() >= 6, "the look-ups were not slow");
+
+    // As after a large apply, every stream's token is looked up again.
+    let before = gateway.lookups();
+    rig.sql("INSERT INTO tollgate_changes SELECT revision + 1, 1, '[\"everything\"]', 0 FROM tollgate_state; UPDATE tollgate_state SET revision = revision + 1");
+    eventually("they are judged again", || gateway.lookups() >= before + 14.0);
+    tokens.iter().for_each(|token| drop(gateway.call(BOARD, token).is(200)));
+    rig.app.nudge();
+    streams.iter_mut().for_each(|stream| drop(stream.chunk().unwrap()));
+}
