@@ -115,9 +115,9 @@ impl Bookkeeper {
     }
 
     fn review(&mut self) {
-        // With a backlog, the same counts would only be queued twice.
-        let has_backlog = !self.routine.is_empty();
-        if has_backlog {
+        // With a backlog, the same counts would only be queued twice. With the store away, a block
+        // that we tried to return could be neither spent nor returned.
+        if !self.routine.is_empty() || (self.is_failing && !self.is_closing) {
             self.polls = true;
             return;
         }

@@ -45,6 +45,8 @@ pub struct Claim {
     pub of: BudgetKind,
     pub quota: Quota,
     pub cost: u64,
+    /// It is answered once its cost is known to be there, and spends nothing.
+    pub only_asks: bool,
 }
 
 pub type Answer = Result<Debit, Denial>;
@@ -94,29 +96,22 @@ impl Count {
         Err(receiver)
     }
 
-    /// The status, if the claim is already known to exceed the quota.
-    pub fn exceeded(&self, claim: Claim, now: BootTime) -> Option<QuotaStatus> {
-        let State { holding, has_refused, .. } = &mut *self.state.lock();
-        let holding = holding.as_mut()?;
-        holding.set_limit(claim.quota.limit);
-        (holding.outlook(claim.cost, now) == Outlook::Exceeded).then(|| {
-            *has_refused = true;
-            status(holding, claim, now)
-        })
-    }
-
     fn answer(self: &Arc<Self>, state: &mut State, claim: Claim, now: BootTime) -> Option<Answer> {
         let holding = state.holding.as_mut()?;
         holding.set_limit(claim.quota.limit);
-        let denial = match holding.outlook(claim.cost, now) {
+        let (outlook, cost) = match holding.outlook(claim.cost, now) {
+            Outlook::Covered | Outlook::Reservable if claim.only_asks => (Outlook::Covered, 0),
+            outlook => (outlook, claim.cost),
+        };
+        let denial = match outlook {
             Outlook::Covered => {
-                if holding.spend(claim.cost) {
+                if holding.spend(cost) {
                     self.call_bookkeeper();
                 }
                 self.debits.fetch_add(1, Relaxed);
                 let (count, status) = (Arc::clone(self), status(holding, claim, now));
-                let (holder, cost) = (holding.id, claim.cost);
-                return Some(Ok(Debit { count, holder, cost, is_open: true.into(), status }));
+                let holder = holding.id;
+                return Some(Ok(Debit { count, holder, cost, is_open: (cost > 0).into(), status }));
             }
             Outlook::Exceeded => Denial::QuotaExceeded(status(holding, claim, now)),
             Outlook::HeldBySilent => Denial::QuotaUnavailable,
@@ -181,7 +176,9 @@ impl Count {
         let Some(holding) = holding else {
             return (!waiters.is_empty()).then_some((present, Step::Read));
         };
-        let waiting = waiters.iter().map(|(claim, _)| claim.cost);
+        // One that only asks and is not first will find its answer in whatever this step brings.
+        let claims = waiters.iter().map(|(claim, _)| claim).enumerate();
+        let waiting = claims.filter(|(at, it)| *at == 0 || !it.only_asks).map(|(_, it)| it.cost);
         match holding.next_step(waiting, now, clock.at(now), is_closing) {
             Some(Step::Write(write)) => {
                 holding.sending(&write);

@@ -198,6 +198,7 @@ impl Holding {
         let must_write = demand > 0
             || self.is_unsure
             || self.is_misreported()
+            || self.overdue_units() > 0
             || (is_short && self.row.wanted_at.is_none())
             || (self.has_spare() && (must_return || is_report_due || runs_low));
         if !must_write {

@@ -15,6 +15,7 @@ use std::time::Duration;
 use bookkeeper::Bookkeeper;
 pub use charge::Charge;
 use count::{Answer, Claim, Count};
+use futures_util::future::join_all;
 use parking_lot::Mutex;
 pub use standing::Standing;
 pub use terms::Terms;
@@ -22,7 +23,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::cache::BootTime;
-use crate::limit::{BudgetKind, Period, QuotaStatus};
+use crate::limit::{BudgetKind, Period};
 use crate::observe::METRICS;
 use crate::policy::Denial;
 use crate::store::Store;
@@ -99,16 +100,15 @@ impl Ledger {
         cost: u64,
     ) -> Result<Charge, Denial> {
         let claims = terms.list().map(|(of, quota)| {
-            (self.count(terms, counts, of, quota.period), Claim { of, quota, cost })
+            (
+                self.count(terms, counts, of, quota.period),
+                Claim { of, quota, cost, only_asks: false },
+            )
         });
-        let mut now = BootTime::now();
-        // Else a caller with one spent quota would go on reserving and returning the others.
-        if terms.list().nth(1).is_some() {
-            let exceeded = claims.clone().filter_map(|(count, claim)| count.exceeded(claim, now));
-            if let Some(status) = exceeded.max_by_key(QuotaStatus::wait) {
-                return Err(Denial::QuotaExceeded(status));
-            }
+        if terms.list().nth(1).is_some() && cost > 0 {
+            forecast(claims.clone()).await?;
         }
+        let mut now = BootTime::now();
         let mut charge = Charge::default();
         for (count, claim) in claims {
             let answer = match count.take(claim, now) {
@@ -149,6 +149,26 @@ impl Ledger {
     pub fn sweep(&self) {
         self.counts.lock().retain(|_, count| Arc::strong_count(count) > 1);
     }
+}
+
+/// Asks all of a request's quotas at once, and spends nothing. So their recalls share one wait, a
+/// refusal names the quota that resets last, and one that is spent has no other reserved in vain.
+async fn forecast(claims: impl Iterator<Item = (&Arc<Count>, Claim)>) -> Result<(), Denial> {
+    let (now, mut denials, mut awaited) = (BootTime::now(), Vec::new(), Vec::new());
+    for (count, claim) in claims {
+        match count.take(Claim { only_asks: true, ..claim }, now) {
+            Ok(answer) => denials.extend(answer.err()),
+            Err(later) => awaited.push(wait_for(later)),
+        }
+    }
+    if !awaited.is_empty() {
+        denials.extend(join_all(awaited).await.into_iter().filter_map(Result::err));
+    }
+    let wait = |denial: &Denial| match denial {
+        Denial::QuotaExceeded(status) => Some(status.wait()),
+        _ => None,
+    };
+    denials.into_iter().max_by_key(wait).map_or(Ok(()), Err)
 }
 
 async fn wait_for(answer: oneshot::Receiver<Answer>) -> Answer {

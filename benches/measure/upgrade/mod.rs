@@ -48,6 +48,7 @@ fn there_and_back(fleet: &Fleet<'_>) {
     deleted_by_the_previous_release(fleet, &provider);
     sync_and_usage_reach_the_previous_release(fleet);
     chosen_boards_stay_chosen(fleet);
+    a_quota_outlasts_a_rotation_by_the_previous_release(fleet);
 
     fleet.replace(0, Current);
     fleet.expect(&bearer(&Current.mint(rig, ON_B1)), 200);
@@ -187,5 +188,16 @@ fn chosen_boards_stay_chosen(fleet: &Fleet<'_>) {
         previous.delete(&format!("/v1/boards/{id}"));
         add(id);
         assert_eq!(reach(&token), statuses);
+    }
+}
+
+/// The previous release does not enforce it, and must not lose it.
+fn a_quota_outlasts_a_rotation_by_the_previous_release(fleet: &Fleet<'_>) {
+    let token = Current.mint(fleet.rig, &format!("{ON_B1} --quota 2/total"));
+    fleet.check(1, &bearer(&token), 200);
+    let rotated = Previous.run(fleet.rig, &format!("token rotate {} --json", token.id));
+    let rotated = bearer(&Token::of(&serde_json::from_str(&rotated).unwrap()));
+    for (gateway, status) in [(1, 200), (1, 429), (0, 200)] {
+        fleet.check(gateway, &rotated, status);
     }
 }

@@ -1,6 +1,6 @@
 //! One quota and several gateways, in good times and bad.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
@@ -9,6 +9,9 @@ use crate::rig::{
     Clocks, Engine, Flow, Gateway, OpenTransaction, Relay, Rig, eventually, in_parallel, pgbouncer,
     race_for_quota,
 };
+
+const ALL_BUT_ONE: &str =
+    "routes = [{ path = '/boards/{boardId}/all', read = 'boards:read', cost = 999 }]";
 
 on_both_engines!(
     racing_gateways_spend_a_quota_exactly,
@@ -35,10 +38,7 @@ fn five_units_are_spent_by_turns_through_ten_gateways(engine: Engine) {
 }
 
 fn the_last_unit_can_be_spent_through_any_gateway(engine: Engine) {
-    let rig = Rig::with(
-        engine,
-        "routes = [{ path = '/boards/{boardId}/all', read = 'boards:read', cost = 999 }]",
-    );
+    let rig = Rig::with(engine, ALL_BUT_ONE);
     let (holder, other) = (rig.serve(), rig.serve());
     let token = with_quota(&rig, "1000/total");
     holder.call(BOARD, &token).is(200);
@@ -62,6 +62,31 @@ fn a_killed_gateway_loses_a_hundredth_at_most(engine: Engine) {
     rig.sql(&format!(r#"UPDATE tollgate_quota_counts SET version = version + 1, holders = REPLACE(holders, '{year}', '"at":"2001')"#));
     eventually("its units are written off", || gateway.call(BOARD, &token).status == 429);
     assert!(rig.app.hits() < 600);
+    gateway.comes_to_count("tollgate_quota_units_lost_total", (600 - rig.app.hits()) as f64);
+    assert!(gateway.metric("tollgate_quota_wait_seconds_count") > 0.0);
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn a_requests_quotas_are_all_recalled_in_one_wait() {
+    let rig = Rig::with(Engine::Postgres, &format!("quota.owner = '1000/total'\n{ALL_BUT_ONE}"));
+    let (holder, other) = (rig.serve(), rig.serve());
+    let token = with_quota(&rig, "1000/month,1000/total");
+    holder.call(BOARD, &token).is(200);
+    holder.process.signal(Signal::SIGSTOP);
+    other.call("GET /boards/b1/all", &token).refused(503, "QUOTA_UNAVAILABLE");
+    assert_eq!(rig.sql("SELECT id FROM tollgate_quota_counts WHERE wanted_at > 0").len(), 3);
+    holder.process.signal(Signal::SIGCONT);
+    eventually("all come back", || other.call("GET /boards/b1/all", &token).status == 200);
+}
+
+#[test]
+fn a_refund_shows_on_another_gateway() {
+    let rig = Rig::sqlite("");
+    let (refunding, other, token) = (rig.serve(), rig.serve(), with_quota(&rig, "1/total"));
+    refunding.call(&format!("{BOARD}?key={}", token.secret), &token).is(400);
+    eventually("it can be spent", || other.call(BOARD, &token).status == 200);
+    refunding.call(BOARD, &token).is(429);
 }
 
 #[test]
@@ -88,6 +113,8 @@ fn with_the_store_away_a_gateway_spends_what_it_holds_and_loses_nothing() {
     let (gateway, token) = (rig.serve_through(&link.url), with_quota(&rig, "500/total"));
     gateway.call(BOARD, &token).is(200);
     link.set(Flow::Cut);
+    // Past the time at which it would return a block that it has not used.
+    std::thread::sleep(Duration::from_secs(10));
     let refusal = (0..500).map(|_| gateway.call(BOARD, &token)).find(|reply| reply.status != 200);
     refusal.unwrap().refused(503, "STORE_UNAVAILABLE");
     assert_eq!(rig.app.hits(), 5);

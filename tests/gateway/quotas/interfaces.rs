@@ -116,12 +116,14 @@ fn check_warns_of_what_cannot_work_as_it_is_meant() {
     let rig = Rig::sqlite(
         "quota.owner = ['20/day', '900/month']
          rate_limit.default = ['10/1s', '10000/month']
-         routes = [{ path = '/a', read = 'a:read', cost = { GET = 25 } }, { path = '/b', public = true, cost = 30 }]",
+         routes = [{ path = '/a', read = 'a:read', cost = { GET = 25 } }, { path = '/b', public = true, cost = 30 },
+             { path = '/mcp', mcp.tools.dear = { scopes = [], cost = 21 } }]",
     );
     let Ran { code, stdout, stderr } = rig.run("check");
     assert!(code == 0 && stdout.contains("cost: GET=25"), "{stdout}{stderr}");
     for warning in [
         "/a costs 25, more than the whole of quota.owner, 20/day",
+        "costs 21",
         "is not a quota",
         "no effect on /b",
     ] {
@@ -157,4 +159,20 @@ fn an_unreadable_quota_in_a_sync_column_never_means_unlimited() {
     let bad = sync(&["'gold'"]);
     assert!((bad.stdout + &bad.stderr).contains("quota: \"gold\" is not a quota"));
     assert_eq!(limit().as_deref(), Some("7"));
+}
+
+#[test]
+fn sync_gives_boards_and_organizations_their_quotas() {
+    let rig = Rig::sqlite(
+        r#"[sync]
+        url = "sqlite://app.db"
+        organizations = "SELECT 'o1' AS id, '8/total' AS quota"
+        boards = "SELECT 'b1' AS id, 'o1' AS organization, '7/total' AS quota""#,
+    );
+    rig.write("app.db", "");
+    rig.run("sync").ok();
+    let gateway = rig.serve();
+    let tokens =
+        [rig.board_token("b1"), rig.mint("--kind eat --organization o1 --scope boards:read")];
+    assert_eq!(tokens.map(|token| remaining(gateway.call(BOARD, &token))), [6, 7]);
 }

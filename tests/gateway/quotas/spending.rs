@@ -3,19 +3,22 @@
 use serde_json::json;
 
 use super::{BOARD, remaining, statements, until_spent, with_quota};
+use crate::oauth::exchange::{entries, github};
 use crate::owner_limits::{DELEGATING, service_token};
+use crate::rig::oauth::CLIENTS;
 use crate::rig::{
-    Clocks, Engine, Gateway, Proxy, Rig, Token, eventually, free_port, jwt, scripted_app, unix_time,
+    Clocks, Engine, Gateway, Provider, Proxy, Rig, Token, eventually, free_port, jwt, scripted_app,
+    unix_time,
 };
 
 on_both_engines!(
     a_request_spends_from_all_its_quotas_or_from_none,
     a_changed_quota_applies_at_once_and_forgives_nothing,
-    a_quota_outlasts_restarts_and_rotations,
     what_a_token_makes_spends_its_quota,
     only_counts_of_past_periods_are_pruned,
 );
 on_both_engines_and_proxies!(the_headers_are_exact_and_only_what_passes_is_charged);
+on_both_engines_and_proxies!(a_quota_outlasts_restarts_and_rotations);
 
 fn the_headers_are_exact_and_only_what_passes_is_charged(engine: Engine, proxy: Proxy) {
     let rig = Rig::with(engine, "quota.default = '300/total'");
@@ -62,13 +65,57 @@ fn a_route_or_a_tool_has_its_cost() {
     );
     let tool = |name| {
         let call = json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": { "name": name } });
-        remaining(gateway.post("/mcp", &token, call).is(200))
+        gateway.post("/mcp", &token, call)
     };
-    assert_eq!(["cheap", "dear"].map(tool), [47, 37]);
+    assert_eq!(["cheap", "dear"].map(|name| remaining(tool(name).is(200))), [47, 37]);
     assert_eq!(left("GET /export"), 12);
     gateway.call("GET /export", &token).refused(429, "QUOTA_EXCEEDED").says("has 12 left");
     assert_eq!(until_spent(&gateway, "GET /me", &token), 12);
     assert_eq!(left("DELETE /export"), 0);
+    tool("cheap").refused(429, "QUOTA_EXCEEDED");
+}
+
+#[test]
+fn a_reload_changes_the_quota_and_the_default_cost_under_a_held_block() {
+    let rig = Rig::sqlite("quota.default = '100000/total'");
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call(BOARD, &token).is(200);
+    rig.configure("quota.default = '5/total'\nroute_defaults.cost = 2");
+    gateway.reload();
+    assert_eq!(until_spent(&gateway, BOARD, &token), 2);
+}
+
+#[test]
+fn a_refusal_names_the_quota_that_resets_last_also_on_a_new_gateway() {
+    let rig = Rig::sqlite("quota = { default = '2/month', owner = '2/total' }");
+    let token = rig.board_token("b1");
+    assert_eq!(until_spent(&rig.serve(), BOARD, &token), 2);
+    let refused = rig.serve().call(BOARD, &token).is(429).says("owner's quota");
+    assert_eq!(refused.header("retry-after"), None);
+}
+
+#[test]
+fn a_grant_a_trust_entry_a_key_and_a_person_each_have_one_count() {
+    let provider = Provider::start();
+    let rig = Rig::sqlite(&format!(
+        "{CLIENTS}quota.default = '9/total'\nimports.old.pattern = 'old-[0-9]{{20}}'\n{}",
+        entries(&provider)
+    ));
+    let (gateway, key) = (rig.serve(), "old-01234567890123456789");
+    rig.write("keys.csv", format!("key,user\n{key},viewer"));
+    rig.run("token import keys.csv --format old --preset read_only").ok();
+    let grant = gateway.grant("member", &[], "scope=meetings:read");
+    let refreshed = gateway.refresh(&grant.refresh, &[]).tokens();
+    let job = || gateway.exchange("deploy", &github(&provider, json!({})), &[]).tokens();
+    let line = "GET /boards/b1/meetings";
+    for tokens in [[&grant, &refreshed], [&job(), &job()]] {
+        assert_eq!(tokens.map(|it| remaining(gateway.with_tokens(line, it).send())), [8, 7]);
+    }
+    assert_eq!([(); 2].map(|()| remaining(gateway.call(line, key))), [8, 7]);
+    gateway.call(line, &jwt("owner")).is(200);
+    assert_eq!(remaining(gateway.as_person("owner", line).send()), 7);
+    let page = format!("GET /_tollgate/console/grants/{}", gateway.grant_id(&refreshed));
+    gateway.as_person("member", &page).send().says("7 of 9 left");
 }
 
 fn a_request_spends_from_all_its_quotas_or_from_none(engine: Engine) {
@@ -123,9 +170,9 @@ fn a_changed_quota_applies_at_once_and_forgives_nothing(engine: Engine) {
     assert!(rig.sql("SELECT id FROM tollgate_quotas").is_empty());
 }
 
-fn a_quota_outlasts_restarts_and_rotations(engine: Engine) {
+fn a_quota_outlasts_restarts_and_rotations(engine: Engine, proxy: Proxy) {
     let rig = Rig::new(engine);
-    let (mut gateway, token) = (rig.serve(), with_quota(&rig, "10000/total"));
+    let (mut gateway, token) = (rig.serve_by(proxy), with_quota(&rig, "10000/total"));
     assert_eq!(remaining(gateway.call(BOARD, &token)), 9999);
     assert_eq!(gateway.process.stop(), Some(0));
     let gateway = rig.serve();
