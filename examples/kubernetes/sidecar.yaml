@@ -18,7 +18,6 @@ data:
     app = "boards"
     # Small, since every pod has its own.
     max_connections = 2
-    cache_size = 20000
 
     [upstreams.app]
     url = "http://127.0.0.1:3000"

@@ -19,8 +19,6 @@ use super::caps::Caps;
 const WANTED_FOR: Duration = Duration::from_secs(10);
 /// Each call wakes every request that lasts.
 const SHED_EVERY: Duration = Duration::from_secs(1);
-/// A request whose tenant is not known yet may take this much of the last eighth.
-const FEW_BYTES: usize = 32 << 10;
 
 pub(super) type Tenant = dyn AsRef<Share> + Send + Sync;
 
@@ -46,12 +44,8 @@ pub(super) enum Pool {
 pub struct Room {
     pub caps: Caps,
     pub(super) connections: AtomicUsize,
-    /// The connections on which no tenant has been seen.
-    pub(super) unclaimed: AtomicUsize,
     /// Those past the cap that are being served all the same.
     pub(super) guests: AtomicUsize,
-    /// The last tenant to have had more than half of the connections.
-    pub(super) hog: Mutex<Option<Weak<Tenant>>>,
     used: [AtomicUsize; 2],
     wanted_at: [Mutex<Option<Instant>>; 2],
     shed_at: Mutex<Option<Instant>>,
@@ -62,20 +56,9 @@ pub struct Room {
 
 impl Room {
     pub fn new(caps: Caps) -> Arc<Self> {
-        let (connections, unclaimed, guests, hog, used, wanted_at, shed_at, crowded, addresses) =
+        let (connections, guests, used, wanted_at, shed_at, crowded, addresses) =
             Default::default();
-        Arc::new(Self {
-            caps,
-            connections,
-            unclaimed,
-            guests,
-            hog,
-            used,
-            wanted_at,
-            shed_at,
-            crowded,
-            addresses,
-        })
+        Arc::new(Self { caps, connections, guests, used, wanted_at, shed_at, crowded, addresses })
     }
 
     /// Connections, requests under way, and bytes.
@@ -151,24 +134,23 @@ impl Room {
         amount: usize,
         total: usize,
     ) -> bool {
-        let (cap, wanted_at) = (self.cap(pool), &self.wanted_at[pool as usize]);
-        let leaves_reserve = total <= cap - cap.div_ceil(8);
+        let (cap, mut wanted_at) = (self.cap(pool), self.wanted_at[pool as usize].lock());
         let is_recent =
             |time: Option<Instant>, span| time.is_some_and(|time| time.elapsed() < span);
         match share {
-            None => leaves_reserve || (total <= cap && amount <= FEW_BYTES),
             Some(share) if self.is_over_half(pool, share) => {
-                leaves_reserve && !is_recent(*wanted_at.lock(), WANTED_FOR)
+                return total <= cap - cap.div_ceil(8) && !is_recent(*wanted_at, WANTED_FOR);
             }
-            Some(_) => {
-                *wanted_at.lock() = Some(Instant::now());
-                let mut shed_at = self.shed_at.lock();
-                if total > cap && !is_recent(*shed_at, SHED_EVERY) {
-                    *shed_at = Some(Instant::now());
-                    self.crowded.notify_waiters();
-                }
-                total <= cap
-            }
+            Some(_) => *wanted_at = Some(Instant::now()),
+            // It is counted again in a moment, when the gate knows whose it is. Only then can it
+            // claim its share, so one such request may overshoot the cap.
+            None => return total - amount <= cap,
         }
+        let mut shed_at = self.shed_at.lock();
+        if total > cap && !is_recent(*shed_at, SHED_EVERY) {
+            *shed_at = Some(Instant::now());
+            self.crowded.notify_waiters();
+        }
+        total <= cap
     }
 }

@@ -1,9 +1,9 @@
 //! A connection's place in the room, and a request's seat. Dropping either gives it back.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
@@ -36,7 +36,6 @@ impl Place {
     pub fn new(room: &Arc<Room>) -> Self {
         let one_more = |count| room.has_place_beside(count).then_some(count + 1);
         let is_past_cap = room.connections.fetch_update(Relaxed, Relaxed, one_more).is_err();
-        room.unclaimed.fetch_add(usize::from(!is_past_cap), Relaxed);
         Self {
             room: Arc::clone(room),
             is_past_cap,
@@ -59,34 +58,20 @@ impl Place {
         if claim.as_ref().is_some_and(|claim| Arc::ptr_eq(&claim.tenant, tenant)) {
             return Ok(());
         }
-        self.release(claim.replace(Claim { tenant: Arc::clone(tenant), address }));
-        if share(tenant).connections.fetch_add(1, Relaxed)
-            >= self.room.caps.connections.min(self.room.caps.files / 2) / 2
-        {
-            *self.room.hog.lock() = Some(Arc::downgrade(tenant));
-        }
+        *claim = Some(Claim { tenant: Arc::clone(tenant), address });
+        share(tenant).connections.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    fn release(&self, claim: Option<Claim>) {
-        let count =
-            claim.as_ref().map_or(&self.room.unclaimed, |it| &share(&it.tenant).connections);
-        count.fetch_sub(1, Relaxed);
-    }
-
-    /// The cap must not let one party shut out all others by holding connections open.
+    /// The cap must not let those who hold the connections shut out those who hold few.
     fn admit_guest(&self, tenant: &Arc<Tenant>) -> Result<(), Full> {
-        let Room { caps, connections, unclaimed, guests, hog, .. } = &*self.room;
-        let hog =
-            hog.lock().as_ref().and_then(Weak::upgrade).filter(|hog| !Arc::ptr_eq(hog, tenant));
-        let held =
-            hog.map_or(0, |hog| share(&hog).connections.load(Relaxed)).max(unclaimed.load(Relaxed));
+        let Room { caps, connections, guests, .. } = &*self.room;
+        let has_few =
+            share(tenant).connections.load(Relaxed) < connections.load(Relaxed).div_ceil(4);
         // The lobby's other half stays free to tell callers that there is no room.
         let one_more = |count| (count < caps.lobby() / 2).then_some(count + 1);
         if let Some(guest) = self.guest.as_ref().filter(|it| !it.load(Relaxed)) {
-            if held <= connections.load(Relaxed) / 2
-                || guests.fetch_update(Relaxed, Relaxed, one_more).is_err()
-            {
+            if !has_few || guests.fetch_update(Relaxed, Relaxed, one_more).is_err() {
                 return Err(Full);
             }
             guest.store(true, Relaxed);
@@ -95,12 +80,17 @@ impl Place {
     }
 }
 
+impl Drop for Claim {
+    fn drop(&mut self) {
+        share(&self.tenant).connections.fetch_sub(1, Relaxed);
+    }
+}
+
 impl Drop for Place {
     fn drop(&mut self) {
         if self.is_past_cap {
             self.room.guests.fetch_sub(self.watch_guest()().into(), Relaxed);
         } else {
-            self.release(self.claim.lock().take());
             self.room.connections.fetch_sub(1, Relaxed);
         }
     }
@@ -259,7 +249,7 @@ mod tests {
     fn past_the_cap_only_those_who_are_being_shut_out_get_in() {
         let room = Room::new(Caps { connections: 4, bytes: 1000, files: 100 });
         let places = [(); 4].map(|()| Place::new(&room));
-        let [one, other] = <[Arc<Share>; 2]>::default();
+        let [one, other, third] = <[Arc<Share>; 3]>::default();
         let gets_in = |tenant| Seat::new(Some(&Place::new(&room))).take(Arc::clone(tenant)).is_ok();
         let claim = |index: usize, tenant| {
             Seat::new(Some(&places[index])).take(Arc::clone(tenant)).unwrap()
@@ -268,6 +258,6 @@ mod tests {
         (0..4).for_each(|index| claim(index, &one));
         assert_eq!([gets_in(&one), gets_in(&other)], [false, true]);
         (0..2).for_each(|index| claim(index, &other));
-        assert_eq!([gets_in(&one), gets_in(&other)], [false, false]);
+        assert_eq!([&one, &other, &third].map(gets_in), [false, false, true]);
     }
 }

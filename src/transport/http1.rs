@@ -182,15 +182,22 @@ where
     }
     let (seat, deadline) =
         (Seat::new(connection.place.as_ref()), Instant::now() + service.options().header_timeout);
-    // Each step is counted before it is read, and Pingora's buffer grows by doubling.
-    for (limit, bytes) in [(SMALL_HEAD_BYTES, 0), (MAX_HEAD_BYTES, 2 * MAX_HEAD_BYTES)] {
-        if bytes > 0 && seat.hold(bytes).is_err() {
-            return Err(InvalidRequest::Overloaded);
-        }
-        let read = timeout_at(deadline.into(), read_past(reading.as_mut(), &received, limit)).await;
-        if let Some(read) = read.map_err(|_| InvalidRequest::HeadTooSlow)? {
-            return Ok(read);
-        }
+    let small =
+        timeout_at(deadline.into(), read_past(reading.as_mut(), &received, SMALL_HEAD_BYTES));
+    if let Some(read) = small.await.map_err(|_| InvalidRequest::HeadTooSlow)? {
+        return Ok(read);
+    }
+    // Each step is counted before it is read, and Pingora's buffer grows by doubling. An unfinished
+    // head shows no credential, so it counts toward its peer.
+    let held = seat.take_as_stranger(Some(connection.peer));
+    held.and_then(|()| seat.hold(2 * MAX_HEAD_BYTES)).map_err(|_| InvalidRequest::Overloaded)?;
+    let large = tokio::select! {
+        biased;
+        read = timeout_at(deadline.into(), read_past(reading.as_mut(), &received, MAX_HEAD_BYTES)) => read,
+        _ = seat.shed() => return Err(InvalidRequest::Overloaded),
+    };
+    if let Some(read) = large.map_err(|_| InvalidRequest::HeadTooSlow)? {
+        return Ok(read);
     }
     seat.hold(2 * MAX_REFUSED_HEAD_BYTES).map_err(|_| InvalidRequest::HeadTooLarge)?;
     let read =

@@ -79,7 +79,7 @@ impl Workers {
         let _runtime = self.runtimes[0].enter();
         let listener = tokio::net::TcpListener::from_std(listener)?;
         let (service, mut phase) = (Arc::clone(service), self.phase.subscribe());
-        let lobby = Lobby::new(service.room(kind).caps.lobby());
+        let lobby = Lobby::new(service.room(kind).caps.lobby(), kind);
         let mut door = Door { workers: self.clone(), kind, service, lobby };
         tokio::spawn(async move {
             tokio::select! {

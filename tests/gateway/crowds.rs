@@ -3,11 +3,11 @@
 use std::io::Write;
 
 use bytes::Bytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::rig::{
-    Connection, Engine, Gateway, Http2, RUNTIME, Rig, Token, binary, does_not_load, eventually,
-    in_parallel,
+    Connection, Engine, Gateway, Http2, RUNTIME, Rig, Token, binary, claims, does_not_load,
+    eventually, in_parallel, jwt, scripted_app, signed,
 };
 
 const BOARD: &str = "GET /boards/b1";
@@ -71,6 +71,77 @@ fn a_body_that_is_read_counts_for_what_has_come_and_is_given_back() {
     }
     ping(3_000_000).send().refused(503, "OVERLOADED");
     eventually("all is given back", || used(&gateway, "bytes") == 0);
+}
+
+/// Sends a long head that does not end, until its address is told that there is no room for one more.
+fn unfinished_heads(gateway: &Gateway) -> Vec<Connection> {
+    let head = format!("GET / HTTP/1.1\r\nX: {}", "x".repeat(5000));
+    let open = |_| {
+        let mut connection = Connection::to(gateway.address).unwrap();
+        connection.write(head.as_bytes());
+        connection
+    };
+    let held = Vec::from_iter((0..14).map(open));
+    eventually("they are counted", || used(gateway, "bytes") == 14 << 17);
+    open(14).reply().unwrap().refused(503, "OVERLOADED");
+    held
+}
+
+#[test]
+fn an_address_with_most_of_the_bytes_makes_room_for_a_token_over_either_protocol() {
+    for by_http2 in [false, true] {
+        let rig = Rig::sqlite(
+            "server = { max_buffered = '2MiB', h2c = true, header_timeout = '1m' }
+             routes = [{ path = '/mcp', mcp = {} }]",
+        );
+        let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+        let _held = unfinished_heads(&gateway);
+        let ping = json!({ "id": 1, "method": "ping", "x": "x".repeat(400_000) });
+        let mut client = Http2::to(gateway.address);
+        eventually("the token's message passes", || match by_http2 {
+            true => {
+                let answer = client.send("POST /mcp", &token, "", ping.to_string().into());
+                RUNTIME.block_on(answer).is_ok_and(|answer| answer.status() == 200)
+            }
+            false => {
+                let answer = gateway.request("POST /mcp").bearer(&token).json(&ping).try_send();
+                answer.is_ok_and(|answer| answer.status == 200)
+            }
+        });
+        eventually("the address has half", || used(&gateway, "bytes") <= 1 << 20);
+    }
+}
+
+#[test]
+fn a_websocket_counts_by_the_largest_chunk_that_it_has_sent() {
+    let rig = Rig::sqlite(&scripted_app(|mut app| {
+        app.head().unwrap();
+        app.write(b"HTTP/1.1 101 X\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n");
+        let _ = std::io::copy(&mut app.0, &mut std::io::sink());
+    }));
+    let gateway = rig.serve();
+    let request = gateway.request(BOARD).bearer(&rig.board_token("b1"));
+    let mut socket = request.header("Connection", "Upgrade").header("Upgrade", "websocket").open();
+    socket.head().unwrap().is(101);
+    assert_eq!(used(&gateway, "bytes"), 0);
+    socket.write(&[0; 10_000]);
+    eventually("a little is counted", || (20_000..40_000).contains(&used(&gateway, "bytes")));
+    socket.write(&vec![0; 1 << 20]);
+    eventually("more is counted", || used(&gateway, "bytes") > 100_000);
+    drop(socket);
+    eventually("all is given back", || used(&gateway, "bytes") == 0);
+}
+
+#[test]
+fn what_an_endpoint_would_parse_is_refused_past_its_bound() {
+    let rig = Rig::sqlite("");
+    let gateway = rig.serve();
+    let report = |body: Value| gateway.request("POST /_tollgate/v1/revoke").json(&body).send();
+    report(json!({ "tokens": ["x".repeat(128 << 10)] })).is(413);
+    let many = json!({ "name": "x", "scopes": vec![0; 10_000] });
+    gateway.post("/_tollgate/v1/tokens", &jwt("member"), many).is(400).says("JSON values");
+    let crowded = signed(&claims("member", json!({ "x": vec![0; 10_000] })));
+    gateway.call("GET /me", &crowded).is(401);
 }
 
 #[test]
@@ -179,9 +250,24 @@ fn a_sidecar_survives_more_connections_than_it_has_files() {
     kept.last_mut().unwrap().reply().unwrap().refused(503, "OVERLOADED");
     sidecar.is_well();
     let probes =
-        Vec::from_iter((0..200).map(|_| Connection::to(sidecar.gateway.admin_address).unwrap()));
+        Vec::from_iter((0..1500).map(|_| Connection::to(sidecar.gateway.admin_address).unwrap()));
     sidecar.is_well();
     drop(probes);
+}
+
+#[test]
+fn a_caller_who_splits_up_their_connections_shuts_nobody_out() {
+    let rig = Rig::sqlite("server.max_connections = 6");
+    let (gateway, token, other) = (rig.serve(), rig.board_token("b1"), rig.board_token("b1"));
+    let requests = [gateway.request(BOARD).bearer(&token), gateway.request("GET /public/a")];
+    let _kept = Vec::from_iter(requests.iter().cycle().take(4).map(|request| {
+        let mut connection = request.open();
+        connection.reply().unwrap().is(200);
+        connection
+    }));
+    let _silent = [(); 2].map(|()| Connection::to(gateway.address).unwrap());
+    assert_eq!(requests.map(|request| request.send().status), [503; 2]);
+    gateway.call(BOARD, &other).is(200);
 }
 
 #[test]

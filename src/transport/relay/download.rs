@@ -12,6 +12,7 @@ use http::{StatusCode, Version};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
+use super::buffers::Buffers;
 use super::hooks::BodyFilter;
 use super::idle_timer::Awaiting;
 use super::plan::Plan;
@@ -23,9 +24,6 @@ use crate::transport::framing::{BodyEnd, frame, unframe};
 use crate::transport::sink::{Closed, Sink, StreamSink};
 use crate::transport::upstream::{ResponsePart, ResponseReader};
 use crate::transport::workarounds;
-
-/// An answer in smaller chunks holds no more than any connection is allowed.
-const LARGE_CHUNK: usize = 8 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -59,8 +57,7 @@ pub struct Download<'a> {
     filter: Option<Box<dyn BodyFilter + 'a>>,
     /// Held back until the filter has seen the whole body, which it may yet refuse.
     held_head: Option<Box<ResponseHeader>>,
-    /// What the request's seat has been asked for on its behalf.
-    counted: usize,
+    buffers: Buffers<'a>,
 }
 
 fn client_gone(_: Box<pingora::Error>) -> RelayError {
@@ -81,7 +78,7 @@ impl<'a> Download<'a> {
             ends_by_closing: false,
             filter: None,
             held_head: None,
-            counted: 0,
+            buffers: Buffers::new(plan),
         }
     }
 
@@ -225,10 +222,9 @@ impl<'a> Download<'a> {
         self.status = Some(head.status);
         self.app_closes = unframe(&mut head)?.iter().any(|option| option == "close");
         if !end {
-            // Counted before the head is sent, so that a refusal can still be told.
             let length = head.headers.get(CONTENT_LENGTH).filter(|digits| digits.len() > 4);
             if let Some(length) = length.and_then(|digits| digits.to_str().ok()?.parse().ok()) {
-                self.count(plan.buffers_for(Some(length)))?;
+                self.buffers.count_body(length)?;
             }
             self.filter = plan.hooks.body_filter(&mut head)?;
         }
@@ -279,11 +275,9 @@ impl<'a> Download<'a> {
         end: bool,
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
-        if data.len() >= LARGE_CHUNK && self.counted == 0 {
-            self.count(self.plan.buffers_for(end.then_some(data.len() as u64)))?;
-        }
+        self.buffers.count_chunk(data.len(), end)?;
         if let Some(needed) = self.filter.as_ref().map(|filter| filter.bytes_needed()) {
-            self.count(needed)?;
+            self.buffers.count(needed)?;
         }
         if let Some(filter) = &mut self.filter {
             data = filter.filter(&data, end)?;
@@ -305,14 +299,6 @@ impl<'a> Download<'a> {
                 }
                 client.session.write_response_body(data, end).await.map_err(client_gone)?
             }
-        }
-        Ok(())
-    }
-
-    fn count(&mut self, bytes: usize) -> Result<(), RelayError> {
-        if bytes > self.counted {
-            self.plan.request.seat.hold(bytes - self.counted)?;
-            self.counted = bytes;
         }
         Ok(())
     }

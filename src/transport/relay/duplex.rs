@@ -9,6 +9,7 @@ use super::idle_timer::Awaiting;
 use super::plan::Plan;
 use super::upload::{Event as Up, Upload};
 use crate::config::Address;
+use crate::room::Full;
 use crate::transport::batching::after_other_requests;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::{ClientError, RelayError, UpstreamError};
@@ -26,7 +27,7 @@ pub enum Reuse {
 pub struct Relay<'a, 'c> {
     plan: &'a Plan<'a>,
     client: &'a mut Downstream<'c>,
-    upload: Upload,
+    upload: Upload<'a>,
     download: Download<'a>,
 }
 
@@ -38,13 +39,9 @@ impl Drop for Relay<'_, '_> {
 }
 
 impl<'a, 'c> Relay<'a, 'c> {
-    pub fn new(plan: &'a Plan<'a>, client: &'a mut Downstream<'c>) -> Self {
-        Self {
-            plan,
-            upload: Upload::new(plan),
-            download: Download::new(plan, client.session),
-            client,
-        }
+    pub fn new(plan: &'a Plan<'a>, client: &'a mut Downstream<'c>) -> Result<Self, Full> {
+        let upload = Upload::new(plan)?;
+        Ok(Self { plan, upload, download: Download::new(plan, client.session), client })
     }
 
     /// Whether [`Self::run`] can be called again, with another connection.

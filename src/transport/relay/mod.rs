@@ -2,6 +2,7 @@
 //! direction waits for the other, and the request lasts until both have ended. Pingora's general
 //! proxy loop does this with two channels per request; this is cheaper.
 
+mod buffers;
 mod download;
 mod duplex;
 mod hooks;

@@ -8,12 +8,8 @@ use pingora::http::RequestHeader;
 use super::hooks::Hooks;
 use super::idle_timer::IdleTimer;
 use crate::config::Upstream;
-use crate::transport::http2::stream_window;
 use crate::transport::request::Request;
 use crate::transport::upstream::Protocol;
-
-/// Pingora's buffer for a body, a chunk of it, and what waits for the peer.
-const BUFFER_BYTES: u64 = 144 << 10;
 
 pub struct Plan<'a> {
     pub request: &'a Request<'a>,
@@ -26,14 +22,6 @@ pub struct Plan<'a> {
 }
 
 impl Plan<'_> {
-    /// The most that passing on a body of this length holds at a time.
-    pub fn buffers_for(&self, length: Option<u64>) -> usize {
-        let window = if self.protocol == Protocol::Http2 { stream_window() } else { 0 };
-        length
-            .map_or(u64::MAX, |length| length.saturating_mul(2))
-            .min(BUFFER_BYTES + u64::from(window)) as usize
-    }
-
     /// Adds the headers that say how the body is sent.
     pub fn frame(&self, head: &mut RequestHeader) -> pingora::Result<()> {
         let read = self.body.as_ref().map(|body| body.len() as u64);

@@ -75,10 +75,7 @@ async fn run_with_retries(
     let is_safe = matches!(request.head.method, Method::GET | Method::HEAD | Method::OPTIONS);
     let repeatable = is_safe && !request.has_body;
     let mut max_idle = if repeatable { Duration::MAX } else { SURELY_OPEN };
-    if request.has_body && plan.body.is_none() {
-        request.seat.hold(plan.buffers_for(request.content_length()))?;
-    }
-    let (mut relay, mut tries) = (Relay::new(plan, client), 0);
+    let (mut relay, mut tries) = (Relay::new(plan, client)?, 0);
     loop {
         let (backend, mut stream) =
             pool.open(worker, plan.protocol, max_idle, Instant::now()).await?;

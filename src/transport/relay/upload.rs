@@ -8,8 +8,10 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use pingora::protocols::http::ServerSession;
 
+use super::buffers::Buffers;
 use super::idle_timer::{Awaiting, IdleTimer};
 use super::plan::Plan;
+use crate::room::Full;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::RelayError;
 use crate::transport::sink::{Closed, Sink};
@@ -55,23 +57,28 @@ pub enum Event {
     ClientGone,
 }
 
-pub struct Upload {
+pub struct Upload<'a> {
     stage: Stage,
     received: Received,
     /// All that was received, for as long as it can be sent again.
     kept: Option<Vec<u8>>,
     unsent: Bytes,
+    buffers: Buffers<'a>,
 }
 
-impl Upload {
-    pub fn new(plan: &Plan<'_>) -> Self {
-        let has_body = plan.request.has_body;
-        Self {
+impl<'a> Upload<'a> {
+    pub fn new(plan: &Plan<'a>) -> Result<Self, Full> {
+        let (has_body, mut buffers) = (plan.request.has_body, Buffers::new(plan));
+        if has_body && plan.body.is_none() {
+            buffers.count_body(plan.request.content_length().unwrap_or(0))?;
+        }
+        Ok(Self {
             stage: Stage::Done,
             received: if has_body { Received::Nothing } else { Received::All },
             kept: (plan.protocol == Protocol::Http2 || !has_body).then(Vec::new),
             unsent: Bytes::new(),
-        }
+            buffers,
+        })
     }
 
     pub fn can_start_over(&self) -> bool {
@@ -88,12 +95,7 @@ impl Upload {
 
     /// After a 101, the client may send again.
     pub fn reopen(&mut self) {
-        *self = Self {
-            stage: Stage::Going,
-            received: Received::Part,
-            kept: None,
-            unsent: Bytes::new(),
-        };
+        (self.stage, self.received, self.kept) = (Stage::Going, Received::Part, None);
     }
 
     /// Sends what has been received already, or asks for the body.
@@ -192,6 +194,7 @@ impl Upload {
                 let end = chunk.is_none() || session.is_body_done();
                 self.received = if end { Received::All } else { Received::Part };
                 let chunk = chunk.unwrap_or_default();
+                self.buffers.count_chunk(chunk.len(), end)?;
                 self.kept.take_if(|kept| kept.len() + chunk.len() > MAX_KEPT);
                 if let Some(kept) = &mut self.kept {
                     kept.extend_from_slice(&chunk);
