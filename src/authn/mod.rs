@@ -41,7 +41,7 @@ use crate::config::Config;
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
 use crate::policy::{Denial, Principal, Proof};
-use crate::store::{ChangedRecord, Db, Lookup, Purpose, Store, UsedTable};
+use crate::store::{ChangedRecord, Db, Lookup, Purpose, Store};
 use crate::time::Timestamp;
 use crate::token::{Digest, GrantSecret, GrantUse, Keyring};
 
@@ -51,6 +51,9 @@ const FOREIGN: Denial = Denial::BadCredential("it is no kind of credential that 
 pub const UNKNOWN: Denial = Denial::BadCredential("it is not known");
 const KEY_WITHDRAWN: Denial = Denial::BadCredential("its signing key was withdrawn");
 const WRONG_KEY: Denial = Denial::BadCredential("none of our master keys made it");
+
+/// How long a request waits for its use to be written, and the pause before another try.
+const USE_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Authenticator {
     pub lease: Arc<Lease>,
@@ -179,7 +182,8 @@ impl Authenticator {
     }
 
     /// Writes that the caller's token, or the one that made its embed session, is in use, unless the
-    /// store has known so for less than `slack`. If that fails, the token's usage still says so.
+    /// store has known so for less than `slack`. The write is tried until it lands, since an embed
+    /// session or an open stream leaves no usage that would say so later.
     pub async fn note_use(&self, caller: &Caller, now: Timestamp, slack: Duration) {
         let is_stale =
             |stored| (now.since(Timestamp::from_millis(stored)) >= slack).then_some(now.millis());
@@ -187,9 +191,11 @@ impl Authenticator {
         if caller.stored_use.fetch_update(Relaxed, Relaxed, is_stale).is_ok() {
             let (store, id) = (self.store.clone(), token.id.clone());
             let write = self.runtime.spawn(async move {
-                store.side_writer().await?.record_uses(UsedTable::Tokens, &[(&id, now)]).await
+                while !store.record_use(&id, now).await {
+                    tokio::time::sleep(USE_WAIT).await;
+                }
             });
-            let _ = tokio::time::timeout(Duration::from_secs(1), write).await;
+            let _ = tokio::time::timeout(USE_WAIT, write).await;
         }
     }
 

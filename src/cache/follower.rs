@@ -1,6 +1,7 @@
 //! Follows the change log and renews the lease, for as long as the gateway runs.
 
 use std::convert::Infallible;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
@@ -17,9 +18,8 @@ const SQLITE_POLL: Duration = Duration::from_millis(250);
 impl Lease {
     pub async fn follow(&self) -> Infallible {
         if !self.store.is_postgres() {
-            let mut health = Health::default();
             loop {
-                health.note(self.read_again(BootTime::now()).await);
+                self.note(self.read_again(BootTime::now()).await);
                 sleep(SQLITE_POLL.min(self.settings.lease / 3)).await;
             }
         }
@@ -31,18 +31,34 @@ impl Lease {
         }
     }
 
+    /// Whether the store answered when it was last asked.
+    pub fn is_following(&self) -> bool {
+        !self.is_failing.load(Relaxed)
+    }
+
+    /// Logs an outage when it begins and when it ends, not at each try.
+    fn note(&self, step: Result<(), StoreError>) {
+        match (self.is_failing.swap(step.is_err(), Relaxed), step) {
+            (false, Err(error)) => {
+                tracing::warn!(%error, "cannot follow the store: protected routes answer 503 once the lease lapses")
+            }
+            (true, Ok(())) => tracing::info!("following the store again"),
+            _ => {}
+        }
+    }
+
     async fn poll(&self, notified: &Notify, listener_stalled: &Notify) -> Infallible {
         let own = GatewayRow { id: self.id, lease: self.term, beat: 0 };
         let (acknowledged, renew_at) = (Cursor::NOWHERE, BootTime::now());
         let mut follower = Follower { lease: self, own, acknowledged, renew_at, watched: vec![] };
-        let (mut health, mut was_notified) = (Health::default(), true);
+        let mut was_notified = true;
         let step_timeout =
             (own.lease / 2).clamp(Duration::from_millis(500), Duration::from_secs(5));
         loop {
             let before = follower.acknowledged;
             let mut step = follower.step(&mut self.store.urgent(step_timeout)).await;
             // An idle connection may have died. A renewal is never sent twice, so take a new step.
-            if matches!(step, Err(StoreError::Failed(_))) && !health.failing {
+            if matches!(step, Err(StoreError::Failed(_))) && self.is_following() {
                 step = follower.step(&mut self.store.urgent(step_timeout)).await;
             }
             let pause = match step {
@@ -53,7 +69,7 @@ impl Lease {
             if step.is_err() || (follower.acknowledged != before && !was_notified) {
                 listener_stalled.notify_waiters();
             }
-            health.note(step);
+            self.note(step);
             was_notified =
                 timeout(pause.min(self.settings.poll_interval), notified.notified()).await.is_ok();
         }
@@ -118,23 +134,5 @@ impl Follower<'_> {
             db.reap(*row).await?;
         }
         Ok(())
-    }
-}
-
-/// Logs an outage when it begins and when it ends, not at each try.
-#[derive(Default)]
-struct Health {
-    failing: bool,
-}
-
-impl Health {
-    fn note(&mut self, step: Result<(), StoreError>) {
-        match (std::mem::replace(&mut self.failing, step.is_err()), step) {
-            (false, Err(error)) => {
-                tracing::warn!(%error, "cannot follow the store: protected routes answer 503 once the lease lapses")
-            }
-            (true, Ok(())) => tracing::info!("following the store again"),
-            _ => {}
-        }
     }
 }

@@ -30,6 +30,7 @@ pub struct Lease {
     /// The [`BootTime`] of the last confirmation; 0 before the first.
     confirmed: AtomicU64,
     given_up: AtomicBool,
+    pub(super) is_failing: AtomicBool,
     trust: Duration,
 }
 
@@ -48,6 +49,7 @@ impl Lease {
             expiry: Expiry::new(settings.cache_max_age, BootTime::now()).into(),
             confirmed: AtomicU64::new(0),
             given_up: AtomicBool::new(false),
+            is_failing: AtomicBool::new(false),
             trust,
         }
     }

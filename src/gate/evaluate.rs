@@ -54,8 +54,9 @@ impl Gate {
             };
         }
         let (withheld, found) = Default::default();
-        let mut inquiry = Inquiry { gate: self, config, request, parsed: &parsed, withheld, found };
-        let is_live = matches!(mode, Mode::Live);
+        let (is_live, is_use) = (matches!(mode, Mode::Live), !matches!(mode, Mode::DryRun));
+        let mut inquiry =
+            Inquiry { gate: self, config, request, parsed: &parsed, is_use, withheld, found };
         if let Mode::Again(first) = mode {
             inquiry.found = first.of_the_request();
         }
@@ -124,7 +125,7 @@ impl<'a> Inquiry<'a, '_> {
         is_live: bool,
         mut read_body: Option<impl FnOnce(usize) -> F>,
     ) -> Result<Option<Pass>, Denial> {
-        let Self { gate, config, parsed, .. } = *self;
+        let Self { gate, config, parsed, is_use, .. } = *self;
 
         // Credential: there is one, unless the route or endpoint needs none.
         self.found.trail.begin(Check::Credential);
@@ -175,7 +176,7 @@ impl<'a> Inquiry<'a, '_> {
             }
         }
 
-        if is_live && let Some(idle) = config.max_idle {
+        if is_use && let Some(idle) = config.max_idle {
             Box::pin(authenticator.note_use(caller, request.now, idle.slack())).await;
         }
 

@@ -21,6 +21,8 @@ pub(super) struct Inquiry<'a, 'r> {
     pub config: &'a Config,
     pub request: Request<'a>,
     pub parsed: &'r ParsedRequest<'a>,
+    /// Whether it keeps its token from being idle. A request does for as long as it lasts.
+    pub is_use: bool,
     pub withheld: Withheld<'a>,
     pub found: Findings,
 }

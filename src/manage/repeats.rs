@@ -24,7 +24,9 @@ impl Manager {
         let secret = self.keyring.mint_from(&self.config.prefix, collection.kind(), seed);
         let mut digests = vec![self.keyring.digest(secret.expose())];
         digests.extend(self.keyring.narrowed_digest(secret.expose()));
-        let Some(id) = self.store.read().await?.token_with(digests).await? else { return Ok(None) };
+        let Some((id, _)) = self.store.read().await?.tokens_with(&digests).await?.pop() else {
+            return Ok(None);
+        };
         let token = self.token(actor, collection, &id, Operation::Mint).await?;
         Ok(Some(Minted { token, secret }))
     }

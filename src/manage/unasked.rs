@@ -30,10 +30,12 @@ impl Manager {
             secrets.iter().flat_map(|it| [keyring.token_digest(it), keyring.narrowed_digest(it)]);
         let (digests, mut found) =
             (Vec::from_iter(ours.flatten().chain(imported)), Found::default());
-        let ids = match digests.is_empty() {
+        let known = match digests.is_empty() {
             true => Vec::new(),
-            false => self.store.read().await?.unrevoked_with(&digests).await?,
+            false => self.store.read().await?.tokens_with(&digests).await?,
         };
+        let ids =
+            Vec::from_iter(known.into_iter().filter_map(|(id, revoked)| (!revoked).then_some(id)));
         if !ids.is_empty() {
             found.tokens =
                 revoke(self.store.write_credentials().await?, &ids, "its secret was found").await?;

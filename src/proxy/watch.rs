@@ -58,7 +58,10 @@ pub async fn recheck(exchange: &Exchange<'_>, first: &Findings) -> Result<Instan
     let Some(principal) = findings.principal().filter(|_| findings.waived.is_none()) else {
         return Ok(now + MAX_UNCHECKED);
     };
-    let expiry = now + principal.ends_at().since(Timestamp::now()).min(MAX_UNCHECKED);
+    // Each check is a use of the token, which must not come to look idle.
+    let pause =
+        snapshot.config().max_idle.map_or(MAX_UNCHECKED, |it| it.slack().min(MAX_UNCHECKED));
+    let expiry = now + principal.ends_at().since(Timestamp::now()).min(pause);
     Ok(expiry.min(exchange.gateway.gate.authenticator.lease.lapses_at().unwrap_or(now)))
 }
 

@@ -119,11 +119,20 @@ impl Db {
 
     /// The boards that a user is a member of, directly or through an organization.
     pub async fn boards_of(&mut self, id: &UserId, search: &str, max: i64) -> Result<Vec<Board>> {
-        let theirs = " WHERE b.id IN (
-            SELECT group_id FROM tollgate_members WHERE user_id = ? AND group_kind = 'board'
-            UNION SELECT c.id FROM tollgate_members m JOIN tollgate_boards c ON c.organization_id = m.group_id
-                WHERE m.user_id = ? AND m.group_kind = 'organization')";
-        self.find_boards(sql!(theirs, id, id), search, max).await
+        self.find_boards(among_boards_of(id), search, max).await
+    }
+
+    /// Those of `names` that several of a user's boards have, in one organization or in none.
+    pub async fn shared_board_names(
+        &mut self,
+        id: &UserId,
+        names: &[&String],
+    ) -> Result<Vec<(String, Option<OrganizationId>)>> {
+        let select = sql!("SELECT b.name, b.organization_id FROM tollgate_boards b");
+        let select = select.join(among_boards_of(id)).then(" AND b.name IN ");
+        let twins = " GROUP BY b.name, b.organization_id HAVING COUNT(*) > 1";
+        let read = |row: &Row| Ok((row.get("name")?, row.maybe("organization_id")?));
+        self.each_in(select, names, twins, read).await
     }
 
     /// `search` is part of a name or an id. SQLite ignores the case of ASCII letters only.
@@ -142,6 +151,14 @@ impl Db {
             self.each(sql!("SELECT id FROM tollgate_boards"), |row| row.parse("id")).await?,
         ))
     }
+}
+
+fn among_boards_of(user: &UserId) -> Sql {
+    let theirs = " WHERE b.id IN (
+        SELECT group_id FROM tollgate_members WHERE user_id = ? AND group_kind = 'board'
+        UNION SELECT c.id FROM tollgate_members m JOIN tollgate_boards c ON c.organization_id = m.group_id
+            WHERE m.user_id = ? AND m.group_kind = 'organization')";
+    sql!(theirs, user, user)
 }
 
 impl Transaction {

@@ -2,7 +2,7 @@
 
 use super::sql::sql;
 use super::tokens::KNOWN_KIND;
-use super::{Db, Result, StoreError};
+use super::{Db, Result, Store, StoreError, UsedTable};
 use crate::directory::RecordId;
 use crate::time::Timestamp;
 
@@ -48,5 +48,13 @@ impl Db {
             .join(is_used())
             .then(" AND id NOT IN (SELECT id FROM busy) LIMIT 500");
         self.each(select.idempotent(), |row| row.parse("id")).await
+    }
+}
+
+impl Store {
+    /// Sets a token's time of last use, which the serving role may do too. Returns whether it did.
+    pub async fn record_use(&self, token: &RecordId, at: Timestamp) -> bool {
+        let Ok(mut db) = self.count_writer().await else { return false };
+        db.record_uses(UsedTable::Tokens, &[(token, at)]).await.is_ok_and(|busy| busy.is_empty())
     }
 }

@@ -16,12 +16,15 @@ const EVENTS_A_STEP: usize = 2000;
 const STEPS_A_ROUND: usize = 500;
 
 impl Store {
-    /// By the store's clock, since a gateway whose own is wrong would delete recent events.
+    /// By the store's clock, since a gateway whose own is wrong would delete recent events. One
+    /// that a webhook has yet to get stays until it is delivered or given up.
     pub async fn prune_events(&self, keep: Duration) -> Result<()> {
         // Ids rise with time, so a step reads only the oldest rows, and needs no index of its own.
         let delete = "DELETE FROM tollgate_events WHERE id IN
             (SELECT id FROM (SELECT id, at FROM tollgate_events ORDER BY id LIMIT ?) oldest
-             WHERE at < (SELECT now FROM clock) - ?) RETURNING id";
+             WHERE at < (SELECT now FROM clock) - ?)
+            AND NOT EXISTS (SELECT 1 FROM tollgate_webhooks w JOIN tollgate_webhook_queue q
+                ON q.webhook = w.name WHERE q.event_id = tollgate_events.id) RETURNING id";
         for _ in 0..STEPS_A_ROUND {
             let mut db = self.side_writer().await?;
             let step = db.with_clock().join(sql!(delete, EVENTS_A_STEP as i64, millis(keep)));

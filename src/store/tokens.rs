@@ -134,23 +134,15 @@ impl Db {
         Ok(found.pop())
     }
 
-    pub async fn unrevoked_with(&mut self, digests: &[Digest]) -> Result<Vec<RecordId>> {
-        let mut ids = Vec::new();
+    /// The tokens that have these digests, each with whether it is revoked.
+    pub async fn tokens_with(&mut self, digests: &[Digest]) -> Result<Vec<(RecordId, bool)>> {
+        let mut found = Vec::new();
         for batch in digests.chunks(BATCH) {
-            let select =
-                sql!("SELECT id FROM tollgate_tokens WHERE revoked_at IS NULL AND digest IN ");
-            ids.extend(
-                self.each(select.list(batch.iter().copied()), |row| row.parse::<RecordId>("id"))
-                    .await?,
-            );
+            let select = sql!("SELECT id, revoked_at FROM tollgate_tokens WHERE digest IN ");
+            let read = |row: &Row| Ok((row.parse("id")?, row.maybe_time("revoked_at")?.is_some()));
+            found.extend(self.each(select.list(batch.iter().copied()), read).await?);
         }
-        Ok(ids)
-    }
-
-    /// The token that has one of these digests, in any state.
-    pub async fn token_with(&mut self, digests: Vec<Digest>) -> Result<Option<RecordId>> {
-        let select = sql!("SELECT id FROM tollgate_tokens WHERE digest IN ").list(digests);
-        Ok(self.each(select, |row| row.parse("id")).await?.pop())
+        Ok(found)
     }
 
     pub async fn hints(&mut self, ids: &[&RecordId]) -> Result<Vec<(RecordId, String)>> {

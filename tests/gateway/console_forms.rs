@@ -4,7 +4,7 @@ use regex::Regex;
 use serde_json::json;
 
 use crate::real_apps::{passes, peer};
-use crate::rig::oauth::{CLIENTS, authorize_path};
+use crate::rig::oauth::{CALLBACK, CLIENTS, authorize_path};
 use crate::rig::{Engine, Gateway, ORIGIN, Reply, Request, Rig, in_parallel, jwt, unix_time};
 
 on_both_engines!(
@@ -107,7 +107,15 @@ fn a_second_consent_starts_from_the_last_choice(engine: Engine) {
             .map(|line| gateway.with_tokens(line, &tokens).send().status)
     };
     gateway.grant("member", &[], "scope=boards:read&reach=chosen&board=b1");
-    gateway.consent_page("member", &[]).says("Not given last time");
+    gateway.consent_page("member", &[]).says("Not given last time").says("approved it before");
+    let namesake = json!({ "client_name": "Agent", "redirect_uris": [CALLBACK] });
+    let namesake = gateway.register(&namesake).send().json();
+    let page =
+        gateway.consent_page("member", &[("client_id", namesake["client_id"].as_str().unwrap())]);
+    assert!(!page.says("never approved this client").text().contains("approved it before"));
+    gateway.grant("viewer", &[], "scope=boards:read&reach=chosen&board=b1");
+    gateway.grant("viewer", &[("scope", "profile:read")], "scope=profile:read");
+    assert!(untouched(&gateway.consent_page("viewer", &[])).contains("reach=chosen&board=b1"));
     assert_eq!(approve_as_shown("member"), [200, 404, 403]);
     assert_eq!(approve_as_shown("owner"), [200, 200, 200]);
     gateway.approve("member", &[], "scope=boards:read&reach=chosen").is(400).says("or all of them");
@@ -145,6 +153,8 @@ fn any_of_many_boards_can_be_found_and_told_apart(engine: Engine) {
     open(&gateway, "owner", found.header("location").unwrap())
         .says("First, m000")
         .says("First, m599");
+    assert!(!open(&gateway, "owner", &format!("{HOME}/boards/m001")).text().contains("First, m"));
+    open(&gateway, "owner", &format!("{HOME}/boards/m599/new")).says("First, m599");
     for path in [format!("{HOME}/new"), format!("{HOME}/organizations/o1/new"), authorize_path(&[])]
     {
         assert!(!open(&gateway, "owner", &path).says("These are not all").text().contains("m598"));

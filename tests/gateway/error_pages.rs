@@ -113,6 +113,8 @@ fn signing_out_ends_every_stored_sign_in_and_tells_what_is_left() {
     let left =
         with(&gateway, "sid=1", after).send().says("still signed in").says("owner@example.com");
     assert!(!left.text().contains("You are signed out"));
+    let for_the_domain = format!("session={}", jwt("owner"));
+    with(&gateway, &for_the_domain, after).send().says("only the app can remove");
     let other = gateway.request("GET /_tollgate/sign-in?by=oidc&account=other").send();
     assert_eq!(other.sent_back("prompt").as_deref(), Some("login"));
 }

@@ -52,6 +52,7 @@ fn it_verifies_limits_and_counts_and_refuses_to_write_a_right() {
         serving.give_up(&tokens.refresh, &[]),
         serving.exchange("deploy", &github(&provider, json!({})), &[]),
         serving.register(&client).send(),
+        serving.post("/_tollgate/v1/revoke", "", json!({ "tokens": ["made up"] })),
     ] {
         reply.refused(503, "STORE_READ_ONLY");
     }
@@ -78,6 +79,21 @@ fn it_verifies_limits_and_counts_and_refuses_to_write_a_right() {
     assert_eq!((used("tollgate_tokens"), used("tollgate_grants")), (2, 1));
     assert_eq!(rig.sql("SELECT SUM(allowed)::text FROM tollgate_usage"), ["32"]);
     assert_eq!(rig.sql("SELECT 'x' FROM tollgate_gateways").len(), 1);
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn an_embed_session_that_is_used_there_keeps_its_maker_from_looking_idle() {
+    let (server, url) = server();
+    let rig = Rig::on(server.url.clone(), "tokens.max_idle = '90d'");
+    rig.run(GRANT).ok();
+    let session = rig.serve().embed(&rig.personal_token("owner"), "b1");
+    rig.sql("UPDATE tollgate_tokens SET last_used_at = 1");
+    let serving = rig.serve_through(&url);
+    serving.call("GET /boards/b1", &session).is(200);
+    eventually("it is written", || {
+        rig.sql("SELECT id FROM tollgate_tokens WHERE last_used_at = 1").is_empty()
+    });
 }
 
 #[test]

@@ -137,7 +137,9 @@ fn days_past_ninety_are_pruned(engine: Engine) {
     used_earlier(&rig, &token.id, 90, [100, 0, 0]);
     used_earlier(&rig, &token.id, 88, [1, 0, 0]);
     assert_eq!(sums(&usage(&rig, &token.id)), [1, 0, 0]);
-    let _gateway = rig.serve();
+    let (gateway, page) =
+        (rig.serve(), format!("GET /_tollgate/console/boards/b1/tokens/{}", token.id));
+    gateway.as_person("owner", &page).send().says(r#""allowed">1 allowed"#);
     eventually("the old day is pruned", || rig.sql("SELECT scopes FROM tollgate_usage").len() == 1);
 }
 

@@ -9,6 +9,7 @@ use utoipa_axum::routes;
 use super::extract::{JsonBody, Result};
 use crate::endpoints::{ApiContext, Problem};
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
+use crate::policy::Denial;
 
 const MAX_TOKENS: usize = 100;
 
@@ -29,7 +30,7 @@ struct FoundTokens {
 /// Revoke tokens by their secrets
 #[utoipa::path(
     post, path = "/_tollgate/v1/revoke", tag = "Identity", security(()), request_body = FoundTokens,
-    responses((status = 202, description = "None of them works now. It does not say whether any did")),
+    responses((status = 202, description = "Each token, imported key or grant among them is revoked. It does not say whether there was any")),
 )]
 async fn revoke_found(context: ApiContext, body: JsonBody) -> Result<StatusCode> {
     // The cause of a failure could quote a secret.
@@ -40,6 +41,7 @@ async fn revoke_found(context: ApiContext, body: JsonBody) -> Result<StatusCode>
     // For every list alike, or a 503 would show that a token is real.
     manager.store.check_writable()?;
     authenticator.lease.confirm().await?;
+    authenticator.lease.is_following().then_some(()).ok_or(Denial::StoreUnavailable)?;
     let (secrets, mut imported) = (Vec::from_iter(tokens.iter().map(|it| it.trim())), Vec::new());
     for digests in secrets.iter().map(|it| manager.import_digests(it)).filter(|it| !it.is_empty()) {
         imported.extend(authenticator.imported(digests).await?);

@@ -19,7 +19,7 @@ use super::refusal::{ErrorPage, Result};
 use crate::config::MovableEndpoint;
 use crate::endpoints::Problem;
 use crate::manage::{self, ManageError, Minted, Operation};
-use crate::time::Timestamp;
+use crate::time::{Span, Timestamp};
 use crate::token::State;
 
 /// How long a form that is sent again gets its secret again.
@@ -33,6 +33,7 @@ struct ConfirmPage<'a> {
     row: Row,
     places: BoardNames,
     rotating: bool,
+    max_life: Option<String>,
     /// The list as the person left it.
     back: String,
 }
@@ -66,6 +67,7 @@ async fn ask(at: &Collection, query: Option<String>, operation: Operation) -> Re
         places: BoardNames::of_chosen(&at.person, token.owner.chosen_boards()).await?,
         row: Row::of(token),
         rotating: operation == Operation::Mint,
+        max_life: manager.config.max_life.map(|most| Span(most).in_words()),
         back: format!("{}{}", at.path, Filter::in_query(&manager.config, query).query()),
     };
     Ok(render(StatusCode::OK, &page))
@@ -118,7 +120,7 @@ pub async fn show_made(at: &Collection, form: &Form, made: manage::Result<Minted
 /// The token is made, so its secret must be shown even if the store has just gone.
 async fn show_secret(at: &Collection, Minted { token, secret }: Minted) -> Response {
     let (config, boards) = (&at.person.manager.config, token.owner.chosen_boards());
-    let heading = &at.heading().await.unwrap_or_else(|_| at.heading_named(None));
+    let heading = &at.heading().await.unwrap_or_else(|_| at.unnamed_heading());
     let places = BoardNames::of_chosen(&at.person, boards).await;
     let places = places.unwrap_or_else(|_| BoardNames::by_id(boards.unwrap_or_default()));
     let whoami = config.endpoint(MovableEndpoint::Whoami).and_then(|path| config.link(path).ok());

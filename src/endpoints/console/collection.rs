@@ -4,6 +4,7 @@ use axum::extract::FromRequestParts;
 use http::request::Parts;
 use percent_encoding::utf8_percent_encode;
 
+use super::names::{BoardNames, Label};
 use super::page::{Frame, HOME, path_to};
 use super::person::{Person, Tab};
 use super::refusal::{ErrorPage, Result};
@@ -29,7 +30,7 @@ pub struct Heading {
     pub frame: Frame,
     pub kind: Kind,
     /// Whose tokens they are.
-    pub owner: String,
+    pub owner: Label,
     pub path: String,
 }
 
@@ -64,29 +65,33 @@ impl Collection {
 
     /// Only after the person is known to be allowed here: it gives away the owner's name.
     pub async fn heading(&self) -> Result<Heading> {
-        let mut db = self.person.manager.store.read().await?;
-        let name = match &self.collection {
-            TokenCollection::User(_) | TokenCollection::Services => None,
-            TokenCollection::Board(id) => db.board(id).await?.and_then(|board| board.name),
-            TokenCollection::Organization(id) => {
-                db.organization(id).await?.and_then(|found| found.name)
+        let mut heading = self.unnamed_heading();
+        match &self.collection {
+            TokenCollection::User(_) | TokenCollection::Services => {}
+            TokenCollection::Board(id) => {
+                let label = BoardNames::load(&self.person, vec![id]).await?.0.pop();
+                heading.owner = label.unwrap_or(heading.owner);
             }
-        };
-        Ok(self.heading_named(name))
+            TokenCollection::Organization(id) => {
+                let found = self.person.manager.store.read().await?.organization(id).await?;
+                heading.owner = Label::new(id.as_str(), found.and_then(|found| found.name));
+            }
+        }
+        Ok(heading)
     }
 
-    /// Without a name, the owner's id stands in.
-    pub fn heading_named(&self, name: Option<String>) -> Heading {
-        let owner = name.unwrap_or_else(|| match &self.collection {
-            TokenCollection::User(_) | TokenCollection::Services => "Account".into(),
-            TokenCollection::Board(id) => id.to_string(),
-            TokenCollection::Organization(id) => id.to_string(),
-        });
+    /// The owner's id stands in for its name.
+    pub fn unnamed_heading(&self) -> Heading {
+        let owner = match &self.collection {
+            TokenCollection::User(_) | TokenCollection::Services => "Account",
+            TokenCollection::Board(id) => id.as_str(),
+            TokenCollection::Organization(id) => id.as_str(),
+        };
         let kind = self.collection.kind();
         Heading {
             frame: self.person.frame(Some(Tab::Tokens(kind))),
             kind,
-            owner,
+            owner: Label::new(owner, None),
             path: self.path.clone(),
         }
     }

@@ -41,8 +41,8 @@ struct ConsentPage<'a> {
     picker: Option<Picker>,
     life: String,
     fields: &'a Fields,
-    /// Whether `fields` are the person's last choice for this client.
-    is_repeat: bool,
+    /// The grant that `fields` are filled in from: this client's last, or that of another of its name.
+    last: Option<&'a Grant>,
     mistake: Option<String>,
     other_account: String,
 }
@@ -96,7 +96,7 @@ async fn decide(person: &Person, query: Option<String>, body: Option<&Bytes>) ->
     let Some(body) = body else { return first_page(person, &request).await };
     let form = Form::read(person, path, body)?.fields;
     if Picker::is_search(&form) {
-        return page(person, &request, &form, false, None).await;
+        return page(person, &request, &form, None, None).await;
     }
     if !form.has("decision", "approve") {
         return Ok(
@@ -111,7 +111,7 @@ async fn decide(person: &Person, query: Option<String>, body: Option<&Bytes>) ->
         },
         Err(mistake) => mistake,
     };
-    page(person, &request, &form, false, Some(sentence(&mistake).into())).await
+    page(person, &request, &form, None, Some(sentence(&mistake).into())).await
 }
 
 fn read(
@@ -144,13 +144,15 @@ async fn first_page(person: &Person, request: &Request) -> Result {
     let (user, client) = (&person.account.user.id, &request.callback.client);
     let earlier =
         person.manager.store.read().await?.grants_to(user, &client.id, &client.name).await?;
-    let fields = filled_in(&request.asked, earlier.first());
-    page(person, request, &fields, !earlier.is_empty(), None).await
+    let fields = filled_in(&person.manager.config.rules, &request.asked, &earlier);
+    page(person, request, &fields, earlier.first(), None).await
 }
 
-fn filled_in(asked: &Asked, last: Option<&Grant>) -> Fields {
-    let (scopes, boards) =
-        (last.map_or(&asked.scopes, |it| &it.scopes), last.and_then(Grant::chosen_boards));
+fn filled_in(rules: &Rules, asked: &Asked, earlier: &[Grant]) -> Fields {
+    let scopes = earlier.first().map_or(&asked.scopes, |it| &it.scopes);
+    // A grant that can do nothing on a board says nothing of which boards the person wants.
+    let on_boards = |grant: &&Grant| grant.scopes.iter().any(|it| rules.board_scopes.contains(it));
+    let boards = earlier.iter().find(on_boards).and_then(Grant::chosen_boards);
     let form = form_urlencoded::Serializer::new(String::new())
         .extend_pairs(scopes.iter().map(|scope| ("scope", scope)))
         .append_pair("reach", if boards.is_some() { "chosen" } else { "all" })
@@ -163,7 +165,7 @@ async fn page(
     person: &Person,
     Request { path, callback, asked }: &Request,
     fields: &Fields,
-    is_repeat: bool,
+    last: Option<&Grant>,
     mistake: Option<String>,
 ) -> Result {
     let (config, rules) = (&person.manager.config, &person.manager.config.rules);
@@ -187,7 +189,7 @@ async fn page(
         scopes,
         picker,
         fields,
-        is_repeat,
+        last,
         mistake,
     };
     let mut response = render(status, &page);

@@ -35,8 +35,8 @@ pub struct UsagePanel {
     pub limit: String,
     pub owner_limit: Option<String>,
     pub quotas: Vec<Standing>,
-    /// When it is revoked unless it is used, if that comes before its expiry.
-    pub idle_at: Option<Timestamp>,
+    /// `max_idle` in words, and the earliest that it could end the token, if that is before its expiry.
+    pub idle_at: Option<(String, Timestamp)>,
     /// The scopes that it holds and has not needed.
     pub unused: Scopes,
     pub days_kept: u32,
@@ -79,14 +79,17 @@ fn in_words(limit: &Limit) -> String {
     if limit.is_off() { "None".into() } else { Vec::from_iter(rates).join(", and ") }
 }
 
-async fn idle_at(manager: &Manager, token: &Token) -> Result<Option<Timestamp>> {
+async fn idle_at(manager: &Manager, token: &Token) -> Result<Option<(String, Timestamp)>> {
     let now = Timestamp::now();
     let Some(idle) = manager.config.max_idle.filter(|_| token.state(now) == State::Active) else {
         return Ok(None);
     };
     let since = manager.store.read().await?.idleness_counts_since().await?.unwrap_or(now);
     let time = token.last_used_at.unwrap_or(token.created_at).max(since).plus(idle.length);
-    Ok(token.expires_at.is_none_or(|end| time < end).then_some(time))
+    Ok(token
+        .expires_at
+        .is_none_or(|end| time < end)
+        .then(|| (Span(idle.length).in_words(), time.max(now))))
 }
 
 pub async fn show(at: Collection) -> Result {

@@ -25,9 +25,12 @@ impl Label {
         let look = |label: &Self| (label.name.to_lowercase(), label.detail.clone());
         labels.sort_by_cached_key(look);
         let runs = labels.chunk_by_mut(|one, other| look(one) == look(other));
-        for Self { id, detail, .. } in runs.filter(|run| run.len() > 1).flatten() {
-            *detail = Some(detail.take().map_or_else(|| id.clone(), |it| format!("{it}, {id}")));
-        }
+        runs.filter(|run| run.len() > 1).flatten().for_each(Self::add_id);
+    }
+
+    fn add_id(&mut self) {
+        let Self { id, detail, .. } = self;
+        *detail = Some(detail.take().map_or_else(|| id.clone(), |it| format!("{it}, {id}")));
     }
 }
 
@@ -50,11 +53,21 @@ impl BoardNames {
         homes.retain(|id| account.organizations.contains_key(*id));
         let homes = db.organizations(&Vec::from_iter(homes)).await?;
         let homes = BTreeMap::from_iter(homes.into_iter().map(|home| (home.id, home.name)));
+        // A board's twin need not be on the same page.
+        let names = BTreeSet::from_iter(boards.iter().flat_map(|board| &board.name));
+        let twins = db.shared_board_names(&account.user.id, &Vec::from_iter(names)).await?;
         let boards = BTreeMap::from_iter(boards.iter().map(|board| (&board.id, board)));
         let mut labels = Vec::from_iter(ids.into_iter().map(|id| {
             let board = boards.get(id);
             let home = board.and_then(|board| homes.get(board.organization.as_ref()?)?.clone());
-            Label { detail: home, ..Label::new(id.as_str(), board.and_then(|it| it.name.clone())) }
+            let name = board.and_then(|it| it.name.clone());
+            let mut label = Label { detail: home, ..Label::new(id.as_str(), name) };
+            if board
+                .is_some_and(|it| twins.contains(&(label.name.clone(), it.organization.clone())))
+            {
+                label.add_id();
+            }
+            label
         }));
         Label::arrange(&mut labels);
         Ok(Self(labels))

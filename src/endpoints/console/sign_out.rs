@@ -28,6 +28,9 @@ struct SignOutPage {
     here: Option<String>,
     in_app: Option<String>,
     is_unsure: bool,
+    /// A JWT's cookie may be for a whole domain, and then we cannot take it away.
+    has_jwt: bool,
+    has_tried: bool,
     action: String,
     return_to: String,
     other_account: Option<String>,
@@ -78,6 +81,8 @@ async fn page(context: &ApiContext, headers: &HeaderMap, query: Option<String>) 
         here: signed_in.name(false),
         in_app: signed_in.name(true),
         is_unsure: signed_in.doubt.is_some(),
+        has_jwt: signed_in.people.iter().any(|person| matches!(person.proof, Proof::Jwt)),
+        has_tried: false,
         action: detour::sign_out(&return_to),
         other_account: oidc.map(|_| detour::as_someone_else(&return_to)),
         return_to,
@@ -128,7 +133,7 @@ pub fn hint_cookie(config: &Config, id_token: &str) -> String {
 pub async fn confirm(context: ApiContext, headers: HeaderMap, RawQuery(query): RawQuery) -> Result {
     let mut page = page(&context, &headers, query).await;
     if page.here.is_some() {
-        return Ok(render(StatusCode::OK, &page));
+        return Ok(render(StatusCode::OK, &SignOutPage { has_tried: true, ..page }));
     }
     if let Some(oidc) = &context.manager.config.sign_in.oidc
         && let Ok(discovery) = context.authenticator.oidc.discovery(oidc).await

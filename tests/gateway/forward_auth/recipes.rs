@@ -56,7 +56,7 @@ fn refusals_keep_their_status_and_nothing_passes_without_the_gateway(program: Pr
     let token = rig.board_token("b1");
     let limited = rig.mint("--kind bat --board b1 --rate-limit 1/1h");
     let first = front.call("GET /boards/b1", &limited).is(200);
-    let metered = rig.mint("--kind bat --board b1 --quota 1/month");
+    let metered = rig.mint("--kind bat --board b1 --quota 1/month --expires 1d");
     let charged = front.call("GET /boards/b1", &metered).is(200);
     let spent = front.call("GET /boards/b1", &metered).refused(429, "QUOTA_EXCEEDED");
     assert_eq!(spent.all("x-quota-limit"), ["1"]);
@@ -65,6 +65,7 @@ fn refusals_keep_their_status_and_nothing_passes_without_the_gateway(program: Pr
         assert_eq!(first.all("x-ratelimit-remaining"), ["0"]);
         assert_eq!(charged.all("x-quota-remaining"), ["0"]);
         assert_eq!(first.header("x-quota-remaining"), None);
+        assert_eq!([&first, &charged].map(|it| it.all("x-token-expires-at").len()), [0, 1]);
     }
     front.call("GET /boards/b1", &token).is(200);
     let hits = rig.app.hits();

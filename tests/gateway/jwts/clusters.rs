@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use serde_json::{Value, json};
 
 use crate::rig::{
-    Gateway, ORIGIN, Provider, Request, Rig, claims, does_not_load, eventually, scripted_app,
+    ORIGIN, Provider, Request, Rig, TlsFront, claims, does_not_load, eventually, scripted_app,
 };
 
 fn keys_of(provider: &Provider) -> String {
@@ -44,28 +44,14 @@ impl ApiServer {
         });
         Self { url: overlay.split('"').nth(1).unwrap().into(), answers, seen }
     }
-
-    /// A gateway that passes tokens on stands in for its TLS.
-    fn behind_tls(&self, rig: &Rig) -> (Rig, Gateway) {
-        let names = ["127.0.0.1".to_owned(), "localhost".to_owned()];
-        let certified = rcgen::generate_simple_self_signed(names).unwrap();
-        let front = Rig::sqlite("");
-        front.write("cert.pem", certified.cert.pem());
-        front.write("key.pem", certified.signing_key.serialize_pem());
-        rig.write("ca.crt", certified.cert.pem());
-        front.configure(&format!(
-            "jwt = '-'\nupstreams.app.url = '{}'\nserver.tls = {{ cert_file = 'cert.pem', key_file = 'key.pem' }}",
-            self.url
-        ));
-        let gateway = front.serve();
-        (front, gateway)
-    }
 }
 
 #[test]
 fn a_pod_exchanges_its_jwt_under_the_clusters_own_issuer() {
     let (provider, api, rig) = (Provider::start(), ApiServer::start(), Rig::sqlite(""));
-    let (_front, tls) = api.behind_tls(&rig);
+    let front = TlsFront::to(&api.url);
+    let tls = &front.gateway;
+    std::fs::copy(&front.ca_file, rig.path("ca.crt")).unwrap();
     let issuer = format!("https://localhost:{}/public", tls.address.port());
     let jwks_uri = format!("https://{}/public/jwks", tls.address);
     let discovery = json!({ "issuer": issuer, "jwks_uri": jwks_uri }).to_string();

@@ -7,7 +7,7 @@ use jsonwebtoken::{Algorithm, EncodingKey};
 use serde_json::{Value, json};
 
 use super::BASE64;
-use crate::rig::{Provider, Ran, Rig, claims, does_not_load, signed};
+use crate::rig::{Provider, Ran, Rig, TlsFront, claims, does_not_load, signed};
 
 /// Puts these tables in place of the fixture's one.
 fn with_issuers(tables: &str) -> Rig {
@@ -162,23 +162,15 @@ fn a_padded_modulus_and_the_name_ed25519_work() {
 
 #[test]
 fn keys_are_fetched_under_a_private_authority() {
-    let (provider, certified) =
-        (Provider::start(), rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
-    let front = Rig::sqlite("");
-    front.write("cert.pem", certified.cert.pem());
-    front.write("key.pem", certified.signing_key.serialize_pem());
-    front.configure(&format!(
-        "upstreams.app.url = '{}'\nserver.tls = {{ cert_file = 'cert.pem', key_file = 'key.pem' }}",
-        provider.url
-    ));
-    let tls = front.serve();
+    let provider = Provider::start();
+    let front = TlsFront::to(&provider.url);
     let (rig, jwt) = (Rig::sqlite(""), provider.sign("", claims("owner", Value::Null)));
     for (ca_file, status) in
-        [(String::new(), 503), (format!("jwt.ca_file = {:?}", front.path("cert.pem")), 200)]
+        [(String::new(), 503), (format!("jwt.ca_file = {:?}", front.ca_file), 200)]
     {
         rig.configure(&format!(
             "jwt.secret = '-'\njwt.jwks_url = 'https://{}/public/keys'\n{ca_file}",
-            tls.address
+            front.gateway.address
         ));
         rig.serve().call("GET /me", &jwt).is(status);
     }

@@ -27,7 +27,7 @@ pub use clock::Clocks;
 pub use gateway::Gateway;
 pub use http2::Http2;
 pub use process::{Process, free_port};
-pub use provider::Provider;
+pub use provider::{Provider, TlsFront};
 pub use proxies::Proxy;
 pub use redis_servers::{Redis, RedisCluster, RedisSentinels, tell};
 pub use relay::{Flow, Relay};

@@ -1,5 +1,6 @@
 //! A stand-in for an identity provider: every path on it is an issuer, with discovery and one key.
 
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use axum::response::IntoResponse;
@@ -7,7 +8,7 @@ use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
-use super::{Gateway, RUNTIME, Request, unix_time};
+use super::{Gateway, RUNTIME, Request, Rig, unix_time};
 
 type Answer = (u16, &'static str, String);
 
@@ -107,5 +108,27 @@ impl Provider {
         fields.entry("iss").or_insert(format!("{}{path}", self.url).into());
         fields.entry("exp").or_insert((unix_time() + 3600).into());
         jsonwebtoken::encode(&Header::new(Algorithm::ES256), &claims, &self.key).unwrap()
+    }
+}
+
+/// TLS under a private authority, for a stand-in that has none: a gateway that passes all under
+/// `/public` on to it, tokens included.
+pub struct TlsFront {
+    pub gateway: Gateway,
+    pub ca_file: PathBuf,
+    _rig: Rig,
+}
+
+impl TlsFront {
+    pub fn to(url: &str) -> Self {
+        let names = ["127.0.0.1".to_owned(), "localhost".to_owned()];
+        let (certified, rig) =
+            (rcgen::generate_simple_self_signed(names).unwrap(), Rig::sqlite(""));
+        rig.write("cert.pem", certified.cert.pem());
+        rig.write("key.pem", certified.signing_key.serialize_pem());
+        rig.configure(&format!(
+            "jwt = '-'\nupstreams.app.url = '{url}'\nserver.tls = {{ cert_file = 'cert.pem', key_file = 'key.pem' }}"
+        ));
+        Self { gateway: rig.serve(), ca_file: rig.path("cert.pem"), _rig: rig }
     }
 }

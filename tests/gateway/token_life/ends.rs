@@ -44,6 +44,8 @@ fn nobody_but_the_operator_makes_a_token_that_outlasts_max_life() {
     let endless = rig.mint("--kind pat --user member --preset read_only --expires never");
     let by_operator = rig.run(&format!("token rotate {} --json", endless.id)).json();
     assert_eq!(by_operator["expiresAt"], Value::Null);
+    let ask = format!("GET /_tollgate/console/tokens/{}/rotate", Token::of(&by_operator).id);
+    gateway.call(&ask, &member).says("length of life, up to 40 days");
     let by_owner = gateway.post(
         &format!("{TOKENS}/{}/rotate", Token::of(&by_operator).id),
         &member,
@@ -78,7 +80,7 @@ fn report(gateway: &Gateway, tokens: &[&str]) -> Reply {
 }
 
 fn whoever_finds_a_token_can_revoke_it(engine: Engine) {
-    let rig = Rig::with(engine, CLIENTS);
+    let rig = Rig::with(engine, &format!("{CLIENTS}imports.old.pattern = 'old-[0-9]{{20}}'"));
     let (gateway, other) = (rig.serve(), rig.serve());
     let [found, piped, kept] = [(); 3].map(|()| rig.board_token("b1"));
     let narrowed = rig.mint("--kind pat --user member --board b1 --preset read_only");
@@ -95,6 +97,18 @@ fn whoever_finds_a_token_can_revoke_it(engine: Engine) {
         [&event["action"], &event["actor"], &event["reason"]],
         ["token.revoked", "operator", "its secret was found"]
     );
+
+    let (key, refreshed) =
+        ("old-01234567890123456789", gateway.grant("owner", &[], "scope=profile:read"));
+    rig.write("keys.csv", format!("key,user\n{key},member"));
+    rig.run("token import keys.csv --format old --preset read_only").ok();
+    let statuses = || {
+        [other.call("GET /me", key), other.with_tokens("GET /me", &refreshed).send()]
+            .map(|it| it.status)
+    };
+    assert_eq!(statuses(), [200; 2]);
+    report(&gateway, &[key, &refreshed.refresh]).is(202);
+    assert_eq!(statuses(), [401; 2]);
 
     let revision = || rig.sql("SELECT revision || '' FROM tollgate_state");
     let before = revision();
@@ -117,7 +131,7 @@ fn whoever_finds_a_token_can_revoke_it(engine: Engine) {
 #[test]
 #[ignore = "needs postgres"]
 fn made_up_tokens_cost_no_query_and_an_outage_does_not_show_which_are_real() {
-    let rig = Rig::with(Engine::Postgres, "store.lease = '2s'");
+    let rig = Rig::with(Engine::Postgres, "store = { lease = '2s', serve_stale = '1m' }");
     let link = Relay::to(&rig.store_url);
     let (gateway, token) = (rig.serve_through(&link.url), rig.board_token("b1"));
     let made_up = Vec::from_iter((0..100).map(made_up_token));
@@ -132,14 +146,14 @@ fn made_up_tokens_cost_no_query_and_an_outage_does_not_show_which_are_real() {
             < 30.0 + 8.0 * began.elapsed().as_secs_f64()
     );
     link.set(Flow::Cut);
-    eventually("the lease lapses", || report(&gateway, &made_up).status == 503);
+    eventually("it notices", || report(&gateway, &made_up).status == 503);
     report(&gateway, &[&token]).is(503);
 }
 
 fn only_tokens_that_nothing_has_used_are_revoked_as_idle(engine: Engine) {
     let rig = Rig::with(engine, "tokens.allow_delegation = true\nstore.lease = '1s'");
     let gateway = rig.serve();
-    let [idle, seen_by_the_killed, young] = [(); 3].map(|()| rig.board_token("b1"));
+    let [idle, seen_by_the_killed, young, streaming] = [(); 4].map(|()| rig.board_token("b1"));
     let embedder = rig.personal_token("owner");
     let session = gateway.embed(&embedder, "b1");
     let parent = rig
@@ -162,6 +176,8 @@ fn only_tokens_that_nothing_has_used_are_revoked_as_idle(engine: Engine) {
     let page = gateway
         .call(&format!("GET /_tollgate/console/boards/b1/tokens/{}", idle.id), &jwt("owner"));
     page.says("It is revoked after");
+    let mut stream = gateway.request(BOARD).bearer(&streaming).stream();
+    gateway.call(BOARD, &idle).is(200);
     eventually("the idle one is revoked", || {
         gateway.call(BOARD, &session).is(200);
         gateway.call("GET /jobs/1", &child).is(200);
@@ -172,7 +188,10 @@ fn only_tokens_that_nothing_has_used_are_revoked_as_idle(engine: Engine) {
         !is_active(&idle)
     });
 
-    assert_eq!([&seen_by_the_killed, &young, &embedder, &parent, &child].map(is_active), [true; 5]);
+    let used = [&seen_by_the_killed, &young, &embedder, &parent, &child, &streaming];
+    assert_eq!(used.map(is_active), [true; 6]);
+    rig.app.nudge();
+    stream.chunk().unwrap();
     assert_eq!(rig.run("audit --json").json()["data"][0]["reason"], "it was not used for 8s");
 }
 
@@ -189,4 +208,24 @@ fn time_before_max_idle_was_last_set_does_not_count() {
     rig.configure("tokens.max_idle = '1h'");
     gateway.reload();
     eventually("it counts anew", || since().first().is_some_and(|since| since.len() > 10));
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn an_embed_sessions_use_in_an_outage_is_written_afterwards() {
+    let rig = Rig::with(Engine::Postgres, "tokens.max_idle = '20s'\nstore.lease = '1m'");
+    let link = Relay::to(&rig.store_url);
+    let gateway = rig.serve_through(&link.url);
+    let session = rig.serve().embed(&rig.personal_token("owner"), "b1");
+    gateway.call(BOARD, &session).is(200);
+    link.set(Flow::Cut);
+    // Until the use that is stored is too old to stand for this one.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    let since = unix_time() * 1000;
+    gateway.call(BOARD, &session).is(200);
+    link.set(Flow::Open);
+    eventually("it is written", || {
+        !rig.sql(&format!("SELECT id FROM tollgate_tokens WHERE last_used_at >= {since}"))
+            .is_empty()
+    });
 }

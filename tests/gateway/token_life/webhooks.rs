@@ -10,7 +10,9 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::real_apps::{passes, peer};
-use crate::rig::{Engine, OpenTransaction, Reply, Rig, does_not_load, eventually, scripted_app};
+use crate::rig::{
+    Engine, OpenTransaction, Reply, Rig, TlsFront, does_not_load, eventually, scripted_app,
+};
 
 const OLD_SECRET: &str = "whsec_b2xkIGtleSB0aGF0IG9ubHkgdGhlIHRlc3RzIGtub3c=";
 const NEW_SECRET: &str = "whsec_bmV3IGtleSB0aGF0IG9ubHkgdGhlIHRlc3RzIGtub3c=";
@@ -158,6 +160,23 @@ fn an_event_that_another_release_commits_late_arrives_too() {
     eventually("the later one arrives", || !receiver.taken("user.created").is_empty());
     late.commit();
     eventually("the earlier one arrives", || !receiver.taken("user.signed_in").is_empty());
+}
+
+#[test]
+fn an_event_is_not_pruned_before_a_receiver_under_a_private_authority_has_it() {
+    let receiver = Receiver::answering(500);
+    let front = TlsFront::to(&receiver.url);
+    let table = receiver.table(&format!("ca_file = {:?}", front.ca_file));
+    let table = table.replace(&receiver.url, &format!("https://{}/public", front.gateway.address));
+    let rig = Rig::sqlite(&format!("store.keep_events = '1h'\n{table}"));
+    let mut gateway = rig.serve();
+    gateway.put("/v1/users/new", json!({}));
+    gateway.process.stop();
+    rig.sql("UPDATE tollgate_events SET at = 1");
+    let _gateway = rig.serve();
+    eventually("the others are pruned", || rig.sql("SELECT id FROM tollgate_events").len() == 1);
+    receiver.status.store(200, SeqCst);
+    eventually("it arrives", || !receiver.taken("user.created").is_empty());
 }
 
 #[test]
