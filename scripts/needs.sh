@@ -29,7 +29,6 @@ source_of() {
     redmine) echo "apt redmine-sqlite redmine ruby-webrick" ;;
     venv) echo "apt python3-venv" ;;
     luacheck) echo "apt lua-check" ;;
-    h2load) echo "apt nghttp2-client" ;;
     taskset) echo "apt util-linux" ;;
     # Installing these would start a service, one of them on Tollgate's admin port.
     prometheus | nginx) echo "unpacked $1" ;;

@@ -58,7 +58,7 @@ for purpose in "$@"; do
     test) optional=$everyday_needs ;;
     test-all) required="$required $all_needs" ;;
     lint) required="$required shellcheck luacheck rubocop python node helm" ;;
-    bench) required="$required linux postgres redis haproxy nginx envoy wrk h2load taskset" ;;
+    bench) required="$required linux postgres redis haproxy nginx envoy wrk taskset" ;;
     soak) required="$required linux postgres taskset" ;;
     model) required="$required cc spin" ;;
     *)

@@ -3,7 +3,7 @@
 const ROW: usize = 20;
 
 /// A group of bars for each workload, all to one scale.
-pub fn bars<const N: usize>(groups: &[(&str, [(&str, f64); N])]) -> String {
+pub fn bars(groups: &[(&str, Vec<(&str, f64)>)]) -> String {
     let longest =
         groups.iter().flat_map(|(_, bars)| bars).map(|(_, micros)| *micros).fold(1.0, f64::max);
     let (mut shapes, mut y) = (String::new(), 30);

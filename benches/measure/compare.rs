@@ -1,16 +1,16 @@
 //! Tollgate beside other proxies, and beside itself in other setups.
 
-use crate::chart;
 use crate::load::{Run, Target, quantile};
 use crate::peers::{self, Job, Peer};
 use crate::rig::{Redis, project};
 use crate::rounds::Rounds;
 use crate::stage::Stage;
 use crate::workload::Workload;
+use crate::{chart, http2};
 
 pub const TOKENS: usize = 10_000;
 
-const PROXIES: [&str; 4] = ["Tollgate", "HAProxy", "nginx", "Envoy"];
+const PROXIES: [&str; 5] = ["Tollgate", "HAProxy", "nginx", "Envoy", "Bare relay"];
 const SEARCH_ROUTE: &str =
     "[[routes]]\npath = '/boards/{boardId}/meetings/search'\nmethods.POST = 'meetings:read'";
 
@@ -25,15 +25,18 @@ pub fn workloads() {
     let is_wanted =
         |name: &str| name.contains(&std::env::var("BENCH_WORKLOAD").unwrap_or_default());
     println!(
-        "| Workload | CPU µs | ÷ HAProxy | ÷ nginx | ÷ Envoy | HAProxy's buffers | nginx's buffers |\n\
-         |---|---|---|---|---|---|---|"
+        "| Workload | CPU µs | ÷ HAProxy | ÷ nginx | ÷ Envoy | ÷ a bare relay | HAProxy's buffers | nginx's buffers |\n\
+         |---|---|---|---|---|---|---|---|"
     );
     let rows = Workload::ALL.into_iter().filter(|it| is_wanted(it.name())).map(|workload| {
         let (rounds, tunings) = beside_peers(&stage, &tokens, workload);
-        let ratios = [1, 2, 3].map(|peer| rounds.ratio(0, peer)).join(" | ");
+        let ratio =
+            |peer| if peer < rounds.targets() { rounds.ratio(0, peer) } else { String::new() };
+        let ratios = [1, 2, 3, 4].map(ratio).join(" | ");
         let tunings = tunings.map(|it| if it.is_empty() { "Defaults" } else { it }).join(" | ");
         println!("| {} | {:.1} | {ratios} | {tunings} |", workload.name(), rounds.cpu_micros(0));
-        (workload.name(), [0, 1, 2, 3].map(|proxy| (PROXIES[proxy], rounds.cpu_micros(proxy))))
+        let bars = (0..rounds.targets()).map(|proxy| (PROXIES[proxy], rounds.cpu_micros(proxy)));
+        (workload.name(), bars.collect())
     });
     let svg = chart::bars(&Vec::from_iter(rows));
     std::fs::write(project("target/performance.svg"), svg).unwrap();
@@ -55,8 +58,7 @@ fn beside_peers(
     workload: Workload,
 ) -> (Rounds, [&'static str; 2]) {
     let certificate = (workload == Workload::Http2).then(|| {
-        let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
-        stage.rig.write("tls.pem", made.cert.pem() + &made.signing_key.serialize_pem());
+        stage.rig.write("tls.pem", http2::certificate());
         stage.rig.path("tls.pem")
     });
     let job = Job { certificate: certificate.as_deref(), ..stage.job(tokens) };
@@ -65,7 +67,9 @@ fn beside_peers(
         cheapest(peers::HAPROXY_TUNINGS.map(|it| (it, peers::haproxy(&job, it))), load);
     let (nginx_tuning, nginx) =
         cheapest(peers::NGINX_TUNINGS.map(|it| (it, peers::nginx_map(&job, it))), load);
-    let others = [haproxy, nginx, peers::envoy(&job)];
+    let mut others = vec![haproxy, nginx, peers::envoy(&job)];
+    // Copying bytes cannot turn HTTP/2 into the app's HTTP/1.1.
+    others.extend((workload != Workload::Http2).then(|| peers::bare_relay(&job, haproxy_tuning)));
     let tls = job
         .certificate
         .map(|file| format!("server.tls = {{ cert_file = {file:?}, key_file = {file:?} }}"));
@@ -77,10 +81,14 @@ fn beside_peers(
 }
 
 fn warmed(mut target: Target, workload: Workload) -> Target {
-    if workload != Workload::Http2 {
+    target.workload = workload;
+    if workload == Workload::Http2 {
+        // One run that gets through all the tokens, so that each is cached.
+        let mut lengths = [2, 8, 32].into_iter();
+        assert!(lengths.any(|seconds| target.saturate(seconds).requests > 1.5 * TOKENS as f64));
+    } else {
         target.warm();
     }
-    target.workload = workload;
     target.saturate(1);
     target
 }

@@ -24,7 +24,7 @@ pub struct Target {
 
 #[derive(Clone, Copy)]
 pub struct Run {
-    requests: f64,
+    pub requests: f64,
     cpu_seconds: f64,
 }
 

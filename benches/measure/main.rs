@@ -16,6 +16,7 @@ mod cores;
 mod fleet;
 mod forward;
 mod grants;
+mod http2;
 mod imports;
 mod kinds;
 mod load;

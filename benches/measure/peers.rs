@@ -205,6 +205,17 @@ listen gate
     })
 }
 
+/// The limit: it checks nothing and reads no HTTP, and only copies bytes.
+pub fn bare_relay(&Job { folder, app, .. }: &Job<'_>, tuning: &str) -> Peer {
+    start("haproxy".as_ref(), |address| {
+        let text = format!(
+            "global\n nbthread 1\n maxconn 2000\n {tuning}\nlisten relay\n mode tcp\n bind {address}
+             timeout connect 5s\n timeout client 60s\n timeout server 60s\n server app {app}\n"
+        );
+        vec!["-db".into(), "-f".into(), write(folder, "relay.cfg", text)]
+    })
+}
+
 /// Its tokens are in plain text, as `api_key_auth` takes them.
 pub fn envoy(&Job { folder, app, tokens, certificate }: &Job<'_>) -> Peer {
     let typed = |kind: &str, mut config: serde_json::Value| {

@@ -33,6 +33,10 @@ impl Rounds {
         Self((0..count).map(|_| round().into_iter().map(Run::cpu_micros).collect()).collect())
     }
 
+    pub fn targets(&self) -> usize {
+        self.0[0].len()
+    }
+
     pub fn cpu_micros(&self, target: usize) -> f64 {
         quantile(self.0.iter().map(|round| round[target]), 0.5)
     }

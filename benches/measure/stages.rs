@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 
 use crate::compare::TOKENS;
-use crate::load::{pin, timed};
+use crate::load::{pin, quantile, timed};
 use crate::rig::{RUNTIME, in_parallel};
 use crate::stage::Stage;
 use crate::workload::PATH;
@@ -48,12 +48,18 @@ pub fn run() {
     });
 
     pin(std::process::id(), "0,1");
-    for threads in [1, 2] {
-        let millis =
-            timed(|| in_parallel(threads, |_| (0..2_000_000).for_each(|_| warm(&heads[0]))));
-        println!(
-            "One hot token on {threads} thread(s): {:.2} million verdicts a second",
-            threads as f64 * 2000.0 / millis
-        );
-    }
+    // By turns, since the machine's speed drifts. Two tokens share nothing, and so show its limit.
+    let rate = |threads, head: &(dyn Fn(usize) -> usize + Sync)| {
+        let run = |thread| (0..500_000).for_each(|_| warm(&heads[head(thread)]));
+        threads as f64 * 500.0 / timed(|| in_parallel(threads, run))
+    };
+    let turns =
+        Vec::from_iter((0..15).map(|_| [rate(1, &|_| 0), rate(2, &|_| 0), rate(2, &|it| it)]));
+    let median = |of: fn(&[f64; 3]) -> f64| quantile(turns.iter().map(of), 0.5);
+    println!(
+        "One thread gives {:.2} million verdicts a second. Two give {:.2} times that on one token, and {:.2} times on a token each",
+        median(|turn| turn[0]),
+        median(|turn| turn[1] / turn[0]),
+        median(|turn| turn[2] / turn[0]),
+    );
 }

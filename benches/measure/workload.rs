@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use crate::http2;
 use crate::rig::{Ran, project};
 
 pub const PATH: &str = "/boards/b1/meetings/42";
@@ -80,7 +81,11 @@ impl Workload {
                 let body = serde_json::json!({ "query": "q".repeat(4000) }).to_string();
                 wrk(target, seconds, SEARCH, &body, &["Content-Type: application/json"])
             }
-            Self::Http2 => h2load(target, seconds),
+            Self::Http2 => {
+                let (requests, refused) =
+                    http2::load(target.address, PATH, target.bearers, seconds);
+                Sent { requests, refused, broken: 0.0 }
+            }
             Self::Given { path, header, posts_json } => {
                 let members =
                     (0..100).map(|at| format!("\"member_{at:02}\":\"{}\",", "v".repeat(25)));
@@ -102,24 +107,6 @@ fn wrk(target: &Aim<'_>, seconds: u64, path: &str, body: &str, headers: &[&str])
     let [requests, refused, broken] = numbers(output.lines().last().unwrap())[..] else {
         panic!("{output}")
     };
-    Sent { requests, refused, broken }
-}
-
-/// h2load cannot vary a header, so all its requests have one token.
-fn h2load(target: &Aim<'_>, seconds: u64) -> Sent {
-    let mut h2load = Command::new("h2load");
-    h2load.args([
-        "-c8",
-        "-m8",
-        "-D",
-        &seconds.to_string(),
-        "-H",
-        &format!("{}: {}", target.header, target.bearers[0]),
-    ]);
-    let output = Ran::of(h2load.arg(format!("https://{}{PATH}", target.address)), b"").ok();
-    assert!(output.contains("Application protocol: h2"), "{output}");
-    let line = output.lines().find(|line| line.starts_with("requests:")).unwrap();
-    let [_, _, requests, _, refused, broken, _] = numbers(line)[..] else { panic!("{output}") };
     Sent { requests, refused, broken }
 }
 
