@@ -39,6 +39,7 @@ mod quota;
 mod recipe;
 mod redact;
 mod room;
+mod scan;
 mod server;
 mod store;
 mod string_types;

@@ -2,6 +2,8 @@
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 
+use crate::scan::{all_bytes, is_digit, is_letter};
+
 /// What a value escapes to be safe in any part of a URL: all but RFC 3986's unreserved characters.
 pub const URL_RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -167,8 +169,9 @@ pub fn glob_matches(pattern: &str, text: &str) -> bool {
 }
 
 /// A lower-case header name as CGI-style servers see it: there `x_user` and `x.user` are `x-user`.
+#[inline]
 pub fn canonical(name: &str) -> std::borrow::Cow<'_, str> {
-    match name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'-' | b'0'..=b'9' | b'A'..=b'Z')) {
+    match all_bytes(name, |byte| is_letter(byte) | is_digit(byte) | (byte == b'-')) {
         true => name.into(),
         false => name.replace(|c: char| !c.is_ascii_alphanumeric(), "-").into(),
     }

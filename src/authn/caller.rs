@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 
 use arc_swap::ArcSwapOption;
@@ -20,9 +21,8 @@ use crate::usage::Counter;
 pub struct Caller {
     pub principal: Principal,
     pub budget: Arc<Budget>,
-    /// These are made at their first use, since most gateways have no such limits.
-    owner_budget: OnceLock<Option<Arc<Budget>>>,
-    route_budgets: Mutex<Vec<(Arc<str>, Arc<Budget>)>>,
+    /// Made at its first use, since most gateways have no such limits.
+    other_budgets: OnceLock<Box<OtherBudgets>>,
     pub quota_counts: Counts,
     /// The last use of its token that the store is known to have, in milliseconds.
     pub(super) stored_use: AtomicI64,
@@ -32,17 +32,46 @@ pub struct Caller {
     pub(super) last_board: ArcSwapOption<Cached<Board>>,
 }
 
+#[derive(Default)]
+struct OtherBudgets {
+    owner: OnceLock<Option<Arc<Budget>>>,
+    routes: Mutex<Vec<(Arc<str>, Arc<Budget>)>>,
+}
+
 impl Caller {
+    fn new(
+        principal: Principal,
+        budget: Arc<Budget>,
+        stored_use: i64,
+        last_board: Option<Arc<Cached<Board>>>,
+    ) -> Self {
+        let usage = match &principal.proof {
+            Proof::Token(token) => Some(Counter::new(token.id.clone(), false).into()),
+            proof => proof.delegation().map(|grant| Counter::new(grant.id.clone(), true).into()),
+        };
+        let (other_budgets, quota_counts) = Default::default();
+        let (stored_use, last_board) = (stored_use.into(), last_board.into());
+        Self { principal, budget, other_budgets, quota_counts, stored_use, usage, last_board }
+    }
+
+    /// For one thread. It spends from the same budgets and quotas, and counts its usage apart.
+    pub(super) fn copy(&self) -> Self {
+        let board = self.last_board.load().as_ref().map(|board| board.copied(Board::clone));
+        let (budget, stored_use) = (Arc::clone(&self.budget), self.stored_use.load(Relaxed));
+        Self::new(self.principal.clone(), budget, stored_use, board)
+    }
+
     pub fn owner_key(&self) -> Option<Arc<str>> {
         self.principal.owner().map(|(kind, id)| owner_budget_key(kind, id))
     }
 
     pub fn owner_budget(&self, limiter: &Limiter) -> Option<&Budget> {
-        self.owner_budget.get_or_init(|| self.owner_key().map(|key| limiter.budget(key))).as_deref()
+        let budget = &self.other_budgets.get_or_init(Box::default).owner;
+        budget.get_or_init(|| self.owner_key().map(|key| limiter.budget(key))).as_deref()
     }
 
     pub fn route_budget(&self, limiter: &Limiter, route: &Route) -> Arc<Budget> {
-        let mut budgets = self.route_budgets.lock();
+        let mut budgets = self.other_budgets.get_or_init(Box::default).routes.lock();
         if let Some((_, budget)) = budgets.iter().find(|(label, _)| *label == route.label) {
             return Arc::clone(budget);
         }
@@ -67,23 +96,8 @@ pub(super) fn as_loaded(principal: Option<Principal>, limiter: &Limiter) -> Load
         loaded.depends_on.push(Slot::SIGNING_KEYS);
     }
     let budget = limiter.budget(principal.budget_key());
-    let usage = match &principal.proof {
-        Proof::Token(token) => Some(Counter::new(token.id.clone(), false).into()),
-        proof => proof.delegation().map(|grant| Counter::new(grant.id.clone(), true).into()),
-    };
-    let (owner_budget, route_budgets, quota_counts, last_board) = Default::default();
-    let stored_use =
-        principal.spender().proof.token().map_or(0, |it| it.last_used_at.millis()).into();
-    let caller = Caller {
-        stored_use,
-        principal,
-        budget,
-        owner_budget,
-        route_budgets,
-        quota_counts,
-        usage,
-        last_board,
-    };
+    let stored_use = principal.spender().proof.token().map_or(0, |it| it.last_used_at.millis());
+    let caller = Caller::new(principal, budget, stored_use, None);
     Loaded { value: Some(caller), ..loaded }
 }
 

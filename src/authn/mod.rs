@@ -36,7 +36,7 @@ pub use query_keys::without_keys;
 use tokio::runtime::Handle;
 pub use vouched::{Vouched, VouchedRole};
 
-use crate::cache::{Cache, Cached, Generations, Lease, Loaded, Slot};
+use crate::cache::{Cache, Cached, Copies, Generations, Lease, Loaded, Slot};
 use crate::config::Config;
 use crate::directory::{Board, BoardId};
 use crate::limit::Limiter;
@@ -63,6 +63,7 @@ pub struct Authenticator {
     generations: Arc<Generations>,
     /// The kind is part of the key: a sign-in's secret must not work as a bearer.
     callers: Arc<Cache<(CredentialKind, Digest), Caller>>,
+    busy_callers: Copies<(CredentialKind, Digest), Caller>,
     boards: Arc<Cache<BoardId, Board>>,
     issuers: ArcSwap<Issuers>,
     pub oidc: oidc::OidcClient,
@@ -87,6 +88,7 @@ impl Authenticator {
             callers: Cache::new("credentials", size, Arc::clone(&generations), Handle::current())
                 .into(),
             boards: Cache::new("boards", size, Arc::clone(&generations), Handle::current()).into(),
+            busy_callers: Copies::new(Caller::copy),
             issuers: ArcSwap::default(),
             oidc: Default::default(),
             app_sessions: OnceLock::new(),
@@ -131,9 +133,9 @@ impl Authenticator {
         self.generations.invalidate([]);
     }
 
-    pub fn report_cache_sizes(&self) {
-        self.callers.report_size();
-        self.boards.report_size();
+    pub fn report_caches(&self) {
+        self.callers.report(self.busy_callers.take_hits());
+        self.boards.report(0);
     }
 
     /// Whether these records are still what a look-up would give.
@@ -163,7 +165,7 @@ impl Authenticator {
         // The order matters: the cache is current only from the moment the lease says so.
         self.lease.confirm().await?;
         let key = (credential.kind, digest);
-        match self.callers.warm(&key) {
+        match self.busy_callers.warm(&self.callers, &key) {
             Some(caller) => Ok(caller),
             None => match Box::pin(self.load_caller(config, key, secret)).await {
                 // The key that went may have been another than the one that signed it.

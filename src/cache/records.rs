@@ -37,6 +37,17 @@ pub struct Cached<V> {
     weight: u32,
 }
 
+impl<V> Cached<V> {
+    /// It is current for exactly as long as this one.
+    pub fn copied(&self, copy: impl FnOnce(&V) -> V) -> Arc<Self> {
+        Arc::new(Self { value: copy(&self.value), version: self.version, weight: self.weight })
+    }
+
+    pub(super) fn is_large(&self) -> bool {
+        self.weight > 1
+    }
+}
+
 impl<V> Deref for Cached<V> {
     type Target = V;
 
@@ -96,7 +107,9 @@ impl<K: Hash + Eq + Clone + Send + Sync + 'static, V: Send + Sync + 'static> Cac
         }
     }
 
-    pub fn report_size(&self) {
+    /// `more_hits` are those that its copies have answered.
+    pub fn report(&self, more_hits: u64) {
+        self.counters.hits.inc_by(more_hits);
         self.found.run_pending_tasks();
         self.counters.entries.set(self.found.entry_count() as i64);
     }

@@ -33,7 +33,7 @@ pub fn probe(
         "/metrics" => {
             METRICS.lease_age.set(lease.age().map_or(f64::INFINITY, |age| age.as_secs_f64()));
             METRICS.lease_held.set(lease.is_held().into());
-            authenticator.report_cache_sizes();
+            authenticator.report_caches();
             ("text/plain; version=0.0.4", METRICS.render().into())
         }
         _ => return Ok(None),

@@ -147,4 +147,14 @@ mod tests {
         let problem = run(&Handle::current(), &router, Default::default()).await.err().unwrap();
         assert_eq!((problem.code, &*problem.cause()), ("INTERNAL_ERROR", "its handler panicked"));
     }
+
+    #[test]
+    fn every_fixed_path_starts_as_the_gate_expects() {
+        use crate::gate::EndpointPath::{Exact, Prefix, WithOAuth};
+        for endpoint in &super::ENDPOINTS {
+            if let Exact(path) | Prefix(path) | WithOAuth(path) = endpoint.path {
+                assert!(path.starts_with("/_") || path.starts_with("/."), "{path}");
+            }
+        }
+    }
 }

@@ -18,6 +18,7 @@ impl BuiltinEndpoint {
     }
 }
 
+/// A fixed path starts with `/_` or `/.`, so that most requests are compared with none.
 pub enum EndpointPath {
     Exact(&'static str),
     /// This path and everything below it.
@@ -81,14 +82,16 @@ impl<'a> EndpointMatch<'a> {
         endpoints: &'static [BuiltinEndpoint],
         path: &'a str,
     ) -> Option<Self> {
-        let matches = endpoints.iter().filter_map(|endpoint| {
+        let may_be_fixed = path.starts_with("/_") || path.starts_with("/.");
+        let is_movable = |it: &BuiltinEndpoint| matches!(it.path, EndpointPath::Movable(_));
+        let candidates = endpoints.iter().filter(|it| may_be_fixed || is_movable(it));
+        let matches = candidates.filter_map(|endpoint| {
             let (base, owns_subpaths) = endpoint.path.place(config)?;
             let rest = path.strip_prefix(base)?;
             let is_below = rest.starts_with('/') || base.ends_with('/');
             (rest.is_empty() || (owns_subpaths && is_below)).then_some(Self { endpoint, rest })
         });
-        let is_fixed = |found: &Self| !matches!(found.endpoint.path, EndpointPath::Movable(_));
-        matches.min_by_key(|found| (is_fixed(found), found.rest.len()))
+        matches.min_by_key(|found| (!is_movable(found.endpoint), found.rest.len()))
     }
 
     /// The path by which the router knows it, wherever the configuration has put it.

@@ -13,6 +13,7 @@ pub struct Identity<'a> {
 
 impl<'a> Identity<'a> {
     /// A field as it is, not yet encoded. The list of boards is no single text.
+    #[inline]
     pub(super) fn text(self, field: IdentityField) -> Option<&'a str> {
         let Self { principal, pass } = self;
         Some(match field {
@@ -34,6 +35,12 @@ impl<'a> Identity<'a> {
             }
             IdentityField::ExternalProfile => &principal.proof.embed_session()?.profile,
         })
+    }
+
+    #[inline]
+    pub(super) fn has(self, field: IdentityField) -> bool {
+        self.text(field).is_some()
+            || (field == IdentityField::Boards && self.chosen_boards().is_some())
     }
 
     pub(super) fn chosen_boards(self) -> Option<&'a [BoardId]> {

@@ -5,6 +5,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::fields::Identity;
 use crate::config::{IdentityField, Piece, Template, Upstream};
+use crate::scan::{all_bytes, is_within};
 use crate::transport::ExtraHeaders;
 
 /// Every byte outside ASCII is escaped too.
@@ -38,7 +39,7 @@ pub fn add_identity_headers<'a>(
     mut absent: impl FnMut(&'a str),
 ) {
     for (name, field) in HEADERS {
-        if !headers.add_with(name, |value| write(value, identity, field)) {
+        if !(identity.has(field) && headers.add_with(name, |value| write(value, identity, field))) {
             absent(name);
         }
     }
@@ -88,9 +89,8 @@ fn fill_in(
 
 fn write(value: &mut Vec<u8>, identity: Identity<'_>, field: IdentityField) -> Option<()> {
     let mut put = |text: &str, escaped| {
-        // Most values need no escape, and a loop that cannot end early is vectorised.
-        let is_plain = |byte: u8| matches!(byte, b' '..=b'~') & (byte != b'%');
-        match escaped == ESCAPED && text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+        let is_plain = |byte| is_within(byte, b' ', b'~') & (byte != b'%');
+        match escaped == ESCAPED && all_bytes(text, is_plain) {
             true => value.extend_from_slice(text.as_bytes()),
             false => utf8_percent_encode(text, escaped)
                 .for_each(|part| value.extend_from_slice(part.as_bytes())),

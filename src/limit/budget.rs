@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
+use smallvec::SmallVec;
 
 use super::{BudgetKind, Limit, Rate, RateLimitStatus};
 use crate::room::Share;
@@ -22,7 +23,7 @@ pub struct Budget {
 struct State {
     limit: Limit,
     /// There is one meter for each of the limit's rates.
-    meters: Box<[Meter]>,
+    meters: SmallVec<[Meter; 1]>,
     /// The latest arrival time of any request. Requests get here out of order, and an earlier
     /// time would make the budget look emptier than it is.
     clock: AtomicU64,

@@ -8,6 +8,7 @@ use super::Denial;
 use super::fold::{
     Folded, InvalidUtf8, is_dots, is_trimmed, loosen, normalize, without_parameters,
 };
+use crate::scan::{all_bytes, is_digit, is_letter, is_within};
 use crate::unescape::{Unescaped, unescape};
 
 const OVERRIDES: [&str; 5] =
@@ -54,19 +55,29 @@ impl<'a> Target<'a> {
         let Ok(target) = std::str::from_utf8(target) else {
             return refuse("the target holds bytes that are not UTF-8; percent-encode them");
         };
-        let (path, query) = target.split_once(['?']).unwrap_or((target, ""));
+        let (path, query) = match memchr::memchr(b'?', target.as_bytes()) {
+            Some(at) => (&target[..at], &target[at + 1..]),
+            None => (target, ""),
+        };
         let Some(rest) = path.strip_prefix('/') else {
             return refuse("the target must start with /");
         };
-        if query.contains(|c: char| c.is_ascii_control() || matches!(c, ' ' | '#')) {
+        if !all_bytes(query, |byte| (byte > b' ') & (byte != 0x7f) & (byte != b'#')) {
             return refuse(
                 "the query holds a space, a control character or a #; percent-encode it",
             );
         }
         let mut segments = Vec::with_capacity(8);
-        // With an array as its pattern, `split` does a plain scan, which is faster on short text.
-        for raw in rest.split_terminator(['/']) {
-            segments.push(Segment::parse(raw).map_err(Denial::Ambiguous)?);
+        let (is_all_plain, mut unread) = (all_bytes(rest, |it| is_plain(it) | (it == b'/')), rest);
+        // By hand, since `split` takes longer to set up than a segment takes to read.
+        while !unread.is_empty() {
+            let end = unread.bytes().position(|byte| byte == b'/').unwrap_or(unread.len());
+            let raw = &unread[..end];
+            segments.push(match !raw.is_empty() && (is_all_plain || all_bytes(raw, is_plain)) {
+                true => Segment { raw, loose: raw.into(), folded: None, oddity: None },
+                false => Segment::parse(raw).map_err(Denial::Ambiguous)?,
+            });
+            unread = unread.get(end + 1..).unwrap_or_default();
         }
         Ok(Self { path, query, segments, trailing_slash: rest.ends_with('/') })
     }
@@ -114,12 +125,13 @@ impl<'a> Target<'a> {
     }
 }
 
+/// Every app reads a segment of these as it is.
+fn is_plain(byte: u8) -> bool {
+    is_within(byte, b'a', b'z') | is_digit(byte) | (byte == b'-') | (byte == b'_')
+}
+
 impl<'a> Segment<'a> {
     fn parse(raw: &'a str) -> Result<Self, &'static str> {
-        let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_');
-        if !raw.is_empty() && raw.bytes().all(plain) {
-            return Ok(Self { raw, loose: raw.into(), folded: None, oddity: None });
-        }
         let is_escape =
             |rest: &str| rest.bytes().take(2).filter(u8::is_ascii_hexdigit).count() == 2;
         if !raw.split('%').skip(1).all(is_escape) {
@@ -161,6 +173,9 @@ impl<'a> Segment<'a> {
 
     /// Whether some app reads nothing but slashes in it.
     pub fn is_blank(&self) -> bool {
+        if !self.needs_folding() && self.oddity.is_none() {
+            return false;
+        }
         let readings = [InvalidUtf8::Dropped, InvalidUtf8::Latin1];
         let is_cut_off = |text: String| {
             without_parameters(&text).split(['/', '\\']).all(|piece| loosen(piece).is_empty())
@@ -192,7 +207,7 @@ impl<'a> Segment<'a> {
         if self.oddity.is_some() {
             return None;
         }
-        if self.folded.is_none() && !self.raw.contains(['%', ';']) {
+        if self.folded.is_none() && all_bytes(self.raw, |byte| (byte != b'%') & (byte != b';')) {
             return Some(self.raw.into());
         }
         let id = self.decoded()?;
@@ -213,19 +228,19 @@ fn decode_fully(raw: &str) -> Option<String> {
 
 /// Returns a valid `Host` value as routes name it: in lower case, with no port or final dot.
 pub fn host_name(host: &str) -> Option<Cow<'_, str>> {
-    let (name, port) = match host.rsplit_once([':']) {
-        Some((name, port)) if !port.ends_with(']') => (name, port),
+    let (name, port) = match host.bytes().rposition(|byte| byte == b':') {
+        Some(at) if !host.ends_with(']') => (&host[..at], &host[at + 1..]),
         _ => (host, ""),
     };
     let is_valid = match name.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
         Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
-        None => name.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_')),
+        None => all_bytes(name, |byte| is_plain(byte) | is_letter(byte) | (byte == b'.')),
     };
     let name = name.trim_end_matches('.');
     if !is_valid || name.is_empty() || !port.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
     }
-    let has_upper = name.bytes().any(|byte| byte.is_ascii_uppercase());
+    let has_upper = !all_bytes(name, |byte| !is_within(byte, b'A', b'Z'));
     Some(if has_upper { name.to_ascii_lowercase().into() } else { name.into() })
 }
 

@@ -65,7 +65,8 @@ impl Tree {
         path: impl Iterator<Item = Key<'a>> + Clone,
     ) -> Option<&[usize]> {
         let parent = || {
-            let (label, parent) = host.split_once('.')?;
+            let (label, parent) =
+                (!self.by_parent_domain.is_empty()).then(|| host.split_once('.'))??;
             self.by_parent_domain.get(parent).filter(|_| !label.is_empty())
         };
         let for_host = self.by_host.get(host).and_then(|root| root.search(path.clone()));

@@ -11,6 +11,10 @@ pub struct BudgetHeaders {
 }
 
 impl BudgetHeaders {
+    pub fn may_include(name: &str) -> bool {
+        ["x-ratelimit-", "x-quota-", "ratelimit"].iter().any(|start| name.starts_with(start))
+    }
+
     #[inline]
     pub fn include(&self, name: &str) -> bool {
         match (name, self.style) {
@@ -38,7 +42,7 @@ impl BudgetHeaders {
     }
 
     fn add_each(&self, extra: &mut ExtraHeaders) {
-        let mut add = |name, number: u64| extra.add(name, itoa::Buffer::new().format(number));
+        let mut add = |name, number: u64| extra.add_number(name, number);
         if let Some(status) = self.rate_limit {
             add("X-RateLimit-Limit", status.rate.count);
             add("X-RateLimit-Remaining", status.remaining);

@@ -70,9 +70,21 @@ impl Hooks for Forwarding<'_> {
         Ok(head)
     }
 
-    fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
+    fn reads(&self, name: &str) -> bool {
+        let UpstreamHead { exchange, permit, upstream, .. } = self.0;
+        permit.route.mcp.is_some()
+            || name == "location"
+            || (upstream.drop_cookies && name == "set-cookie")
+            || Responder::may_replace(exchange.config(), name)
+    }
+
+    fn response_head(
+        &self,
+        head: &mut ResponseHeader,
+        extra: &mut ExtraHeaders,
+    ) -> pingora::Result<()> {
         let UpstreamHead { exchange, permit, findings, .. } = self.0;
-        adapt_answer(exchange, findings, permit.request.authority, permit.route, head)
+        adapt_answer(exchange, findings, permit.request.authority, permit.route, head, extra)
     }
 
     fn body_filter(
@@ -89,14 +101,15 @@ impl Hooks for Forwarding<'_> {
     }
 }
 
-/// Returns the headers to add to the app's answer. `authority` is the request's own.
+/// `authority` is the request's own. `Forwarding::reads` must name each header that this looks at.
 pub fn adapt_answer(
     exchange: &Exchange<'_>,
     findings: &Findings,
     authority: &str,
     route: &Route,
     head: &mut ResponseHeader,
-) -> pingora::Result<ExtraHeaders> {
+    extra: &mut ExtraHeaders,
+) -> pingora::Result<()> {
     let upstream = &exchange.config().upstreams[route.upstream];
     // The app's session would have all of its user's rights, and outlast the credential.
     let is_a_program = || findings.principal().is_some_and(|it| it.person().is_none());
@@ -118,7 +131,7 @@ pub fn adapt_answer(
         let sealed = seal.seal(&String::from_utf8_lossy(session.as_bytes()));
         head.insert_header(SESSION_HEADER, sealed.into_bytes())?;
     }
-    Responder::for_app(exchange, findings).decorate(head)
+    Responder::for_app(exchange, findings).decorate(head, extra)
 }
 
 fn upstream_problem(upstream: &Upstream, error: &UpstreamError) -> Problem {

@@ -26,7 +26,7 @@ use crate::observe::Outcome;
 use crate::policy::Denial;
 use crate::time::Timestamp;
 use crate::transport::{
-    Completion, Connection, Downstream, MOMENT, Request, Timer, connection_options,
+    Completion, Connection, Downstream, ExtraHeaders, MOMENT, Request, Timer, connection_options,
 };
 
 /// A request that the host is forwarding. It owns what an [`Exchange`] borrows, since it outlives
@@ -133,8 +133,9 @@ impl HostedRequest {
         }
         let (request, Target { route, authority }) = (self.request(), &self.target);
         let route = &self.snapshot.config().router.routes()[*route];
-        adapt_answer(&self.exchange(&request), &self.findings, authority, route, head)?
-            .insert_into(head)
+        let mut extra = ExtraHeaders::with_capacity(192);
+        adapt_answer(&self.exchange(&request), &self.findings, authority, route, head, &mut extra)?;
+        extra.insert_into(head)
     }
 
     pub async fn access_lost(&self) -> Denial {

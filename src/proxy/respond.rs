@@ -12,6 +12,7 @@ use super::cors;
 use super::exchange::Exchange;
 use super::failure::Failure;
 
+use crate::config::Config;
 use crate::endpoints::{Problem, Reply, Visit};
 use crate::gate::{Findings, ParsedRequest, Verdict, opens_page};
 use crate::identity::ESCAPED;
@@ -77,7 +78,8 @@ impl<'a> Responder<'a> {
         self.findings.and_then(Findings::charge).inspect(|charge| charge.refund());
         let (head, body) = reply.response.into_parts();
         let mut head = Box::new(ResponseHeader::from(head));
-        let extra = self.decorate(&mut head).map_err(|_| Failure::ClientGone)?;
+        let mut extra = ExtraHeaders::with_capacity(192);
+        self.decorate(&mut head, &mut extra).map_err(|_| Failure::ClientGone)?;
         client.respond(head, extra, body).await?;
         reply.problem.map_or(Ok(Outcome::Answered), |problem| Err(Failure::Shown(problem)))
     }
@@ -176,8 +178,19 @@ impl<'a> Responder<'a> {
         visit.error_page(problem)
     }
 
+    /// Whether [`Self::decorate`] could look at this header.
+    pub fn may_replace(config: &Config, name: &str) -> bool {
+        matches!(name, "x-request-id" | "x-token-expires-at")
+            || BudgetHeaders::may_include(name)
+            || (config.cors.is_some() && (name == "vary" || name.starts_with("access-control-")))
+    }
+
     /// Every final answer's head passes through here, the app's and our own.
-    pub fn decorate(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders> {
+    pub fn decorate(
+        &self,
+        head: &mut ResponseHeader,
+        extra: &mut ExtraHeaders,
+    ) -> pingora::Result<()> {
         let config = self.exchange.config();
         let quota = self.exceeded.or_else(|| self.findings?.charge()?.status());
         let budgets =
@@ -188,9 +201,8 @@ impl<'a> Responder<'a> {
         while let Some(name) = head.headers.keys().find(is_ours).cloned() {
             head.remove_header(&name);
         }
-        let mut extra = ExtraHeaders::with_capacity(192);
         extra.add("X-Request-Id", &self.exchange.id);
-        budgets.add_to(&mut extra);
+        budgets.add_to(extra);
         if let Some(end) = self.findings.and_then(|it| it.near_expiry(self.exchange.began_at)) {
             head.remove_header("x-token-expires-at");
             extra.add("X-Token-Expires-At", end.to_string());
@@ -207,7 +219,7 @@ impl<'a> Responder<'a> {
             let sources = if ancestors.is_empty() { "'none'".into() } else { ancestors.join(" ") };
             head.append_header(CONTENT_SECURITY_POLICY, format!("frame-ancestors {sources}"))?;
         }
-        Ok(extra)
+        Ok(())
     }
 }
 

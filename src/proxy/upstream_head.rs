@@ -1,9 +1,8 @@
 //! The head that the app is sent: the client's, less what it may not say, plus what we say.
 
-use http::header::{COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL};
+use http::header::{COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue};
 use pingora::http::{IntoCaseHeaderName, RequestHeader};
-use pingora::{ErrorType, OrErr};
 
 use super::exchange::Exchange;
 use crate::authn::{EmbedCookie, Extractor};
@@ -35,12 +34,6 @@ impl<'a> UpstreamHead<'a> {
         let (from, scrubber) = (&self.exchange.request.head, self.scrubber());
         let mut parts = http::Request::new(()).into_parts().0;
         parts.method = from.method.clone();
-        let host = match (self.upstream.preserve_host, from.headers.get(HOST)) {
-            (true, Some(host)) => Ok(host.clone()),
-            (true, None) => HeaderValue::from_str(self.permit.request.authority),
-            (false, _) => HeaderValue::from_str(&to.authority),
-        };
-        parts.headers.insert(HOST, host.or_err(ErrorType::InvalidHTTPHeader, "in the host")?);
         let mut head = Box::new(RequestHeader::from(parts));
         let reading = self.findings.reading.as_ref().filter(|_| self.permit.pass.is_some());
         let (query, filled) = reading.map_or((None, None), |it| {
@@ -58,7 +51,9 @@ impl<'a> UpstreamHead<'a> {
             }
             target => head.set_uri(target.cloned().map(Into::into).unwrap_or_default()),
         }
-        let mut extra = ExtraHeaders::with_capacity(2048);
+        let mut extra = ExtraHeaders::with_capacity(640 + 64 * from.headers.len());
+        let preserves = self.upstream.preserve_host;
+        extra.add("Host", if preserves { self.permit.request.authority } else { &to.authority });
         let mut spellings = from.case_header_iter().map(|(spelling, _)| spelling.as_slice());
         for (header, value) in &from.headers {
             let (spelling, name) = (spellings.next(), canonical(header.as_str()));

@@ -1,6 +1,7 @@
 //! Finding Tollgate's own secrets in text that is on its way to the app.
 
 use super::{Keyring, Prefix};
+use crate::scan::all_bytes;
 use crate::unescape::unescape;
 
 #[derive(Clone, Copy)]
@@ -14,11 +15,14 @@ pub struct SecretFinder<'a> {
 
 impl SecretFinder<'_> {
     /// Whether a token or a session's secret is in `text`, percent-encoded or not.
+    #[inline]
     pub fn finds(self, text: &[u8]) -> bool {
-        let decoded = || unescape(text).bytes;
-        text.len() >= self.presented.map_or(32, |own| own.len().min(32))
-            && (self.finds_plainly(text)
-                || (memchr::memchr(b'%', text).is_some() && self.finds_plainly(&decoded())))
+        text.len() >= self.presented.map_or(32, |own| own.len().min(32)) && self.finds_in_long(text)
+    }
+
+    fn finds_in_long(self, text: &[u8]) -> bool {
+        self.finds_plainly(text)
+            || (!all_bytes(text, |byte| byte != b'%') && self.finds_plainly(&unescape(text).bytes))
     }
 
     fn finds_plainly(self, text: &[u8]) -> bool {

@@ -42,7 +42,9 @@ impl Key {
 
     /// No credential holds a NUL, so these never equal the digest of one.
     fn derive(&self, purpose: &str, input: &str) -> [u8; 32] {
-        self.digest(format!("\0{purpose}\0{input}").as_bytes()).0
+        let mut mac = self.0.clone();
+        ["\0", purpose, "\0", input].iter().for_each(|part| mac.update(part.as_bytes()));
+        mac.finalize().into_bytes().into()
     }
 
     fn tag(&self, tagged: &str) -> Code {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::string_types::{Invalid, glob_matches, invalid, string_type};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Scope(Box<str>);
+pub struct Scope(Arc<str>);
 
 impl crate::input::Noun for Scope {
     const NOUN: &str = "a scope";
@@ -51,7 +51,7 @@ impl FromStr for Scope {
         if text.contains('*') {
             return Err(invalid!("{text:?} holds a `*`, which only roles and presets may"));
         }
-        Ok(Self(pattern.0))
+        Ok(Self(pattern.0.into()))
     }
 }
 

@@ -16,6 +16,7 @@ use secrecy::{ExposeSecret, SecretString};
 use sha2::{Digest, Sha256};
 
 use super::Kind;
+use crate::scan::{all_bytes, is_digit, is_letter};
 use crate::string_types::{Invalid, invalid, string_type};
 
 const RANDOM: usize = 32;
@@ -118,7 +119,7 @@ pub(super) fn base62(mut number: u64) -> Code {
 }
 
 pub fn looks_like_session(text: &str) -> bool {
-    text.len() == RANDOM && text.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    text.len() == RANDOM && all_bytes(text, |byte| is_letter(byte) | is_digit(byte))
 }
 
 /// What a deployment's tokens start with.

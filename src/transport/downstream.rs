@@ -1,5 +1,6 @@
 //! The client's side of one request: reading its body, and writing its answer.
 
+use std::pin::pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -91,7 +92,7 @@ impl<'a> Downstream<'a> {
             tokio::select! { biased; read = read => read, full = seat.shed() => Err(full.into()) }
         };
         let time = READ_TIMEOUT * (limit >> 22).max(1) as u32;
-        timer.within(time, read).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
+        timer.within(time, pin!(read)).await.unwrap_or(Err(InvalidRequest::BodyTooSlow.into()))
     }
 
     /// Tells a client that is waiting for permission to send its body that it may.
@@ -140,7 +141,7 @@ impl<'a> Downstream<'a> {
                 _ => self.session.write_response_body(body, true).await,
             }
         };
-        timer.within(WRITE_TIMEOUT, write).await.and_then(Result::ok).ok_or(ClientError::Gone)
+        timer.within(WRITE_TIMEOUT, pin!(write)).await.and_then(Result::ok).ok_or(ClientError::Gone)
     }
 
     /// Every final answer's head leaves through here, the app's and our own.

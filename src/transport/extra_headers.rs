@@ -8,6 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use memchr::memchr;
 use pingora::http::ResponseHeader;
 
+use crate::scan::all_bytes;
+
 pub struct ExtraHeaders(Vec<u8>);
 
 impl ExtraHeaders {
@@ -15,10 +17,7 @@ impl ExtraHeaders {
         Self(Vec::with_capacity(bytes))
     }
 
-    pub fn reserve(&mut self, bytes: usize) {
-        self.0.reserve(bytes);
-    }
-
+    #[inline]
     pub fn add(&mut self, name: &str, value: impl AsRef<[u8]>) {
         self.add_with(name, |line| {
             line.extend_from_slice(value.as_ref());
@@ -29,16 +28,16 @@ impl ExtraHeaders {
     /// `write` appends the value, or gives nothing to leave the header out. An empty one is left
     /// out too, and so is one with a line break, so that no value can become a second header.
     /// Returns whether it was added.
+    #[inline]
     pub fn add_with(&mut self, name: &str, write: impl FnOnce(&mut Vec<u8>) -> Option<()>) -> bool {
         let start = self.0.len();
         self.0.extend_from_slice(name.as_bytes());
         self.0.extend_from_slice(b": ");
         let value_at = self.0.len();
-        // Not `any`: a loop that cannot end early is vectorised.
-        let breaks = |value: &[u8]| {
-            value.iter().fold(false, |found, byte| found | matches!(byte, b'\r' | b'\n' | 0))
-        };
-        if write(&mut self.0).is_some() && self.0.len() > value_at && !breaks(&self.0[value_at..]) {
+        if write(&mut self.0).is_some()
+            && self.0.len() > value_at
+            && is_one_line(&self.0[value_at..])
+        {
             self.0.extend_from_slice(b"\r\n");
         } else {
             self.0.truncate(start);
@@ -48,9 +47,17 @@ impl ExtraHeaders {
 
     /// For a header that came in a parsed head, and so has no line break. It may be empty.
     pub fn pass_on(&mut self, spelling: &[u8], value: &HeaderValue) {
-        for part in [spelling, b": ", value.as_bytes(), b"\r\n"] {
-            self.0.extend_from_slice(part);
-        }
+        self.0.extend_from_slice(spelling);
+        self.0.extend_from_slice(b": ");
+        self.0.extend_from_slice(value.as_bytes());
+        self.0.extend_from_slice(b"\r\n");
+    }
+
+    pub fn add_number(&mut self, name: &str, number: u64) {
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b": ");
+        self.0.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
+        self.0.extend_from_slice(b"\r\n");
     }
 
     pub fn add_empty(&mut self, name: &str) {
@@ -84,6 +91,10 @@ impl ExtraHeaders {
             Some((spelling, HeaderValue::from_maybe_shared(value).ok()?))
         })
     }
+}
+
+fn is_one_line(value: &[u8]) -> bool {
+    all_bytes(value, |byte| (byte != b'\r') & (byte != b'\n') & (byte != 0))
 }
 
 #[cfg(test)]

@@ -1,10 +1,13 @@
 //! Headers that describe one connection and not the message, so each hop writes its own.
 
-use http::header::{CONNECTION, CONTENT_LENGTH, TRAILER, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, HeaderName, Method, StatusCode, Version};
-use pingora::http::{RequestHeader, ResponseHeader};
+use std::borrow::Cow;
+
+use http::header::{CONNECTION, CONTENT_LENGTH, DATE, TRAILER, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version};
+use pingora::http::{IntoCaseHeaderName, RequestHeader, ResponseHeader, header_value_from_raw};
 
 use super::error::{InvalidRequest, UpstreamError};
+use super::extra_headers::ExtraHeaders;
 
 const MAX_CONNECTION_OPTIONS: usize = 64;
 
@@ -24,6 +27,10 @@ pub fn list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item =
 /// The headers that `Connection` names. Too many are an error, since a list cut short would let
 /// the rest through.
 pub fn connection_options(headers: &HeaderMap) -> Result<Vec<HeaderName>, InvalidRequest> {
+    let mut lines = headers.get_all(CONNECTION).iter();
+    if lines.all(|line| line.as_bytes().eq_ignore_ascii_case(b"keep-alive")) {
+        return Ok(Vec::new());
+    }
     let names =
         list_items(headers, CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
     let names = names.filter_map(|name| HeaderName::from_bytes(name).ok());
@@ -32,38 +39,75 @@ pub fn connection_options(headers: &HeaderMap) -> Result<Vec<HeaderName>, Invali
         .ok_or(InvalidRequest::TooManyConnectionOptions)
 }
 
-/// Takes out what was meant for the app's connection alone. Returns its `Connection` options.
-pub fn unframe(head: &mut ResponseHeader) -> Result<Vec<HeaderName>, UpstreamError> {
-    let codings = head.headers.get_all(TRANSFER_ENCODING);
-    let is_plain = |coding: &[u8]| {
-        coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
-    };
-    if !codings.iter().all(|coding| is_plain(coding.as_bytes())) {
-        return Err(UpstreamError::Broke("it used a transfer coding other than chunked"));
-    }
-    let is_about_upgrading =
-        matches!(head.status, StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED);
-    let named = connection_options(&head.headers)
+/// Where an answer's headers are put for the client. Pingora's maps are costly to fill and to empty.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keeping {
+    /// In the head, as they are spelled.
+    Spelled,
+    /// In the head, in lower case, for HTTP/2.
+    Folded,
+    /// As finished lines, which nothing can read or change any more. The head has only the length.
+    Lines,
+}
+
+/// An answer's head without what was meant for the app's connection alone.
+pub struct Unframed {
+    pub head: Box<ResponseHeader>,
+    pub lines: ExtraHeaders,
+    pub app_closes: bool,
+}
+
+pub fn unframe(from: &ResponseHeader, keeping: Keeping) -> Result<Unframed, UpstreamError> {
+    let named = connection_options(&from.headers)
         .map_err(|_| UpstreamError::Broke("its Connection header is over the limit of 64 names"))?;
-    let is_hop = |name: &&HeaderName| {
-        (is_hop_by_hop(name.as_str()) || named.contains(name))
-            && !(is_about_upgrading && *name == UPGRADE)
-    };
-    while let Some(name) = head.headers.keys().find(is_hop).cloned() {
-        head.remove_header(&name);
+    let is_about_upgrading =
+        matches!(from.status, StatusCode::SWITCHING_PROTOCOLS | StatusCode::UPGRADE_REQUIRED);
+    let has_length = !from.status.is_informational() && from.status != StatusCode::NO_CONTENT;
+    let mut lines = ExtraHeaders::with_capacity(512);
+    // With room for what we and Pingora add.
+    let room = Some(if keeping == Keeping::Lines { 3 } else { from.headers.len() + 4 });
+    let mut head = Box::new(match keeping {
+        Keeping::Spelled => ResponseHeader::build(from.status, room)?,
+        Keeping::Folded | Keeping::Lines => ResponseHeader::build_no_case(from.status, room)?,
+    });
+    head.set_reason_phrase(from.get_reason_phrase())?;
+    let mut spellings = from.case_header_iter().map(|(spelling, _)| spelling);
+    for (name, value) in &from.headers {
+        let (spelling, text) = (spellings.next(), name.as_str());
+        if name == TRANSFER_ENCODING && !is_plain_coding(value.as_bytes()) {
+            return Err(UpstreamError::Broke("it used a transfer coding other than chunked"));
+        }
+        let is_hop = is_hop_by_hop(text) || named.contains(name);
+        // Pingora writes its own date into a final answer.
+        if (is_hop && !(is_about_upgrading && name == UPGRADE))
+            || (name == DATE && !from.status.is_informational())
+        {
+            continue;
+        }
+        let spelling =
+            spelling.map_or_else(|| Cow::Owned(name.into_case_header_name()), Cow::Borrowed);
+        match keeping {
+            _ if name == CONTENT_LENGTH && !has_length => {}
+            _ if name == CONTENT_LENGTH => head.insert_header(CONTENT_LENGTH, one_length(value))?,
+            Keeping::Spelled | Keeping::Folded => {
+                head.append_header(spelling.into_owned(), value)?;
+            }
+            Keeping::Lines => lines.pass_on(spelling.as_slice(), value),
+        }
     }
-    if head.status.is_informational() || head.status == StatusCode::NO_CONTENT {
-        head.remove_header(&CONTENT_LENGTH);
+    Ok(Unframed { head, lines, app_closes: named.iter().any(|option| option == "close") })
+}
+
+fn is_plain_coding(coding: &[u8]) -> bool {
+    coding.eq_ignore_ascii_case(b"chunked") || coding.eq_ignore_ascii_case(b"identity")
+}
+
+/// Pingora has checked that repeated lengths agree, but HTTP/2 clients take only one.
+fn one_length(lengths: &HeaderValue) -> HeaderValue {
+    match lengths.as_bytes().iter().position(|byte| *byte == b',') {
+        Some(end) => header_value_from_raw(lengths.as_bytes()[..end].trim_ascii().to_vec()),
+        None => lengths.clone(),
     }
-    // Pingora has checked that repeated lengths agree, but HTTP/2 clients take only one.
-    let mut lengths = head.headers.get_all(CONTENT_LENGTH).iter();
-    if let Some(first) = lengths.next()
-        && (lengths.next().is_some() || first.as_bytes().contains(&b','))
-    {
-        let one = first.as_bytes().split(|byte| *byte == b',').next().unwrap_or_default();
-        head.insert_header(CONTENT_LENGTH, one.trim_ascii().to_vec())?;
-    }
-    Ok(named)
 }
 
 /// How the client will know where a body ends.

@@ -78,7 +78,14 @@ pub async fn serve(service: &impl Service, connection: &Connection, mut stream: 
             stream.sent_out().await;
         }
         let limit = if unread { LINGER_SILENCE } else { WRITE_TIMEOUT };
-        match timer.within(limit, session.finish()).await {
+        // `ServerSession::finish` does the same, in a future of 4 KB that would be copied twice.
+        let ServerSession::H1(mut session) = session else { return };
+        let finished = timer.within(limit, pin!(session.finish_body())).await;
+        let reused = match finished {
+            Some(Ok(_)) => timer.within(limit, pin!(session.reuse())).await,
+            _ => None,
+        };
+        match reused {
             Some(Ok(Some(reusable))) => {
                 // Some clients end a body with an empty line, which begins no request.
                 pipelined = reusable.into_parts().1.filter(|rest| line_ends(rest) < rest.len());

@@ -1,5 +1,6 @@
 //! An HTTP/2 connection: a task for each stream.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -57,41 +58,54 @@ pub async fn serve(
     let mut goodbye_came_last = false;
     // A client that got only a goodbye would connect again, and might never have a request served.
     let mut is_owed_a_request = connection.is_leaving();
+    // These two outlive a turn of the loop, since setting them up for each request is costly.
+    let mut going = pin!(time_to_go(&connection, is_owed_a_request));
+    let mut quiet = pin!(sleep(IDLE));
     loop {
-        tokio::select! {
-                    accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => match accepted {
-                        Ok(Some(H2Accept::Session(mut stream))) if requests() >= MAX_REQUESTS => {
-                            stream.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
-                        }
-                        Ok(Some(H2Accept::Session(stream))) => {
-                    (goodbye_came_last, is_owed_a_request) = (false, false);
-                            // In a box, because spawning copies a future several times, and this one is large.
-        tokio::spawn(Box::pin(serve_stream(Arc::clone(&service), Arc::clone(&connection), stream)));
-                        }
-                        Ok(Some(H2Accept::Rejected)) => {}
-                        Ok(None) if !goodbye_came_last => break,
-                        Ok(None) | Err(_) => return,
-                    },
-                    () = time_to_go(&connection, is_owed_a_request), if !closing => {
-                        (closing, goodbye_came_last) = (true, !client.has_streams());
-                        client.graceful_shutdown();
-                    }
-                    () = sleep(if closing { GOODBYE_TIMEOUT } else { IDLE }) => {
-                        if stream.has_moved() {
-                            last_moved = Instant::now();
-                        }
-                        let has_queued = client.has_streams() || !stream.is_flushed();
-                        if requests() > 0 || (has_queued && last_moved.elapsed() < IDLE) {
-                            continue;
-                        }
-                        if !closing {
-                            (closing, goodbye_came_last) = (true, !client.has_streams());
-                            client.graceful_shutdown();
-                        } else if stream.reading_time().is_zero() {
-                            return;
-                        }
-                    }
+        quiet
+            .as_mut()
+            .reset((Instant::now() + if closing { GOODBYE_TIMEOUT } else { IDLE }).into());
+        let accepted = tokio::select! {
+            accepted = HttpSession::from_h2_conn(&mut client, Arc::clone(&digest)) => accepted,
+            () = &mut going, if !closing => {
+                (closing, goodbye_came_last) = (true, !client.has_streams());
+                client.graceful_shutdown();
+                continue;
+            }
+            () = &mut quiet => {
+                if stream.has_moved() {
+                    last_moved = Instant::now();
                 }
+                let has_queued = client.has_streams() || !stream.is_flushed();
+                if requests() > 0 || (has_queued && last_moved.elapsed() < IDLE) {
+                    continue;
+                }
+                if !closing {
+                    (closing, goodbye_came_last) = (true, !client.has_streams());
+                    client.graceful_shutdown();
+                } else if stream.reading_time().is_zero() {
+                    return;
+                }
+                continue;
+            }
+        };
+        match accepted {
+            Ok(Some(H2Accept::Session(mut stream))) if requests() >= MAX_REQUESTS => {
+                stream.shutdown_with_reason(h2::Reason::REFUSED_STREAM);
+            }
+            Ok(Some(H2Accept::Session(stream))) => {
+                goodbye_came_last = false;
+                if std::mem::take(&mut is_owed_a_request) {
+                    going.set(time_to_go(&connection, false));
+                }
+                // In a box, because spawning copies a future several times, and this one is large.
+                let (service, connection) = (Arc::clone(&service), Arc::clone(&connection));
+                tokio::spawn(Box::pin(serve_stream(service, connection, stream)));
+            }
+            Ok(Some(H2Accept::Rejected)) => {}
+            Ok(None) if !goodbye_came_last => break,
+            Ok(None) | Err(_) => return,
+        }
     }
     drop(client);
     // A client that is still reading sends window updates, which a closed socket would answer with

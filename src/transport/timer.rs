@@ -2,7 +2,7 @@
 //! watched; until then they share one timer per connection, which is rarely touched.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -41,8 +41,11 @@ impl Timer {
     }
 
     /// Returns `None` if `work` takes longer than `limit`.
-    pub async fn within<F: Future>(&self, limit: Duration, work: F) -> Option<F::Output> {
-        let mut work = pin!(work);
+    pub async fn within<F: Future>(
+        &self,
+        limit: Duration,
+        mut work: Pin<&mut F>,
+    ) -> Option<F::Output> {
         if let Poll::Ready(done) = poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {
             return Some(done);
         }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use crate::directory::RecordId;
 use crate::store::Tally;
@@ -24,13 +25,14 @@ pub enum Use<'a> {
 pub struct Counter {
     pub(super) id: RecordId,
     pub(super) is_grant: bool,
-    lines: Mutex<Vec<Line>>,
+    /// Most tokens have one line with one scope, which then take no allocation.
+    lines: Mutex<SmallVec<[Line; 1]>>,
 }
 
 /// The requests of one day that needed the same scopes.
 pub(super) struct Line {
     pub day: Day,
-    pub scopes: Box<[Scope]>,
+    pub scopes: SmallVec<[Scope; 1]>,
     pub tally: Tally,
 }
 
@@ -54,15 +56,12 @@ impl Counter {
         let is_first = lines.is_empty();
         match lines.iter_mut().find(|line| line.day == day && *line.scopes == *scopes) {
             Some(line) => line.tally += one,
-            None => {
-                lines.reserve_exact(1);
-                lines.push(Line { day, scopes: scopes.into(), tally: one });
-            }
+            None => lines.push(Line { day, scopes: scopes.into(), tally: one }),
         }
         is_first
     }
 
-    pub(super) fn take(&self) -> Vec<Line> {
+    pub(super) fn take(&self) -> SmallVec<[Line; 1]> {
         std::mem::take(&mut *self.lines.lock())
     }
 }

@@ -65,22 +65,28 @@ impl Usage {
     pub async fn flush(&self) -> Result<Flushed, StoreError> {
         let mut unwritten = self.unwritten.lock().await;
         unwritten.counters.append(&mut self.used.lock());
+        let mut counted = Ok(());
         while let Some(counter) = unwritten.counters.pop() {
             unwritten.collect(&counter);
+            // As they come, so that many tokens' rows are not all held at once.
+            if counted.is_ok() && unwritten.tallies.len() >= UsageBatch::MAX_ROWS {
+                counted = unwritten.write_counts(&self.store).await;
+            }
             // The same task follows the store's changes, and revocations wait for it.
             tokio::task::coop::consume_budget().await;
         }
-        let Unwritten { tallies, batch, stamps, .. } = &mut *unwritten;
-        let counted = self.write_counts(tallies, batch).await;
+        if counted.is_ok() {
+            counted = unwritten.write_counts(&self.store).await;
+        }
+        let stamps = &mut unwritten.stamps;
         stamps.write_some(&self.store).await.and(counted)?;
         Ok(if stamps.is_empty() { Flushed::All } else { Flushed::Some })
     }
+}
 
-    async fn write_counts(
-        &self,
-        tallies: &mut BTreeMap<UsageKey, Tally>,
-        batch: &mut UsageBatch,
-    ) -> Result<(), StoreError> {
+impl Unwritten {
+    async fn write_counts(&mut self, store: &Store) -> Result<(), StoreError> {
+        let Self { tallies, batch, .. } = self;
         while !(batch.rows.is_empty() && tallies.is_empty()) {
             if batch.rows.is_empty() {
                 batch.number += 1;
@@ -88,14 +94,12 @@ impl Usage {
                     .rows
                     .extend(std::iter::from_fn(|| tallies.pop_first()).take(UsageBatch::MAX_ROWS));
             }
-            self.store.add_usage(batch).await?;
+            store.add_usage(batch).await?;
             batch.rows = Vec::new();
         }
         Ok(())
     }
-}
 
-impl Unwritten {
     fn collect(&mut self, counter: &Counter) {
         let table = if counter.is_grant { UsedTable::Grants } else { UsedTable::Tokens };
         for line in counter.take() {

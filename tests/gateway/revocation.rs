@@ -14,6 +14,7 @@ on_both_engines!(
     every_gateway_sees_each_change_at_once,
     a_log_with_another_history_empties_the_cache,
     a_gap_in_the_log_empties_the_cache,
+    a_busy_tokens_copies_count_its_requests_and_fall_with_its_records,
     a_cached_record_has_a_maximum_age
 );
 
@@ -22,6 +23,29 @@ const SHORT_LEASE: &str = r#"store.lease = "2s""#;
 #[track_caller]
 fn all_answer(gateways: &[Gateway], line: &str, bearer: &str, status: u16) {
     gateways.iter().for_each(|gateway| drop(gateway.call(line, bearer).is(status)));
+}
+
+fn a_busy_tokens_copies_count_its_requests_and_fall_with_its_records(engine: Engine) {
+    let rig = Rig::new(engine);
+    let (mut gateway, token) = (rig.serve(), rig.personal_token("member"));
+    // Connections are dealt out in turn, so each of the two workers gets half.
+    let answers = || (0..60).map(|_| gateway.call("GET /boards/b1", &token));
+    answers().for_each(|answer| drop(answer.is(200)));
+    gateway.put("/v1/boards/b1", json!({ "organization": "o1", "billing": "restricted" }));
+    answers().for_each(|answer| drop(answer.refused(403, "BILLING_RESTRICTED")));
+    gateway.put("/v1/users/member", json!({ "status": "suspended" }));
+    answers().for_each(|answer| drop(answer.refused(403, "ACCOUNT_SUSPENDED")));
+    rig.revoke(&token);
+    answers().for_each(|answer| drop(answer.is(401)));
+    let count = |result| {
+        gateway.metric(&format!(
+            r#"tollgate_cache_lookups_total{{cache="credentials",result="{result}""#
+        ))
+    };
+    assert_eq!(count("hit") + count("miss"), 240.0);
+    gateway.process.stop();
+    let counts = rig.sql("SELECT SUM(allowed) || ' ' || SUM(refused) FROM tollgate_usage");
+    assert_eq!(counts, ["60 180"]);
 }
 
 fn every_gateway_sees_each_change_at_once(engine: Engine) {

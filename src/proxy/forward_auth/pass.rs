@@ -46,9 +46,8 @@ pub fn head(
     let mut parts = http::Response::new(()).into_parts().0;
     parts.headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
     let mut head = ResponseHeader::from(parts);
-    let mut extra =
-        Responder::for_app(exchange, findings).decorate(&mut head).map_err(unwritten)?;
-    extra.reserve(1024);
+    let mut extra = ExtraHeaders::with_capacity(1024);
+    Responder::for_app(exchange, findings).decorate(&mut head, &mut extra).map_err(unwritten)?;
     let mut absent = Vec::with_capacity(16);
     match for_app.identity() {
         Some(identity) => for_app.add_identity(&mut extra, identity, |name| absent.push(name)),

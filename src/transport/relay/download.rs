@@ -7,8 +7,8 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::CONTENT_LENGTH;
-use http::{StatusCode, Version};
+use http::header::{CONTENT_LENGTH, TRAILER};
+use http::{HeaderName, StatusCode, Version};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::ServerSession;
 
@@ -20,9 +20,9 @@ use super::upload::Outlook;
 use crate::transport::batching::after_other_requests;
 use crate::transport::downstream::Downstream;
 use crate::transport::error::{RelayError, UpstreamError};
-use crate::transport::framing::{BodyEnd, frame, unframe};
+use crate::transport::framing::{BodyEnd, Keeping, Unframed, frame, unframe};
 use crate::transport::sink::{Closed, Sink, StreamSink};
-use crate::transport::upstream::{ResponsePart, ResponseReader};
+use crate::transport::upstream::{ResponsePart, ResponseReader, is_interim};
 use crate::transport::workarounds;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -56,7 +56,7 @@ pub struct Download<'a> {
     ends_by_closing: bool,
     filter: Option<Box<dyn BodyFilter + 'a>>,
     /// Held back until the filter has seen the whole body, which it may yet refuse.
-    held_head: Option<Box<ResponseHeader>>,
+    held_head: Option<Unframed>,
     buffers: Buffers<'a>,
 }
 
@@ -179,22 +179,24 @@ impl<'a> Download<'a> {
     pub async fn pass(
         &mut self,
         part: ResponsePart,
+        reader: &ResponseReader,
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
         let end = match part {
-            ResponsePart::Head(mut head, _)
-                if head.status.is_informational() && head.status != 101 =>
-            {
+            ResponsePart::Head(_) if is_interim(reader.head()?.status) => {
+                let head = reader.head()?;
                 // We sent the 100 ourselves, and older clients know no other.
                 if head.status != StatusCode::CONTINUE
                     && self.plan.request.head.version == Version::HTTP_11
                 {
-                    unframe(&mut head)?;
-                    workarounds::write_informational(client.session, head).await?;
+                    let head = unframe(head, Keeping::Spelled)?.head;
+                    Box::pin(workarounds::write_informational(client.session, head)).await?;
                 }
                 false
             }
-            ResponsePart::Head(head, end) => self.begin(head, end, client).await.map(|()| end)?,
+            ResponsePart::Head(end) => {
+                self.begin(reader.head()?, end, client).await.map(|()| end)?
+            }
             ResponsePart::Data(data, end) => {
                 self.send_data(data, end, client).await.map(|()| end)?
             }
@@ -212,40 +214,51 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
+    fn keeping(&self, head: &ResponseHeader) -> Keeping {
+        let is_read = |name: &HeaderName| name == TRAILER || self.plan.hooks.reads(name.as_str());
+        match self.sink {
+            Sink::Unopened | Sink::Http2(_) => Keeping::Folded,
+            _ if head.status.is_informational() || head.headers.keys().any(is_read) => {
+                Keeping::Spelled
+            }
+            Sink::Http1(_) => Keeping::Lines,
+        }
+    }
+
     async fn begin(
         &mut self,
-        mut head: Box<ResponseHeader>,
+        from: &ResponseHeader,
         end: bool,
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
         let plan = self.plan;
-        self.status = Some(head.status);
-        self.app_closes = unframe(&mut head)?.iter().any(|option| option == "close");
+        self.status = Some(from.status);
+        let mut answer = unframe(from, self.keeping(from))?;
+        self.app_closes = answer.app_closes;
         if !end {
-            let length = head.headers.get(CONTENT_LENGTH).filter(|digits| digits.len() > 4);
+            let length = answer.head.headers.get(CONTENT_LENGTH).filter(|digits| digits.len() > 4);
             if let Some(length) = length.and_then(|digits| digits.to_str().ok()?.parse().ok()) {
                 self.buffers.count_body(length)?;
             }
-            self.filter = plan.hooks.body_filter(&mut head)?;
+            self.filter = plan.hooks.body_filter(&mut answer.head)?;
         }
         plan.idle_timer.allow(plan.upstream.idle_timeout);
         if self.filter.as_ref().is_some_and(|filter| filter.needs_whole_body()) {
-            self.held_head = Some(head);
+            self.held_head = Some(answer);
             return Ok(());
         }
-        self.send_head(head, end, client).await
+        self.send_head(answer, end, client).await
     }
 
     async fn send_head(
         &mut self,
-        mut head: Box<ResponseHeader>,
+        Unframed { mut head, lines: mut extra, .. }: Unframed,
         end: bool,
         client: &mut Downstream<'_>,
     ) -> Result<(), RelayError> {
-        let extra = self
-            .plan
+        self.plan
             .hooks
-            .response_head(&mut head)
+            .response_head(&mut head, &mut extra)
             .map_err(|_| UpstreamError::Broke("a header of its answer cannot be passed on"))?;
         self.ends_by_closing =
             frame(&mut head, &self.plan.request.head).map_err(client_gone)? == BodyEnd::ByClosing;

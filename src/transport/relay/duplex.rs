@@ -114,15 +114,15 @@ impl<'a, 'c> Relay<'a, 'c> {
         upstream: &mut UpstreamStream,
     ) -> Result<(), RelayError> {
         match event {
-            Down::Part(Ok(ResponsePart::Head(head, _))) if head.status == 101 => {
+            Down::Part(Ok(ResponsePart::Head(_))) if upstream.sides().1.head()?.status == 101 => {
                 if !self.plan.websocket || !upstream.upgrade() {
                     return Err(UpstreamError::Broke("it switched protocols unasked").into());
                 }
                 self.upload.reopen();
-                self.download.pass(ResponsePart::Head(head, false), self.client).await
+                self.download.pass(ResponsePart::Head(false), upstream.sides().1, self.client).await
             }
             Down::Part(part) => {
-                self.download.pass(part?, self.client).await?;
+                self.download.pass(part?, upstream.sides().1, self.client).await?;
                 self.download.finish_at_once(self.upload.is_over())
             }
             Down::Delivered => {

@@ -12,14 +12,22 @@ pub trait Hooks: Sync {
     /// again if the request is retried.
     fn request_head(&self, to: &Address) -> pingora::Result<(Box<RequestHeader>, ExtraHeaders)>;
 
+    /// Whether the two below might look at this header of an answer. If they look at none that it
+    /// has, the head that they get may lack all but its length.
+    fn reads(&self, name: &str) -> bool;
+
     /// Called first, for a final answer that has a body.
     fn body_filter(
         &self,
         head: &mut ResponseHeader,
     ) -> Result<Option<Box<dyn BodyFilter + '_>>, UpstreamError>;
 
-    /// Adapts a final answer's head, and returns the headers to add to it.
-    fn response_head(&self, head: &mut ResponseHeader) -> pingora::Result<ExtraHeaders>;
+    /// Adapts a final answer's head, and adds headers to it.
+    fn response_head(
+        &self,
+        head: &mut ResponseHeader,
+        extra: &mut ExtraHeaders,
+    ) -> pingora::Result<()>;
 }
 
 pub trait BodyFilter: Send + Sync {

@@ -82,7 +82,7 @@ async fn run_with_retries(
         let error = match relay.run(&mut stream, &backend.address).await {
             Ok(reuse) => {
                 if reuse == Reuse::Possible
-                    && let Some(idle) = stream.into_idle().await
+                    && let Some(idle) = stream.into_idle()
                 {
                     pool.keep(&backend, worker, idle);
                 }

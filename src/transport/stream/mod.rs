@@ -5,7 +5,7 @@
 
 mod closing;
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -263,6 +263,20 @@ impl State {
         written
     }
 
+    /// Sends the backlog and `bytes` in one call, with no copy. Returns how many of `bytes` left.
+    fn poll_write_through(
+        &mut self,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let parts = [IoSlice::new(&self.backlog), IoSlice::new(bytes)];
+        let written = ready!(Pin::new(&mut self.socket).poll_write_vectored(cx, &parts));
+        let sent = self.note(written)?;
+        let of_backlog = sent.min(self.backlog.len());
+        self.backlog.advance(of_backlog);
+        Poll::Ready(Ok(sent - of_backlog))
+    }
+
     fn poll_drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let drained = ready!(self.poll_send(cx));
         (self.unflushed, self.broken) = (false, self.broken || drained.is_err());
@@ -339,10 +353,10 @@ impl AsyncWrite for BufferedStream {
             return Poll::Ready(Ok(bytes.len()));
         }
         if bytes.len() >= SMALL
-            && state.backlog.is_empty()
-            && let Poll::Ready(sent) = Pin::new(&mut state.socket).poll_write(cx, bytes)
+            && state.backlog.len() < SMALL
+            && let Poll::Ready(sent @ 1..) = state.poll_write_through(cx, bytes)?
         {
-            return Poll::Ready(state.note(sent));
+            return Poll::Ready(Ok(sent));
         }
         let taken = if state.waits { &bytes[..bytes.len().min(MAX_WRITE)] } else { bytes };
         state.backlog.extend_from_slice(taken);

@@ -5,4 +5,4 @@ mod pool;
 mod stream;
 
 pub use pool::UpstreamPool;
-pub use stream::{Protocol, ResponsePart, ResponseReader, UpstreamStream};
+pub use stream::{Protocol, ResponsePart, ResponseReader, UpstreamStream, is_interim};

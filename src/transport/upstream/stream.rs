@@ -5,9 +5,10 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use h2::RecvStream;
 use h2::client::{ResponseFuture, SendRequest};
-use http::{HeaderMap, Uri};
+use http::{HeaderMap, StatusCode, Uri};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::HttpTask;
 use pingora::protocols::http::v1::client::HttpSession;
@@ -27,9 +28,15 @@ pub enum Protocol {
 
 /// A piece of the app's answer. The flag says that it is the last.
 pub enum ResponsePart {
-    Head(Box<ResponseHeader>, bool),
+    /// The reader keeps it, since a copy would be costly.
+    Head(bool),
     Data(Bytes, bool),
     Trailers(HeaderMap),
+}
+
+/// Whether another head follows one with this status.
+pub fn is_interim(status: StatusCode) -> bool {
+    status.is_informational() && status != StatusCode::SWITCHING_PROTOCOLS
 }
 
 impl ResponsePart {
@@ -57,7 +64,7 @@ pub(super) struct Http2Slot {
 pub enum ResponseReader {
     Http1(HttpSession),
     Http2Head(Option<ResponseFuture>),
-    Http2Body(RecvStream),
+    Http2Body(Box<ResponseHeader>, RecvStream),
 }
 
 impl UpstreamStream {
@@ -144,13 +151,15 @@ impl UpstreamStream {
 
     /// For a request and an answer that are both complete. Returns the HTTP/1 connection, if it can
     /// carry another request.
-    pub async fn into_idle(self) -> Option<BufferedStream> {
+    pub fn into_idle(self) -> Option<BufferedStream> {
         let (Sink::Http1(stream), ResponseReader::Http1(mut session)) = (self.sink, self.reader)
         else {
             return None;
         };
         session.respect_keepalive();
-        (session.will_keepalive() && session.reuse().await.is_some()).then_some(stream)
+        // It would wait only to close a connection, which dropping it does too.
+        session.will_keepalive().then(|| session.reuse().now_or_never())???;
+        Some(stream)
     }
 }
 
@@ -162,10 +171,24 @@ impl ResponseReader {
             .map_or(Poll::Pending, |stream| stream.poll_closed(cx))
     }
 
+    /// The last that [`Self::next`] has announced.
+    pub fn head(&self) -> Result<&ResponseHeader, UpstreamError> {
+        let head = match self {
+            Self::Http1(session) => session.resp_header(),
+            Self::Http2Head(_) => None,
+            Self::Http2Body(head, _) => Some(&**head),
+        };
+        head.ok_or(UpstreamError::Broke("its answer has no head"))
+    }
+
     pub async fn next(&mut self) -> Result<ResponsePart, UpstreamError> {
         match self {
+            Self::Http1(session) if session.get_status().is_none_or(is_interim) => {
+                session.read_response().await?;
+                Ok(ResponsePart::Head(session.is_body_done()))
+            }
             Self::Http1(session) => Ok(match session.read_response_task().await? {
-                HttpTask::Header(head, end) => ResponsePart::Head(head, end),
+                HttpTask::Header(_, end) => ResponsePart::Head(end),
                 HttpTask::Body(data, end) | HttpTask::UpgradedBody(data, end) => {
                     ResponsePart::Data(data.unwrap_or_default(), end)
                 }
@@ -176,10 +199,10 @@ impl ResponseReader {
                 let answer = answer.as_mut().ok_or(UpstreamError::Broke("no request was sent"))?;
                 let (head, body) = answer.await?.into_parts();
                 let end = body.is_end_stream();
-                *self = Self::Http2Body(body);
-                Ok(ResponsePart::Head(ResponseHeader::from(head).into(), end))
+                *self = Self::Http2Body(ResponseHeader::from(head).into(), body);
+                Ok(ResponsePart::Head(end))
             }
-            Self::Http2Body(body) => match body.data().await.transpose()? {
+            Self::Http2Body(_, body) => match body.data().await.transpose()? {
                 Some(data) => {
                     body.flow_control().release_capacity(data.len())?;
                     Ok(ResponsePart::Data(data, false))

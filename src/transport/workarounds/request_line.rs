@@ -7,6 +7,7 @@
 //! percent-encoded before it sees them.
 
 use bytes::BytesMut;
+use memchr::{memchr, memchr2, memchr3};
 
 pub enum LineMeter {
     Off,
@@ -25,15 +26,9 @@ impl LineMeter {
     pub fn escape(&self, bytes: &[u8]) -> Option<BytesMut> {
         let Self::Counting { so_far, in_query } = *self else { return None };
         let start = if so_far == 0 { line_ends(bytes) } else { 0 };
-        let end = bytes[start..]
-            .iter()
-            .position(is_line_end)
-            .map_or(bytes.len(), |length| start + length);
-        let query = if in_query {
-            start
-        } else {
-            start + bytes[start..end].iter().position(|byte| *byte == b'?')?
-        };
+        let end =
+            memchr2(b'\r', b'\n', &bytes[start..]).map_or(bytes.len(), |length| start + length);
+        let query = if in_query { start } else { start + memchr(b'?', &bytes[start..end])? };
         let is_raw = |byte: &u8| matches!(byte, b'"' | b'<' | b'>');
         bytes[query..end].iter().any(is_raw).then(|| {
             let mut escaped = BytesMut::from(&bytes[..query]);
@@ -55,7 +50,7 @@ impl LineMeter {
         // Empty lines may come before a request.
         let bytes = if so_far == 0 { &bytes[line_ends(bytes)..] } else { bytes };
         // Stopping at a fragment keeps its loss from making up for an escape's gain.
-        *self = match bytes.iter().position(|byte| is_line_end(byte) || *byte == b'#') {
+        *self = match memchr3(b'\r', b'\n', b'#', bytes) {
             Some(end) => Self::Ended(so_far + end),
             None => Self::Counting {
                 so_far: so_far + bytes.len(),

@@ -52,9 +52,11 @@ pub fn body_error(session: &mut ServerSession, error: &pingora::Error) -> Client
     }
 }
 
-/// Puts extra lines into an HTTP/1 head, which Pingora hands to its stream whole and in one write.
+/// Puts extra lines after the first of an HTTP/1 head, which Pingora hands to its stream whole and
+/// in one write.
 pub fn splice_head(head: &[u8], lines: &[u8], into: &mut BytesMut) -> std::io::Result<()> {
-    let start = head.strip_suffix(b"\r\n\r\n").ok_or(std::io::ErrorKind::InvalidInput)?;
-    [start, b"\r\n", lines, b"\r\n"].iter().for_each(|part| into.extend_from_slice(part));
+    let end = memchr::memchr(b'\n', head).filter(|_| head.ends_with(b"\r\n\r\n"));
+    let (first, rest) = head.split_at(end.ok_or(std::io::ErrorKind::InvalidInput)? + 1);
+    [first, lines, rest].iter().for_each(|part| into.extend_from_slice(part));
     Ok(())
 }

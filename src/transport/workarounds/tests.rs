@@ -136,5 +136,5 @@ async fn a_head_is_one_write_to_a_stream_that_can_be_found_again() {
     drop(session);
     let mut sent = String::new();
     listener.accept().await.unwrap().0.read_to_string(&mut sent).await.unwrap();
-    assert_eq!(sent, "GET / HTTP/1.1\r\nTheirs: 1\r\nOurs: 2\r\n\r\n");
+    assert_eq!(sent, "GET / HTTP/1.1\r\nOurs: 2\r\nTheirs: 1\r\n\r\n");
 }
