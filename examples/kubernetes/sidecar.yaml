@@ -4,7 +4,7 @@ kind: ConfigMap
 metadata:
   # The name ends in a hash of the text, so that each pod keeps the file that it was made for. When
   # you change the text, change the hash wherever it is in this file.
-  name: tollgate-sidecar-6ae9877199
+  name: tollgate-sidecar-9d1ae11a1e
 immutable: true
 data:
   tollgate.toml: |
@@ -35,7 +35,7 @@ data:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: tollgate-migrate-6ae9877199
+  name: tollgate-migrate-9d1ae11a1e
 spec:
   backoffLimit: 2
   # A Job cannot be changed, so it makes way for the next image's.
@@ -52,7 +52,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       volumes:
         - name: tollgate-config
-          configMap: { name: tollgate-sidecar-6ae9877199 }
+          configMap: { name: tollgate-sidecar-9d1ae11a1e }
         - name: tollgate-secrets
           secret: { secretName: tollgate, defaultMode: 292 }
         - name: tollgate-owner
@@ -105,7 +105,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       volumes:
         - name: tollgate-config
-          configMap: { name: tollgate-sidecar-6ae9877199 }
+          configMap: { name: tollgate-sidecar-9d1ae11a1e }
         - name: tollgate-secrets
           secret: { secretName: tollgate, defaultMode: 292 } # 0444; only the gateway mounts it
         - name: app
