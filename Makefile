@@ -7,7 +7,7 @@ PROFILE ?= release
 # Most tests wait on a process or a lease, so more of them run at once than there are cores.
 export RUST_TEST_THREADS ?= 4
 
-.PHONY: demo test test-all lint bench soak upgrade cluster-test fuzz model
+.PHONY: demo test test-all lint bench soak upgrade cluster-test fuzz model pgo
 
 demo:
 	@scripts/setup.sh build
@@ -51,6 +51,10 @@ upgrade:
 	@scripts/setup.sh build soak
 	scripts/previous-release.sh
 	cargo test --locked --bench measure -- upgrade
+
+pgo:
+	@scripts/setup.sh build
+	scripts/pgo.sh
 
 # Not part of CI. Without its variables, it says which it needs.
 cluster-test:

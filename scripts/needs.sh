@@ -41,6 +41,8 @@ source_of() {
     helm) echo "conda kubernetes-helm==4.2.0" ;;
     caddy) echo "conda caddy=2.11.2" ;;
     traefik) echo "conda traefik=3.7.1" ;;
+    # The version that `rustc -vV` names.
+    llvm-tools) echo "conda llvm-tools=$(rustc -vV | sed -n 's/^LLVM version: //p')" ;;
     *) echo "apt $1" ;;
     esac
 }

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Installs what is missing for each purpose named: build, test, test-all, lint, bench, soak, model.
+# Installs what is missing for each purpose named: build, test, test-all, lint, bench, soak, model,
+# llvm-tools.
 # It first checks that it can, and only for `test` goes on without what it cannot install.
 set -eu
 cd "$(dirname "$0")/.."
@@ -61,6 +62,7 @@ for purpose in "$@"; do
     bench) required="$required linux postgres redis haproxy nginx envoy wrk taskset" ;;
     soak) required="$required linux postgres taskset" ;;
     model) required="$required cc spin" ;;
+    llvm-tools) required="$required llvm-tools" ;;
     *)
         echo "unknown purpose: $purpose" >&2
         exit 2
