@@ -155,7 +155,7 @@ async def http2_client(port: int, token: Token, folder: Path) -> None:
     url = f"https://127.0.0.1:{port}/spaces/{token.board}/notes/[1-{HTTP2_CALLS_EACH}]"
     curl = await asyncio.create_subprocess_exec(
         *["curl", "--http2", "--parallel", "--fail", "--fail-early", "--no-progress-meter"],
-        *["--noproxy", "*", "--cacert", folder / "cert.pem", "--oauth2-bearer", token.secret, url],
+        *["--noproxy", "*", "--cacert", f"{folder}/cert.pem", "--oauth2-bearer", token.secret, url],
         stdout=subprocess.DEVNULL,
     )
     if await curl.wait() != 0:

@@ -47,6 +47,7 @@ pub fn load(
 async fn connect(address: SocketAddr) -> SendRequest<Bytes> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CERTIFIED.cert.der().clone()).unwrap();
+    #[allow(deprecated, reason = "the gateway is built on ring, and so its benchmark is too")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = rustls::ClientConfig::builder_with_provider(provider);
     let config = config.with_safe_default_protocol_versions().unwrap();
