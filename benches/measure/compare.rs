@@ -1,8 +1,10 @@
 //! Tollgate beside other proxies, and beside itself in other setups.
 
+use std::path::PathBuf;
+
 use crate::load::{Run, Target, quantile};
 use crate::peers::{self, Job, Peer};
-use crate::rig::{Redis, project};
+use crate::rig::{Redis, binary, project};
 use crate::rounds::Rounds;
 use crate::stage::Stage;
 use crate::workload::Workload;
@@ -19,16 +21,22 @@ fn target(name: &'static str, peer: &Peer, tokens: &[String]) -> Target {
 }
 
 /// `BENCH_WORKLOAD` picks the rows whose name holds it, which helps in taking a profile.
+fn is_wanted(name: &str) -> bool {
+    name.contains(&std::env::var("BENCH_WORKLOAD").unwrap_or_default())
+}
+
+fn wanted_workloads() -> impl Iterator<Item = Workload> {
+    Workload::ALL.into_iter().filter(|workload| is_wanted(workload.name()))
+}
+
 pub fn workloads() {
     let stage = Stage::on_postgres();
     let tokens = stage.mint("bat", "b1", TOKENS);
-    let is_wanted =
-        |name: &str| name.contains(&std::env::var("BENCH_WORKLOAD").unwrap_or_default());
     println!(
         "| Workload | CPU µs | ÷ HAProxy | ÷ nginx | ÷ Envoy | ÷ a bare relay | HAProxy's buffers | nginx's buffers |\n\
          |---|---|---|---|---|---|---|---|"
     );
-    let rows = Workload::ALL.into_iter().filter(|it| is_wanted(it.name())).map(|workload| {
+    let rows = wanted_workloads().map(|workload| {
         let (rounds, tunings) = beside_peers(&stage, &tokens, workload);
         let ratio =
             |peer| if peer < rounds.targets() { rounds.ratio(0, peer) } else { String::new() };
@@ -57,10 +65,7 @@ fn beside_peers(
     tokens: &[String],
     workload: Workload,
 ) -> (Rounds, [&'static str; 2]) {
-    let certificate = (workload == Workload::Http2).then(|| {
-        stage.rig.write("tls.pem", http2::certificate());
-        stage.rig.path("tls.pem")
-    });
+    let (certificate, overlay) = settings_for(stage, workload);
     let job = Job { certificate: certificate.as_deref(), ..stage.job(tokens) };
     let load = |peer: &Peer| warmed(target("", peer, tokens), workload);
     let (haproxy_tuning, haproxy) =
@@ -70,14 +75,40 @@ fn beside_peers(
     let mut others = vec![haproxy, nginx, peers::envoy(&job)];
     // Copying bytes cannot turn HTTP/2 into the app's HTTP/1.1.
     others.extend((workload != Workload::Http2).then(|| peers::bare_relay(&job, haproxy_tuning)));
-    let tls = job
-        .certificate
-        .map(|file| format!("server.tls = {{ cert_file = {file:?}, key_file = {file:?} }}"));
-    let gateway = stage.gateway(&format!("{}\n{SEARCH_ROUTE}", tls.unwrap_or_default()));
+    let gateway = stage.gateway(&overlay);
     let mut targets = vec![Target::new(PROXIES[0], gateway.address, gateway.process.id(), tokens)];
     targets.extend(PROXIES[1..].iter().zip(&others).map(|(name, peer)| target(name, peer, tokens)));
     let targets = Vec::from_iter(targets.into_iter().map(|target| warmed(target, workload)));
     (Rounds::in_turn(&targets, 1), [haproxy_tuning, nginx_tuning])
+}
+
+/// The certificate that a workload needs, if any, and the gateway's configuration for it.
+fn settings_for(stage: &Stage, workload: Workload) -> (Option<PathBuf>, String) {
+    if workload != Workload::Http2 {
+        return (None, SEARCH_ROUTE.into());
+    }
+    stage.rig.write("tls.pem", http2::certificate());
+    let file = stage.rig.path("tls.pem");
+    let overlay = format!("server.tls = {{ cert_file = {file:?}, key_file = {file:?} }}");
+    (Some(file), overlay)
+}
+
+/// The build that `BENCH_OTHER` names, such as a profile-guided one, beside this one.
+pub fn builds() {
+    let other = std::env::var_os("BENCH_OTHER").expect("BENCH_OTHER must name another build");
+    let builds = [std::fs::canonicalize(other).expect("BENCH_OTHER must name a file"), binary()];
+    let stage = Stage::on_postgres();
+    let tokens = stage.mint("bat", "b1", TOKENS);
+    println!("| Workload | The other build's CPU µs | ÷ this one's (range) |\n|---|---|---|");
+    for workload in wanted_workloads() {
+        let (_, overlay) = settings_for(&stage, workload);
+        let gateways = builds.each_ref().map(|build| stage.gateway_of(build, &overlay, &[]));
+        let targets = gateways
+            .each_ref()
+            .map(|it| warmed(Target::new("", it.address, it.process.id(), &tokens), workload));
+        let rounds = Rounds::in_turn(&targets, 1);
+        println!("| {} | {:.1} | {} |", workload.name(), rounds.cpu_micros(0), rounds.ratio(0, 1));
+    }
 }
 
 fn warmed(mut target: Target, workload: Workload) -> Target {

@@ -39,8 +39,9 @@ mod workload;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 22] = [
+const PARTS: [(&str, fn()); 23] = [
     ("compare", compare::workloads),
+    ("builds", compare::builds),
     ("latency", compare::latency),
     ("cores", cores::run),
     ("setups", compare::setups),
@@ -79,7 +80,7 @@ fn main() {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     for (name, run) in PARTS {
         if asked.iter().any(|word| word == name)
-            || (asked.is_empty() && !matches!(name, "soak" | "upgrade"))
+            || (asked.is_empty() && !matches!(name, "builds" | "soak" | "upgrade"))
         {
             println!("\n## {name}\n");
             load::pin(

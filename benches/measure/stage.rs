@@ -1,12 +1,13 @@
 //! What most parts need: a store, a fast app, and gateways in front of it.
 
 use std::cell::RefCell;
+use std::path::Path;
 
 use tollgate::internals::Parts;
 
 use crate::load::Target;
 use crate::peers::{self, Job, Peer};
-use crate::rig::{Gateway, MASTER_KEY, Postgres, RUNTIME, Rig};
+use crate::rig::{Gateway, MASTER_KEY, Postgres, RUNTIME, Rig, binary};
 
 pub struct Stage {
     /// Declared first, so that they stop before their store does.
@@ -56,11 +57,12 @@ impl Stage {
 
     /// One worker thread and no access log, unless `overlay` says otherwise.
     pub fn gateway(&self, overlay: &str) -> Gateway {
-        self.gateway_with(overlay, &[])
+        self.gateway_of(&binary(), overlay, &[])
     }
 
-    fn gateway_with(&self, overlay: &str, variables: &[(&str, &str)]) -> Gateway {
-        let mut command = self.rig.command(&format!("serve -c {}", self.config_file(overlay)));
+    pub fn gateway_of(&self, build: &Path, overlay: &str, variables: &[(&str, &str)]) -> Gateway {
+        let words = format!("serve -c {}", self.config_file(overlay));
+        let mut command = self.rig.command_of(build, &words);
         command.envs(variables.iter().copied());
         Gateway::start(command).ready()
     }
@@ -92,7 +94,7 @@ impl Stage {
         variables: &[(&str, &str)],
         bearers: &[String],
     ) -> Target {
-        self.keep(name, self.gateway_with(overlay, variables), bearers)
+        self.keep(name, self.gateway_of(&binary(), overlay, variables), bearers)
     }
 
     /// The same checks in `examples/own_proxy.rs`, where Pingora's proxy does the forwarding.
