@@ -19,7 +19,8 @@ image:
 # A Secret in the release's namespace. The chart never makes one.
 existingSecret:
   name: tollgate
-  # The key that holds each value. The last two are off while they are empty.
+  # The key that holds each value. The last two are off while they are empty, and so is the
+  # operator API without `adminKey`.
   keys:
     databaseUrl: database-url
     masterKey: master-key
@@ -44,7 +45,8 @@ probes:
   readiness: {}
 
 # A job runs `tollgate check` before an upgrade changes anything. What `env` and `volumes` refer to
-# must exist by then. It is left out if `volumeMounts` names a volume that is not in `volumes`.
+# must exist by then, so turn it off for an upgrade that makes them. It is left out if
+# `volumeMounts` names a volume that is not in `volumes`.
 check:
   enabled: true
 
@@ -153,6 +155,7 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+# The rules cover every gateway, so turn them on in one release only.
 prometheusRule:
   enabled: false
   labels: {}
