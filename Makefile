@@ -30,6 +30,7 @@ lint:
 	cargo clippy --locked --no-default-features -- -D warnings
 	shellcheck --external-sources .ci/run scripts/*.sh model/*.sh examples/*/*.sh
 	rubocop --cache false --format quiet --disable-pending-cops tests/peers examples
+	target/tools/actionlint/bin/actionlint .github/workflows/*.yml
 	luacheck --quiet src benches
 	target/tools/helm/bin/helm lint --quiet --strict charts/tollgate --values examples/helm/standalone.yaml
 	$(PYTHON)/ruff check --no-cache .

@@ -58,7 +58,7 @@ for purpose in "$@"; do
     build) required="$required cc cmake" ;;
     test) optional=$everyday_needs ;;
     test-all) required="$required $all_needs" ;;
-    lint) required="$required shellcheck luacheck rubocop python node helm" ;;
+    lint) required="$required shellcheck luacheck rubocop python node helm actionlint" ;;
     bench) required="$required linux postgres redis haproxy nginx envoy wrk taskset" ;;
     soak) required="$required linux postgres taskset" ;;
     model) required="$required cc spin" ;;
