@@ -17,6 +17,7 @@ mod cli;
 mod config;
 mod directory;
 mod endpoints;
+mod fetch;
 mod gate;
 mod identity;
 mod input;

@@ -7,11 +7,11 @@ use http::StatusCode;
 use http::header::{ACCEPT, COOKIE, HOST};
 use tokio::sync::OnceCell;
 
-use super::fetch::{FetchError, MAX_BYTES, client_for, read_body};
 use super::issuers::Issuers;
 use super::vouched::{Vouched, VouchedRole, storable};
 use crate::config::{AnswerField, AppSignIn, Origin};
 use crate::directory::UserId;
+use crate::fetch::{FetchError, MAX_BYTES, client_for, read_body};
 use crate::input::JsonBound;
 use crate::policy::Denial;
 use crate::room::LIMITS;

@@ -12,8 +12,8 @@ use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 use url::Url;
 
-use super::fetch::{Discovery, FetchError, get_json};
 use crate::cache::{Generations, Slot};
+use crate::fetch::{Discovery, FetchError, get_json};
 
 use crate::config::jwk::{self, Key};
 use crate::config::{BearerFile, Issuer, JwtKey};

@@ -6,7 +6,6 @@ mod caller;
 mod cookies;
 mod credential;
 mod extractor;
-pub mod fetch;
 mod imported_keys;
 mod issuers;
 mod jwks;
@@ -261,9 +260,8 @@ impl Authenticator {
                 token(<[_; 2]>::from(digests.ok_or(WRONG_KEY)?).into()).await
             }
             CredentialKind::Imported => {
-                let hashes = config.imports.iter().filter_map(|format| format.hash_of(secret));
-                let digests = hashes.flat_map(|hash| Vec::from_iter(keyring.import_digests(&hash)));
-                token(vec![self.imported(digests.collect()).await?.ok_or(UNKNOWN)?]).await
+                let digests = config.import_digests(keyring, secret);
+                token(vec![self.imported(digests).await?.ok_or(UNKNOWN)?]).await
             }
             CredentialKind::TokenId => {
                 let id = secret.parse().map_err(|_| FOREIGN)?;

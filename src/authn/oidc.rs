@@ -8,11 +8,11 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 use url::Url;
 
-use super::fetch::{Discovery, FetchError, MAX_BYTES, client_for, read_body, read_json};
 use super::issuers::Issuers;
 use super::jwt::Audience;
 use super::vouched::{Vouched, VouchedRole, is_email_verified, storable};
 use crate::config::{Claim, Oidc, holds};
+use crate::fetch::{Discovery, FetchError, MAX_BYTES, client_for, read_body, read_json};
 use crate::policy::{Denial, Rules};
 use crate::string_types::URL_RESERVED;
 use crate::token::pkce_challenge;

@@ -85,7 +85,7 @@ use crate::input::{Document, OneOrMany};
 use crate::policy::{Router, Rules, RulesDraft};
 use crate::store::NoticeType;
 use crate::string_types::{Invalid, invalid};
-use crate::token::{Prefix, Scope, ScopePattern};
+use crate::token::{Digest, Keyring, Prefix, Scope, ScopePattern};
 
 const MAX_ROLES: usize = 500;
 
@@ -164,6 +164,12 @@ impl Config {
         Self::parse(Document::read(path, Self::MAX_MIB)?, path.parent().unwrap_or(Path::new("")))
     }
 
+    /// The digests that `secret` would have as an imported key.
+    pub fn import_digests(&self, keyring: &Keyring, secret: &str) -> Vec<Digest> {
+        let hashes = self.imports.iter().filter_map(|format| format.hash_of(secret));
+        hashes.flat_map(|hash| Vec::from_iter(keyring.import_digests(&hash))).collect()
+    }
+
     pub fn parse(mut document: Document, folder: &Path) -> Result<Self, Invalid> {
         let mut file: File = document.toml_with_variables()?;
         let source = Source::new(document, folder);
@@ -223,7 +229,7 @@ impl Config {
         let mut rules = Rules::new(draft, router.routes());
         let oauth = file
             .oauth
-            .map(|table| OAuth::check(table, &server, &mut rules, &source))
+            .map(|table| OAuth::check(table, &server, max_life, &mut rules, &source))
             .transpose()?;
         if let Some(span) = embed_line.filter(|_| rules.embed_scopes.is_empty()) {
             let message = "embed.scopes holds no scope that a route names";

@@ -51,6 +51,7 @@ impl OAuth {
     pub(super) fn check(
         table: Spanned<Table>,
         server: &Server,
+        max_life: Option<Duration>,
         rules: &mut Rules,
         source: &Source,
     ) -> Result<Self, Invalid> {
@@ -81,7 +82,10 @@ impl OAuth {
         let second = Duration::from_secs(1);
         Ok(Self {
             access_life: source.at_least(table.access_life, second)?.unwrap_or(second * 3600),
-            grant_life: source.at_least(table.grant_life, second)?.unwrap_or(DAY * 90),
+            grant_life: source
+                .at_least(table.grant_life, second)?
+                .unwrap_or(DAY * 90)
+                .min(max_life.unwrap_or(Duration::MAX)),
             registration: table.registration.unwrap_or(true),
             client_documents: table.client_documents.unwrap_or(true),
             document_networks: table.document_networks,

@@ -92,7 +92,7 @@ impl Table {
         let terms = Sha256::digest(
             serde_json::json!([issuer, self.claims, owner.kind(), owner.id()]).to_string(),
         );
-        let terms = terms.iter().map(|byte| format!("{byte:02x}")).collect();
+        let terms = hex::encode(terms);
         rules.trusts.insert(name.clone(), TrustTerms { terms, scopes, life });
         let Self { secret, public_key_file, jwks_url, jwks_file, ca_file, bearer_file, .. } = self;
         let issuer = Issuer::check(

@@ -3,6 +3,7 @@
 
 mod anonymous;
 mod credentials;
+mod dues;
 mod endpoint;
 mod evaluate;
 mod inquiry;
@@ -10,7 +11,6 @@ mod limits;
 mod naming;
 mod needs;
 mod origin;
-mod quotas;
 mod references;
 mod request;
 #[cfg(test)]
@@ -21,13 +21,13 @@ mod webdav;
 use std::sync::Arc;
 
 pub use anonymous::is_tolerated;
+pub use dues::cost_of;
 pub use endpoint::{BuiltinEndpoint, CredentialRule, EndpointMatch, EndpointPath, ErrorFormat};
 pub use evaluate::NO_BODY;
 pub use inquiry::Mode;
 pub use naming::{Edits, references_of};
 pub use needs::route_needs;
 pub use origin::{is_own_origin, is_same_origin};
-pub use quotas::cost_of;
 pub use request::{Body, Destination, ParsedRequest, Request, opens_page};
 pub use verdict::{Decision, Findings, ImportedKey, Permit, Verdict};
 pub use webdav::references_for_app;

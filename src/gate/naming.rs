@@ -89,6 +89,7 @@ impl Naming {
         wanted.deletes
             && named().filter(|(reference, _)| reference.names_board).any(|(reference, value)| {
                 match reference.place {
+                    _ if reference.deletes_board => true,
                     Place::Path(_, at) => matched.ends_at(at),
                     _ => value.is_board && !matched.names_more_than(&value.text) && !names_object(),
                 }

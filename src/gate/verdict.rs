@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::dues::Dues;
 use super::endpoint::EndpointMatch;
 use super::naming::Reading;
-use super::quotas::Dues;
 use super::request::{Destination, ParsedRequest};
 use crate::authn::{Caller, Carrier, Credential};
 use crate::cache::Cached;

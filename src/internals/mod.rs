@@ -61,7 +61,7 @@ impl Parts {
         while secrets.len() < count {
             let batch = Vec::from_iter((secrets.len()..count).take(20_000).map(|_| {
                 let id = RecordId::generate();
-                manager.with_secret(Token { budget: id.clone(), id, ..template.clone() })
+                manager.with_secret(Token { budget: id.clone(), id, ..template.clone() }, None)
             }));
             manager.insert_minted(&mut transaction, &batch).await?;
             secrets.extend(batch.iter().map(|minted| minted.secret.expose().to_owned()));

@@ -1,13 +1,14 @@
 //! The budgets of client addresses. They are kept apart, so that a flood of addresses can push out
 //! only other addresses.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::Budget;
+use crate::room::network;
 
 /// Past this many, the address that was seen longest ago is forgotten.
 const MAX_ADDRESSES: u64 = 50_000;
@@ -34,14 +35,6 @@ impl Strangers {
             let text = network.map_or("unknown".into(), |address| address.to_string());
             Budget::new(format!("anonymous:{}", hash(&text) % SHARED_KEYS).into()).into()
         })
-    }
-}
-
-/// One IPv6 customer has at least a /64.
-fn network(client: IpAddr) -> IpAddr {
-    match client.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
     }
 }
 

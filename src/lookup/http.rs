@@ -7,8 +7,8 @@ use http::header::ACCEPT;
 use percent_encoding::utf8_percent_encode;
 
 use super::{Found, MAX_BOARDS};
-use crate::authn::fetch::{FetchError, client_for, read_body};
 use crate::config::HttpLookup;
+use crate::fetch::{FetchError, client_for, read_body};
 use crate::input::{JsonError, JsonReader, Token};
 use crate::policy::{Pointer, Step};
 use crate::string_types::URL_RESERVED;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{Found, MAX_BOARDS, TIMEOUT};
-use crate::app_db::{Cells, Link};
+use crate::app_db::{Cells, Link, postgres};
 use crate::config::Statement;
 use crate::config::sync::AppDatabase;
 use crate::store::cause_of;
@@ -24,6 +24,8 @@ struct Connection {
     opened: Instant,
     /// On Postgres, the type of each `:id`. One query may compare it with a number and with a slug.
     types: Vec<String>,
+    /// On Postgres, statements that give each query the database's own time zone.
+    defaults: String,
 }
 
 impl Connections {
@@ -58,6 +60,10 @@ impl Connections {
 impl Connection {
     async fn open(database: &AppDatabase, statement: &Statement) -> sqlx::Result<Self> {
         let (mut link, mut types) = (Link::connect(database, TIMEOUT).await?, Vec::new());
+        let defaults = match &mut link {
+            Link::Postgres(link) => postgres::overridden_defaults(link).await?,
+            _ => String::new(),
+        };
         let setup = match link {
             Link::Postgres(_) => {
                 // A name of its own, since a failure would leave it behind a pooler.
@@ -79,13 +85,13 @@ impl Connection {
             types.extend(row.cell(0).ok().flatten().map(String::from))
         })
         .await?;
-        Ok(Self { link, opened: Instant::now(), types })
+        Ok(Self { link, opened: Instant::now(), types, defaults })
     }
 
     async fn boards(&mut self, statement: &Statement, id: &str) -> Result<Found, String> {
         let mut query = select(&statement.with(|at| self.literal(at, id)));
         if let Link::Postgres(_) = self.link {
-            query = format!("{}; {query}", postgres_limits());
+            query = format!("{}; {}{query}", postgres_limits(), self.defaults);
         }
         let (mut boards, mut rows, mut unreadable) = (Vec::new(), 0, None);
         let mut visit = |row: &dyn Cells| {
@@ -127,10 +133,7 @@ impl Connection {
             Link::MySql(_)
                 if !id.bytes().all(|byte| byte.is_ascii() && !b"\\'".contains(&byte)) =>
             {
-                format!(
-                    "(_utf8mb4 X'{}')",
-                    String::from_iter(id.bytes().map(|byte| format!("{byte:02x}")))
-                )
+                format!("(_utf8mb4 X'{}')", hex::encode(id))
             }
             _ => format!("('{}')", id.replace('\'', "''")),
         }

@@ -136,7 +136,7 @@ impl Manager {
         let mut transaction = self.store.write().await?;
         let seed = mint.seed.clone();
         let token = self.draft(&mut transaction, actor, mint).await?;
-        let minted = self.with_secret_from(token, seed.as_ref());
+        let minted = self.with_secret(token, seed.as_ref());
         self.insert_minted(&mut transaction, [&minted]).await?;
         let Token { created_by, created_at, .. } = &minted.token;
         let event = AuditEvent::new(Action::Created, &minted.token, created_by, *created_at);
@@ -234,8 +234,13 @@ impl Manager {
         }
     }
 
-    pub fn with_secret(&self, token: Token) -> Minted {
-        let secret = self.keyring.mint(&self.config.prefix, token.owner.kind());
+    /// Without a seed, the secret is random.
+    pub fn with_secret(&self, token: Token, seed: Option<&Secret>) -> Minted {
+        let (prefix, kind) = (&self.config.prefix, token.owner.kind());
+        let secret = match seed {
+            Some(seed) => self.keyring.mint_from(prefix, kind, seed),
+            None => self.keyring.mint(prefix, kind),
+        };
         Minted { token: Token { hint: secret.hint(), ..token }, secret }
     }
 

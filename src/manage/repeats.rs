@@ -4,16 +4,9 @@
 
 use super::{Actor, Manager, Minted, Operation, Result};
 use crate::store::TokenCollection;
-use crate::token::{Secret, Token};
+use crate::token::Secret;
 
 impl Manager {
-    /// Without a seed, the secret is random.
-    pub(super) fn with_secret_from(&self, token: Token, seed: Option<&Secret>) -> Minted {
-        let Some(seed) = seed else { return self.with_secret(token) };
-        let secret = self.keyring.mint_from(&self.config.prefix, token.owner.kind(), seed);
-        Minted { token: Token { hint: secret.hint(), ..token }, secret }
-    }
-
     /// The token that `seed` has made, for someone who may still mint in its collection.
     pub async fn made_from(
         &self,

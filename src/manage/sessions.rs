@@ -21,14 +21,22 @@ impl Manager {
         actor: &Actor,
         new: &NewSession,
     ) -> Result<(EmbedSession, Secret)> {
-        let mut transaction = self.store.write_credentials().await?;
+        let is_newcomer = self.is_unknown_to_sync(actor).await?;
+        let mut transaction = match is_newcomer {
+            true => self.store.write().await?,
+            false => self.store.write_credentials().await?,
+        };
         let actor = self.refresh(&mut transaction, actor).await?;
         let (principal, creator) = creator(&actor)?;
         let board = transaction.board(&new.board).await?;
         let board = board.ok_or(ManageError::NotFound("Board not found".into()))?;
         may_embed(&self.config.rules, principal, &board)?;
+        if is_newcomer {
+            self.add_user_if_new(&mut transaction, &actor).await?;
+        }
         let now = Timestamp::now();
-        let length = Duration::from_secs(new.seconds.unsigned_abs());
+        let length = Duration::from_secs(new.seconds.unsigned_abs())
+            .min(self.config.max_life.unwrap_or(Duration::MAX));
         let session = EmbedSession {
             id: RecordId::generate(),
             board: board.id,
@@ -43,6 +51,15 @@ impl Manager {
         transaction.insert_session(&session, self.keyring.digest(secret.expose())).await?;
         transaction.commit().await?;
         Ok((session, secret))
+    }
+
+    /// Sync ends a deleted account's sessions only if the directory has that account.
+    async fn is_unknown_to_sync(&self, actor: &Actor) -> Result<bool> {
+        let syncs_users = self.config.sync.as_ref().is_some_and(|sync| sync.users.is_some());
+        match actor.principal().and_then(Principal::person).filter(|_| syncs_users) {
+            Some(it) => Ok(self.store.read().await?.users(&[&it.user.id]).await?.is_empty()),
+            None => Ok(false),
+        }
     }
 
     /// For the session's creator: the token that made it, or the person behind that token or JWT.

@@ -95,12 +95,9 @@ impl Manager {
         let revoked = transaction.revoke_tokens(std::slice::from_ref(id), &author, now).await?;
         record_revoked(&mut transaction, &revoked, &author, now).await?;
         transaction.commit_everywhere().await?;
-        let Token { last_used_at, last_used_from, .. } = before;
-        Ok(Token {
-            last_used_at,
-            last_used_from,
-            ..revoked.into_iter().find(|token| token.id == *id).unwrap_or(before)
-        })
+        let Token { owner, last_used_at, last_used_from, .. } = before.clone();
+        let after = revoked.into_iter().find(|token| token.id == *id).unwrap_or(before);
+        Ok(Token { owner, last_used_at, last_used_from, ..after })
     }
 
     pub async fn rotate(
@@ -148,7 +145,7 @@ impl Manager {
             last_used_from: None,
             ..old.clone()
         };
-        let minted = self.with_secret_from(new, seed);
+        let minted = self.with_secret(new, seed);
         self.insert_minted(&mut transaction, [&minted]).await?;
         let mut event = AuditEvent::new(Action::Rotated, &minted.token, &author, now);
         event.granted.new_token_id = Some(std::mem::replace(&mut event.token_id, id.clone()));

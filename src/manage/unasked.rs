@@ -16,12 +16,6 @@ pub struct Found {
 }
 
 impl Manager {
-    /// The digests that `secret` would have as an imported key.
-    pub fn import_digests(&self, secret: &str) -> Vec<Digest> {
-        let hashes = self.config.imports.iter().filter_map(|format| format.hash_of(secret));
-        hashes.flat_map(|hash| Vec::from_iter(self.keyring.import_digests(&hash))).collect()
-    }
-
     /// Revokes what these secrets belong to, and the `imported` keys. A secret that none of our
     /// master keys made costs no query, and one that is revoked already no write.
     pub async fn revoke_found(&self, secrets: &[&str], imported: Vec<Digest>) -> Result<Found> {

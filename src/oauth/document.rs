@@ -13,8 +13,8 @@ use url::Url;
 use super::error::{ErrorCode, OAuthError};
 use super::metadata::read_metadata;
 use super::public_address::is_public;
-use crate::authn::fetch::{FetchError, client_for, read_body};
 use crate::config::OAuth;
+use crate::fetch::{FetchError, client_for, read_body};
 use crate::token::{Client, ClientSource};
 
 const MAX_BYTES: usize = 16 << 10;

@@ -83,6 +83,14 @@ impl Gateway {
         self.snapshot.load().manager.clone()
     }
 
+    /// Forgets the callers who have left.
+    pub fn sweep(&self) {
+        self.gate.limiter.sweep();
+        self.gate.ledger.sweep();
+        self.room.sweep();
+        self.admin_room.sweep();
+    }
+
     /// Connections, caches and budgets stay. Requests under way are judged by the new rules.
     pub async fn reconfigure(&self, config: Config) {
         let manager = Manager { config: config.into(), ..self.manager() };

@@ -107,18 +107,16 @@ pub(super) async fn handle<'a>(
     if let Some(way) = way_to_sign_in(exchange, verdict) {
         return Box::pin(start_sign_in(exchange, verdict, way, client)).await;
     }
+    if watch::may_have_lapsed(exchange, verdict) {
+        Box::pin(watch::recheck(exchange, &verdict.findings)).await?;
+    }
     match (&verdict.decision, verdict.endpoint()) {
         (Decision::Permit(_), _)
             if exchange.request.connection.listener == ListenerKind::Hosted =>
         {
             Ok(Outcome::Forwarded)
         }
-        (Decision::Permit(permit), _) => {
-            if watch::may_have_lapsed(exchange, &verdict.findings) {
-                Box::pin(watch::recheck(exchange, &verdict.findings)).await?;
-            }
-            forward(exchange, permit, &verdict.findings, client).await
-        }
+        (Decision::Permit(permit), _) => forward(exchange, permit, &verdict.findings, client).await,
         (Decision::Preflight(_), _) => {
             let response = cors::preflight(exchange.config(), &exchange.request.head)?;
             Box::pin(Responder::new(exchange, None).send(client, response.into())).await

@@ -6,7 +6,7 @@ use tokio::time::sleep_until;
 
 use super::exchange::Exchange;
 use crate::config::Config;
-use crate::gate::{Findings, Mode, NO_BODY, Verdict};
+use crate::gate::{Decision, Findings, Mode, NO_BODY, Verdict};
 use crate::policy::Denial;
 use crate::time::Timestamp;
 
@@ -37,8 +37,10 @@ pub async fn access_lost(exchange: &Exchange<'_>, first: &Findings) -> Denial {
 
 /// Whether the credential expired or the configuration was reloaded, while the gate waited for a
 /// body, a lookup or units of a quota. The gate itself notices a change of the records.
-pub fn may_have_lapsed(exchange: &Exchange<'_>, findings: &Findings) -> bool {
+pub fn may_have_lapsed(exchange: &Exchange<'_>, verdict: &Verdict<'_>) -> bool {
+    let findings = &verdict.findings;
     (findings.body().is_some() || findings.lookups().is_some() || findings.charge().is_some())
+        && matches!(verdict.decision, Decision::Permit(_))
         && (!std::ptr::eq(&**exchange.gateway.snapshot.load(), exchange.snapshot)
             || findings.principal().is_some_and(|it| it.ends_at() <= Timestamp::now()))
 }
@@ -53,6 +55,7 @@ pub async fn recheck(exchange: &Exchange<'_>, first: &Findings) -> Result<Instan
     verdict.denial().cloned().map_or(Ok(()), Err)?;
     // The app was told who is calling, so the request cannot go on as a stranger's.
     let lapsed = verdict.findings.ignored_cookies.get(first.ignored_cookies.len());
+    let lapsed = lapsed.or(verdict.findings.waived.as_ref());
     lapsed.filter(|_| first.is_identified).cloned().map_or(Ok(()), Err)?;
     let (now, findings) = (Instant::now(), &verdict.findings);
     let Some(principal) = findings.principal().filter(|_| findings.waived.is_none()) else {

@@ -137,7 +137,7 @@ impl Bookkeeper {
             return;
         }
         let write =
-            async { self.store.side_writer().await?.add_notices(self.notices.clone()).await };
+            async { self.store.count_writer().await?.add_notices(self.notices.clone()).await };
         if let Ok(Ok(())) = tokio::time::timeout(REVIEW_EVERY, write).await {
             self.notices.clear();
         }

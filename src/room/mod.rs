@@ -7,6 +7,6 @@ mod process;
 mod seat;
 
 pub use caps::Caps;
-pub use pools::{Room, Share};
+pub use pools::{Room, Share, network};
 pub use process::{LIMITS, file_limit, memory_in_use};
 pub use seat::{Full, Place, Seat};

@@ -71,12 +71,8 @@ impl Room {
         self.addresses.lock().retain(|_, share| share.strong_count() > 0);
     }
 
-    /// An IPv6 address counts as its /64, of which one machine has all.
     pub(super) fn share_of(&self, address: Option<IpAddr>) -> Arc<Share> {
-        let network = address.map(|address| match address {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        });
+        let network = address.map(network);
         let mut addresses = self.addresses.lock();
         let known = addresses.entry(network).or_default();
         known.upgrade().unwrap_or_else(|| {
@@ -152,5 +148,13 @@ impl Room {
             self.crowded.notify_waiters();
         }
         total <= cap
+    }
+}
+
+/// What counts as one caller's address: an IPv6 customer has at least a /64.
+pub fn network(client: IpAddr) -> IpAddr {
+    match client.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
     }
 }

@@ -27,10 +27,7 @@ pub async fn run(gateway: &Gateway) -> Infallible {
         loop {
             turns.tick().await;
             note("recording usage", gateway.gate.usage.flush().await.map(drop));
-            gateway.gate.limiter.sweep();
-            gateway.gate.ledger.sweep();
-            gateway.room.sweep();
-            gateway.admin_room.sweep();
+            gateway.sweep();
         }
     };
     let trim = async {

@@ -183,6 +183,8 @@ async fn follow_store(gateway: &Gateway) -> KeyError {
         if std::mem::replace(&mut last_cause, error.to_string()) != last_cause {
             tracing::warn!(%error, "waiting for the store");
         }
+        // Public routes are served meanwhile.
+        gateway.sweep();
         sleep(Duration::from_millis(pause)).await;
     };
     warning.inspect(|warning| tracing::warn!("{warning}"));

@@ -56,7 +56,10 @@ impl Db {
         let due = " AND revoked_at IS NULL AND COALESCE(successor_id, id) = id AND expires_at > ? AND expires_at <= ?
             AND NOT EXISTS (SELECT 1 FROM tollgate_notices WHERE subject = 'token.expiring:' || t.id) LIMIT 1000";
         let select = sql!("SELECT ").then(TOKEN_COLUMNS).then(" FROM tollgate_tokens t WHERE ");
-        self.each(select.then(KNOWN_KIND).join(sql!(due, now, end)), token).await
+        let mut tokens =
+            self.each(select.then(KNOWN_KIND).join(sql!(due, now, end)), token).await?;
+        self.drop_lost_boards(&mut tokens).await?;
+        Ok(tokens)
     }
 }
 

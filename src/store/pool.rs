@@ -168,8 +168,8 @@ impl Store {
         self.count_writer().await
     }
 
-    /// A side writer for counts, which the serving role may write too.
-    pub(super) async fn count_writer(&self) -> Result<Db> {
+    /// A side writer for counts and notices, which the serving role may write too.
+    pub async fn count_writer(&self) -> Result<Db> {
         if self.is_postgres() {
             return self.turn(&self.pool.side_writers, TIMEOUT).await;
         }

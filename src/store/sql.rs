@@ -132,8 +132,7 @@ impl Sql {
                 Value::Text(Some(plain)) if literal => write!(text, "'{plain}'::text"),
                 Value::Text(None) if literal => write!(text, "NULL::text"),
                 Value::Digest(Digest(bytes)) if literal => {
-                    let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-                    write!(text, "decode('{hex}', 'hex')")
+                    write!(text, "decode('{}', 'hex')", hex::encode(bytes))
                 }
                 _ => write!(text, "${}", index + 1),
             };

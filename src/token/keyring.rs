@@ -53,7 +53,7 @@ impl Key {
     }
 
     fn fingerprint(&self) -> String {
-        self.derive("fingerprint", "")[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+        hex::encode(&self.derive("fingerprint", "")[..8])
     }
 }
 

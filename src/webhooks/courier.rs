@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 use tokio::time::sleep;
 
 use super::message::Message;
-use crate::authn::fetch::{FetchError, client_for};
 use crate::config::Webhook;
+use crate::fetch::{FetchError, client_for};
 use crate::observe::METRICS;
 use crate::store::{Queued, Store, StoreError};
 use crate::time::Timestamp;
@@ -38,7 +38,7 @@ enum Receiver {
 }
 
 pub fn url_digest(hook: &Webhook) -> String {
-    Sha256::digest(hook.url.as_str()).iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(Sha256::digest(hook.url.as_str()))
 }
 
 impl Courier {

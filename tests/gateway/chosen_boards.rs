@@ -45,6 +45,8 @@ fn it_loses_a_deleted_board_for_good(engine: Engine) {
     let rig = Rig::new(engine);
     let (gateway, token) = (rig.serve(), rig.mint(&format!("{OWNER} --board b1 --board b2")));
     assert_eq!(statuses(&gateway, &token), [200, 200, 404]);
+    let both = json!({ "kind": "pat", "userId": "owner", "name": "x", "preset": "read_only", "boardIds": ["b1", "b2"] });
+    let other = Token::of(&gateway.operator("POST /v1/tokens").json(&both).send().is(201).json());
     let replace = |id: &str| {
         gateway.delete(&format!("/v1/boards/{id}"));
         gateway.put(&format!("/v1/boards/{id}"), json!({ "organization": "o1" }));
@@ -52,6 +54,8 @@ fn it_loses_a_deleted_board_for_good(engine: Engine) {
     replace("b1");
     assert_eq!(statuses(&gateway, &token), [404, 200, 404]);
     assert_eq!(record(&rig, &token)["boardIds"], json!(["b2"]));
+    let revoked = rig.run(&format!("token revoke {} --json", other.id)).json();
+    assert_eq!(revoked["boardIds"], json!(["b2"]));
     let rotated = Token::of(&rig.run(&format!("token rotate {} --json", token.id)).json());
     assert_eq!(statuses(&gateway, &rotated), [404, 200, 404]);
     replace("b2");

@@ -21,6 +21,7 @@ fn past_the_cap_on_connections_a_request_gets_503_unless_it_is_being_shut_out() 
     let rig = Rig::sqlite("server.max_connections = 4");
     let (gateway, token, other) = (rig.serve(), rig.board_token("b1"), rig.board_token("b1"));
     assert!(gateway.process.log().contains(r#""max_connections":4"#));
+    assert!(gateway.process.log().contains("max_buffered"));
     let _kept = [(); 4].map(|()| {
         let mut connection = gateway.request(BOARD).bearer(&token).open();
         connection.reply().unwrap().is(200);

@@ -70,3 +70,12 @@ fn some_things_always_enforce_and_a_reload_enforces_the_rest() {
     gateway.reload();
     stream.is_cut();
 }
+
+#[test]
+fn a_stream_that_began_with_an_identity_ends_with_its_token() {
+    let rig = Rig::sqlite(OBSERVED);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let mut stream = gateway.request("GET /boards/b1").bearer(&token).stream();
+    rig.revoke(&token);
+    stream.is_cut();
+}

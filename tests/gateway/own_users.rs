@@ -79,6 +79,23 @@ fn an_imported_key_is_judged_in_the_query_and_in_basic() {
 }
 
 #[test]
+fn with_forward_the_app_gets_a_key_in_the_query_and_in_basic_until_it_is_revoked() {
+    const KEY: &str = "0123456789abcdef0123456789abcdef01234567";
+    let rig = Rig::sqlite(
+        "imports.old = { pattern = '[0-9a-f]{40}', query = 'key', basic = true, forward = true }",
+    );
+    rig.write("keys.csv", format!("key,user\n{KEY},owner"));
+    rig.run("token import keys.csv --format old --preset read_only").ok();
+    let gateway = rig.serve();
+    let in_query = gateway.request(&format!("GET /me?key={KEY}"));
+    let in_basic = gateway.request("GET /me").basic(KEY, "x");
+    assert_eq!(in_query.send().is(200).json()["target"], format!("/me?key={KEY}"));
+    assert!(in_basic.send().is(200).app_saw("authorization")[0].starts_with("Basic "));
+    rig.run(&format!("token revoke {}", rig.listed("")[0]["id"].as_str().unwrap())).ok();
+    assert_eq!([in_query, in_basic].map(|it| it.send().status), [401; 2]);
+}
+
+#[test]
 fn a_pattern_must_find_exactly_one_user_in_the_apps_page() {
     let server = scripted_app(|mut connection| {
         let head = connection.head().unwrap();
@@ -159,6 +176,7 @@ fn a_reference_may_be_part_of_a_value_or_name_what_is_on_a_board() {
             { path = '/files', board = { query = 'path', pattern = '([a-z0-9]+)/[a-z]+' } },
             { path = '/runs', board = { query = 'b', list = true, brackets = false } },
             { path = '/labels', board = { query = 'b', deletes_board = false } },
+            { path = '/api/{version}/board', board = { query = 'b', deletes_board = true } },
             { path = '/json', board = { body = '/b' }, json_only = true },
         ]",
     );
@@ -172,6 +190,8 @@ fn a_reference_may_be_part_of_a_value_or_name_what_is_on_a_board() {
         ("DELETE /runs?b=b1", 403),
         ("DELETE /labels?b=b1", 200),
         ("DELETE /labels?b=b2", 404),
+        ("GET /api/v1/board?b=b1", 200),
+        ("DELETE /api/v1/board?b=b1", 403),
     ] {
         assert_eq!(gateway.call(line, &token).status, status, "{line}");
     }

@@ -7,6 +7,7 @@ use crate::rig::oauth::CLIENTS;
 use crate::rig::{
     Engine, Gateway, ORIGIN, Postgres, Provider, Ran, Rig, eventually, jwt, query, race_for_quota,
 };
+use crate::token_life::webhooks::Receiver;
 
 /// A server with the role `Side"car`, whose name needs quoting, and that role's URL.
 fn server() -> (Postgres, String) {
@@ -94,6 +95,19 @@ fn an_embed_session_that_is_used_there_keeps_its_maker_from_looking_idle() {
     eventually("it is written", || {
         rig.sql("SELECT id FROM tollgate_tokens WHERE last_used_at = 1").is_empty()
     });
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn a_quota_that_runs_out_there_is_told_by_a_gateway_with_the_full_role() {
+    let ((server, url), receiver) = (server(), Receiver::answering(200));
+    let rig = Rig::on(server.url.clone(), &receiver.table("events = 'quota.*'"));
+    rig.run(GRANT).ok();
+    let (_full, serving) = (rig.serve(), rig.serve_through(&url));
+    let token = rig.mint("--kind bat --board b1 --quota 1/total");
+    assert_eq!([(); 2].map(|()| serving.call("GET /boards/b1", &token).status), [200, 429]);
+    eventually("it is told", || !receiver.taken("quota.exhausted").is_empty());
+    assert_eq!(receiver.taken("quota.exhausted")[0]["tokenId"], token.id);
 }
 
 #[test]

@@ -86,6 +86,15 @@ fn a_domain_has_no_case() {
 }
 
 #[test]
+fn a_domain_has_no_case_in_a_bearer_jwt() {
+    let rig = crate::rig::Rig::sqlite("jwt.user_claim = 'email'");
+    let gateway = rig.serve();
+    gateway.put("/v1/users/ann@example.com", json!({ "status": "suspended" }));
+    let claims = crate::rig::claims("s", json!({ "email": "ann@Example.com" }));
+    gateway.call("GET /me", &crate::rig::signed(&claims)).refused(403, "ACCOUNT_SUSPENDED");
+}
+
+#[test]
 fn userinfo_may_be_signed_and_its_failure_is_named() {
     let site = Site::with("require = { hd = 'example.com' }");
     let info = |audience: &str| json!({ "sub": "ann", "hd": "example.com", "aud": audience, "exp": null, "iss": format!("{}/sso", site.provider.url) });

@@ -86,7 +86,10 @@ async fn revoke_found(context: &Context) -> Result<()> {
     if secrets.is_empty() {
         return Err("stdin holds no secret".into());
     }
-    let imported = secrets.iter().flat_map(|secret| manager.import_digests(secret)).collect();
+    let imported = secrets
+        .iter()
+        .flat_map(|secret| manager.config.import_digests(&manager.keyring, secret))
+        .collect();
     let found = manager.revoke_found(&secrets, imported).await?;
     let lines = found.tokens.iter().map(|it| printable(format!("Revoked {} ({})", it.id, it.name)));
     let lines = Vec::from_iter(

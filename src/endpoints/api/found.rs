@@ -13,8 +13,9 @@ use crate::policy::Denial;
 
 const MAX_TOKENS: usize = 100;
 
+/// No 202 counts toward `rate_limit.anonymous`: that would stop a finder, or show which tokens are real.
 pub const REVOKE_FOUND: BuiltinEndpoint =
-    BuiltinEndpoint::json(EndpointPath::Exact("/_tollgate/v1/revoke"), CredentialRule::None);
+    BuiltinEndpoint::json(EndpointPath::Exact("/_tollgate/v1/revoke"), CredentialRule::InBody);
 
 pub fn routes() -> OpenApiRouter {
     OpenApiRouter::new().routes(routes!(revoke_found))
@@ -43,7 +44,8 @@ async fn revoke_found(context: ApiContext, body: JsonBody) -> Result<StatusCode>
     authenticator.lease.confirm().await?;
     authenticator.lease.is_following().then_some(()).ok_or(Denial::StoreUnavailable)?;
     let (secrets, mut imported) = (Vec::from_iter(tokens.iter().map(|it| it.trim())), Vec::new());
-    for digests in secrets.iter().map(|it| manager.import_digests(it)).filter(|it| !it.is_empty()) {
+    let as_keys = secrets.iter().map(|it| manager.config.import_digests(&manager.keyring, it));
+    for digests in as_keys.filter(|it| !it.is_empty()) {
         imported.extend(authenticator.imported(digests).await?);
     }
     manager.revoke_found(&secrets, imported).await?;

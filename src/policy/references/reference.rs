@@ -27,6 +27,8 @@ pub struct Reference {
     pub via: Option<Arc<str>>,
     /// Whether the value stands for a board itself, and not for something on one.
     pub names_board: bool,
+    /// Whether a DELETE that has it deletes the board, whatever else the request names.
+    pub deletes_board: bool,
     /// Whether it comes from `[route_defaults]`, so that this route's handler may ignore it.
     pub is_default: bool,
     pub fill: bool,

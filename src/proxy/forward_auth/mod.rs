@@ -17,6 +17,7 @@ use super::failure::Failure;
 use super::gateway::{Gateway, Snapshot};
 use super::record::record;
 use super::respond::Responder;
+use super::watch;
 use crate::config::ForwardAuth;
 use crate::endpoints::Problem;
 use crate::gate::{self, Decision, Mode, NO_BODY, Verdict};
@@ -80,6 +81,9 @@ async fn answer<'a>(
     let Decision::Permit(permit) = &verdict.decision else {
         return Err(verdict.denial().cloned().unwrap_or(Denial::NoRoute).into());
     };
+    if watch::may_have_lapsed(exchange, verdict) {
+        Box::pin(watch::recheck(exchange, &verdict.findings)).await?;
+    }
     let (head, extra) = pass::head(settings, exchange, question, permit, &verdict.findings)?;
     verdict.findings.charge().inspect(|charge| charge.keep());
     proxy.respond(head, extra, bytes::Bytes::new()).await?;

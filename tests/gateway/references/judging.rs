@@ -22,6 +22,10 @@ fn a_query_or_a_header_names_the_board_and_can_be_filled(proxy: Proxy) {
         "/cards?board=b1&q=%41&sub=%21%2A"
     );
     assert_eq!(target("GET /cards?board=", &token), "/cards?board=b1&sub=%21%2A");
+    for owner in ["eat --organization o1", "pat --user member"] {
+        let chosen = rig.mint(&format!("--kind {owner} --board b2 --preset read_only"));
+        assert_eq!(target("GET /cards?sub=all", &chosen), "/cards?board=b2&sub=%21%2A");
+    }
     assert_eq!(target("GET /cards?board=b2&sub=all", &person), "/cards?board=b2&sub=all");
     gateway.call("GET /cards?board=b2", &token).refused(404, "RESOURCE_NOT_FOUND");
     gateway.call("GET /cards?board=b3", &person).is(404);

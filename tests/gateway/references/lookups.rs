@@ -1,17 +1,20 @@
 //! Finding an object's board, by SQL and by HTTP.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use serde_json::json;
 
 use super::{board, refusal};
 use crate::rig::{
-    Connection, Gateway, Postgres, Rig, eventually, jwt, made_up_token, pgbouncer, query,
-    scripted_app,
+    Connection, Gateway, Postgres, Proxy, Rig, claims, eventually, free_port, jwt, made_up_token,
+    pgbouncer, query, scripted_app, signed, unix_time,
 };
 use crate::sync::app::{Database, Synced};
 
 on_each_database!(an_object_is_judged_by_its_board, a_slug_and_a_number_name_one_board);
+on_both_proxies!(a_credential_that_expires_during_a_lookup_does_not_pass);
 
 const UUID: &str = "0a1b2c3d-0000-4000-8000-000000000001";
 
@@ -154,6 +157,42 @@ fn on_postgres_it_uses_the_index_and_only_reads_behind_a_pooler_too() {
     gateway.call("GET /issues/1.json", &token).is(503);
 }
 
+#[test]
+fn a_board_token_cannot_delete_its_board_by_another_name() {
+    let Synced { rig, url } = with_issues(Database::Sqlite);
+    rig.configure(&format!("{ROUTES}{}names_board = true", by_sql("issue", &url, ISSUE)));
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("PUT /issues/1.json", &token).is(200);
+    gateway.call("DELETE /issues/1.json", &token).is(403).says("cannot delete it");
+    gateway.call("DELETE /issues/1.json", &jwt("owner")).is(200);
+}
+
+#[test]
+fn a_request_over_its_rate_limit_is_neither_read_nor_looked_up() {
+    let Synced { rig, url } = with_issues(Database::Sqlite);
+    rig.configure(&(ROUTES.to_owned() + &by_sql("issue", &url, ISSUE)));
+    let token = rig.mint("--kind bat --board b1 --preset read_write --rate-limit 1/1h");
+    let gateway = rig.serve();
+    gateway.call("GET /issues/1.json", &token).is(200);
+    let request = gateway.request("PUT /issues/1.json").bearer(&token);
+    let request = request.header("Content-Type", "application/json").header("Content-Length", "2");
+    request.header("Expect", "100-continue").open().head().unwrap().is(429);
+    assert_eq!(gateway.metric("tollgate_lookups_total"), 1.0);
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn on_postgres_it_runs_in_the_databases_time_zone() {
+    let Synced { rig, url } = with_issues(Database::Postgres);
+    let database = url.rsplit('/').next().unwrap();
+    query(&url, &format!("ALTER DATABASE {database} SET timezone = 'Asia/Tokyo'"));
+    let sql = "SELECT id, project AS board_id FROM issues
+        WHERE id = :id AND current_setting('TimeZone') = 'Asia/Tokyo'";
+    rig.configure(&(ROUTES.to_owned() + &by_sql("issue", &url, sql)));
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    (1..=2).for_each(|id| drop(gateway.call(&format!("GET /issues/{id}.json"), &token).is(200)));
+}
+
 /// Returns the lookup's settings, and the heads that its server got.
 fn by_http(more: &str) -> (String, Arc<Mutex<Vec<String>>>) {
     let heads = Arc::new(Mutex::new(Vec::new()));
@@ -203,6 +242,60 @@ fn the_app_is_asked_by_http_and_only_its_clear_answers_count() {
     assert!(heads.contains("GET /i/a%3Fb%23%26?x ") && heads.contains("app-key"), "{heads}");
     assert!(!heads.contains("..") && !heads.contains(&*token), "{heads}");
     assert!(!gateway.process.log().contains("app-key"));
+}
+
+/// The settings of a lookup that answers only once the JWT has expired, and that JWT.
+fn outlasting_a_jwt() -> (String, impl Fn() -> String) {
+    let expiry = Arc::new(AtomicU64::new(0));
+    let awaited = Arc::clone(&expiry);
+    let overlay = scripted_app(move |mut connection| {
+        while connection.head().is_ok() {
+            eventually("the JWT expires", || unix_time() >= awaited.load(SeqCst));
+            let body = r#"{"id": 1, "on": "b1"}"#;
+            let answer = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+            connection.write(answer.as_bytes());
+        }
+    });
+    let url = overlay.split('"').nth(1).unwrap();
+    let settings = format!(
+        "routes = [{{ path = '/issues', read = 'boards:read', board = {{ query = 'id', via = 'issue' }} }}]
+        lookups.issue = {{ url = '{url}/{{id}}', id = '/id', board_id = '/on' }}\n"
+    );
+    let sign = move || {
+        expiry.store(unix_time() + 1, SeqCst);
+        signed(&claims("owner", json!({ "exp": expiry.load(SeqCst) })))
+    };
+    (settings, sign)
+}
+
+fn a_credential_that_expires_during_a_lookup_does_not_pass(proxy: Proxy) {
+    let (settings, sign) = outlasting_a_jwt();
+    let rig = Rig::sqlite(&settings);
+    let gateway = rig.serve_by(proxy);
+    gateway.call("GET /issues?id=1", &jwt("owner")).is(200);
+    gateway.call("GET /issues?id=1", &sign()).is(401);
+    assert_eq!(rig.app.hits(), 1);
+}
+
+#[test]
+fn nor_does_it_pass_forward_auth() {
+    let ((settings, sign), port) = (outlasting_a_jwt(), free_port());
+    let asked = format!("forward_auth = {{ listen = '127.0.0.1:{port}', proxy = 'envoy' }}");
+    let rig = Rig::sqlite(&(settings + &asked));
+    let gateway = rig.serve();
+    let question = || gateway.request("GET /issues?id=1").at(([127, 0, 0, 1], port).into());
+    question().bearer(&jwt("owner")).send().is(200);
+    question().bearer(&sign()).send().is(401);
+}
+
+#[test]
+fn a_cached_board_is_asked_for_again_when_its_time_is_up() {
+    let rig = Rig::sqlite(&by_http("cache = '1s'").0);
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    eventually("it is looked up twice", || {
+        gateway.call("GET /issues/1.json", &token).is(200);
+        count(&gateway, "found") == 2.0
+    });
 }
 
 #[test]

@@ -10,6 +10,7 @@ on_both_engines!(an_account_that_lived_between_two_runs_leaves_no_token);
 fn an_account_that_lived_between_two_runs_leaves_no_token(engine: Engine) {
     let app = Synced::on(engine, Database::Sqlite);
     app.sync();
+    app.rig.apply("boards = [{ id = 'open', visibility = 'public' }]");
     let gateway = app.rig.serve();
     let mint = |user: usize| {
         gateway.mint(
@@ -18,13 +19,16 @@ fn an_account_that_lived_between_two_runs_leaves_no_token(engine: Engine) {
             json!({ "name": "x", "preset": "full_access" }),
         )
     };
+    let session = gateway.embed(&jwt("17"), "open");
+    gateway.call("GET /boards/open", &session).is(200);
     // So many would be held back, had a run ever listed them.
     let (stays, gone) = (mint(9), Vec::from_iter((10..17).map(mint)));
     app.sql("INSERT INTO people VALUES (9, NULL, 'active', NULL, '2021-01-01 10:00:00')");
     assert_eq!(app.sync()["tokensRevoked"], 7);
-    app.sql("INSERT INTO people (id, status) VALUES (10, 'active')");
+    app.sql("INSERT INTO people (id, status) VALUES (10, 'active'), (17, 'active')");
     app.sync();
     gateway.call("GET /me", &gone[0]).is(401);
+    gateway.call("GET /boards/open", &session).is(401);
     gateway.call("GET /me", &stays).is(200);
 }
 

@@ -56,6 +56,17 @@ fn nobody_but_the_operator_makes_a_token_that_outlasts_max_life() {
 }
 
 #[test]
+fn max_life_shortens_grants_and_embed_sessions_too() {
+    let rig = Rig::sqlite(&format!("{CLIENTS}tokens.max_life = '10d'"));
+    let gateway = rig.serve();
+    gateway.consent_page("member", &[]).says("10 days");
+    gateway.grant("member", &[], "scope=meetings:read");
+    assert_eq!(days_left(&rig.run("grant list --json").json()["data"][0]), 10);
+    let session = gateway.embed(&jwt("owner"), "b1");
+    assert_eq!(days_left(&gateway.call("GET /api/v1/whoami", &session).json()), 10);
+}
+
+#[test]
 fn a_token_in_its_last_week_is_told_so_and_is_listed() {
     let rig = Rig::sqlite("");
     let gateway = rig.serve();
@@ -77,6 +88,16 @@ fn a_token_in_its_last_week_is_told_so_and_is_listed() {
 
 fn report(gateway: &Gateway, tokens: &[&str]) -> Reply {
     gateway.request("POST /_tollgate/v1/revoke").json(&json!({ "tokens": tokens })).send()
+}
+
+#[test]
+fn a_finder_is_heard_from_an_address_that_is_over_its_limit() {
+    let rig = Rig::sqlite("rate_limit.anonymous = '1/1h'");
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    assert_eq!([(); 2].map(|()| gateway.request(BOARD).send().status), [401, 429]);
+    report(&gateway, &[&made_up_token(1)]).is(202);
+    report(&gateway, &[&token]).is(202);
+    assert_eq!(rig.listed("")[0]["state"], "revoked");
 }
 
 fn whoever_finds_a_token_can_revoke_it(engine: Engine) {

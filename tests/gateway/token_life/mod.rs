@@ -1,4 +1,4 @@
 //! A token's whole life: how long it may last, idleness, finders, and who is told.
 
 mod ends;
-mod webhooks;
+pub mod webhooks;

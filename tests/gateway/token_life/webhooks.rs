@@ -24,7 +24,7 @@ on_both_engines!(
     expiries_and_spent_quotas_are_told_once
 );
 
-struct Receiver {
+pub struct Receiver {
     url: String,
     status: Arc<AtomicU16>,
     /// Each request, with the status that it got.
@@ -32,7 +32,7 @@ struct Receiver {
 }
 
 impl Receiver {
-    fn answering(status: u16) -> Self {
+    pub fn answering(status: u16) -> Self {
         let (status, seen) =
             (Arc::new(AtomicU16::new(status)), Arc::<Mutex<Vec<Reply>>>::default());
         let (order, log) = (Arc::clone(&status), Arc::clone(&seen));
@@ -48,7 +48,7 @@ impl Receiver {
         Self { url: overlay.split('"').nth(1).unwrap().into(), status, seen }
     }
 
-    fn table(&self, more: &str) -> String {
+    pub fn table(&self, more: &str) -> String {
         format!(
             "[webhooks.security]\nurl = '{}/key'\nsecret = ['{OLD_SECRET}', '{NEW_SECRET}']\n{more}",
             self.url
@@ -59,7 +59,7 @@ impl Receiver {
         self.seen.lock().unwrap().len()
     }
 
-    fn taken(&self, kind: &str) -> Vec<Value> {
+    pub fn taken(&self, kind: &str) -> Vec<Value> {
         let seen = self.seen.lock().unwrap();
         let events = seen.iter().filter(|it| it.status == 200).map(Reply::json);
         events.filter(|it| it["type"] == kind).map(|mut it| it["data"].take()).collect()
@@ -117,6 +117,9 @@ fn every_event_arrives_whatever_was_down_meanwhile(engine: Engine) {
         ids
     );
     assert_eq!((created.len(), receiver.taken("token.revoked").len()), (3, 1));
+    let tries = receiver.seen.lock().unwrap();
+    let distinct = BTreeSet::from_iter(tries.iter().map(|it| it.header("webhook-id")));
+    assert_eq!(distinct.len(), 4, "a retry has its event's id");
     assert!(!gateways.iter().any(|it| it.process.log().contains("/key")));
 }
 

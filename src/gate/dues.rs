@@ -1,4 +1,4 @@
-//! The checks that only some gateways have: the cap on requests under way, and quotas.
+//! What a request holds until it ends: its slots under `concurrent`, and its cost in quota.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The requests that the gateway makes of identity providers.
+//! The requests that the gateway makes itself: of identity providers, lookups and webhooks.
 
 use std::error::Error;
 use std::time::Duration;
