@@ -59,7 +59,7 @@ spec:
           secret: { secretName: tollgate-owner, defaultMode: 292 }
       containers:
         - name: tollgate
-          image: tollgate:0.2.0
+          image: tollgate:0.3.0
           args: [migrate, --grant, tollgate_serving]
           env:
             - { name: TOLLGATE_DATABASE_URL_FILE, value: /run/tollgate-owner/database-url }
@@ -114,7 +114,7 @@ spec:
         - name: tollgate
           # This makes it a sidecar, which starts before the app and stops after it.
           restartPolicy: Always
-          image: tollgate:0.2.0
+          image: tollgate:0.3.0
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9090 }

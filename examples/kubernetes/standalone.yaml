@@ -75,7 +75,7 @@ spec:
             matchLabels: { app: tollgate }
       containers:
         - name: tollgate
-          image: tollgate:0.2.0
+          image: tollgate:0.3.0
           ports:
             - { name: http, containerPort: 8080 }
             - { name: admin, containerPort: 9090 }
