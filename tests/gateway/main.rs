@@ -108,6 +108,7 @@ macro_rules! on_each_database {
 }
 
 mod adopting;
+mod all_at_once;
 mod architecture;
 mod browsers;
 mod cache;

@@ -10,9 +10,10 @@ use fleet::Release::{self, Current, Previous};
 use serde_json::json;
 
 use crate::rig::oauth::CLIENTS;
-use crate::rig::{Engine, ORIGIN, Provider, Ran, Rig, Token, eventually, project};
+use crate::rig::{App, Engine, ORIGIN, Provider, Ran, Rig, Token, eventually, project};
 
 const ON_B1: &str = "--kind bat --board b1";
+const WEBHOOK_SECRET: &str = "whsec_bmV3IGtleSB0aGF0IG9ubHkgdGhlIHRlc3RzIGtub3c=";
 
 pub fn run() {
     for engine in [Engine::Postgres, Engine::Sqlite] {
@@ -37,18 +38,19 @@ fn bearer(secret: &str) -> String {
 }
 
 fn there_and_back(fleet: &Fleet<'_>) {
-    let (rig, provider) = (fleet.rig, Provider::start());
+    let (rig, provider, receiver) = (fleet.rig, Provider::start(), App::start());
     fleet.replace(1, Current);
     fleet.replace(0, Previous);
     revoke_from_each_side(fleet, [Previous, Current]);
 
-    rig.write("current.toml", rig.config(&new_features(&provider)));
+    rig.write("current.toml", rig.config(&new_features(&provider, &receiver)));
     fleet.replace(1, Current);
     let kept = only_the_current_release_admits(fleet, &provider, "member");
     deleted_by_the_previous_release(fleet, &provider);
     sync_and_usage_reach_the_previous_release(fleet);
     chosen_boards_stay_chosen(fleet);
     a_quota_outlasts_a_rotation_by_the_previous_release(fleet);
+    each_release_reads_the_events_of_the_other(fleet, &receiver);
 
     fleet.replace(0, Current);
     fleet.expect(&bearer(&Current.mint(rig, ON_B1)), 200);
@@ -56,7 +58,7 @@ fn there_and_back(fleet: &Fleet<'_>) {
 
     (0..2).for_each(|index| fleet.replace(index, Previous));
     revoke_from_each_side(fleet, [Previous; 2]);
-    for list in ["token list", "audit"] {
+    for list in ["token list", "audit --all", "grant list"] {
         Previous.run(rig, list);
     }
 
@@ -82,16 +84,20 @@ fn revoke_from_each_side(fleet: &Fleet<'_>, releases: [Release; 2]) {
     }
 }
 
-fn new_features(provider: &Provider) -> String {
+fn new_features(provider: &Provider, receiver: &App) -> String {
     format!(
         r#"{CLIENTS}
         oauth.trust = [{{ name = "job", issuer = "{}/ci", claims.sub = "job", board = "b1", scopes = "boards:read", single_use = false }}]
         imports.old = {{ pattern = "old-[a-z]+-[0-9]+", scheme = "Token" }}
         rate_limit.owner = "1000000/1s"
+        store.app = "boards"
+        tokens = {{ max_life = "365d", max_idle = "90d" }}
+        webhooks.revocations = {{ url = "http://{}", secret = "{WEBHOOK_SECRET}", events = "token.revoked" }}
         sync = {{ url = "sqlite://app.db", users = "SELECT id, status FROM people" }}
         routes = [{{ path = "/boards/{{boardId}}/page", sign_in = true, read = "boards:read" }}]
         {}"#,
         provider.url,
+        receiver.address,
         provider.sign_in_settings("require = false"),
     )
 }
@@ -200,4 +206,21 @@ fn a_quota_outlasts_a_rotation_by_the_previous_release(fleet: &Fleet<'_>) {
     for (gateway, status) in [(1, 200), (1, 429), (0, 200)] {
         fleet.check(gateway, &rotated, status);
     }
+}
+
+/// A finder's revocation has a reason that the previous release does not know, and a webhook gets
+/// what that release writes.
+fn each_release_reads_the_events_of_the_other(fleet: &Fleet<'_>, receiver: &App) {
+    let rig = fleet.rig;
+    let [found, revoked] = [(); 2].map(|()| Previous.mint(rig, ON_B1));
+    let report = fleet.gateways[1].read().request("POST /_tollgate/v1/revoke");
+    report.json(&json!({ "tokens": [&*found] })).send().is(202);
+    fleet.expect(&bearer(&found), 401);
+    assert!(Previous.run(rig, "audit --all --json").contains(&found.id));
+
+    let is_drained = || rig.sql("SELECT event_id FROM tollgate_webhook_queue").is_empty();
+    eventually("the webhook has every earlier event", is_drained);
+    let before = receiver.hits();
+    Previous.run(rig, &format!("token revoke {}", revoked.id));
+    eventually("the webhook gets the revocation", || receiver.hits() == before + 1);
 }
