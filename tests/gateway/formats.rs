@@ -4,9 +4,10 @@
 
 use serde_json::Value;
 
-use crate::rig::{Clocks, Engine, Gateway, Ran, Rig, jwt, project, unix_time};
+use crate::rig::{Clocks, Engine, Gateway, Ran, Rig, eventually, jwt, project, unix_time};
+use crate::token_life::webhooks::Receiver;
 
-on_both_engines!(a_store_of_format_1_opens_whole);
+on_both_engines!(a_store_of_format_1_opens_whole, a_store_with_eight_additions_opens_whole);
 on_both_engines!(with clocks:
     a_store_with_five_additions_opens_whole,
 );
@@ -80,6 +81,29 @@ fn a_store_with_five_additions_opens_whole(engine: Engine) {
     Ran::of(&mut clocks.give_to(rig.command("sync --force")), b"").ok();
     gateway.operator("GET /v1/users/synced").send().is(404);
     gateway.operator("GET /v1/users/member").send().is(200);
+}
+
+fn a_store_with_eight_additions_opens_whole(engine: Engine) {
+    let receiver = Receiver::answering(200);
+    let settings = |app| format!("store.app = '{app}'\n{}", receiver.table(""));
+    let (rig, recorded) = restore("additions-8", engine, &settings("another"));
+    rig.run("token list").fails(1, "boards");
+    // An event waits only three days for its receiver, by the store's clock.
+    rig.sql(&format!("UPDATE tollgate_webhook_queue SET at = {}000, due_at = 0", unix_time()));
+    rig.configure(&settings("boards"));
+    let gateway = rig.serve();
+    the_operator_sees(&gateway, &recorded);
+    let told = || ["token.revoked", "quota.exhausted"].map(|kind| receiver.taken(kind).len());
+    eventually("the events that waited arrive", || told() == [1, 1]);
+    let credentials = recorded["credentials"].as_array().unwrap();
+    assert_eq!(credentials.len(), 4);
+    for credential in credentials {
+        let secret = credential["secret"].as_str().unwrap();
+        assert_holds(&gateway.call("GET /api/v1/whoami", secret).json(), &credential["whoami"]);
+        for (board, status) in credential["statuses"].as_object().unwrap() {
+            assert_eq!(gateway.call(&format!("GET /boards/{board}"), secret).status, *status);
+        }
+    }
 }
 
 /// A later release may add keys, but must keep those that were recorded.
