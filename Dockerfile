@@ -6,12 +6,19 @@ FROM ${BUILD_IMAGE} AS build
 RUN command -v cmake || (apt-get update && apt-get install -y --no-install-recommends cmake)
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked --bin tollgate
+# A profile-guided build takes twice as long, and runs a gateway on loopback for its training.
+ARG PGO=true
+RUN set -eu; \
+    if [ "$PGO" = true ]; then \
+        rustup component add llvm-tools && scripts/pgo.sh && cp target/pgo/tollgate .; \
+    else \
+        cargo build --release --locked --bin tollgate && cp target/release/tollgate .; \
+    fi
 
 # All that the image holds: the binary, the libraries it links, CA certificates and a user.
 RUN set -eu; \
-    install -D -s target/release/tollgate /out/usr/local/bin/tollgate; \
-    for library in $(ldd target/release/tollgate | grep -o '/[^ ]*'); do \
+    install -D -s tollgate /out/usr/local/bin/tollgate; \
+    for library in $(ldd tollgate | grep -o '/[^ ]*'); do \
         install -D "$library" "/out$library"; \
     done; \
     install -D -m 644 /etc/ssl/certs/ca-certificates.crt /out/etc/ssl/certs/ca-certificates.crt; \
