@@ -256,8 +256,7 @@ impl Authenticator {
         };
         match key.0 {
             CredentialKind::Token => {
-                let digests = keyring.token_digest(secret).zip(keyring.narrowed_digest(secret));
-                token(<[_; 2]>::from(digests.ok_or(WRONG_KEY)?).into()).await
+                token(keyring.token_digests(secret).ok_or(WRONG_KEY)?.into()).await
             }
             CredentialKind::Imported => {
                 let digests = config.import_digests(keyring, secret);

@@ -90,7 +90,7 @@ fn token(input: &[u8]) {
     let minted = keyring.mint(prefix, Kind::Board);
     let surrounded = format!("{text}{}{text}", minted.expose());
     assert!(
-        keyring.token_digest(&text).is_none() && keyring.token_digest(minted.expose()).is_some()
+        keyring.token_digests(&text).is_none() && keyring.token_digests(minted.expose()).is_some()
     );
     assert!(prefix.is_in(surrounded.as_bytes()) && !redact(&surrounded).contains(minted.expose()));
 }

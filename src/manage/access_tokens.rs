@@ -146,7 +146,7 @@ impl Manager {
             .find_map(|purpose| GrantSecret::open(&self.keyring, purpose, token));
         let Some(secret) = secret else {
             // A 200 would say that it no longer works.
-            return match self.keyring.token_digest(token) {
+            return match self.keyring.token_digests(token) {
                 Some(_) => Err(ErrorCode::UnsupportedTokenType
                     .because("this is no OAuth token; revoke it in the console")),
                 None => Ok(false),

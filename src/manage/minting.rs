@@ -250,11 +250,10 @@ impl Manager {
         minted: impl IntoIterator<Item = &Minted>,
     ) -> Result<()> {
         let rows = minted.into_iter().map(|Minted { token, secret }| {
-            let narrowed = token
-                .owner
-                .personal_boards()
-                .and_then(|_| self.keyring.narrowed_digest(secret.expose()));
-            (token, narrowed.unwrap_or_else(|| self.keyring.digest(secret.expose())))
+            match token.owner.personal_boards() {
+                Some(_) => (token, self.keyring.narrowed_digest(secret.expose())),
+                None => (token, self.keyring.digest(secret.expose())),
+            }
         });
         Ok(transaction.insert_tokens(&Vec::from_iter(rows), &self.keyring.fingerprint()).await?)
     }

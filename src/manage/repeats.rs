@@ -15,8 +15,7 @@ impl Manager {
         seed: &Secret,
     ) -> Result<Option<Minted>> {
         let secret = self.keyring.mint_from(&self.config.prefix, collection.kind(), seed);
-        let mut digests = vec![self.keyring.digest(secret.expose())];
-        digests.extend(self.keyring.narrowed_digest(secret.expose()));
+        let Some(digests) = self.keyring.token_digests(secret.expose()) else { return Ok(None) };
         let Some((id, _)) = self.store.read().await?.tokens_with(&digests).await?.pop() else {
             return Ok(None);
         };

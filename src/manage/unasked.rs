@@ -20,8 +20,7 @@ impl Manager {
     /// master keys made costs no query, and one that is revoked already no write.
     pub async fn revoke_found(&self, secrets: &[&str], imported: Vec<Digest>) -> Result<Found> {
         let keyring = &*self.keyring;
-        let ours =
-            secrets.iter().flat_map(|it| [keyring.token_digest(it), keyring.narrowed_digest(it)]);
+        let ours = secrets.iter().filter_map(|secret| keyring.token_digests(secret));
         let (digests, mut found) =
             (Vec::from_iter(ours.flatten().chain(imported)), Found::default());
         let known = match digests.is_empty() {

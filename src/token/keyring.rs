@@ -47,6 +47,11 @@ impl Key {
         mac.finalize().into_bytes().into()
     }
 
+    /// Release 0.2 does not derive this one, so it cannot let a token with chosen boards reach all.
+    fn narrowed_digest(&self, token: &str) -> Digest {
+        Digest(self.derive("chosen boards", token))
+    }
+
     fn tag(&self, tagged: &str) -> Code {
         let [a, b, c, d, e, f, g, h, ..] = self.derive("tag", tagged);
         base62(u64::from_be_bytes([a, b, c, d, e, f, g, h]))
@@ -88,18 +93,18 @@ impl Keyring {
         self.current.digest(secret.as_bytes())
     }
 
-    /// The digest that the store would hold for this token, if one of our keys made it.
-    pub fn token_digest(&self, token: &str) -> Option<Digest> {
-        Some(self.tagger(without_checksum(token)?)?.digest(token.as_bytes()))
+    /// As [`Self::digest`], for a personal token with chosen boards.
+    pub fn narrowed_digest(&self, token: &str) -> Digest {
+        self.current.narrowed_digest(token)
     }
 
-    /// Likewise for a personal token with chosen boards. Release 0.2 does not derive this one, so it
-    /// cannot let such a token reach every board.
-    pub fn narrowed_digest(&self, token: &str) -> Option<Digest> {
-        Some(Digest(self.tagger(without_checksum(token)?)?.derive("chosen boards", token)))
+    /// The digests that the store may hold for this token, if one of our keys made it.
+    pub fn token_digests(&self, token: &str) -> Option<[Digest; 2]> {
+        let key = self.tagger(without_checksum(token)?)?;
+        Some([key.digest(token.as_bytes()), key.narrowed_digest(token)])
     }
 
-    /// Likewise for a session's secret.
+    /// The digest that the store would hold for a session's secret, if one of our keys made it.
     pub fn session_digest(&self, secret: &str) -> Option<Digest> {
         let key = looks_like_session(secret).then(|| self.tagger(secret))??;
         Some(key.digest(secret.as_bytes()))
@@ -161,7 +166,7 @@ mod tests {
         let (old, new) = (Secret::random(), Secret::random());
         let keyring = |current, earlier: &[Secret]| Keyring::new(current, earlier).unwrap();
         let token = keyring(&old, &[]).mint(&Prefix::default(), Kind::Board);
-        assert!(keyring(&new, &[]).token_digest(token.expose()).is_none());
-        assert!(keyring(&new, std::slice::from_ref(&old)).token_digest(token.expose()).is_some());
+        assert!(keyring(&new, &[]).token_digests(token.expose()).is_none());
+        assert!(keyring(&new, std::slice::from_ref(&old)).token_digests(token.expose()).is_some());
     }
 }
