@@ -43,6 +43,12 @@ pub enum Event {
     ClientGone,
 }
 
+pub enum Next<'r> {
+    Event(Event),
+    /// A piece of a long body, which is passed on from where it was read.
+    Lent(&'r [u8]),
+}
+
 pub struct Download<'a> {
     plan: &'a Plan<'a>,
     sink: Sink,
@@ -54,6 +60,8 @@ pub struct Download<'a> {
     app_closed: bool,
     /// Only the end of the connection tells the client where the answer ends.
     ends_by_closing: bool,
+    /// A long body is not worth copying. A short one is, to leave in a burst with other answers.
+    is_long: bool,
     filter: Option<Box<dyn BodyFilter + 'a>>,
     /// Held back until the filter has seen the whole body, which it may yet refuse.
     held_head: Option<Unframed>,
@@ -76,6 +84,7 @@ impl<'a> Download<'a> {
             app_closes: false,
             app_closed: false,
             ends_by_closing: false,
+            is_long: false,
             filter: None,
             held_head: None,
             buffers: Buffers::new(plan),
@@ -110,7 +119,7 @@ impl<'a> Download<'a> {
     }
 
     /// Can be cancelled.
-    pub async fn next(&mut self, reader: &mut ResponseReader) -> Event {
+    pub async fn next<'r>(&mut self, reader: &'r mut ResponseReader) -> Next<'r> {
         let (sink, stage, idle_timer) = (&mut self.sink, self.stage, &self.plan.idle_timer);
         if stage == Stage::Done {
             return poll_fn(|cx| match sink.poll_closed(cx) {
@@ -120,6 +129,7 @@ impl<'a> Download<'a> {
                     reader.poll_closed(cx).map(|end| Event::AppClosed { cleanly: end.is_ok() })
                 }
             })
+            .map(Next::Event)
             .await;
         }
         let mut waited = false;
@@ -136,15 +146,21 @@ impl<'a> Download<'a> {
             taken
         });
         match taken.await {
-            Err(Closed) => return Event::ClientGone,
-            Ok(()) if stage == Stage::Ending => return Event::Delivered,
+            Err(Closed) => return Next::Event(Event::ClientGone),
+            Ok(()) if stage == Stage::Ending => return Next::Event(Event::Delivered),
             Ok(()) if waited => idle_timer.wait_for(Awaiting::App),
             Ok(()) => {}
         }
-        let mut part = pin!(reader.next());
-        poll_fn(|cx| match part.poll_unpin(cx) {
-            Poll::Pending => sink.poll_closed(cx).map(|Closed| Event::ClientGone),
-            part => part.map(Event::Part),
+        let borrows =
+            self.is_long && self.filter.is_none() && sink.stream().is_some() && reader.can_lend();
+        let failed = |error| Next::Event(Event::Part(Err(error)));
+        let mut next = pin!(match borrows {
+            true => reader.lend().map(|piece| piece.map_or_else(failed, Next::Lent)).left_future(),
+            false => reader.next().map(|part| Next::Event(Event::Part(part))).right_future(),
+        });
+        poll_fn(|cx| match next.poll_unpin(cx) {
+            Poll::Pending => sink.poll_closed(cx).map(|Closed| Next::Event(Event::ClientGone)),
+            next => next,
         })
         .await
     }
@@ -214,6 +230,19 @@ impl<'a> Download<'a> {
         Ok(())
     }
 
+    pub async fn pass_lent(
+        &mut self,
+        piece: &[u8],
+        client: &mut Downstream<'_>,
+    ) -> Result<(), RelayError> {
+        self.buffers.count_chunk(piece.len(), false)?;
+        // An empty chunk would end a chunked body.
+        if let (ServerSession::H1(session), [_, ..]) = (&mut *client.session, piece) {
+            session.write_body(piece).await.map_err(client_gone)?;
+        }
+        Ok(())
+    }
+
     fn keeping(&self, head: &ResponseHeader) -> Keeping {
         let is_read = |name: &HeaderName| name == TRAILER || self.plan.hooks.reads(name.as_str());
         match self.sink {
@@ -239,6 +268,7 @@ impl<'a> Download<'a> {
             let length = answer.head.headers.get(CONTENT_LENGTH).filter(|digits| digits.len() > 4);
             if let Some(length) = length.and_then(|digits| digits.to_str().ok()?.parse().ok()) {
                 self.buffers.count_body(length)?;
+                self.is_long = true;
             }
             self.filter = plan.hooks.body_filter(&mut answer.head)?;
         }

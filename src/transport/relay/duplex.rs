@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use futures_util::future::{Either, select};
 
-use super::download::{Download, Event as Down};
+use super::download::{Download, Event as Down, Next};
 use super::idle_timer::Awaiting;
 use super::plan::Plan;
 use super::upload::{Event as Up, Upload};
@@ -16,6 +16,10 @@ use crate::transport::error::{ClientError, RelayError, UpstreamError};
 use crate::transport::stream::BufferedStream;
 use crate::transport::upstream::{ResponsePart, UpstreamStream};
 use crate::transport::workarounds;
+
+/// Reading from the app sends it what has gathered. So the client comes first for the chunk that was
+/// read along with the head, and for the next, and a short POST leaves in one packet.
+const FIRST_CHUNKS: u8 = 2;
 
 /// Whether the connection to the app can carry another request.
 #[derive(PartialEq)]
@@ -61,16 +65,28 @@ impl<'a, 'c> Relay<'a, 'c> {
         after_other_requests().await;
         upstream.send_head(head, extra, to, !plan.request.has_body).await?;
         self.upload.begin(plan, self.client, upstream).await?;
-        let mut client_first = false;
+        let mut client_turns = FIRST_CHUNKS;
         loop {
-            let event = self.next_event(upstream, client_first).await;
+            let event = self.next_event(upstream, client_turns > 0 && !self.upload.is_over()).await;
             // While both sides talk they take turns, so that a flood from one starves no other.
-            client_first = !self.upload.is_over() && matches!(event, Either::Right(_));
+            client_turns = match event {
+                Either::Left(_) => client_turns.saturating_sub(1),
+                Either::Right(_) => 1,
+            };
             let handled = match event {
                 Either::Left(event) => {
                     self.upload.handle(event, self.client.session, upstream).await
                 }
-                Either::Right(event) => self.pass_down(event, upstream).await,
+                Either::Right(Next::Event(event)) => self.pass_down(event, upstream).await,
+                Either::Right(Next::Lent(piece)) => {
+                    match self.download.pass_lent(piece, self.client).await {
+                        // Now, since a half-close is no leaving once the whole answer is on its way.
+                        Ok(()) if !upstream.sides().1.can_lend() => {
+                            self.pass_down(Down::Part(Ok(ResponsePart::END)), upstream).await
+                        }
+                        passed => passed,
+                    }
+                }
             };
             if let Err(error) = handled {
                 return self.break_off(error, upstream);
@@ -86,11 +102,11 @@ impl<'a, 'c> Relay<'a, 'c> {
         }
     }
 
-    async fn next_event(
+    async fn next_event<'u>(
         &mut self,
-        upstream: &mut UpstreamStream,
+        upstream: &'u mut UpstreamStream,
         client_first: bool,
-    ) -> Either<Up, Down> {
+    ) -> Either<Up, Next<'u>> {
         let (sink, reader) = upstream.sides();
         let (idle_timer, outlook) = (&self.plan.idle_timer, self.download.outlook());
         idle_timer.wait_for(Awaiting::App);

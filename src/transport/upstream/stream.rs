@@ -40,7 +40,7 @@ pub fn is_interim(status: StatusCode) -> bool {
 }
 
 impl ResponsePart {
-    const END: Self = Self::Data(Bytes::new(), true);
+    pub const END: Self = Self::Data(Bytes::new(), true);
 }
 
 pub struct UpstreamStream {
@@ -179,6 +179,17 @@ impl ResponseReader {
             Self::Http2Body(head, _) => Some(&**head),
         };
         head.ok_or(UpstreamError::Broke("its answer has no head"))
+    }
+
+    /// Whether [`Self::lend`] can be called in place of [`Self::next`], once the final head has come.
+    pub fn can_lend(&mut self) -> bool {
+        if let Self::Http1(session) = self { !session.is_body_done() } else { false }
+    }
+
+    /// The next piece of the body, left in Pingora's buffer. It does not say whether it is the last.
+    pub async fn lend(&mut self) -> Result<&[u8], UpstreamError> {
+        let Self::Http1(session) = self else { return Ok(&[]) };
+        Ok(session.read_body_ref().await?.unwrap_or_default())
     }
 
     pub async fn next(&mut self) -> Result<ResponsePart, UpstreamError> {
