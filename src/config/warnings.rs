@@ -25,6 +25,7 @@ impl Review<'_> {
             warnings.extend(open_mcp_methods(route));
             warnings.extend(readable_unread_bodies(route));
         }
+        warnings.extend(self.unused_pin());
         warnings.extend(boards_in_a_gets_body(self.routes));
         warnings.extend(self.observed());
         warnings.extend(
@@ -87,6 +88,14 @@ impl Review<'_> {
             Some(format!("{} has {{{name}}}, not {{{pin}}}, so it is not pinned", route.label))
         });
         misspelled.collect()
+    }
+
+    /// The default may well go unused, where every board is named by a reference.
+    fn unused_pin(&self) -> Option<String> {
+        let is_used =
+            |pin: &str| self.routes.iter().any(|it| it.path.parameters().any(|name| name == pin));
+        let pin = self.access.board_params.iter().find(|pin| *pin != "boardId" && !is_used(pin))?;
+        Some(format!("access.board_param pins nothing, since no route's path has {{{pin}}}"))
     }
 
     /// A POST that only reads is common, and is said with `methods`.

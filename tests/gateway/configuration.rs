@@ -97,6 +97,15 @@ fn check_prints_the_routes_warns_and_needs_no_store() {
     assert_eq!(rig.run("--json check").json()["routes"][0]["read"][0], "a:read");
 }
 
+#[test]
+fn check_warns_of_a_board_param_that_no_route_has() {
+    let rig = blank_rig();
+    for (name, warns) in [("id", false), ("project", true)] {
+        rig.write("tollgate.toml", format!("{SMALL}[access]\nboard_param = '{name}'"));
+        assert_eq!(rig.run("check").stderr.contains("pins nothing"), warns, "{name}");
+    }
+}
+
 /// The same text as Windows editors and shells save it.
 pub fn as_people_save(text: &str) -> Vec<Vec<u8>> {
     let (marked, crlf) = (format!("\u{feff}{text}"), text.replace('\n', "\r\n"));
