@@ -128,6 +128,30 @@ fn a_pattern_must_find_exactly_one_user_in_the_apps_page() {
 }
 
 #[test]
+fn the_address_and_the_name_can_come_from_patterns_too() {
+    let server = scripted_app(|mut connection| {
+        let page = match connection.head().unwrap().header("cookie") {
+            Some("s=1") => "<b>one</b><u>R &amp; D</u>",
+            _ => "<b>two</b><i>two@example.com</i>",
+        };
+        let answer = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{page}", page.len());
+        connection.write(answer.as_bytes());
+    });
+    let patterns = [("user", "b"), ("email", "i"), ("name", "u")]
+        .map(|(key, tag)| format!("sign_in.app.{key} = {{ pattern = '<{tag}>([^<]*)<' }}\n"));
+    let rig = Rig::sqlite(&(server.replace("upstreams.app", "sign_in.app") + &patterns.concat()));
+    let gateway = rig.serve();
+    for (cookie, shown) in [("s=1", "R &#38; D"), ("s=2", "two@example.com")] {
+        gateway
+            .request("GET /_tollgate/console")
+            .header("Cookie", cookie)
+            .send()
+            .is(200)
+            .says(shown);
+    }
+}
+
+#[test]
 fn routes_take_the_defaults_that_they_do_not_set() {
     let rig = Rig::sqlite(
         "route_defaults = { read = 'boards:read', write = 'boards:write', board = { query = 'b' }, also = { query = 'from' }, fields = ['page'] }

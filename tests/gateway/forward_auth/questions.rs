@@ -122,3 +122,26 @@ fn a_reload_keeps_the_listener_and_says_when_the_recipe_is_stale() {
     asked.gateway.logs("reloaded the configuration");
     assert_eq!(asked.about("GET", "/public/page").send().is(200).all("x-api-key"), [""]);
 }
+
+#[test]
+fn a_pass_spends_its_quota_whatever_becomes_of_the_request() {
+    let asked = Asked::by("caddy", "");
+    let token = asked.rig.mint("--kind bat --board b1 --quota 2/total");
+    let question = asked.about("GET", "/boards/b1").bearer(&token);
+    for remaining in ["1", "0"] {
+        assert_eq!(question.send().is(200).header("x-quota-remaining"), Some(remaining));
+    }
+    question.send().refused(429, "QUOTA_EXCEEDED");
+}
+
+#[test]
+fn a_question_past_the_cap_on_connections_gets_503() {
+    let asked = Asked::by("caddy", "server.max_connections = 4");
+    let question = asked.about("GET", "/boards/b1").bearer(&asked.rig.board_token("b1"));
+    let _kept = [(); 4].map(|()| {
+        let mut connection = question.open();
+        connection.reply().unwrap().is(200);
+        connection
+    });
+    question.send().refused(503, "OVERLOADED");
+}

@@ -115,6 +115,25 @@ fn keys_come_from_a_file_and_change_with_it() {
 }
 
 #[test]
+fn a_trust_entry_takes_its_keys_from_a_file_too() {
+    let (known, stranger, rig) = (Provider::start(), Provider::start(), Rig::sqlite(""));
+    rig.write("keys.json", keys_of(&known));
+    // Its issuer has no discovery document, so only the file can have the key.
+    let issuer = "https://cluster.invalid";
+    rig.configure(&format!(
+        "oauth.trust = [{{ name = 'pod', issuer = '{issuer}', jwks_file = 'keys.json', claims.sub = 'pod',\
+        board = 'b1', scopes = 'boards:read', single_use = false }}]"
+    ));
+    let gateway = rig.serve();
+    let exchange = |signer: &Provider| {
+        let jwt = signer.sign("", json!({ "iss": issuer, "aud": ORIGIN, "sub": "pod" }));
+        gateway.exchange("pod", &jwt, &[])
+    };
+    gateway.call("GET /boards/b1", &exchange(&known).tokens().access).is(200);
+    exchange(&stranger).is(400);
+}
+
+#[test]
 fn key_settings_that_cannot_work_do_not_load() {
     for (settings, cause) in [
         ("jwks_file = 'keys.json'", "exactly one of"),

@@ -137,3 +137,31 @@ fn what_real_clients_leave_out_or_add_is_taken() {
     let body = format!("grant_type=refresh_token&refresh_token={}", tokens.refresh);
     gateway.request("POST /_tollgate/oauth/token").basic("agent", "").body(body).send().tokens();
 }
+
+#[test]
+#[ignore = "needs postgres"]
+fn no_code_that_is_redeemed_while_its_user_is_deleted_works_for_the_next_of_that_id() {
+    let rig = rig(Engine::Postgres, "");
+    let (gateway, other) = (rig.serve(), rig.serve());
+    for round in 0..8 {
+        let user = format!("leaver{round}");
+        let path = format!("/v1/users/{user}");
+        gateway.put(&path, json!({}));
+        let codes = [(); 8].map(|()| gateway.approve(&user, &[], "scope=profile:read").code());
+        let before = gateway.grant(&user, &[], "scope=profile:read");
+        gateway.with_tokens("GET /me", &before).send().is(200);
+        let replies = in_parallel(codes.len(), |index| match index == round {
+            true => {
+                other.delete(&path);
+                None
+            }
+            false => Some(gateway.redeem(&codes[index], &[])),
+        });
+        gateway.put(&path, json!({}));
+        let made = replies.into_iter().flatten().filter(|reply| reply.status == 200);
+        for tokens in made.map(|reply| reply.tokens()).chain([before]) {
+            gateway.with_tokens("GET /me", &tokens).send().is(401);
+            gateway.refresh(&tokens.refresh, &[]).oauth_error("invalid_grant");
+        }
+    }
+}

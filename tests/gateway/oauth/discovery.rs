@@ -45,6 +45,7 @@ fn a_challenge_leads_to_the_resource_and_on_to_the_server() {
     ] {
         assert_eq!(server[name], value, "{name}");
     }
+    assert!(server["scopes_supported"].as_array().unwrap().contains(&json!("offline_access")));
     assert_eq!(rig.app.hits(), 0);
 }
 

@@ -274,20 +274,25 @@ fn an_entry_gives_nothing_while_its_board_is_deleted() {
 
 #[test]
 #[ignore = "needs postgres"]
-fn an_exchange_waits_for_the_deletion_of_its_board() {
+fn an_exchange_waits_for_the_deletion_of_its_board_or_organization() {
     let provider = Provider::start();
     let rig = rig(Engine::Postgres, &entries(&provider));
     let gateway = rig.serve();
-    let deletion =
-        OpenTransaction::with(&rig.store_url, "DELETE FROM tollgate_boards WHERE id = 'b1'");
-    std::thread::scope(|scope| {
-        let exchange =
-            scope.spawn(|| gateway.exchange("deploy", &github(&provider, json!({})), &[]));
-        let waiting = "SELECT 'x' FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
-        eventually("the exchange waits", || !rig.sql(waiting).is_empty());
-        deletion.commit();
-        exchange.join().unwrap().oauth_error("invalid_client");
-    });
+    let gitlab =
+        json!({ "aud": ORIGIN, "jti": "j", "sub": "s", "project_id": 20, "ref_protected": true });
+    for (entry, jwt, row) in [
+        ("deploy", github(&provider, json!({})), "tollgate_boards WHERE id = 'b1'"),
+        ("pipeline", provider.sign("/gitlab", gitlab), "tollgate_organizations WHERE id = 'o1'"),
+    ] {
+        let deletion = OpenTransaction::with(&rig.store_url, &format!("DELETE FROM {row}"));
+        std::thread::scope(|scope| {
+            let exchange = scope.spawn(|| gateway.exchange(entry, &jwt, &[]));
+            let waiting = "SELECT 'x' FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+            eventually("the exchange waits", || !rig.sql(waiting).is_empty());
+            deletion.commit();
+            exchange.join().unwrap().oauth_error("invalid_client");
+        });
+    }
 }
 
 #[test]

@@ -217,6 +217,13 @@ fn a_request_is_refunded_only_if_the_app_got_nothing() {
 }
 
 #[test]
+fn another_pingora_proxy_gets_no_refund() {
+    let rig = Rig::sqlite(&format!("upstreams.app.url = 'http://127.0.0.1:{}'", free_port()));
+    let (gateway, token) = (rig.serve_by(Proxy::Pingora), with_quota(&rig, "2/total"));
+    assert_eq!([(); 3].map(|()| gateway.call(BOARD, &token).status), [502, 502, 429]);
+}
+
+#[test]
 #[ignore = "needs linux"]
 fn a_new_period_brings_the_whole_quota_and_no_more() {
     let rig = Rig::new(Engine::Sqlite);

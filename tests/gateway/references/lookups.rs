@@ -158,6 +158,38 @@ fn on_postgres_it_uses_the_index_and_only_reads_behind_a_pooler_too() {
 }
 
 #[test]
+#[ignore = "needs postgres"]
+fn on_postgres_text_and_uuid_ids_use_their_indexes_too() {
+    let url = Postgres::new_database();
+    query(&url, &format!("CREATE TABLE issues AS SELECT md5(n::text)::uuid AS key, ('i' || n)::varchar(9) AS slug
+        FROM generate_series(1, 50000) AS n; INSERT INTO issues VALUES ('{UUID}', 'first');
+        CREATE INDEX by_key ON issues (key); CREATE INDEX by_slug ON issues (slug); ANALYZE issues"));
+    for (column, id) in [("key", UUID), ("slug", "first")] {
+        let sql =
+            format!("SELECT {column} AS id, 'b1' AS board_id FROM issues WHERE {column} = :id");
+        let rig = Rig::sqlite(&(ROUTES.to_owned() + &by_sql("issue", &url, &sql)));
+        // The gateway's session ends with it, and only then reports its scans.
+        rig.serve().call(&format!("GET /issues/{id}.json"), &rig.board_token("b1")).is(200);
+        let scans = format!(
+            "SELECT idx_scan::text FROM pg_stat_user_indexes WHERE indexrelname = 'by_{column}'"
+        );
+        eventually("the lookup is one scan of the index", || query(&url, &scans) == ["1"]);
+    }
+}
+
+#[test]
+#[ignore = "needs postgres"]
+fn a_query_that_takes_too_long_is_refused_and_cancelled() {
+    let Synced { rig, url } = with_issues(Database::Postgres);
+    let sql = "SELECT id, project AS board_id FROM issues, pg_sleep(600) WHERE id = :id";
+    rig.configure(&(ROUTES.to_owned() + &by_sql("issue", &url, sql)));
+    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    gateway.call("GET /issues/1.json", &token).refused(503, "LOOKUP_UNAVAILABLE");
+    let sleeping = "SELECT 'x' FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+    eventually("the database has stopped too", || query(&url, sleeping).is_empty());
+}
+
+#[test]
 fn a_board_token_cannot_delete_its_board_by_another_name() {
     let Synced { rig, url } = with_issues(Database::Sqlite);
     rig.configure(&format!("{ROUTES}{}names_board = true", by_sql("issue", &url, ISSUE)));

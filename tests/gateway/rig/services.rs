@@ -103,7 +103,7 @@ impl Drop for Postgres {
 }
 
 pub struct MariaDb {
-    url: String,
+    pub url: String,
     /// As for Postgres.
     _keeper: Process,
 }
@@ -112,14 +112,17 @@ impl MariaDb {
     /// A database of its own for one test, on a server that the tests share.
     pub fn new_database() -> String {
         check_declared("mariadb");
-        static SHARED: LazyLock<MariaDb> = LazyLock::new(MariaDb::start);
+        static SHARED: LazyLock<MariaDb> = LazyLock::new(|| MariaDb::start(None));
         let name = format!("app_{:x}", rand::random::<u64>());
         query(&SHARED.url, &format!("CREATE DATABASE {name}"));
         format!("{}/{name}", SHARED.url)
     }
 
-    fn start() -> Self {
+    /// `tls` is a certificate and its key, as PEM.
+    pub fn start(tls: Option<&str>) -> Self {
+        check_declared("mariadb");
         let (folder, port) = (service_folder().keep(), free_port());
+        tls.inspect(|pem| std::fs::write(folder.join("tls.pem"), pem).unwrap());
         let script = std::fs::read_to_string(project("scripts/throwaway-mariadb.sh")).unwrap();
         let mut keeper = as_service_user("sh");
         keeper.arg("-c").arg(script).arg("sh").arg(&folder).arg(port.to_string());

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use super::app::{Database, Synced};
-use crate::rig::{OpenTransaction, Ran, eventually};
+use crate::rig::{MariaDb, OpenTransaction, Ran, Rig, eventually};
 
 fn syncs(app: &Synced, users: &str) -> Vec<String> {
     app.configure(&format!("users = {users:?}"));
@@ -87,4 +87,21 @@ fn a_mysql_url_with_an_authority_takes_no_connection_without_tls() {
     app.url += "&ssl-mode=PREFERRED";
     app.configure("users = 'SELECT id FROM people'");
     app.rig.run("check").fails(0, "ssl-ca has no effect");
+}
+
+#[test]
+#[ignore = "needs mariadb"]
+fn a_mysql_url_with_an_authority_takes_no_strangers_certificate() {
+    let [own, stranger] =
+        [(); 2].map(|()| rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap());
+    let server = MariaDb::start(Some(&(own.cert.pem() + &own.signing_key.serialize_pem())));
+    let rig = Rig::sqlite("");
+    rig.write("ca.pem", own.cert.pem());
+    rig.configure(&format!(
+        "sync = {{ url = '{}/mysql?ssl-ca=ca.pem', users = 'SELECT 1 AS id' }}",
+        server.url
+    ));
+    rig.run("sync --dry-run --force").ok();
+    rig.write("ca.pem", stranger.cert.pem());
+    rig.run("sync --dry-run --force").fails(1, "certificate");
 }
