@@ -64,8 +64,8 @@ impl<'a> Downstream<'a> {
         let seat = &self.request.seat;
         let read = async {
             self.send_continue().await?;
-            let (mut body, longest) =
-                (Vec::new(), self.request.content_length().map_or(limit, |it| it as usize));
+            let (mut body, declared) =
+                (Vec::new(), self.request.content_length().map(|length| length as usize));
             while self.request.has_body {
                 let chunk = self.session.read_request_body().await;
                 let Some(chunk) =
@@ -73,10 +73,10 @@ impl<'a> Downstream<'a> {
                 else {
                     break;
                 };
-                // It grows with what has come, since a length that is only declared must take no room.
                 if chunk.len() > body.capacity() - body.len() {
-                    let capacity = (2 * body.capacity()).min(longest).max(body.len() + chunk.len());
-                    let capacity = LIMITS.buffer_for(capacity);
+                    let needed = body.len() + chunk.len();
+                    let capacity =
+                        LIMITS.buffer_for(grown(body.capacity(), needed, declared, limit));
                     seat.hold(capacity - body.capacity())?;
                     body.reserve_exact(capacity - body.len());
                 }
@@ -181,6 +181,35 @@ impl<'a> Downstream<'a> {
         match self.unfinished.take().is_some_and(|stream| stream.cut(trailers)) {
             true => Completion::Whole,
             false => Completion::CutShort,
+        }
+    }
+}
+
+/// A body's buffer grows with what has come, since a length that is only declared must take no room.
+/// An eighth of it earns the whole, because the buffers that it outgrows are freed only later.
+fn grown(capacity: usize, needed: usize, declared: Option<usize>, limit: usize) -> usize {
+    match declared {
+        Some(length) if needed >= length / 8 => length.max(needed),
+        _ => (2 * capacity).min(limit).max(needed),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_takes_under_twice_its_length_and_only_as_it_comes() {
+        for length in (1..200).map(|step| step * 77_777) {
+            let (mut capacity, mut allocated) = (0, 0);
+            for needed in (1000..length).step_by(64 << 10).chain([length]) {
+                if needed > capacity {
+                    capacity = grown(capacity, needed, Some(length), 64 << 20);
+                    allocated += capacity;
+                    assert!(capacity / 8 <= needed, "{capacity} for {needed} of {length}");
+                }
+            }
+            assert!(capacity == length && allocated < 2 * length, "{allocated} for {length}");
         }
     }
 }

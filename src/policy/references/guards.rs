@@ -121,9 +121,10 @@ impl Guards {
         };
         let mut next = Cursor::Away;
         for (folded, place) in &self.names {
-            let Some(rest) = folded.strip_prefix(so_far).filter(|it| !it.is_empty()) else {
-                continue;
-            };
+            // An empty `String` points at no memory, and comparing with it stalls some CPUs.
+            let rest =
+                if so_far.is_empty() { Some(&**folded) } else { folded.strip_prefix(so_far) };
+            let Some(rest) = rest.filter(|it| !it.is_empty()) else { continue };
             // JavaScript finds a missing member in the prototype, which a merge can set.
             let name = if name == "__proto__" { "" } else { name };
             match left_of(rest, name) {

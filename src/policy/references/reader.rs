@@ -167,8 +167,9 @@ pub(super) fn unlisted(source: &str, name: &str) -> Denial {
 
 /// Frameworks run the method that such a member names.
 pub(super) fn check_no_method(name: &str) -> Result<(), Denial> {
-    let name = name.trim_start_matches(' ').split(['[', '\0']).next().unwrap_or_default();
-    match name.strip_prefix(['_', '.']).is_some_and(|rest| rest.eq_ignore_ascii_case("method")) {
+    let rest = name.trim_start_matches(' ').strip_prefix(['_', '.']);
+    let word = rest.and_then(|rest| rest.split(['[', '\0']).next());
+    match word.is_some_and(|word| word.eq_ignore_ascii_case("method")) {
         true => Err(fault("_method in the body names another method; send that method instead")),
         false => Ok(()),
     }
