@@ -92,8 +92,7 @@ impl Review<'_> {
 
     /// The default may well go unused, where every board is named by a reference.
     fn unused_pin(&self) -> Option<String> {
-        let is_used =
-            |pin: &str| self.routes.iter().any(|it| it.path.parameters().any(|name| name == pin));
+        let is_used = |pin: &str| self.routes.iter().any(|it| it.path.position(pin).is_some());
         let pin = self.access.board_params.iter().find(|pin| *pin != "boardId" && !is_used(pin))?;
         Some(format!("access.board_param pins nothing, since no route's path has {{{pin}}}"))
     }
