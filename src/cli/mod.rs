@@ -132,8 +132,10 @@ pub fn run() -> ExitCode {
 
 /// Under a low `RLIMIT_DATA`, mimalloc tries for a gibibyte before each page that it maps, and each
 /// failure keeps 64 KiB of the limit for good. It reads its settings only when a process starts.
+/// Each thread's whole stack counts too, and Rust's default is 2 MiB.
 fn fit_allocator_to_limit() {
     const RESERVE: &str = "MIMALLOC_ARENA_RESERVE";
+    const STACK: &str = "RUST_MIN_STACK";
     if LIMITS.counts_unwritten
         && LIMITS.memory < 2 << 30
         && std::env::var_os(RESERVE).is_none()
@@ -143,6 +145,7 @@ fn fit_allocator_to_limit() {
         let _ = std::process::Command::new(program)
             .args(std::env::args_os().skip(1))
             .env(RESERVE, "0")
+            .env(STACK, std::env::var_os(STACK).unwrap_or_else(|| (1 << 20).to_string().into()))
             .exec();
     }
 }

@@ -113,6 +113,11 @@ impl Rules {
         Err(invalid!("unknown role {:?}{hint}; [roles] has {}", role.as_str(), known.join(", ")))
     }
 
+    /// The configuration's own copy of a role's name, if it has one.
+    pub fn shared_role(&self, role: Role) -> Role {
+        self.roles.get_key_value(&role).map_or(role, |(known, _)| known.clone())
+    }
+
     pub fn is_non_delegable(&self, scope: &str) -> bool {
         matches!(scope, "enterprise.delete" | "enterprise.members.roles.assign")
             || self.non_delegable.iter().any(|pattern| pattern.matches(scope))

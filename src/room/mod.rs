@@ -8,5 +8,5 @@ mod seat;
 
 pub use caps::Caps;
 pub use pools::{Room, Share, network};
-pub use process::{LIMITS, file_limit, memory_in_use};
+pub use process::{LIMITS, file_limit};
 pub use seat::{Full, Place, Seat};

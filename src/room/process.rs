@@ -42,20 +42,26 @@ impl ProcessLimits {
         }
     }
 
+    /// An empty list with room for `count` items, so that it never grows through that range.
+    pub fn list_for<T>(self, count: usize) -> Vec<T> {
+        let each = size_of::<T>().max(1);
+        Vec::with_capacity(self.buffer_for(count * each) / each)
+    }
+
     /// How many rows to handle at once, so that their buffers stay below that range.
     pub fn rows_at_once(self, usual: usize) -> usize {
         if self.counts_unwritten { usual.min(200) } else { usual }
+    }
+
+    /// The bytes that count against the limit now. `None` where the system does not say.
+    pub fn in_use(self) -> Option<u64> {
+        kilobytes("/proc/self/status", if self.counts_unwritten { "VmData:" } else { "RssAnon:" })
     }
 
     /// The size of a cache that has `full` where memory is ample.
     pub fn scaled(self, full: u64) -> u64 {
         (full * (self.memory.min(AMPLE_MEMORY) >> 20) / (AMPLE_MEMORY >> 20)).max(1)
     }
-}
-
-/// The bytes that it has written and keeps, without its program's. `None` where the system does not say.
-pub fn memory_in_use() -> Option<u64> {
-    kilobytes("/proc/self/status", "RssAnon:")
 }
 
 /// How many files it may have open, once it has asked for all that it can get.

@@ -5,6 +5,7 @@ use super::{ChangedRecord, Db, Result, Transaction};
 use crate::directory::{
     Board, BoardId, Organization, OrganizationId, RecordKind, Status, User, UserId,
 };
+use crate::room::LIMITS;
 use crate::string_types::fold_domain;
 
 /// The columns of `u` that [`user`] reads, named so that they can stand beside a token's.
@@ -171,7 +172,7 @@ impl Transaction {
     pub async fn soft_delete_users(&mut self, ids: &[UserId]) -> Result<()> {
         let stub =
             |id: &UserId| User { status: Status::Inactive, ..User::with_defaults(id.clone()) };
-        for ids in ids.chunks(BATCH) {
+        for ids in ids.chunks(LIMITS.rows_at_once(BATCH)) {
             let users: Vec<User> = ids.iter().map(stub).collect();
             self.upsert_users(&Vec::from_iter(&users), true).await?;
         }

@@ -21,6 +21,7 @@ use super::sql::{BATCH, Row, Sql, Value};
 use super::url_file::UrlFile;
 use super::{Location, PostgresUrl, Result, StoreError, cause_of};
 use crate::observe::METRICS;
+use crate::room::LIMITS;
 
 /// How long a request or a command waits for a turn, and then for an answer.
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -314,7 +315,7 @@ impl Db {
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut found = Vec::new();
-        for batch in ids.chunks(BATCH) {
+        for batch in ids.chunks(LIMITS.rows_at_once(BATCH)) {
             found.extend(self.each(start.clone().list(batch).then(end), &read).await?);
         }
         Ok(found)
@@ -334,7 +335,8 @@ impl Db {
     ) -> Result<()> {
         let mut rows = rows.into_iter().peekable();
         while rows.peek().is_some() {
-            self.run(Sql::default().then(start).rows(rows.by_ref().take(BATCH)).then(end)).await?;
+            let batch = rows.by_ref().take(LIMITS.rows_at_once(BATCH));
+            self.run(Sql::default().then(start).rows(batch).then(end)).await?;
         }
         Ok(())
     }

@@ -27,9 +27,9 @@ pub enum SyncError {
     #[error("other syncs kept changing the directory during this one; try again")]
     Overtaken,
     #[error(
-        "the directory does not fit in memory: while reading {reading}, this process passed three quarters of its {limit_mib} MiB; nothing was changed. Give it more, or run `tollgate sync` where there is more"
+        "the directory does not fit in memory: while {doing} {what}, this process came too near its limit of {limit_mib} MiB; nothing was changed. Give it more, or run `tollgate sync` where there is more"
     )]
-    TooLarge { reading: &'static str, limit_mib: u64 },
+    TooLarge { doing: &'static str, what: &'static str, limit_mib: u64 },
     #[error(transparent)]
     Store(#[from] StoreError),
 }

@@ -12,7 +12,7 @@ use crate::config::sync::SyncSettings;
 use crate::directory::{RecordKind, UserId};
 use crate::manage::{DirectoryWrite, Manager};
 use crate::room::LIMITS;
-use crate::store::{Cursor, Db, EventSource, StoreError, StoredRecord, Transaction};
+use crate::store::{Cursor, Db, EventSource, StoredRecord, Transaction};
 
 /// Records that are made and written at a time.
 const STEP: usize = 1000;
@@ -122,47 +122,48 @@ async fn compare<'a>(
         headroom.row("the store")
     })
     .await?;
+    Headroom::reserve(stored.bytes_to_plan(), "planning", "the changes")?;
     Ok(stored)
 }
 
 /// Returns the number of tokens revoked.
-async fn write(transaction: &mut Transaction, plan: &Plan<'_>) -> Result<usize, StoreError> {
+async fn write(transaction: &mut Transaction, plan: &Plan<'_>) -> Result<usize, SyncError> {
     for marks in steps(plan.user_marks()) {
-        transaction.put_marks(RecordKind::User, &marks.into_iter().collect()).await?;
+        transaction.put_marks(RecordKind::User, &marks?.into_iter().collect()).await?;
     }
     for marks in steps(plan.organization_marks()) {
-        transaction.put_marks(RecordKind::Organization, &marks.into_iter().collect()).await?;
+        transaction.put_marks(RecordKind::Organization, &marks?.into_iter().collect()).await?;
     }
     for marks in steps(plan.board_marks()) {
-        transaction.put_marks(RecordKind::Board, &marks.into_iter().collect()).await?;
+        transaction.put_marks(RecordKind::Board, &marks?.into_iter().collect()).await?;
     }
     for members in steps(plan.member_marks()) {
-        transaction.mark_members(&members).await?;
+        transaction.mark_members(&members?).await?;
     }
 
     let deletion = plan.deletion();
     let mut write = DirectoryWrite::deleting(transaction, EventSource::Sync, &deletion).await?;
     for changes in steps(plan.user_changes()) {
-        write.put_users(&Vec::from_iter(&changes)).await?;
+        write.put_users(&Vec::from_iter(&changes?)).await?;
     }
     for changes in steps(plan.organization_changes()) {
-        write.put_organizations(&Vec::from_iter(&changes)).await?;
+        write.put_organizations(&Vec::from_iter(&changes?)).await?;
     }
     for changes in steps(plan.board_changes()) {
-        write.put_boards(&Vec::from_iter(&changes)).await?;
+        write.put_boards(&Vec::from_iter(&changes?)).await?;
     }
     for changes in steps(plan.member_changes()) {
-        write.change_members(&changes).await?;
+        write.change_members(&changes?).await?;
     }
-    write.finish().await
+    Ok(write.finish().await?)
 }
 
 /// Boxed, since the compiler cannot tell that a future which holds these closures is `Send`.
 fn steps<'a, T>(
     mut items: impl Iterator<Item = T> + Send + 'a,
-) -> Box<dyn Iterator<Item = Vec<T>> + Send + 'a> {
+) -> Box<dyn Iterator<Item = Result<Vec<T>, SyncError>> + Send + 'a> {
     Box::new(std::iter::from_fn(move || {
-        Some(Vec::from_iter(items.by_ref().take(LIMITS.rows_at_once(STEP))))
-            .filter(|step| !step.is_empty())
+        let step = Vec::from_iter(items.by_ref().take(LIMITS.rows_at_once(STEP)));
+        (!step.is_empty()).then(|| Headroom::reserve(0, "writing", "the changes").map(|()| step))
     }))
 }

@@ -9,6 +9,7 @@ use serde_json::{Value as Json, json};
 use super::{Change, Deletion, MemberChange, STEP};
 use crate::directory::RecordKind;
 use crate::directory::{Board, BoardId, Group, Organization, OrganizationId, Role, User, UserId};
+use crate::room::LIMITS;
 use crate::store::{Event, EventAction, EventSource, Membership, Result, Transaction};
 use crate::token::Author;
 
@@ -72,8 +73,8 @@ pub(super) struct Journal {
 
 impl Journal {
     pub fn new(source: EventSource) -> Self {
-        let (entries, load, created) = Default::default();
-        Self { source, entries, load, created }
+        let (load, created) = Default::default();
+        Self { source, entries: LIMITS.list_for(MAX_HELD), load, created }
     }
 
     /// Called before the records go. Deleting what is deleted already is no event.
@@ -178,7 +179,8 @@ impl Journal {
         if self.entries.len() < MAX_HELD {
             return Ok(());
         }
-        let ready = Vec::from_iter(self.entries.extract_if(.., |entry| !entry.is_arrival));
+        let mut ready = LIMITS.list_for(self.entries.len());
+        ready.extend(self.entries.extract_if(.., |entry| !entry.is_arrival));
         self.write(transaction, ready).await
     }
 
@@ -192,7 +194,7 @@ impl Journal {
     }
 
     async fn write(&self, transaction: &mut Transaction, mut entries: Vec<Entry>) -> Result<()> {
-        for entries in entries.chunks_mut(STEP) {
+        for entries in entries.chunks_mut(LIMITS.rows_at_once(STEP)) {
             // What happens to a board's members shows in its organization's list too.
             let of_members = entries.iter().filter(|entry| entry.user.is_some());
             let boards = BTreeSet::from_iter(of_members.filter_map(|entry| entry.board.as_ref()));

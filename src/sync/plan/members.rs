@@ -4,12 +4,13 @@ use super::Plan;
 use super::stored::Presence;
 use crate::directory::{Group, Role};
 use crate::manage::{Counts, MemberChange};
+use crate::room::LIMITS;
 use crate::store::Membership;
 use crate::sync::snapshot::member_query;
 
 /// What becomes of a listed membership.
 #[derive(Clone, Copy)]
-struct Fate {
+pub(super) struct Fate {
     /// Whether it is stored, and stays while the deletions are made.
     is_stored: bool,
     /// Whether it will have its listed role, or else none.
@@ -29,7 +30,7 @@ pub struct MemberPlan {
 impl Plan<'_> {
     pub(super) fn plan_members(&mut self) {
         let (stored, listed) = (self.stored, &self.stored.snapshot.members);
-        self.members.fates.reserve_exact(listed.len());
+        self.members.fates = LIMITS.list_for(listed.len());
         for place in 0..listed.len() {
             let membership = &listed.membership(place);
             let from = stored.role(place).filter(|_| !self.goes_with_its_record(membership));

@@ -4,8 +4,12 @@ use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use crate::manage::{Change, Counts};
+use crate::room::LIMITS;
 use crate::store::{Mark, Marked};
 use crate::sync::snapshot::{Listed, Records};
+
+/// A deletion's place in the plan, its new mark, and the lists of ids that writing it takes.
+const DELETION_BYTES: usize = 350;
 
 pub struct StoredRecords<K, T> {
     /// Boxed, since a map that grows in order is half empty.
@@ -17,6 +21,28 @@ pub struct StoredRecords<K, T> {
 impl<K, T> Default for StoredRecords<K, T> {
     fn default() -> Self {
         Self { kept: BTreeMap::new(), settled: BTreeSet::new() }
+    }
+}
+
+impl<K: Ord, T> StoredRecords<K, T> {
+    fn owned(&self) -> impl Iterator<Item = (&K, &Mark)> {
+        self.kept.iter().filter_map(|(id, it)| Some((id, it.mark.as_ref()?)))
+    }
+
+    /// Those that sync owns, and that are gone or whose id was reused.
+    fn due<R>(&self, listed: &BTreeMap<K, Box<Listed<R>>>) -> impl Iterator<Item = (&K, &Mark)> {
+        self.owned().filter(|(id, mark)| {
+            listed.get(id).is_none_or(|now| {
+                mark.created.as_ref().zip(now.created.as_ref()).is_some_and(|(old, new)| old != new)
+            })
+        })
+    }
+
+    /// An estimate, on the high side, of what a plan for these records takes.
+    pub fn bytes_to_plan<R>(&self, listed: &Records<K, R>) -> usize {
+        listed.as_ref().map_or(0, |listed| {
+            self.due(listed).count() * DELETION_BYTES + listed.len() * 2 * size_of::<&K>()
+        })
     }
 }
 
@@ -56,16 +82,12 @@ impl<'a, K: Ord + Clone + Borrow<str>, R, T: Clone + PartialEq> RecordPlan<'a, K
         let (deleted, held, due_marks, changed, marked, counts) = Default::default();
         let mut plan = Self { listed, stored, deleted, held, due_marks, changed, marked, counts };
         let Some(listed) = listed else { return plan };
-        let owned = || stored.kept.iter().filter_map(|(id, it)| Some((id, it.mark.as_ref()?)));
-        let due = Vec::from_iter(owned().filter(|(id, mark)| {
-            listed.get::<K>(id).is_none_or(|now| {
-                mark.created.as_ref().zip(now.created.as_ref()).is_some_and(|(old, new)| old != new)
-            })
-        }));
+        let due = Vec::from_iter(stored.due(listed));
         // A short-lived account is no sign of a wrong query, and its id may soon be someone else's.
         let counted = due.iter().filter(|(_, mark)| !mark.awaited).count();
         // Records that came after a hold began must not thin it out until it passes.
-        let population = stored.settled.len() + owned().filter(|(_, mark)| !mark.awaited).count();
+        let population =
+            stored.settled.len() + stored.owned().filter(|(_, mark)| !mark.awaited).count();
         let population = u32::try_from(population).unwrap_or(u32::MAX);
         let among = due.iter().filter_map(|(_, mark)| mark.held_among).fold(population, u32::min);
         let holds_back = !force && is_too_many(counted, among as usize);
@@ -94,6 +116,8 @@ impl<'a, K: Ord + Clone + Borrow<str>, R, T: Clone + PartialEq> RecordPlan<'a, K
     ) {
         let settled = &self.stored.settled;
         self.counts.unchanged += settled.len();
+        let unsettled = self.listed.as_ref().map_or(0, BTreeMap::len).saturating_sub(settled.len());
+        (self.changed, self.marked) = (LIMITS.list_for(unsettled), LIMITS.list_for(unsettled));
         for (id, listed) in self.listed.iter().flatten().filter(|it| !settled.contains::<K>(it.0)) {
             let Merged { change, mark } = self.merged(id, listed, &mut merge);
             self.marked.extend(mark.map(|_| id));

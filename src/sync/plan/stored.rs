@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use super::members::Fate;
 use super::merge;
 use super::records::StoredRecords;
 use crate::directory::{
     Board, BoardId, Interner, Organization, OrganizationId, RecordId, Role, User, UserId,
 };
+use crate::room::LIMITS;
 use crate::store::{Marked, Membership, StoredRecord};
 use crate::sync::snapshot::{Listed, Snapshot, UserRow};
 
@@ -34,12 +36,14 @@ pub struct Stored<'a> {
 
 impl<'a> Stored<'a> {
     pub fn beside(snapshot: &'a Snapshot) -> Self {
+        let mut members = LIMITS.list_for(snapshot.members.len());
+        members.resize(snapshot.members.len(), Presence::Absent);
         Self {
             snapshot,
             users: Default::default(),
             organizations: Default::default(),
             boards: Default::default(),
-            members: vec![Presence::Absent; snapshot.members.len()],
+            members,
             other_roles: BTreeMap::new(),
             unlisted: BTreeMap::new(),
             group_ids: Interner::new(),
@@ -58,6 +62,13 @@ impl<'a> Stored<'a> {
             }
             StoredRecord::Member(membership, role) => self.add_member(membership, role),
         }
+    }
+
+    pub fn bytes_to_plan(&self) -> usize {
+        self.users.bytes_to_plan(&self.snapshot.users)
+            + self.organizations.bytes_to_plan(&self.snapshot.organizations)
+            + self.boards.bytes_to_plan(&self.snapshot.boards)
+            + self.members.len() * size_of::<Fate>()
     }
 
     fn add_user(&mut self, mut user: Marked<User>) {

@@ -91,8 +91,10 @@ impl<'a> Fields<'a> {
     /// A name carries no right, so it never makes a row bad. What cannot be stored is cut off.
     pub fn name(&self) -> Option<Option<String>> {
         let text = self.cells.cell(self.header.position("name")?).ok()?.unwrap_or_default();
-        let kept = text.trim().chars().filter(|c| *c != '\0').take(MAX_CHARACTERS);
-        Some(Some(String::from_iter(kept)).filter(|name| !name.is_empty()))
+        // Sized at once, since a string that grows is a quarter empty and a snapshot holds them all.
+        let mut kept = String::with_capacity(text.trim().len().min(MAX_CHARACTERS));
+        kept.extend(text.trim().chars().filter(|c| *c != '\0').take(MAX_CHARACTERS));
+        Some(Some(kept).filter(|name| !name.is_empty()))
     }
 
     /// An address that cannot be stored counts as none, since a part of it would be someone else's.

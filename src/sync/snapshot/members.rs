@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::directory::{Group, RecordId, Role, UserId};
+use crate::room::LIMITS;
 use crate::store::Membership;
 
 #[derive(Debug, Clone, Copy)]
@@ -76,7 +77,8 @@ impl MemberListing {
         let (groups, group_places) = in_order(self.groups);
         let (users, user_places) = in_order(self.users);
         let (roles, role_places) = in_order(self.roles);
-        let mut rows = Vec::from_iter(self.rows.into_iter().map(|((group, user), role)| Row {
+        let mut rows = LIMITS.list_for(self.rows.len());
+        rows.extend(self.rows.into_iter().map(|((group, user), role)| Row {
             group: group_places[group as usize],
             user: user_places[user as usize],
             role: role_places[role as usize],
@@ -93,9 +95,11 @@ fn number<T: Ord>(numbers: &mut BTreeMap<T, u32>, name: T) -> u32 {
 
 /// The names in order, and for each number its place among them.
 fn in_order<T>(numbers: BTreeMap<T, u32>) -> (Vec<T>, Vec<u32>) {
-    let mut places = vec![0; numbers.len()];
+    let (mut names, mut places) = (LIMITS.list_for(numbers.len()), LIMITS.list_for(numbers.len()));
+    places.resize(numbers.len(), 0);
     numbers.values().zip(0..).for_each(|(number, place)| places[*number as usize] = place);
-    (numbers.into_keys().collect(), places)
+    names.extend(numbers.into_keys());
+    (names, places)
 }
 
 #[cfg(test)]

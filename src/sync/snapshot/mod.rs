@@ -114,7 +114,7 @@ impl Reading<'_> {
             }
         }
         if !snapshot.groups.is_empty() {
-            self.headroom.reserve(members.bytes_to_finish(), "the memberships")?;
+            Headroom::reserve(members.bytes_to_finish(), "sorting", "the memberships")?;
             snapshot.members = block_in_place(|| members.finish());
         }
         Ok(Snapshot { bad_rows: std::mem::take(&mut self.bad_rows), ..snapshot })

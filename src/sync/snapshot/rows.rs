@@ -43,10 +43,12 @@ impl RecordRow for UserRow {
             name: fields.name(),
             status: fields.read("status", Status::Inactive, status),
             // The default role is allowed to be undefined: it then holds nothing.
-            role: fields.read("role", Role::default(), |text| match text.map(str::trim) {
-                None | Some("member") => Ok(Role::default()),
-                text => known_role(text, rules),
-            }),
+            role: fields
+                .read("role", Role::default(), |text| match text.map(str::trim) {
+                    None | Some("member") => Ok(Role::default()),
+                    text => known_role(text, rules),
+                })
+                .map(|role| rules.shared_role(role)),
             // Before the plan, whose fault takes nothing away.
             is_bad: fields.first_fault().is_some(),
             rate_limit: plan(fields),

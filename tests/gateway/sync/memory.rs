@@ -1,7 +1,7 @@
 //! A directory that is too large for the gateway's memory.
 
 use super::app::{Database, Synced};
-use crate::rig::{Gateway, eventually};
+use crate::rig::{Engine, Gateway, Ran, eventually};
 
 /// Each row takes 4 KB, so they come to 160 MB.
 const USERS: &str =
@@ -29,4 +29,51 @@ fn a_sync_that_would_not_fit_is_refused_and_the_gateway_serves_on() {
 
     app.sql("UPDATE size SET most = 4");
     eventually("a smaller one goes through", || app.users().len() == 4);
+}
+
+/// Raises the limit until a sync goes through, and returns what each run before it said.
+fn refusals_until_it_fits(app: &Synced) -> Vec<String> {
+    let before = app.fingerprint();
+    let mut refusals = Vec::new();
+    for mebibytes in (28..128).step_by(2) {
+        let ran = Ran::of(&mut app.rig.command_within(mebibytes << 20, "sync --force"), b"");
+        if ran.code == 0 {
+            assert_ne!(app.fingerprint(), before);
+            return refusals;
+        }
+        let is_refusal = ran.code == 1 && ran.stderr.contains("does not fit in memory");
+        assert!(is_refusal, "in {mebibytes} MiB: {}", ran.stderr);
+        assert_eq!(app.fingerprint(), before);
+        refusals.push(ran.stderr);
+    }
+    panic!("it never fitted: {refusals:?}");
+}
+
+#[test]
+#[ignore = "needs linux"]
+fn under_any_limit_a_sync_into_sqlite_goes_through_or_is_refused_whole() {
+    load_and_delete(Engine::Sqlite);
+}
+
+#[test]
+#[ignore = "needs linux, postgres"]
+fn under_any_limit_a_sync_into_postgres_goes_through_or_is_refused_whole() {
+    load_and_delete(Engine::Postgres);
+}
+
+fn load_and_delete(engine: Engine) {
+    let app = Synced::on(engine, Database::Sqlite);
+    app.sql(
+        "WITH RECURSIVE n (i) AS (SELECT 10 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
+        INSERT INTO people SELECT i, printf('%.200c', 'a') || i, 'active', NULL, NULL FROM n;
+        INSERT INTO project_people SELECT 'p1', id, 'viewer' FROM people WHERE id >= 10",
+    );
+    let loading = refusals_until_it_fits(&app);
+    assert!(loading.iter().any(|it| it.contains("while writing")), "{loading:?}");
+    assert_eq!(app.users().len(), 14_994);
+
+    app.sql("DELETE FROM people WHERE id >= 10; DELETE FROM project_people WHERE person >= 10");
+    let deleting = refusals_until_it_fits(&app);
+    assert!(deleting.iter().any(|it| it.contains("while planning")), "{deleting:?}");
+    assert_eq!(app.users().len(), 3);
 }
