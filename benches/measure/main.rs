@@ -13,6 +13,7 @@ mod bare;
 mod chart;
 mod compare;
 mod cores;
+mod crowds;
 mod fleet;
 mod forward;
 mod grants;
@@ -39,7 +40,7 @@ mod workload;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [(&str, fn()); 23] = [
+const PARTS: [(&str, fn()); 24] = [
     ("compare", compare::workloads),
     ("builds", compare::builds),
     ("latency", compare::latency),
@@ -51,6 +52,7 @@ const PARTS: [(&str, fn()); 23] = [
     ("stages", stages::run),
     ("scale", scale::run),
     ("streams", streams::run),
+    ("crowds", crowds::run),
     ("sync", sync::run),
     ("sync-memory", sync::within_a_sidecar),
     ("imports", imports::run),

@@ -42,8 +42,7 @@ impl Stage {
     }
 
     pub fn parts(&self) -> Parts {
-        let _runtime = RUNTIME.enter();
-        Parts::new(&self.rig.path("tollgate.toml"), MASTER_KEY).unwrap()
+        parts_of(&self.rig)
     }
 
     pub fn mint(&self, kind: &str, owner: &str, count: usize) -> Vec<String> {
@@ -107,4 +106,9 @@ impl Stage {
         self.gateways.borrow_mut().push(gateway);
         target
     }
+}
+
+pub fn parts_of(rig: &Rig) -> Parts {
+    let _runtime = RUNTIME.enter();
+    Parts::new(&rig.path("tollgate.toml"), MASTER_KEY).unwrap()
 }

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::load::{median_of, memory, quantile, timed};
-use crate::rig::{Gateway, Postgres, Process, eventually, query};
+use crate::rig::{Postgres, Process, Sidecar, eventually, query};
 use crate::stage::Stage;
 
 const EVERY: Duration = Duration::from_secs(5);
@@ -22,8 +22,6 @@ const WIDE_TABLES: &str = "
         'Firstname Middlename Lastname ' || id AS name, status, role, created FROM people, (SELECT 'member' AS role) r;
     CREATE TABLE wide_projects AS SELECT md5('b' || id)::uuid AS id, 'A project with a longer name ' || id AS name FROM projects;
     CREATE TABLE wide_members AS SELECT md5('b' || board_id)::uuid AS board_id, md5('u' || user_id)::uuid AS user_id, role FROM members";
-
-const SIDECAR_MEMORY: u64 = 128 << 20;
 
 type NewStage = fn() -> Stage;
 const STAGES: [(&str, NewStage); 2] =
@@ -67,7 +65,7 @@ fn in_a_sidecar(stage: &Stage, app_url: &str, table: &str) {
     let token = rig.personal_token("caller");
     let upstream = format!("upstreams.app.url = 'http://{}'", stage.app.address);
     rig.configure(&format!("server.threads = 2\n{upstream}\n{table}every = '1s'"));
-    let gateway = Gateway::start(rig.command_within(SIDECAR_MEMORY, "serve")).ready();
+    let gateway = Sidecar::serve(rig, Sidecar::LIMITS);
     let mut waits = Vec::new();
     let mut serve_until = |what: &str, done: &dyn Fn() -> bool| {
         let began = Instant::now();
@@ -75,6 +73,7 @@ fn in_a_sidecar(stage: &Stage, app_url: &str, table: &str) {
             let log = gateway.process.log();
             assert!(began.elapsed().as_secs() < 180 && !log.contains("sync failed"), "{log}");
             waits.push(timed(|| assert_eq!(gateway.call("GET /me", &token).status, 200)));
+            waits.push(timed(|| gateway.probe("/readyz").is(200)));
             sleep(Duration::from_millis(100));
         }
         let [peak, data] = ["VmHWM", "VmData"].map(|field| memory(gateway.process.id(), field));
@@ -95,7 +94,7 @@ fn in_a_sidecar(stage: &Stage, app_url: &str, table: &str) {
     let changed = "SELECT COUNT(*) || '' FROM tollgate_events WHERE action = 'member.role_changed'";
     serve_until("200 changes", &|| rig.sql(changed) == ["150"]);
     println!(
-        "- all {} requests passed, the slowest in {:.0} ms",
+        "- all {} requests and probes passed, the slowest in {:.0} ms",
         waits.len(),
         quantile(waits.iter().copied(), 1.0)
     );

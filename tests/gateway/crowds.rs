@@ -1,12 +1,10 @@
 //! The caps on connections and bytes, and a sidecar's limits under callers that want more.
 
-use std::io::Write;
-
 use bytes::Bytes;
 use serde_json::{Value, json};
 
 use crate::rig::{
-    Connection, Engine, Gateway, Http2, RUNTIME, Rig, Token, binary, claims, does_not_load,
+    Connection, Engine, Gateway, Http2, RUNTIME, Rig, Sidecar, Token, claims, does_not_load,
     eventually, in_parallel, jwt, scripted_app, signed,
 };
 
@@ -149,51 +147,6 @@ fn what_an_endpoint_would_parse_is_refused_past_its_bound() {
 fn a_cap_that_could_serve_nothing_does_not_load() {
     does_not_load("server.max_connections = 0", "server.max_connections must be");
     does_not_load("server.max_buffered = '1KiB'", "at least 1MiB");
-}
-
-/// A gateway with a sidecar's memory, and the usual limit on files.
-struct Sidecar {
-    gateway: Gateway,
-    token: Token,
-    second: Token,
-    rig: Rig,
-}
-
-impl Sidecar {
-    fn start(engine: Engine, overlay: &str) -> Self {
-        rlimit::increase_nofile_limit(u64::MAX).unwrap();
-        let rig = Rig::with(
-            engine,
-            &format!(
-                "server = {{ h2c = true, access_log = false, header_timeout = '1m' }}\n{overlay}"
-            ),
-        );
-        let (token, second) = (rig.mint("--kind bat --board b1"), rig.board_token("b1"));
-        let mut command =
-            rig.command_of("/usr/bin/prlimit".as_ref(), "--data=134217728 --nofile=1024");
-        command.arg(binary()).arg("serve");
-        Self { gateway: Gateway::start(command).ready(), token, second, rig }
-    }
-
-    #[track_caller]
-    fn is_well(&self) {
-        for _ in 0..5 {
-            self.gateway.probe("/healthz").is(200);
-            self.gateway.probe("/readyz").is(200);
-            self.gateway.call(BOARD, &self.second).is(200);
-        }
-    }
-
-    /// Each has sent as much of `bytes` as was taken at once.
-    fn connections(&self, count: usize, bytes: &[u8]) -> Vec<Connection> {
-        Vec::from_iter((0..count).map(|_| {
-            let mut connection = Connection::to(self.gateway.address).unwrap();
-            let socket = connection.0.get_mut();
-            socket.set_write_timeout(Some(std::time::Duration::from_millis(5))).unwrap();
-            let _ = socket.write(bytes);
-            connection
-        }))
-    }
 }
 
 #[test]

@@ -12,6 +12,7 @@ mod proxies;
 mod redis_servers;
 mod relay;
 mod services;
+mod sidecar;
 pub mod soak;
 pub mod tiers;
 
@@ -33,6 +34,7 @@ pub use redis_servers::{Redis, RedisCluster, RedisSentinels, tell};
 pub use relay::{Flow, Relay};
 use serde_json::{Value, json};
 pub use services::{MariaDb, OpenTransaction, Postgres, pgbouncer, query};
+pub use sidecar::Sidecar;
 
 pub const MASTER_KEY: &str = "a master key that only the tests know";
 pub const ADMIN_KEY: &str = "an-admin-key-that-only-the-tests-know";
