@@ -122,7 +122,7 @@ async fn compare<'a>(
         headroom.row("the store")
     })
     .await?;
-    Headroom::reserve(stored.bytes_to_plan(), "planning", "the changes")?;
+    Headroom::reserve(Plan::bytes_for(&stored), "planning", "the changes")?;
     Ok(stored)
 }
 

@@ -12,7 +12,7 @@ mod tests;
 
 use std::collections::HashSet;
 
-use members::MemberPlan;
+use members::{Fate, MemberPlan};
 use records::RecordPlan;
 pub use stored::Stored;
 
@@ -57,6 +57,15 @@ impl<'a> Plan<'a> {
         let mut plan = Self { stored, users, organizations, boards, members, bad_rows };
         plan.plan_members();
         plan
+    }
+
+    /// The memory that a plan for `stored` would take.
+    pub fn bytes_for(stored: &Stored<'_>) -> usize {
+        let snapshot = stored.snapshot;
+        stored.users.bytes_to_plan(&snapshot.users)
+            + stored.organizations.bytes_to_plan(&snapshot.organizations)
+            + stored.boards.bytes_to_plan(&snapshot.boards)
+            + snapshot.members.len() * size_of::<Fate>()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use super::members::Fate;
 use super::merge;
 use super::records::StoredRecords;
 use crate::directory::{
@@ -62,13 +61,6 @@ impl<'a> Stored<'a> {
             }
             StoredRecord::Member(membership, role) => self.add_member(membership, role),
         }
-    }
-
-    pub fn bytes_to_plan(&self) -> usize {
-        self.users.bytes_to_plan(&self.snapshot.users)
-            + self.organizations.bytes_to_plan(&self.snapshot.organizations)
-            + self.boards.bytes_to_plan(&self.snapshot.boards)
-            + self.members.len() * size_of::<Fate>()
     }
 
     fn add_user(&mut self, mut user: Marked<User>) {
