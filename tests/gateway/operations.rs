@@ -62,6 +62,7 @@ fn metrics_and_the_access_log_describe_each_request() {
         Vec::from_iter(metrics.lines().filter(|line| line.starts_with("# TYPE"))).join("\n")
     );
 
+    gateway.process.stop();
     let lines: Vec<Value> =
         gateway.process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert_eq!(lines.iter().filter(|line| line["message"] == "request").count(), 5);

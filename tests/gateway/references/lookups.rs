@@ -260,7 +260,7 @@ fn by_http(more: &str) -> (String, Arc<Mutex<Vec<String>>>) {
 fn the_app_is_asked_by_http_and_only_its_clear_answers_count() {
     let (settings, heads) = by_http("");
     let rig = Rig::sqlite(&settings);
-    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let (mut gateway, token) = (rig.serve(), rig.board_token("b1"));
     let get = |id: &str| gateway.call(&format!("GET /issues?id={id}"), &token);
     assert_eq!([board(get("1")), board(get("1"))], ["b1", "b1"]);
     assert_eq!(count(&gateway, "found"), 2.0);
@@ -273,6 +273,7 @@ fn the_app_is_asked_by_http_and_only_its_clear_answers_count() {
     let heads = heads.lock().unwrap().join("\n");
     assert!(heads.contains("GET /i/a%3Fb%23%26?x ") && heads.contains("app-key"), "{heads}");
     assert!(!heads.contains("..") && !heads.contains(&*token), "{heads}");
+    gateway.process.stop();
     assert!(!gateway.process.log().contains("app-key"));
 }
 
@@ -334,7 +335,7 @@ fn a_cached_board_is_asked_for_again_when_its_time_is_up() {
 fn a_cached_board_outlasts_a_reload_and_a_silent_source_holds_up_nothing_else() {
     let (settings, heads) = by_http("cache = '10m'");
     let rig = Rig::sqlite(&settings);
-    let (gateway, token) = (rig.serve(), rig.board_token("b1"));
+    let (mut gateway, token) = (rig.serve(), rig.board_token("b1"));
     for _ in 0..2 {
         gateway.call("GET /issues/1.json", &token).is(200);
         gateway.call("GET /issues/404.json", &token).is(404);
@@ -354,6 +355,8 @@ fn a_cached_board_outlasts_a_reload_and_a_silent_source_holds_up_nothing_else() 
     waiting
         .into_iter()
         .for_each(|mut it| drop(it.reply().unwrap().refused(503, "LOOKUP_UNAVAILABLE")));
+    // The log is written in batches, and whole only at the end.
+    gateway.process.stop();
     assert_eq!(gateway.process.log().matches("a lookup failed").count(), 1);
 }
 
