@@ -1,10 +1,10 @@
 //! The configuration of the proxy that asks at `[forward_auth]`. Its text is in `templates/recipes`.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use askama::Template;
 
-use crate::config::{Config, FrontProxy, UpstreamUrl};
+use crate::config::{Config, FrontProxy, UpstreamUrl, local_address};
 use crate::endpoints::ENDPOINTS;
 use crate::identity::{CLIENT_DESCRIPTIONS, REDIRECTIONS, identity_header_names};
 use crate::string_types::{Invalid, invalid};
@@ -172,8 +172,7 @@ impl std::fmt::Display for App {
 fn dialled(key: &str, listener: SocketAddr) -> Result<SocketAddr, Invalid> {
     match listener.port() {
         0 => Err(invalid!("a recipe needs a fixed port in {key}")),
-        port if listener.ip().is_unspecified() => Ok((Ipv4Addr::LOCALHOST, port).into()),
-        _ => Ok(listener),
+        _ => Ok(local_address(listener)),
     }
 }
 

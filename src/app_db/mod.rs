@@ -1,7 +1,8 @@
 //! A connection to the app's own database, which is only ever read.
 //!
 //! Queries go by each engine's text protocol. So every type arrives as the database would print it,
-//! and no prepared statement is left behind a pooler.
+//! and no prepared statement is left behind a pooler. Sync alone prepares a MySQL UNION's sides, to
+//! learn their types.
 
 mod cells;
 pub mod postgres;

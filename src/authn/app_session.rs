@@ -87,9 +87,13 @@ impl AppSessions {
         person.await.clone().inspect_err(|_| self.answers.invalidate(&key))
     }
 
-    /// Whether this gateway has not seen the user for a while.
-    pub fn begins_visit(&self, user: &UserId) -> bool {
-        self.visitors.entry_by_ref(user).or_insert(()).is_fresh()
+    /// Whether this gateway has seen the user lately. Asking makes the visit last.
+    pub fn is_visiting(&self, user: &UserId) -> bool {
+        self.visitors.get(user).is_some()
+    }
+
+    pub fn begin_visit(&self, user: UserId) {
+        self.visitors.insert(user, ());
     }
 }
 

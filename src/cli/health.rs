@@ -1,9 +1,10 @@
 //! `tollgate health` and `tollgate drain`: a probe and a hook, for an image that has no shell.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::context::{Context, Result};
+use crate::config::local_address;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -33,10 +34,7 @@ pub async fn drain(context: &Context, gateway: WhichGateway) -> Result<()> {
 }
 
 pub async fn run(context: &Context, Arguments { ready, gateway }: Arguments) -> Result<()> {
-    let mut address = gateway.admin_address(context)?;
-    if address.ip().is_unspecified() {
-        address.set_ip(Ipv4Addr::LOCALHOST.into());
-    }
+    let address = local_address(gateway.admin_address(context)?);
     let url = format!("http://{address}/{}", if ready { "readyz" } else { "healthz" });
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([]);
     let client = client.timeout(Duration::from_secs(2)).build()?;

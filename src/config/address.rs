@@ -1,6 +1,7 @@
-//! An upstream's `url`.
+//! Addresses to dial: an upstream's `url`, and the gateway's own listeners.
 
 use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -25,6 +26,14 @@ pub struct UpstreamUrl {
     pub address: Address,
     /// Empty, or a path with no final slash.
     pub base_path: String,
+}
+
+/// Where this machine reaches a listener, also one that is bound to every interface.
+pub fn local_address(listener: SocketAddr) -> SocketAddr {
+    match listener.ip().is_unspecified() {
+        true => (Ipv4Addr::LOCALHOST, listener.port()).into(),
+        false => listener,
+    }
 }
 
 impl Address {

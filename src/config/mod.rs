@@ -47,7 +47,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use address::{Address, UpstreamUrl};
+pub use address::{Address, UpstreamUrl, local_address};
 pub use answer_field::AnswerField;
 pub use bearer_file::BearerFile;
 pub use claims::{Claim, ClaimRules, holds};

@@ -19,5 +19,5 @@ pub use variables::Part;
 
 pub use one_or_many::{Noun, OneOrMany};
 pub use size::Size;
-pub use strict_json::{JsonError, JsonReader, Token};
+pub use strict_json::{JsonError, JsonReader, Token, is_plain_number};
 pub use wrapping::wrapping_in;

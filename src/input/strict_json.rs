@@ -25,6 +25,11 @@ pub enum Token<'a> {
     Object,
 }
 
+/// Past 2^53, JavaScript reads a neighbouring number.
+pub fn is_plain_number(number: &str) -> bool {
+    number != "-0" && number.parse::<i64>().is_ok_and(|number| number.unsigned_abs() < 1 << 53)
+}
+
 /// A string as it was written, with its quotes.
 #[derive(Clone, Copy)]
 pub struct Quoted<'a> {

@@ -1,4 +1,5 @@
-//! Budgets shared through Redis: one atomic script for all the requests that are ready at once.
+//! Budgets shared through Redis: one atomic script for all the requests that are ready at once,
+//! or on a cluster for each.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -89,6 +89,7 @@ impl Manager {
                 return Err(ErrorCode::InvalidRequest.because("this JWT has been exchanged before"));
             }
             // Only now, so that whoever finds a spent JWT cannot use up the entry's budget.
+            // The price is that a slow Redis holds this transaction open.
             self.spend_on_exchange(limiter, trust).await?;
         }
         transaction.insert_grants(std::slice::from_ref(&grant)).await?;

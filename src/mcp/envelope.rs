@@ -7,7 +7,7 @@ use serde_json::Number;
 
 use super::fold::is_alike;
 use super::mirrors::{HeaderPlace, ParamHeaders};
-use crate::input::{JsonError, JsonReader, Token};
+use crate::input::{JsonError, JsonReader, Token, is_plain_number};
 use crate::policy::Denial;
 
 pub(super) const NOT_ONE_OBJECT: Denial = Denial::Ambiguous(
@@ -72,12 +72,7 @@ impl ArgumentIds {
             Token::Text(text) if text.raw.len() <= 6 * MAX_ID_BYTES => {
                 text.decode().map_err(refusal)?
             }
-            // Past 2^53 a JavaScript server would read a neighbouring id.
-            Token::Number(text)
-                if text != "-0" && text.parse().is_ok_and(|it: i64| it < 1 << 53) =>
-            {
-                text.into()
-            }
+            Token::Number(text) if is_plain_number(text) => text.into(),
             _ => "".into(),
         };
         if !name.contains('\0') {
@@ -100,8 +95,8 @@ pub(super) fn read<'a>(text: &'a [u8], headers: &mut ParamHeaders) -> Result<Env
     matches!(token, Token::Object).then_some(found).ok_or(NOT_ONE_OBJECT)
 }
 
-/// A reader that has just entered `params.arguments`, if that is an object.
-pub(super) fn arguments(text: &[u8]) -> Result<Option<JsonReader<'_>>, JsonError> {
+/// A reader that has just entered `params.arguments`, unless there are none.
+pub(super) fn arguments(text: &[u8]) -> Result<Option<JsonReader<'_>>, Denial> {
     let mut json = JsonReader::new(text)?;
     let mut token = json.value()?;
     for wanted in ["params", "arguments"] {
@@ -114,7 +109,12 @@ pub(super) fn arguments(text: &[u8]) -> Result<Option<JsonReader<'_>>, JsonError
             }
         };
     }
-    Ok(matches!(token, Token::Object).then_some(json))
+    match token {
+        Token::Object => Ok(Some(json)),
+        Token::Null => Ok(None),
+        // A server may decode a string, or take a list by position, and find ids that we did not.
+        _ => Err(Denial::Ambiguous("a tool's arguments are a JSON object")),
+    }
 }
 
 fn refusal(error: JsonError) -> Denial {

@@ -108,9 +108,8 @@ impl Message {
                 .rev()
                 .find_map(|it| if let Step::Member(name) = it { Some(name) } else { None });
             let value = values.iter().find(|value| value.reference == index);
-            name.map_or(Ok(()), |name| {
-                self.param_headers.check_id(name, value.map_or("", |it| &it.text))
-            })
+            let (id, pattern) = (value.map_or("", |it| &it.text), reference.pattern.as_ref());
+            name.map_or(Ok(()), |name| self.param_headers.check_id(name, id, pattern))
         })
     }
 
@@ -128,7 +127,7 @@ impl Message {
         let mut alike = self.arguments.iter().filter(|(given, _)| is_alike(given, name));
         match (alike.next(), alike.next()) {
             (Some((given, id)), None) if given == name && id.parse::<BoardId>().is_ok() => {
-                self.param_headers.check_id(name, id).map(|()| Some(id))
+                self.param_headers.check_id(name, id, None).map(|()| Some(id))
             }
             _ => Err(Denial::Ambiguous(
                 "the tool's organization argument must be given once, as an id",
@@ -231,6 +230,7 @@ mod tests {
             (r#""x":"\u0000","\u0000":1,"org":"\u00e9""#, Some("é")),
             (r#""org":-7"#, Some("-7")),
             (r#""org":9007199254740992"#, None),
+            (r#""org":-9007199254740993"#, None),
             (r#""org":1.0"#, None),
             (r#""org":"a\u0000""#, None),
             (r#""org":" a""#, None),

@@ -10,7 +10,7 @@ use serde_json::Number;
 
 use super::fold::fold;
 use crate::input::Token;
-use crate::policy::Denial;
+use crate::policy::{Denial, ValuePattern};
 
 /// The `Mcp-Param-…` headers, by their folded names.
 ///
@@ -71,9 +71,14 @@ impl ParamHeaders {
     }
 
     /// The decision rests on this argument, so no nested namesake can vouch for its header.
-    pub fn check_id(&self, name: &str, id: &str) -> Result<(), Denial> {
+    pub fn check_id(
+        &self,
+        name: &str,
+        id: &str,
+        pattern: Option<&ValuePattern>,
+    ) -> Result<(), Denial> {
         let named = self.named_like(name).map(|HeaderPlace(place)| &self.headers[place]);
-        match named.is_none_or(|header| header.text.as_deref() == Some(id.as_bytes())) {
+        match named.is_none_or(|header| header.id(pattern) == Some(id)) {
             true => Ok(()),
             false => Err(Denial::Ambiguous(
                 "an Mcp-Param header disagrees with the tool's board or organization argument",
@@ -83,6 +88,12 @@ impl ParamHeaders {
 }
 
 impl ParamHeader {
+    fn id(&self, pattern: Option<&ValuePattern>) -> Option<&str> {
+        let text = str::from_utf8(self.text.as_deref()?).ok()?;
+        // An empty value names nothing, whatever the pattern.
+        pattern.filter(|_| !text.is_empty()).map_or(Some(text), |pattern| pattern.id_in(text))
+    }
+
     fn repeats(&self, value: Token<'_>) -> bool {
         let is = |text: &str| self.text.as_deref() == Some(text.as_bytes());
         match value {

@@ -203,6 +203,15 @@ fn the_app_says_who_is_signed_in() {
     let gateway = rig.serve();
     let with = |cookie: &str, line: &str| gateway.request(line).header("Cookie", cookie);
 
+    // A visit that could not be recorded has not begun, so trying again does not get round the log.
+    rig.sql(
+        "CREATE TRIGGER no_room BEFORE INSERT ON tollgate_events WHEN NEW.action = 'user.signed_in'
+        BEGIN SELECT RAISE(ABORT, 'full'); END",
+    );
+    for _ in 0..2 {
+        assert!(with("sid=1", "GET /_tollgate/console").send().status >= 500);
+    }
+    rig.sql("DROP TRIGGER no_room");
     with("sid=1; tollgate_x=2", "GET /_tollgate/console").send().is(200).says("7@example.com");
     let mint =
         with("sid=1", "POST /_tollgate/v1/tokens").json(&json!({ "name": "x", "preset": "read" }));

@@ -12,7 +12,7 @@ use utoipa::openapi::{
 
 use super::tokens::operations;
 use super::{AuditRecord, List, embed, found, grants, operator, service_tokens, tokens, whoami};
-use crate::config::{Config, MovableEndpoint};
+use crate::config::{Config, MovableEndpoint, local_address};
 use crate::endpoints::{ApiContext, problem};
 use crate::gate::{BuiltinEndpoint, CredentialRule, EndpointPath};
 
@@ -39,10 +39,7 @@ pub fn main_routes() -> OpenApiRouter {
 fn document(config: &Config) -> OpenApi {
     let requiring = |scheme: &str| Some(vec![SecurityRequirement::new(scheme, [""; 0])]);
     let mut admin = operator::routes().into_openapi();
-    let mut address = config.server.admin_address;
-    if address.ip().is_unspecified() {
-        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
-    }
+    let address = local_address(config.server.admin_address);
     for operation in operations(&mut admin) {
         let listener = ServerBuilder::new()
             .url(format!("http://{address}"))

@@ -166,7 +166,10 @@ async fn whoami(context: ApiContext, call: Call) -> Result<Json<Whoami>> {
             external_user_id: session.external_user,
             expires_at: session.expires_at,
         },
-        _ => Identity::Jwt { user_id: call.person()?.clone(), email },
+        (Proof::Grant(_), _) => return Err(Denial::NoCredential.into()),
+        (Proof::Jwt | Proof::SignInLink(_) | Proof::OidcSignIn(_) | Proof::AppSignIn, _) => {
+            Identity::Jwt { user_id: call.person()?.clone(), email }
+        }
     };
     let quotas = call.manager.ledger.standings(principal, &call.manager.config).await?;
     Ok(Json(Whoami { object: "whoami", identity, quotas }))

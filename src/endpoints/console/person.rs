@@ -42,8 +42,10 @@ impl<S: Sync> FromRequestParts<S> for Person {
         if is_signed_in_by_app(&actor) {
             // A visit that the audit log cannot record does not begin.
             manager.store.check_writable()?;
-            if authenticator.app_sessions().begins_visit(&account.user.id) {
+            let sessions = authenticator.app_sessions();
+            if !sessions.is_visiting(&account.user.id) {
                 manager.record_app_sign_in(&account.user).await?;
+                sessions.begin_visit(account.user.id.clone());
             }
         }
         Ok(Self { account, manager, actor })

@@ -7,14 +7,13 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
-use http::header::RETRY_AFTER;
 use serde_json::json;
 
 use super::settings;
 use crate::directory::RecordId;
 use crate::endpoints::{ApiContext, Problem};
 use crate::limit::{Charge, Limiter, Rate};
-use crate::oauth::{ErrorCode, OAuthError, read_metadata};
+use crate::oauth::{ErrorCode, OAuthError, Obstacle, read_metadata};
 use crate::policy::Denial;
 use crate::time::Timestamp;
 use crate::token::{Client, ClientSource};
@@ -41,8 +40,7 @@ pub async fn register(context: ApiContext, body: Bytes) -> Result<Response, OAut
     if let Some(seconds) = status.and_then(|status| status.retry_after) {
         let error = ErrorCode::TemporarilyUnavailable
             .because("too many clients are registering; try again shortly");
-        let refusal = error.with_status(StatusCode::TOO_MANY_REQUESTS);
-        return Ok(([(RETRY_AFTER, seconds)], refusal).into_response());
+        return Err(OAuthError { obstacle: Some(Obstacle::RateLimited(seconds)), ..error });
     }
     let now = Timestamp::now();
     context

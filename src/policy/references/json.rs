@@ -5,7 +5,7 @@ use super::guards::{Cursor, Inner, Node};
 use super::reader::{
     MAX_WRITTEN, Reader, Sighting, at, check_no_method, fault, mistakable, unlisted,
 };
-use crate::input::{JsonError, JsonReader, Token};
+use crate::input::{JsonError, JsonReader, Token, is_plain_number};
 use crate::policy::Denial;
 
 impl From<JsonError> for Denial {
@@ -180,11 +180,6 @@ impl<'r> Reader<'r> {
         }
         self.sight(Sighting { node, is_item: here.is_item, is_blank: text.is_empty() }, &text, true)
     }
-}
-
-/// Past 2^53, JavaScript reads a neighbouring number.
-fn is_plain_number(number: &str) -> bool {
-    number != "-0" && number.parse::<i64>().is_ok_and(|number| number.unsigned_abs() < 1 << 53)
 }
 
 fn wrong_shape(node: &Node, here: Position<'_, '_>) -> Denial {

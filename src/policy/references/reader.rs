@@ -73,20 +73,12 @@ impl<'r> Reader<'r> {
             }
             let piece = match &reference.pattern {
                 None => piece,
-                Some(pattern) => {
-                    let id = pattern
-                        .0
-                        .captures(piece)
-                        .and_then(|it| it.get(1))
-                        .filter(|id| !id.is_empty());
-                    id.ok_or_else(|| {
-                        fault(format_args!(
-                            "{} does not have the form that this route takes",
-                            reference.place
-                        ))
-                    })?
-                    .as_str()
-                }
+                Some(pattern) => pattern.id_in(piece).ok_or_else(|| {
+                    fault(format_args!(
+                        "{} does not have the form that this route takes",
+                        reference.place
+                    ))
+                })?,
             };
             let is_id = || !piece.contains(char::is_control) && piece.parse::<BoardId>().is_ok();
             if reference.via.is_none() && !matches!(reference.place, Place::Path(..)) && !is_id() {

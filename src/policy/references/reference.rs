@@ -45,6 +45,12 @@ pub struct Reference {
 #[derive(Debug, Clone)]
 pub struct ValuePattern(pub regex::Regex);
 
+impl ValuePattern {
+    pub fn id_in<'a>(&self, text: &'a str) -> Option<&'a str> {
+        Some(self.0.captures(text)?.get(1)?.as_str()).filter(|id| !id.is_empty())
+    }
+}
+
 impl std::hash::Hash for ValuePattern {
     fn hash<H: std::hash::Hasher>(&self, hasher: &mut H) {
         self.0.as_str().hash(hasher);

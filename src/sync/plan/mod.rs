@@ -18,7 +18,9 @@ pub use stored::Stored;
 
 use super::report::{BadRows, HeldBack, Report};
 use super::snapshot::{BoardRow, OrganizationRow, UserRow};
-use crate::directory::{Board, BoardId, Group, Organization, OrganizationId, User, UserId};
+use crate::directory::{
+    Board, BoardId, Group, Organization, OrganizationId, RecordKind, User, UserId,
+};
 use crate::manage::{Applied, Change, Deletion};
 use crate::store::{ChangedRecord, Mark};
 
@@ -115,16 +117,18 @@ impl<'a> Plan<'a> {
 
     /// Whether it would overwrite any of these, which changed after the directory was read.
     pub fn is_outdated_by(&self, changed: &[ChangedRecord]) -> bool {
-        let (mut users, mut boards) = (HashSet::new(), HashSet::new());
+        let [mut users, mut organizations, mut boards]: [HashSet<&str>; 3] = Default::default();
         for record in changed {
             match record {
                 ChangedRecord::User(id) => users.insert(id.as_str()),
                 ChangedRecord::Board(id) => boards.insert(id.as_str()),
+                ChangedRecord::Plan(RecordKind::Organization, id) => organizations.insert(id),
                 ChangedRecord::Everything => return true,
                 _ => continue,
             };
         }
         self.users.writes_any(&users)
+            || self.organizations.writes_any(&organizations)
             || self.boards.writes_any(&boards)
             || self.member_changes().any(|change| {
                 let it = &change.membership;

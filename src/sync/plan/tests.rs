@@ -118,6 +118,16 @@ fn only_a_change_to_what_it_writes_outdates_a_plan() {
 }
 
 #[test]
+fn a_new_limit_of_an_organization_outdates_a_plan_that_writes_it() {
+    let organizations = Some([("o1".parse().unwrap(), Box::default())].into());
+    let snapshot = Snapshot { organizations, ..Default::default() };
+    let stored = Stored::beside(&snapshot);
+    let plan = Plan::new(&stored, false);
+    let limit_of = |id: &str| [ChangedRecord::Plan(RecordKind::Organization, id.into())];
+    assert!(plan.is_outdated_by(&limit_of("o1")) && !plan.is_outdated_by(&limit_of("o2")));
+}
+
+#[test]
 fn a_stored_user_is_kept_in_memory_only_if_it_differs() {
     let (mut directory, snapshot) = (synced(&listing(0..10)), listing(1..10));
     directory.users.get_mut(&id(1)).unwrap().mark = None;

@@ -13,15 +13,18 @@ fn a_tool_takes_board_and_also() {
     rig.configure(&format!(r#"[[routes]]
         path = "/mcp"
         mcp.tools.move = {{ scopes = "issues:write", board = {{ body = "/issue/id", via = "issue" }}, also = {{ body = "/to/*" }} }}
+        mcp.tools.show = {{ scopes = "issues:read", board = {{ body = "/name", pattern = "boards/(.+)" }} }}
+        mcp.tools.find = {{ scopes = "issues:read", also = {{ body = "/in" }} }}
         {}"#, by_sql("issue", &url, ISSUE)));
     let (gateway, token) = (rig.serve(), rig.board_token("b1"));
-    let call = |arguments: Value| {
-        let params = json!({ "name": "move", "arguments": arguments });
+    let tool = |bearer: &str, name: &str, arguments: Value| {
+        let params = json!({ "name": name, "arguments": arguments });
         gateway
             .request("POST /mcp")
-            .bearer(&token)
+            .bearer(bearer)
             .json(&json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params }))
     };
+    let call = |arguments| tool(&token, "move", arguments);
     assert_eq!(
         board(call(json!({ "issue": { "id": 1 }, "to": ["b1"], "_method": 1 })).send()),
         "b1"
@@ -31,6 +34,16 @@ fn a_tool_takes_board_and_also() {
     call(json!({ "issue": { "id": 1, "ID": 3 } })).send().is(400);
     call(json!({ "issue": { "id": 1 } })).header("Mcp-Param-To", "b2").send().is(400);
     call(json!({ "to": ["b1"] })).send().is(400).says("/issue/id");
+
+    let show = tool(&token, "show", json!({ "name": "boards/b1", "x": { "name": "boards/b2" } }));
+    show.clone().header("Mcp-Param-Name", "boards/b1").send().is(200);
+    show.header("Mcp-Param-Name", "boards/b2").send().is(400);
+
+    let person = rig.personal_token("member");
+    tool(&person, "find", Value::Null).send().is(200);
+    for arguments in [json!(r#"{"in":"b9"}"#), json!(["b9"])] {
+        tool(&person, "find", arguments).send().is(400).says("a JSON object");
+    }
 }
 
 #[test]
