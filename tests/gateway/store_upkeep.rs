@@ -144,6 +144,8 @@ fn a_rotated_password_is_read_from_its_file() {
     rig.sql("ALTER ROLE gate PASSWORD 'third-secret'");
     rig.write("url", url("third-secret") + "_other");
     rig.sql(&format!("SELECT pg_terminate_backend(pid)::text {sessions}"));
+    // A background job may meet the refusal first, and then there is no outage to end.
+    gateway.logs("cannot follow the store");
     gateway.logs("password authentication failed");
     rig.write("url", url("third-secret"));
     gateway.logs("following the store again");
