@@ -319,7 +319,7 @@ class Test:
 
     def bad_configuration(self) -> str:
         before = self.sidecars(), self.cluster.get("deployment", "boards")["spec"]
-        config = self.config.replace("cache_size", "cash_size")
+        config = f"cash_size = 1\n{self.config}"
         refusal(lambda: self.release_boards(config=config), "the upgrade succeeded")
         log = self.cluster.kubectl("logs", "job/tollgate-sidecar-check")
         expect("cash_size" in log, f"the check's log does not name the key: {log}")
