@@ -8,7 +8,7 @@ use crate::rig::{Clocks, Engine, Gateway, Ran, Rig, eventually, jwt, project, un
 use crate::token_life::webhooks::Receiver;
 
 on_both_engines!(a_store_of_format_1_opens_whole, a_store_with_eight_additions_opens_whole);
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     a_store_with_five_additions_opens_whole,
 );
 

@@ -8,8 +8,8 @@
 
 /// Makes a test for each engine from each function that takes one.
 macro_rules! on_both_engines {
-    // Shifting a process's clocks works only on Linux.
-    (with clocks: $($test:ident),+ $(,)?) => {$(
+    // For a test that shifts a process's clocks or limits its memory.
+    (on linux: $($test:ident),+ $(,)?) => {$(
         mod $test {
             #[test]
             #[ignore = "needs linux"]

@@ -7,7 +7,7 @@ use crate::rig::oauth::{CALLBACK, authorize_path};
 use crate::rig::{Engine, ORIGIN, in_parallel};
 
 on_both_engines!(each_step_may_reach_another_gateway);
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     a_code_works_once_and_only_as_it_was_given,
 );
 

@@ -8,7 +8,7 @@ use crate::rig::{
 };
 
 on_both_engines!(github_gitlab_and_kubernetes_each_get_their_entrys_reach);
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     a_jwt_is_spent_once,
 );
 

@@ -7,7 +7,7 @@ use crate::rig::{
     Engine, Gateway, MASTER_KEY, OpenTransaction, Postgres, Rig, eventually, in_parallel,
 };
 
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     a_repeat_gets_the_same_answer_and_a_late_one_revokes,
     a_token_ends_with_its_life_and_a_grant_with_its_own,
 );

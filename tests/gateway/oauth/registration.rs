@@ -6,7 +6,7 @@ use super::{MEETINGS, later, rig, rows};
 use crate::rig::oauth::CALLBACK;
 use crate::rig::{Engine, Gateway, OpenTransaction, does_not_load};
 
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     registrations_that_nobody_approved_make_room_and_expire,
 );
 

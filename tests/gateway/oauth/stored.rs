@@ -9,7 +9,7 @@ use crate::rig::{Engine, Gateway, Provider, eventually};
 use crate::secrets::dump;
 
 on_both_engines!(no_usable_secret_is_stored_or_logged);
-on_both_engines!(with clocks:
+on_both_engines!(on linux:
     what_has_expired_is_pruned,
 );
 

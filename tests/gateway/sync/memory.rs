@@ -3,6 +3,8 @@
 use super::app::{Database, Synced};
 use crate::rig::{Engine, Gateway, Ran, eventually};
 
+on_both_engines!(on linux: under_any_limit_a_sync_goes_through_or_is_refused_whole);
+
 /// Each row takes 4 KB, so they come to 160 MB.
 const USERS: &str =
     "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 40000)
@@ -49,19 +51,7 @@ fn refusals_until_it_fits(app: &Synced) -> Vec<String> {
     panic!("it never fitted: {refusals:?}");
 }
 
-#[test]
-#[ignore = "needs linux"]
-fn under_any_limit_a_sync_into_sqlite_goes_through_or_is_refused_whole() {
-    load_and_delete(Engine::Sqlite);
-}
-
-#[test]
-#[ignore = "needs linux, postgres"]
-fn under_any_limit_a_sync_into_postgres_goes_through_or_is_refused_whole() {
-    load_and_delete(Engine::Postgres);
-}
-
-fn load_and_delete(engine: Engine) {
+fn under_any_limit_a_sync_goes_through_or_is_refused_whole(engine: Engine) {
     let app = Synced::on(engine, Database::Sqlite);
     app.sql(
         "WITH RECURSIVE n (i) AS (SELECT 10 UNION ALL SELECT i + 1 FROM n WHERE i < 15000)
